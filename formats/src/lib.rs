@@ -1,0 +1,3 @@
+//! Memory layouts that the library writes and `syncscope` reads.
+
+#![cfg_attr(not(test), no_std)]

@@ -1,0 +1,1 @@
+//! glibc's synchronization calls, on futexes and shared memory.
