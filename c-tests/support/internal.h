@@ -1,0 +1,42 @@
+/* What the parts of the harness share. */
+#ifndef INTERNAL_H
+#define INTERNAL_H
+
+#include "test.h"
+
+/* The supervisor tells a case's processes these through the environment. */
+#define DIRECTORY_VARIABLE "C_TEST_DIRECTORY"
+#define LIBRARY_VARIABLE "C_TEST_LIBRARY"
+
+#define NO_REALTIME "needs real-time scheduling rights"
+
+struct test_case {
+    const char *name;
+    void (*body)(const void *);
+    const void *variant;
+    int seconds;
+    bool library_only;
+    const char *glibc_difference;
+    const char *options;
+};
+
+/* Shared by the supervisor and every process of one case. */
+struct verdict {
+    pid_t leader;
+    int patience_ms;
+    int failed;
+    int completed;
+    char skip_reason[200];
+};
+
+extern struct verdict *verdict;
+void map_verdict(void);
+
+/* Executes this program with `mode name argument`, preloading the library or not. */
+__attribute__((noreturn)) void exec_self(const char *mode, const char *name, const char *argument,
+                                         bool with_library);
+
+/* Runs a case in a process group of its own, and prints the outcome. False if it failed. */
+bool supervise(const struct test_case *test, const char *label);
+
+#endif

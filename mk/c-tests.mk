@@ -1,0 +1,51 @@
+# The C tests. c-tests/README.md explains AREA, FILE, CASE, ON, JOBS and VERBOSE.
+
+C_TEST_BUILD := $(BUILD)/c-tests
+C_TEST_DEBUG_LIB := target/debug/librsync.so
+C_TEST_FLAGS := -O1 -g $(C_WARNINGS) -D_GNU_SOURCE -pthread -MMD -MP -Iinclude -Ic-tests/support
+C_TEST_SUPPORT := $(patsubst c-tests/%.c,$(C_TEST_BUILD)/%.o,$(wildcard c-tests/support/*.c))
+
+C_TEST_CANDIDATES := $(foreach area,$(or $(AREA),*),$(foreach file,$(or $(FILE),*), \
+	$(wildcard c-tests/$(area)/$(file).c c-tests/$(area)/$(file).cpp)))
+C_TEST_SOURCES := $(shell grep -lE '^TEST(_EACH)?\b' /dev/null $(C_TEST_CANDIDATES))
+C_TESTS := $(patsubst c-tests/%,%,$(basename $(C_TEST_SOURCES)))
+C_TEST_PROGRAMS := $(addprefix $(C_TEST_BUILD)/,$(C_TESTS))
+
+# Unwinding through Rust frames must hold unoptimised too.
+C_TEST_DEBUG := $(if $(ON),$(C_TESTS),$(filter cancel/%,$(C_TESTS)))
+C_TEST_ON := $(or $(ON),glibc library $(if $(C_TEST_DEBUG),debug))
+C_TEST_RUNS_glibc := $(addsuffix :glibc:glibc,$(C_TESTS))
+C_TEST_RUNS_library := $(addsuffix :library:$(LIB),$(C_TESTS))
+C_TEST_RUNS_debug := $(addsuffix :debug:$(C_TEST_DEBUG_LIB),$(C_TEST_DEBUG))
+C_TEST_NEEDS_library := $(LIB)
+C_TEST_NEEDS_debug := $(C_TEST_DEBUG_LIB)
+
+TEST_TARGETS += test-c
+.PHONY: test-c c-test-programs
+
+test-c: $(foreach on,$(C_TEST_ON),$(C_TEST_NEEDS_$(on)))
+	@$(MAKE) --no-print-directory $(if $(filter -j%,$(MAKEFLAGS)),,-j$(shell nproc)) c-test-programs
+	@c-tests/support/run.sh $(C_TEST_BUILD) $(foreach on,$(C_TEST_ON),$(C_TEST_RUNS_$(on)))
+
+c-test-programs: $(C_TEST_PROGRAMS)
+	@:
+
+$(C_TEST_DEBUG_LIB): $(LIB_SOURCES)
+	$(CARGO) build --package rsync-posix --target-dir target
+	@touch $@
+
+$(C_TEST_BUILD)/%.o: c-tests/%.c
+	@mkdir -p $(@D)
+	@$(CC) -std=gnu11 $(C_TEST_FLAGS) -c $< -o $@
+
+$(C_TEST_BUILD)/%.o: c-tests/%.cpp
+	@mkdir -p $(@D)
+	@$(CXX) -std=gnu++17 $(C_TEST_FLAGS) -c $< -o $@
+
+# A program that uses an rsync_* call is linked with the library, and marked so for the runner.
+$(C_TEST_PROGRAMS): $(C_TEST_BUILD)/%: $(C_TEST_BUILD)/%.o $(C_TEST_SUPPORT)
+	@if nm -u $< | grep -q ' rsync_'; then touch $@.linked; else rm -f $@.linked; fi
+	@$(if $(wildcard c-tests/$*.cpp),$(CXX),$(CC)) $(filter %.o,$^) -o $@ -pthread \
+		$$(test ! -e $@.linked || echo $(LINK_RSYNC))
+
+-include $(wildcard $(C_TEST_BUILD)/*/*.d)
