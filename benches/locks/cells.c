@@ -1,0 +1,121 @@
+/* The workloads, their thread counts and their targets. A cell is named WORKLOAD/THREADS. */
+#include "workload.h"
+
+/* With one CPU, or beside busy processes, the aim is only not to lose. */
+#define CRAMPED_TARGET 0.9
+
+#define FIXED(count, ratio) {.threads = count, .target = ratio}
+#define PER_CPU(count, ratio) {.threads_per_cpu = count, .target = ratio}
+#define FEW_AND_MANY(few, many) FIXED(2, few), PER_CPU(1, few), PER_CPU(4, many)
+
+/* Libraries take short cuts in a process that has only one thread, so both cases are measured. */
+#define UNCONTENDED(label, text, ...)                                                   \
+    {"solo-" label, text ", in a one-thread process", .sizes = {FIXED(1, 1)},           \
+     .arrangement = MAIN_THREAD_ONLY, .stretch = 0.4, __VA_ARGS__},                     \
+    {"uncontended-" label, text ", in a many-thread process", .sizes = {FIXED(1, 1)},   \
+     .stretch = 0.4, __VA_ARGS__}
+
+static const struct workload workloads[] = {
+    UNCONTENDED("mutex", "lock and unlock a mutex", .pattern = &lone_mutex),
+    UNCONTENDED("recursive", "lock and unlock a recursive mutex", .pattern = &lone_mutex,
+                .mutex_kind = RECURSIVE),
+    UNCONTENDED("robust", "lock and unlock a robust mutex", .pattern = &lone_mutex,
+                .mutex_kind = ROBUST),
+    UNCONTENDED("rdlock", "read-lock and unlock", .pattern = &lone_reader),
+    UNCONTENDED("wrlock", "write-lock and unlock", .pattern = &lone_writer),
+    UNCONTENDED("sem", "wait on and post a semaphore", .pattern = &lone_semaphore),
+    UNCONTENDED("spinlock", "lock and unlock a spinlock", .pattern = &lone_spinlock),
+    UNCONTENDED("signal", "signal a condvar that has no waiter", .pattern = &lone_signal),
+    UNCONTENDED("barrier", "pass a barrier of one", .pattern = &lone_barrier),
+    UNCONTENDED("once", "call a finished pthread_once", .pattern = &lone_once),
+
+    {"mutex-empty", "a mutex around one increment", &contended_mutex, .sizes = {FEW_AND_MANY(3, 3)}},
+    {"sem-lock", "a semaphore as a lock around one increment", &contended_semaphore,
+     .sizes = {FEW_AND_MANY(3, 3)}},
+    {"mutex-50ns", "a mutex, 50 ns of work inside and 200 ns outside", &contended_mutex,
+     .sizes = {FEW_AND_MANY(1.15, 1.15), PER_CPU(32, 1.15)}, .inside_ns = 50, .outside_ns = 200},
+    {"mutex-5us", "a mutex, 5 us of work inside and 5 us outside", &contended_mutex,
+     .sizes = {FEW_AND_MANY(1.5, 1.5)}, .inside_ns = 5000, .outside_ns = 5000},
+    {"rwlock", "a rwlock, 95% reads, 50 ns of work inside", &contended_rwlock,
+     .sizes = {FEW_AND_MANY(1.2, 1.2)}, .inside_ns = 50},
+    {"spinlock", "a spinlock, 50 ns of work inside and 200 ns outside", &contended_spinlock,
+     .sizes = {PER_CPU(4, 1.3)}, .inside_ns = 50, .outside_ns = 200},
+    {"pingpong-sem", "two threads take turns by two semaphores", &semaphore_ping_pong,
+     .sizes = {FIXED(2, 20)}},
+    {"pingpong-condvar", "two threads take turns by a mutex and two condvars", &condvar_ping_pong,
+     .sizes = {FIXED(2, 20)}},
+    {"barrier", "barrier rounds with no work between", &barrier_rounds,
+     .sizes = {FEW_AND_MANY(20, 2)}},
+    {"queue", "a 16-slot queue on a mutex and two condvars; half put, half take", &bounded_queue,
+     .sizes = {FEW_AND_MANY(2, 1.3)}},
+
+    {"shared-mutex", "processes, a shared mutex around one increment", &contended_mutex,
+     .sizes = {FEW_AND_MANY(1.1, 1.1)}, .arrangement = PROCESSES},
+    {"shared-sem-lock", "processes, a shared semaphore as a lock", &contended_semaphore,
+     .sizes = {FIXED(2, 1.1)}, .arrangement = PROCESSES},
+    {"shared-pingpong-sem", "two processes take turns by two semaphores", &semaphore_ping_pong,
+     .sizes = {FIXED(2, 1.1)}, .arrangement = PROCESSES},
+
+    {"broadcast", "a broadcast wakes every waiter, and each holds the mutex for 1 us", &broadcast,
+     .sizes = {FIXED(64, 1)}, .inside_ns = 1000},
+    {"broadcast-switches", "context switches for each waiter that such a broadcast wakes", &broadcast,
+     .sizes = {FIXED(64, 1)}, .inside_ns = 1000, .metric = SWITCHES},
+    {"idle-pool-cpu", "CPU time for each job of a pool that gets one 10 us job a millisecond",
+     &idle_pool, .sizes = {PER_CPU(4, 1.25)}, .inside_ns = 10000, .outside_ns = 1000000,
+     .metric = CPU_PER_OP, .stretch = 2},
+    {"hog-worst-wait", "the worst wait when each holds a mutex for 100 us and relocks at once",
+     &contended_mutex, .sizes = {FIXED(4, 0.1)}, .inside_ns = 100000, .metric = WORST_WAIT,
+     .stretch = 6},
+};
+
+static int thread_count(const struct size *size)
+{
+    int cpus = cpu_count() < 2 ? 2 : cpu_count();
+    int threads = size->threads + size->threads_per_cpu * cpus;
+    return threads < MAX_THREADS ? threads : MAX_THREADS;
+}
+
+static struct cell make_cell(const struct workload *workload, const struct size *size,
+                             enum setting setting)
+{
+    unsigned calls = workload->pattern->calls | workload->mutex_kind;
+    bool is_private = workload->arrangement != PROCESSES;
+    struct cell cell = {
+        .description = workload->description,
+        .setting = setting,
+        .metric = workload->metric,
+        .target = setting == FREE ? size->target : CRAMPED_TARGET,
+        .has_nsync = is_private && (calls & (SPINLOCK | RECURSIVE | ROBUST)) == 0,
+        .has_parking_lot = is_private && (calls & ~(MUTEX | CONDVAR | RWLOCK)) == 0,
+        .threads = thread_count(size),
+        .workload = workload,
+    };
+    snprintf(cell.name, sizeof cell.name, "%s/%d", workload->name, cell.threads);
+    cell.length = run_length(&cell);
+    bool stands_for_uncontended = calls == MUTEX && workload->arrangement == THREADS;
+    cell.charted = setting == FREE && cell.metric == RATE && (cell.threads > 1 || stands_for_uncontended);
+    return cell;
+}
+
+static int add_sizes(const struct workload *workload, enum setting setting, struct cell *cells)
+{
+    int count = 0;
+    for (size_t i = 0; i < COUNT(workload->sizes) && workload->sizes[i].target > 0; i++) {
+        if (count == 0 || thread_count(&workload->sizes[i]) > cells[count - 1].threads)
+            cells[count++] = make_cell(workload, &workload->sizes[i], setting);
+    }
+    return count;
+}
+
+int list_cells(struct cell *cells)
+{
+    _Static_assert(COUNT(workloads) * COUNT(workloads->sizes) * SETTINGS <= MAX_CELLS, "cells fit");
+    int count = 0;
+    for (enum setting setting = FREE; setting < SETTINGS; setting++) {
+        for (size_t i = 0; i < COUNT(workloads); i++) {
+            if (setting == FREE || workloads[i].metric == RATE)
+                count += add_sizes(&workloads[i], setting, cells + count);
+        }
+    }
+    return count;
+}

@@ -1,0 +1,31 @@
+# Benchmarks. ARGS passes options on: make bench ARGS='--cells queue --settings free'.
+
+BENCH_DIR := $(BUILD)/bench
+BENCH_CFLAGS := -std=gnu17 -D_GNU_SOURCE $(CFLAGS) $(C_WARNINGS)
+BENCH_COMPARE := $(wildcard benches/compare/*)
+PARKING_LOT_PEER := benches/peers/parking-lot
+
+.PHONY: bench-build bench-locks
+BENCH_TARGETS += bench-locks
+
+bench-build: $(LIB) $(addprefix $(BENCH_DIR)/,locks nsync.so parking_lot.so)
+
+bench-locks: bench-build
+	$(BENCH_DIR)/locks --output $(BENCH_DIR)/results $(ARGS)
+
+# Position-independent, so that a function's address tells which library provides it.
+$(BENCH_DIR)/locks: $(wildcard benches/locks/*) $(BENCH_COMPARE)
+	@mkdir -p $(@D)
+	$(CC) $(BENCH_CFLAGS) -fPIE -pie -o $@ $(filter %.c,$^) -pthread -ldl -lm
+
+$(BENCH_DIR)/nsync.so: benches/peers/nsync.c
+	@mkdir -p $(@D)
+	@echo '#include <nsync.h>' | $(CC) -E - >/dev/null 2>&1 || \
+		{ echo 'The benchmark compares with nsync: install libnsync-dev.' >&2; exit 1; }
+	$(CC) $(BENCH_CFLAGS) -Wno-unused-parameter -fno-strict-aliasing -fno-plt -fPIC -shared \
+		-o $@ $< -lnsync
+
+$(BENCH_DIR)/parking_lot.so: $(addprefix $(PARKING_LOT_PEER)/,Cargo.toml Cargo.lock src/lib.rs)
+	$(CARGO) build --release --locked --manifest-path $(PARKING_LOT_PEER)/Cargo.toml \
+		--target-dir target/peers
+	install -D target/peers/release/libparking_lot_peer.so $@
