@@ -5,13 +5,20 @@ BENCH_CFLAGS := -std=gnu17 -D_GNU_SOURCE $(CFLAGS) $(C_WARNINGS)
 BENCH_COMPARE := $(wildcard benches/compare/*)
 PARKING_LOT_PEER := benches/peers/parking-lot
 
-.PHONY: bench-build bench-locks
+.PHONY: bench-build bench-locks bench-programs
 BENCH_TARGETS += bench-locks
 
-bench-build: $(LIB) $(addprefix $(BENCH_DIR)/,locks nsync.so parking_lot.so)
+bench-build: $(LIB) $(addprefix $(BENCH_DIR)/,locks programs nsync.so parking_lot.so)
 
 bench-locks: bench-build
 	$(BENCH_DIR)/locks --output $(BENCH_DIR)/results $(ARGS)
+
+bench-programs: $(LIB) $(BENCH_DIR)/programs
+	$(BENCH_DIR)/programs --output $(BENCH_DIR)/results $(ARGS)
+
+$(BENCH_DIR)/programs: $(wildcard benches/programs/*.*) $(BENCH_COMPARE)
+	install -D -m 644 benches/programs/queues.py $(@D)/queues.py
+	$(CC) $(BENCH_CFLAGS) -o $@ $(filter %.c,$^) -lm
 
 # Position-independent, so that a function's address tells which library provides it.
 $(BENCH_DIR)/locks: $(wildcard benches/locks/*) $(BENCH_COMPARE)

@@ -156,7 +156,7 @@ int compare_main(const struct suite *suite, int argc, char **argv)
     int count = choose_cells(suite, &options, cells);
     if (options.list) {
         for (int i = 0; i < count; i++)
-            printf("%-26s %-8s %s\n", cells[i].name, setting_names[cells[i].setting],
+            printf("%-28s %-8s %s\n", cells[i].name, setting_names[cells[i].setting],
                    cells[i].description);
         return 0;
     }

@@ -106,6 +106,7 @@ static pid_t start_busy_process(unsigned limit_seconds)
     if (child != 0)
         return child;
     prctl(PR_SET_NAME, "busy");
+    signal(SIGALRM, SIG_DFL);
     alarm(limit_seconds);
     for (;;)
         __asm__ volatile("");

@@ -56,7 +56,7 @@ void print_heading(FILE *out, const struct options *options)
             system.release, gnu_get_libc_version(), options->rounds, options->milliseconds);
     fprintf(out, "Ratios are to glibc, with a %.0f%% interval; ~ marks a target that lies inside it.\n\n",
             100 * interval_confidence(options->rounds));
-    fprintf(out, "%-26s %-7s %8s %8s", "cell", "setting", "glibc", "rsync");
+    fprintf(out, "%-28s %-7s %8s %8s", "cell", "setting", "glibc", "rsync");
     for (int peer = RSYNC; peer < options->peer_count; peer++) {
         if (options->peers[peer].chosen)
             fprintf(out, "  %-19s", options->peers[peer].name);
@@ -82,7 +82,7 @@ static void print_verdict(FILE *out, const struct options *options, const struct
 void print_row(FILE *out, const struct options *options, const struct result *result)
 {
     const struct cell *cell = result->cell;
-    fprintf(out, "%-26s %-7s", cell->name, setting_names[cell->setting]);
+    fprintf(out, "%-28s %-7s", cell->name, setting_names[cell->setting]);
     if (result->failed) {
         fputs(" FAILED\n", out);
         return;
