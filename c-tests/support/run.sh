@@ -38,7 +38,8 @@ count() {
 started=0
 for run in "$@"; do
     ((started < ${JOBS:-$(($(nproc) + 1))})) || wait -n
-    run_program "$run" "$logs/$((started++))" &
+    run_program "$run" "$logs/$started" &
+    started=$((started + 1))
 done
 wait
 
