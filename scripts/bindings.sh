@@ -1,26 +1,35 @@
 #!/bin/bash
-# Runs a command, then reports where the dynamic linker sent its synchronization calls. Fails if the
-# command does, if it makes no such call, or if one of them bound to anything but this library.
+# Shows where the dynamic linker sent a program's synchronization calls. Fails if there was no such
+# call, or if one of them bound to anything but this library.
 #
-# Usage: bindings.sh LIBRARY COMMAND [ARGUMENT...]
+# Usage: bindings.sh LIBRARY COMMAND [ARGUMENT...]    run the command, which must succeed
+#        bindings.sh --read LIBRARY TRACE...          read the output of LD_DEBUG=bindings
 set -euo pipefail
-
-library=$1
-shift
-trace_dir=$(mktemp -d)
-trap 'rm -rf "$trace_dir"' EXIT
-nm -D --defined-only --format=just-symbols "$library" >"$trace_dir/exports"
-
-LD_DEBUG=bindings LD_DEBUG_OUTPUT=$trace_dir/trace "$@"
+export LC_ALL=C
 
 # A line reads: PID: binding file CALLER [0] to PROVIDER [0]: normal symbol `NAME' [VERSION]
-# The dynamic linker looks up a mutex for itself in the program's name, with a version. The library
-# looks up glibc's calls for objects that glibc owns. Neither is a call of the program's.
-nm -D --undefined-only --format=just-symbols "$(command -v "$1")" | sed 's/@.*//' >"$trace_dir/imports"
-sed -nE "s/.*binding file (.*) \[0\] to (.*\/)?(.*) \[0\]: normal symbol .([a-z0-9_]+)'.*/\4 \3 \1/p" \
-    "$trace_dir"/trace.* | awk '$NF !~ /librsync(-posix)?\.so/ { print $1, $2 }' | sort -u |
-    join - <(sort "$trace_dir/exports") | join - <(sort -u "$trace_dir/imports") |
-    awk '
-        { printf "    %-28s -> %s\n", $1, $2 }
-        $2 !~ /^librsync(-posix)?\.so/ { strays++ }
-        END { if (NR == 0 || strays) { print "The calls are not bound to librsync." >"/dev/stderr"; exit 1 } }'
+# The library's own look-ups, of glibc's calls for objects that glibc owns, do not count.
+report() {
+    nm -D --defined-only --format=just-symbols "$1" | awk '
+        function is_ours(path) { return path ~ /(^|\/)librsync(-posix)?\.so[.0-9]*$/ }
+        FILENAME == "-" { exported[$1]; next }
+        /\tbinding file / {
+            split($0, part, /\tbinding file | \[0\] to | \[0\]: normal symbol .|\047/)
+            caller = part[2]; provider = part[3]; name = part[4]
+            sub(/.*\//, "", provider)
+            if (!(name in exported) || is_ours(caller) || seen[name, provider]++) next
+            printf "    %-28s -> %s\n", name, provider
+            if (is_ours(provider)) bound++; else strays++
+        }
+        END { if (!bound || strays) { print "The calls are not bound to librsync."; exit 1 } }' - "${@:2}"
+}
+
+if [[ $1 == --read ]]; then
+    report "${@:2}"
+else
+    traces=$(mktemp -d)
+    trap 'rm -rf "$traces"' EXIT
+    LD_DEBUG=bindings LD_DEBUG_OUTPUT=$traces/trace timeout -k 2 60 "${@:2}"
+    echo "  The dynamic linker bound:"
+    report "$1" "$traces"/trace.*
+fi

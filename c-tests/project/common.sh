@@ -6,14 +6,23 @@ export LC_ALL=C
 
 scratch=$(mktemp -d)
 
-clean_up() {
-    local job
-    for job in $(jobs -p); do
-        kill "$job" 2>/dev/null || true
+# stop_tree PID: ends a process that this script started, and its descendants.
+stop_tree() {
+    local children=() child
+    read -ra children 2>/dev/null <"/proc/$1/task/$1/children" || true
+    kill "$1" 2>/dev/null || true
+    for child in "${children[@]}"; do
+        stop_tree "$child"
     done
-    rm -rf "$scratch"
 }
-trap clean_up EXIT
+
+stop_jobs() {
+    local job
+    for job in $(jobs -pr); do
+        stop_tree "$job"
+    done
+}
+trap 'stop_jobs; rm -rf "$scratch"' EXIT
 
 fail() {
     echo "FAIL $*" >&2
