@@ -1,25 +1,31 @@
-# Builds the library. Each file in mk/ adds one area's targets.
+# Builds the library. Each file in mk/ adds one area's targets to the lists below.
 
 CARGO ?= cargo
 CFLAGS ?= -O2 -g
 BUILD := build
+VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 SONAME := librsync-posix.so.1
 LIB := $(BUILD)/lib/librsync.so
 STATIC_LIB := $(BUILD)/lib/librsync.a
 C_WARNINGS := -Wall -Wextra -Werror
 LINK_RSYNC := -L$(BUILD)/lib -Wl,-rpath,$(abspath $(BUILD)/lib) -lrsync -pthread
-LIB_SOURCES := Cargo.toml Cargo.lock build.rs $(shell find src formats -name '*.rs')
+LIB_SOURCES := Cargo.toml Cargo.lock build.rs $(shell find src formats $(wildcard detect) -name '*.rs')
 
 ALL_TARGETS := lib
 TEST_TARGETS :=
 BENCH_TARGETS :=
+# Files for $(PREFIX)/bin, and SOURCE:PATH pairs for $(PREFIX)/share.
+INSTALL_PROGRAMS :=
+INSTALL_DATA :=
 
 .DEFAULT_GOAL := all
+.DELETE_ON_ERROR:
 .PHONY: all lib test bench clean
 
 lib: $(LIB)
 
 $(LIB) $(STATIC_LIB) &: $(LIB_SOURCES)
+	@command -v $(firstword $(CARGO)) >/dev/null || { echo 'cargo is not on PATH: install Rust first.' >&2; exit 1; }
 	$(CARGO) build --release --package rsync-posix --target-dir target
 	install -D -m 755 target/release/librsync.so $(LIB)
 	install -m 644 target/release/librsync.a $(STATIC_LIB)
@@ -28,8 +34,15 @@ $(LIB) $(STATIC_LIB) &: $(LIB_SOURCES)
 include $(sort $(wildcard mk/*.mk))
 
 all: $(ALL_TARGETS)
-test: $(TEST_TARGETS)
-bench: $(BENCH_TARGETS)
+
+install: $(INSTALL_PROGRAMS) $(foreach pair,$(INSTALL_DATA),$(firstword $(subst :, ,$(pair))))
+
+test: all
+	+@MAKE='$(MAKE)' scripts/run-suites.sh $(TEST_TARGETS)
+
+# One at a time even under -j, or they would measure each other.
+bench:
+	+@for target in $(BENCH_TARGETS); do $(MAKE) --no-print-directory $$target || exit; done
 
 clean:
 	rm -rf $(BUILD) target
