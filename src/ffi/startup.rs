@@ -1,0 +1,28 @@
+//! What runs when the library is loaded. Lock calls can come earlier, and do not depend on it.
+
+use crate::options;
+use crate::sys::fork;
+use crate::sys::syscall::write_error_line;
+use std::io::Write;
+use std::panic::{self, PanicHookInfo};
+
+#[used]
+#[unsafe(link_section = ".init_array.00101")]
+static CONSTRUCTOR: extern "C" fn() = start;
+
+extern "C" fn start() {
+    // A function item has no size, so this box allocates nothing.
+    panic::set_hook(Box::new(abort_on_panic));
+    fork::install_handlers();
+    options::load();
+}
+
+/// The entry points let unwinding through for cancellation's sake, so a panic has to stop here.
+fn abort_on_panic(panic: &PanicHookInfo) {
+    let mut message = [0; 400];
+    let mut rest = &mut message[..];
+    let _ = write!(rest, "{panic}");
+    let unused = rest.len();
+    write_error_line(&[b"librsync: internal error: ", &message[..400 - unused]]);
+    std::process::abort();
+}

@@ -1,0 +1,70 @@
+//! The settings in `LIBRSYNC_OPTIONS=key=value,key=value`.
+//!
+//! They are read when the library is loaded, or by the first call that cannot do without them.
+
+use crate::sys::syscall::write_error_line;
+use core::ffi::{CStr, c_char};
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+static LOADED: AtomicBool = AtomicBool::new(false);
+static SPINNING: AtomicBool = AtomicBool::new(true);
+static LIBC_INITIALISES_SHARED: AtomicBool = AtomicBool::new(false);
+
+/// False after `spin=off`.
+#[inline]
+pub fn spinning() -> bool {
+    SPINNING.load(Relaxed)
+}
+
+/// True after `shared=libc`.
+pub fn libc_initialises_shared() -> bool {
+    load();
+    LIBC_INITIALISES_SHARED.load(Relaxed)
+}
+
+/// Reads the settings unless that has been done. Threads that race here store the same values.
+pub fn load() {
+    unsafe extern "C" {
+        static environ: *const *const c_char;
+        fn secure_getenv(name: *const c_char) -> *const c_char;
+    }
+    // Acquire pairs with the release below, after which the settings are in place.
+    // SAFETY: glibc sets `environ` once, before any constructor but after `.preinit_array`.
+    if LOADED.load(Acquire) || unsafe { environ }.is_null() {
+        return;
+    }
+    // SAFETY: the name ends in a NUL. A set-user-ID program gets null.
+    let text = unsafe { secure_getenv(c"LIBRSYNC_OPTIONS".as_ptr()) };
+    if !text.is_null() {
+        // SAFETY: an environment string, which glibc never frees.
+        apply_all(unsafe { CStr::from_ptr(text) }.to_bytes());
+    }
+    LOADED.store(true, Release);
+}
+
+fn apply_all(text: &'static [u8]) {
+    let settings = text.split(|&byte| byte == b',').map(<[u8]>::trim_ascii);
+    for setting in settings.filter(|setting| !setting.is_empty()) {
+        let mut halves = setting
+            .splitn(2, |&byte| byte == b'=')
+            .map(<[u8]>::trim_ascii);
+        let (key, value) = (halves.next().unwrap_or(b""), halves.next().unwrap_or(b""));
+        if let Err(problem) = apply(key, value) {
+            let opening = b"librsync: ignoring '";
+            let middle = b"' in LIBRSYNC_OPTIONS: ";
+            write_error_line(&[opening, setting, middle, problem.as_bytes()]);
+        }
+    }
+}
+
+fn apply(key: &[u8], value: &'static [u8]) -> Result<(), &'static str> {
+    match (key, value) {
+        (b"spin", b"on" | b"off") => SPINNING.store(value == b"on", Relaxed),
+        (b"spin", _) => return Err("the value must be on or off"),
+        (b"shared", b"libc" | b"rsync") => LIBC_INITIALISES_SHARED.store(value == b"libc", Relaxed),
+        (b"shared", _) => return Err("the value must be libc or rsync"),
+        _ => return Err("unknown key"),
+    }
+    Ok(())
+}

@@ -1,0 +1,212 @@
+//! The futex system call. Wakes take an address, not a reference: the object may already be freed.
+
+use super::atomic::{AtomicU32, AtomicU64};
+use super::clock::{Clock, to_timespec};
+use super::syscall::{Request, decode, syscall};
+use super::{Errno, Result};
+use core::ffi::c_int;
+use core::time::Duration;
+
+#[cfg(loom)]
+pub use super::model::{requeue_all, wait_in, wake_in};
+
+/// Whether other processes may wait on the same word.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    Private,
+    Shared,
+}
+
+impl Scope {
+    #[inline]
+    pub fn shared_if(shared: bool) -> Self {
+        if shared { Self::Shared } else { Self::Private }
+    }
+
+    fn operation(self, command: c_int) -> usize {
+        match self {
+            Self::Private => (command | libc::FUTEX_PRIVATE_FLAG) as usize,
+            Self::Shared => command as usize,
+        }
+    }
+}
+
+/// An atomic that threads can sleep on. Of a 64-bit one the kernel watches the low half.
+pub trait Word {
+    #[inline]
+    fn address(&self) -> Address {
+        Address(core::ptr::from_ref(self).cast::<u32>() as usize)
+    }
+
+    #[cfg(loom)]
+    fn watched_half(&self) -> u32;
+}
+
+impl Word for AtomicU32 {
+    #[cfg(loom)]
+    fn watched_half(&self) -> u32 {
+        self.load(super::atomic::Ordering::Relaxed)
+    }
+}
+
+impl Word for AtomicU64 {
+    #[cfg(loom)]
+    fn watched_half(&self) -> u32 {
+        self.load(super::atomic::Ordering::Relaxed) as u32
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Address(pub usize);
+
+/// A set of up to 32 queues on one word. A wake reaches the sleepers whose set overlaps its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Queues(pub u32);
+
+impl Queues {
+    pub const ALL: Self = Self(u32::MAX);
+}
+
+/// The count that wakes every sleeper.
+pub const EVERYONE: u32 = i32::MAX as u32;
+
+/// An absolute time, or none for no limit.
+pub type Timeout = Option<(Clock, Duration)>;
+
+/// Why a sleep ended. Only `Woken` used up a wake, and even that may have been meant for an
+/// earlier object at the same address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wake {
+    Woken,
+    Changed,
+    TimedOut,
+    Interrupted,
+}
+
+/// Sleeps while `word` holds `expected`.
+pub fn wait(word: &impl Word, expected: u32, scope: Scope, timeout: Timeout) -> Wake {
+    wait_in(word, expected, scope, Queues::ALL, timeout)
+}
+
+#[cfg(not(loom))]
+pub fn wait_in(
+    word: &impl Word,
+    expected: u32,
+    scope: Scope,
+    queues: Queues,
+    timeout: Timeout,
+) -> Wake {
+    let address = word.address();
+    wait_through(Request::issue, address, expected, scope, queues, timeout)
+}
+
+/// Sleeps by way of `issue`, which makes the system call.
+#[inline]
+pub fn wait_through(
+    issue: unsafe fn(&Request) -> isize,
+    address: Address,
+    expected: u32,
+    scope: Scope,
+    queues: Queues,
+    timeout: Timeout,
+) -> Wake {
+    let clock_flag = match timeout {
+        Some((Clock::Realtime, _)) => libc::FUTEX_CLOCK_REALTIME,
+        _ => 0,
+    };
+    let time = timeout.map(|(_, time)| to_timespec(time));
+    let arguments = [
+        address.0,
+        scope.operation(libc::FUTEX_WAIT_BITSET | clock_flag),
+        expected as usize,
+        optional_pointer(&time),
+        0,
+        queues.0 as usize,
+    ];
+    // SAFETY: the kernel only reads the word and `time`, and reports a bad address.
+    match decode(unsafe { issue(&Request::new(libc::SYS_futex, arguments)) }) {
+        Ok(_) => Wake::Woken,
+        Err(Errno::ETIMEDOUT) => Wake::TimedOut,
+        Err(Errno::EINTR) => Wake::Interrupted,
+        Err(_) => Wake::Changed,
+    }
+}
+
+fn optional_pointer(time: &Option<libc::timespec>) -> usize {
+    time.as_ref()
+        .map_or(0, |time| core::ptr::from_ref(time) as usize)
+}
+
+/// Wakes up to `count` sleepers, by priority and then by arrival, and returns how many it woke.
+pub fn wake(address: Address, count: u32, scope: Scope) -> u32 {
+    wake_in(address, count, scope, Queues::ALL)
+}
+
+#[cfg(not(loom))]
+pub fn wake_in(address: Address, count: u32, scope: Scope, queues: Queues) -> u32 {
+    let operation = scope.operation(libc::FUTEX_WAKE_BITSET);
+    let queues = queues.0 as usize;
+    let arguments = [address.0, operation, count as usize, 0, 0, queues];
+    // SAFETY: a wake touches no memory.
+    unsafe { syscall(libc::SYS_futex, arguments) }.unwrap_or(0) as u32
+}
+
+/// Moves the sleepers of one private word to another, provided the first holds `expected`.
+#[cfg(not(loom))]
+pub fn requeue_all(from: &impl Word, expected: u32, to: Address) -> bool {
+    compare_and_requeue(from.address(), expected, EVERYONE, to)
+}
+
+/// Whether the word at `address` holds `expected`. The kernel does the reading, so the address
+/// may be unmapped.
+#[cfg(not(loom))]
+pub fn holds(address: Address, expected: u32) -> bool {
+    compare_and_requeue(address, expected, 0, address)
+}
+
+#[cfg(not(loom))]
+fn compare_and_requeue(from: Address, expected: u32, count: u32, to: Address) -> bool {
+    let operation = Scope::Private.operation(libc::FUTEX_CMP_REQUEUE);
+    let (count, expected) = (count as usize, expected as usize);
+    let arguments = [from.0, operation, 0, count, to.0, expected];
+    // SAFETY: the kernel only reads the first word, and reports a bad address.
+    unsafe { syscall(libc::SYS_futex, arguments) }.is_ok()
+}
+
+/// Takes a priority-inheriting word, lending the caller's priority to its owner meanwhile.
+pub fn lock_inheriting(word: &AtomicU32, scope: Scope, timeout: Timeout) -> Result {
+    const FUTEX_LOCK_PI2: c_int = 13;
+    let time = timeout.map(|(_, time)| to_timespec(time));
+    let Some((Clock::Monotonic, at)) = timeout else {
+        return inheriting(word, scope, libc::FUTEX_LOCK_PI, time);
+    };
+    match inheriting(word, scope, FUTEX_LOCK_PI2, time) {
+        // Before Linux 5.14 these waits know only the real-time clock.
+        Err(Errno::ENOSYS) => {
+            let left = at.saturating_sub(Clock::Monotonic.kernel_now());
+            let at = Clock::Realtime.kernel_now().saturating_add(left);
+            inheriting(word, scope, libc::FUTEX_LOCK_PI, Some(to_timespec(at)))
+        }
+        result => result,
+    }
+}
+
+pub fn try_lock_inheriting(word: &AtomicU32, scope: Scope) -> Result {
+    inheriting(word, scope, libc::FUTEX_TRYLOCK_PI, None)
+}
+
+pub fn unlock_inheriting(word: &AtomicU32, scope: Scope) -> Result {
+    inheriting(word, scope, libc::FUTEX_UNLOCK_PI, None)
+}
+
+fn inheriting(
+    word: &AtomicU32,
+    scope: Scope,
+    command: c_int,
+    time: Option<libc::timespec>,
+) -> Result {
+    let operation = scope.operation(command);
+    let arguments = [word.address().0, operation, 0, optional_pointer(&time)];
+    // SAFETY: the kernel changes the word atomically and only reads `time`.
+    unsafe { syscall(libc::SYS_futex, arguments) }.map(drop)
+}

@@ -1,0 +1,82 @@
+//! The calling thread's identity.
+//!
+//! The id is read from glibc's thread descriptor and never cached: the kernel writes it there in
+//! `clone`, so it is right from a child's first instruction, whichever way the child was forked.
+
+use core::arch::asm;
+use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
+
+/// Where glibc has long kept the id in its descriptor. Not a promise, so [`learn_id`] checks it.
+pub(super) const ID_OFFSET: usize = 0x2d0;
+
+const UNCHECKED: u8 = 0;
+const AS_EXPECTED: u8 = 1;
+const UNFAMILIAR: u8 = 2;
+static DESCRIPTOR_LAYOUT: AtomicU8 = AtomicU8::new(UNCHECKED);
+
+/// The kernel's id for the calling thread. Makes no system call.
+#[inline]
+pub fn id() -> u32 {
+    id_if_at_hand().unwrap_or_else(learn_id)
+}
+
+/// The id, if one load gives it. Fast paths leave the other case to their slow path, and so need
+/// no stack frame.
+#[cfg(not(loom))]
+#[inline(always)]
+pub fn id_if_at_hand() -> Option<u32> {
+    (DESCRIPTOR_LAYOUT.load(Relaxed) == AS_EXPECTED).then(word_at_id_offset)
+}
+
+#[cfg(loom)]
+pub fn id_if_at_hand() -> Option<u32> {
+    Some(super::model::thread_id())
+}
+
+#[inline(always)]
+fn word_at_id_offset() -> u32 {
+    let word;
+    // SAFETY: the descriptor at the thread pointer is over 2 KB long in every glibc.
+    unsafe {
+        asm!("mov {0:e}, dword ptr fs:[{offset}]", out(reg) word, offset = const ID_OFFSET,
+             options(pure, readonly, nostack, preserves_flags));
+    }
+    word
+}
+
+#[cold]
+fn learn_id() -> u32 {
+    let mut clock = 0;
+    // SAFETY: the calling thread is alive and `clock` is writable.
+    unsafe { libc::pthread_getcpuclockid(libc::pthread_self(), &mut clock) };
+    // The kernel's name for a thread's CPU clock is the complement of its id, above three flags.
+    let id = !(clock >> 3) as u32;
+    if DESCRIPTOR_LAYOUT.load(Relaxed) == UNCHECKED {
+        let found = id == word_at_id_offset();
+        DESCRIPTOR_LAYOUT.store(if found { AS_EXPECTED } else { UNFAMILIAR }, Relaxed);
+    }
+    id
+}
+
+/// The address of the calling thread's descriptor.
+#[inline(always)]
+pub fn descriptor() -> usize {
+    let address;
+    // SAFETY: the ABI keeps the thread pointer's own value at its offset 0.
+    unsafe {
+        asm!("mov {0}, qword ptr fs:[0]", out(reg) address,
+             options(pure, nomem, nostack, preserves_flags));
+    }
+    address
+}
+
+/// True while the process has never started a second thread.
+#[inline(always)]
+pub fn is_alone() -> bool {
+    unsafe extern "C" {
+        static __libc_single_threaded: AtomicU8;
+    }
+    // SAFETY: a public glibc variable, which changes only inside this thread's `pthread_create`
+    // while it is true.
+    !cfg!(loom) && unsafe { __libc_single_threaded.load(Relaxed) } != 0
+}

@@ -1,0 +1,127 @@
+//! Cancellation points.
+//!
+//! glibc cancels a thread by unwinding its stack, through our frames. Rust does not promise that
+//! this works. It does under these rules, which the C tests check in debug and release builds:
+//! - every entry point that can block is `extern "C-unwind"`, and the crate unwinds on panic;
+//! - no value with a destructor is alive in a frame above a blocking call; clean-up goes through
+//!   [`with_cleanup`];
+//! - asynchronous cancellation is on only inside [`issue_cancellably`].
+
+use super::Deadline;
+use crate::sys::Result;
+use crate::sys::futex::{self, Queues, Scope, Wake, Word};
+use crate::sys::syscall::{Request, decode};
+use core::ffi::{c_int, c_long, c_void};
+use core::mem::MaybeUninit;
+
+const ASYNCHRONOUS: c_int = 1;
+
+/// glibc's `struct _pthread_cleanup_buffer`.
+type CleanupBuffer = MaybeUninit<[usize; 4]>;
+
+unsafe extern "C-unwind" {
+    safe fn pthread_testcancel();
+    fn pthread_setcanceltype(kind: c_int, previous: *mut c_int) -> c_int;
+}
+
+unsafe extern "C" {
+    fn _pthread_cleanup_push(
+        buffer: *mut CleanupBuffer,
+        routine: unsafe extern "C-unwind" fn(*const c_void),
+        argument: *const c_void,
+    );
+    fn _pthread_cleanup_pop(buffer: *mut CleanupBuffer, execute: c_int);
+}
+
+/// Acts on a pending cancellation.
+#[inline]
+pub fn test() {
+    pthread_testcancel();
+}
+
+/// Runs `body`. If the thread is cancelled in it, or a signal handler jumps out of it, `cleanup`
+/// runs before the caller's own handlers.
+pub fn with_cleanup<R, C: Fn() + Copy>(cleanup: C, body: impl FnOnce() -> R) -> R {
+    // Modelled threads share one real thread, and so its list of handlers.
+    if cfg!(loom) {
+        return body();
+    }
+    let mut buffer = CleanupBuffer::uninit();
+    // SAFETY: the buffer and the closure stay in place until the pop below or the unwinding.
+    unsafe { _pthread_cleanup_push(&mut buffer, run::<C>, (&raw const cleanup).cast()) };
+    let result = body();
+    // SAFETY: pushed above, and `body` popped whatever it pushed.
+    unsafe { _pthread_cleanup_pop(&mut buffer, 0) };
+    result
+}
+
+/// Like [`with_cleanup`], for a `body` that calls the program's code, which may also throw. This
+/// is the one frame with a destructor that unwinding passes.
+pub fn with_cleanup_or_throw<C: Fn() + Copy>(cleanup: C, body: impl FnOnce()) {
+    struct PopAndRun(*mut CleanupBuffer);
+    impl Drop for PopAndRun {
+        fn drop(&mut self) {
+            // SAFETY: still pushed: glibc runs a handler itself only once its frame has gone.
+            unsafe { _pthread_cleanup_pop(self.0, 1) };
+        }
+    }
+
+    if cfg!(loom) {
+        return body();
+    }
+    let mut buffer = CleanupBuffer::uninit();
+    // SAFETY: the buffer and the closure stay in place until one of the two pops.
+    unsafe { _pthread_cleanup_push(&raw mut buffer, run::<C>, (&raw const cleanup).cast()) };
+    let on_unwind = PopAndRun(&raw mut buffer);
+    body();
+    core::mem::forget(on_unwind);
+    // SAFETY: pushed above, and `body` popped whatever it pushed.
+    unsafe { _pthread_cleanup_pop(&raw mut buffer, 0) };
+}
+
+unsafe extern "C-unwind" fn run<C: Fn()>(cleanup: *const c_void) {
+    // SAFETY: glibc calls this while the frame that holds the closure still exists.
+    unsafe { (*cleanup.cast::<C>())() }
+}
+
+/// [`Deadline::sleep`] as a cancellation point. A cancelled sleeper may have used up a wake, which
+/// its clean-up must pass on.
+pub fn sleep(
+    deadline: &Deadline,
+    word: &impl Word,
+    expected: u32,
+    scope: Scope,
+    queues: Queues,
+    longest: Option<u64>,
+) -> Wake {
+    if cfg!(loom) {
+        return deadline.sleep(word, expected, scope, queues, longest);
+    }
+    let address = word.address();
+    deadline.limited(longest, |timeout| {
+        futex::wait_through(issue_cancellably, address, expected, scope, queues, timeout)
+    })
+}
+
+/// A system call that is a cancellation point.
+///
+/// # Safety
+/// The arguments must be valid for the call.
+pub unsafe fn syscall<const N: usize>(number: c_long, arguments: [usize; N]) -> Result<usize> {
+    // SAFETY: the caller's promise.
+    decode(unsafe { issue_cancellably(&Request::new(number, arguments)) })
+}
+
+/// Unwinding can start at any instruction here, which aborts in a frame that has landing pads. So
+/// this is neither generic nor inlined.
+#[inline(never)]
+unsafe fn issue_cancellably(request: &Request) -> isize {
+    let mut previous = 0;
+    // SAFETY: `previous` is writable, and the caller vouches for the request.
+    unsafe {
+        pthread_setcanceltype(ASYNCHRONOUS, &raw mut previous);
+        let answer = request.issue();
+        pthread_setcanceltype(previous, &raw mut previous);
+        answer
+    }
+}

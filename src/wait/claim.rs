@@ -1,0 +1,124 @@
+//! Bounded waiting.
+//!
+//! Newcomers may take a lock ahead of its waiters, because that is where throughput comes from. A
+//! waiter that has lost for [`PATIENCE`] raises the lock's claim, and everyone else then leaves the
+//! lock alone until that waiter has had its turn. Sleepers are woken in order of arrival, so each
+//! gets to claim in that order.
+
+use super::recent_priority;
+use crate::sys::atomic::{AtomicU16, Ordering::Relaxed, const_unless_loom};
+use crate::sys::clock::{MILLISECOND, rough_now, rough_since};
+use crate::sys::futex::{self, Address, Queues, Scope};
+
+const PATIENCE: u64 = MILLISECOND;
+
+/// How long a free lock is left to a claimant, who may be suspended, cancelled or gone.
+pub const GRACE: u64 = MILLISECOND;
+
+const CLAIMANT_QUEUE: Queues = Queues(1);
+pub const UNCLAIMED_QUEUE: Queues = Queues(2);
+
+/// A hint, so every access is relaxed and any bytes are valid. Raised wrongly, it delays one
+/// newcomer by [`GRACE`]; lowered wrongly, it costs the claimant one more turn.
+#[repr(transparent)]
+pub struct Claim(AtomicU16);
+
+impl Claim {
+    const_unless_loom! {
+        pub fn new() -> Self {
+            Self(AtomicU16::new(0))
+        }
+    }
+
+    #[inline(always)]
+    pub fn is_raised(&self) -> bool {
+        self.0.load(Relaxed) != 0
+    }
+
+    fn try_raise(&self) -> bool {
+        !self.is_raised() && self.0.swap(1, Relaxed) == 0
+    }
+
+    fn lower(&self) {
+        self.0.store(0, Relaxed);
+    }
+
+    /// Wakes one sleeper: the claimant if possible, when the claim `was_raised` before the release.
+    #[cold]
+    #[inline(never)]
+    pub fn wake_one(address: Address, scope: Scope, was_raised: bool) {
+        if !was_raised || futex::wake_in(address, 1, scope, CLAIMANT_QUEUE) == 0 {
+            futex::wake(address, 1, scope);
+        }
+    }
+}
+
+/// One waiter's standing during one wait.
+#[derive(Clone, Copy)]
+pub struct Standing {
+    waiting_since: u64,
+    deferring_since: Option<u64>,
+    is_claimant: bool,
+}
+
+impl Standing {
+    pub fn newcomer() -> Self {
+        Self {
+            waiting_since: rough_now(),
+            deferring_since: None,
+            is_claimant: false,
+        }
+    }
+
+    pub fn waited(&self) -> u64 {
+        rough_since(self.waiting_since)
+    }
+
+    pub fn is_out_of_patience(&self) -> bool {
+        self.waited() >= PATIENCE
+    }
+
+    pub fn is_claimant(&self) -> bool {
+        self.is_claimant
+    }
+
+    /// Records that the waiter found the lock taken once more.
+    #[inline]
+    pub fn lost(&mut self, claim: &Claim) {
+        self.deferring_since = None;
+        if self.is_out_of_patience() && claim.try_raise() {
+            self.is_claimant = true;
+        }
+    }
+
+    /// Whether the waiter must leave a free lock to someone else. Real-time threads never do:
+    /// POSIX orders them by priority. Ends a claim that has gone unused for [`GRACE`].
+    #[inline]
+    pub fn defers_to(&mut self, claim: &Claim) -> bool {
+        if self.is_claimant || !claim.is_raised() || recent_priority() > 0 {
+            return false;
+        }
+        let expired = rough_since(*self.deferring_since.get_or_insert_with(rough_now)) >= GRACE;
+        if expired {
+            claim.lower();
+        }
+        !expired
+    }
+
+    /// Records that the wait is over, with or without the lock.
+    pub fn leave(&self, claim: &Claim) {
+        if self.is_claimant {
+            claim.lower();
+        }
+    }
+
+    /// The futex queue to sleep in. Real-time threads join the claimant, where the kernel puts
+    /// them first.
+    pub fn queue(&self) -> Queues {
+        if self.is_claimant || recent_priority() > 0 {
+            CLAIMANT_QUEUE
+        } else {
+            UNCLAIMED_QUEUE
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! The moment at which a wait gives up.
+
+use crate::sys::clock::{Clock, MILLISECOND, from_timespec};
+use crate::sys::futex::{self, Queues, Scope, Timeout, Wake, Word};
+use crate::sys::{Errno, Result};
+use core::time::Duration;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Deadline(Timeout);
+
+impl Deadline {
+    pub const NEVER: Self = Self(None);
+
+    /// `EINVAL` if the nanoseconds are out of range. Any number of seconds is fine.
+    pub fn new(clock: Clock, time: &libc::timespec) -> Result<Self> {
+        if (0..1_000_000_000).contains(&time.tv_nsec) {
+            Ok(Self::at(clock, from_timespec(time)))
+        } else {
+            Err(Errno::EINVAL)
+        }
+    }
+
+    pub fn at(clock: Clock, time: Duration) -> Self {
+        Self(Some((clock, time)))
+    }
+
+    pub fn after(nanoseconds: u64) -> Self {
+        let now = Clock::Monotonic.kernel_now();
+        Self::at(Clock::Monotonic, now + Duration::from_nanos(nanoseconds))
+    }
+
+    pub fn timeout(&self) -> Timeout {
+        self.0
+    }
+
+    pub fn is_set(&self) -> bool {
+        self.0.is_some()
+    }
+
+    /// Always false in a model, where only a sleep can time out.
+    pub fn has_passed(&self) -> bool {
+        !cfg!(loom) && self.0.is_some_and(|(clock, time)| clock.now() >= time)
+    }
+
+    /// Sleeps on `word` until the deadline, but for at most `longest` nanoseconds if that is given.
+    /// Running out of `longest` reads as `Changed`; `TimedOut` always means the deadline.
+    pub fn sleep(
+        &self,
+        word: &impl Word,
+        expected: u32,
+        scope: Scope,
+        queues: Queues,
+        longest: Option<u64>,
+    ) -> Wake {
+        self.limited(longest, |timeout| {
+            futex::wait_in(word, expected, scope, queues, timeout)
+        })
+    }
+
+    pub(super) fn limited(
+        &self,
+        longest: Option<u64>,
+        sleep: impl FnOnce(Timeout) -> Wake,
+    ) -> Wake {
+        let nap = longest.filter(|&nap| self.outlasts(nap));
+        match sleep(nap.map_or(self.0, |nap| Self::after(nap).0)) {
+            Wake::TimedOut if nap.is_some() => Wake::Changed,
+            wake => wake,
+        }
+    }
+
+    fn outlasts(&self, nanoseconds: u64) -> bool {
+        self.0.is_none_or(|(clock, time)| {
+            time.saturating_sub(clock.kernel_now()) > Duration::from_nanos(nanoseconds)
+        })
+    }
+}
+
+/// Ever longer limits on a sleep, for a waiter whose wake may go to a thread that is then killed
+/// or suspended before it can pass the wake on.
+#[derive(Clone, Copy, Default)]
+pub struct Recheck {
+    sleeps: u32,
+}
+
+impl Recheck {
+    const FIRST: u64 = 250 * MILLISECOND;
+    const DOUBLINGS: u32 = 3;
+
+    /// The limit at which the doubling stops.
+    pub const RARELY: Option<u64> = Self::limit(Self::DOUBLINGS);
+
+    pub fn next_limit(&mut self) -> Option<u64> {
+        let limit = Self::limit(self.sleeps);
+        self.sleeps = Self::DOUBLINGS.min(self.sleeps + 1);
+        limit
+    }
+
+    /// None in a model, where a limit would hide lost wake-ups.
+    const fn limit(doublings: u32) -> Option<u64> {
+        if cfg!(loom) {
+            None
+        } else {
+            Some(Self::FIRST << doublings)
+        }
+    }
+}

@@ -1,0 +1,13 @@
+//! How every primitive waits: linger while that pays, then sleep, until a deadline.
+
+pub mod cancel;
+mod claim;
+mod deadline;
+mod habit;
+mod linger;
+mod priority;
+
+pub use claim::{Claim, GRACE, Standing, UNCLAIMED_QUEUE};
+pub use deadline::{Deadline, Recheck};
+pub use linger::{Awaited, linger, poll};
+pub use priority::{fresh_priority, recent_priority};
