@@ -1,3 +1,5 @@
 //! Memory layouts that the library writes and `syncscope` reads.
 
 #![cfg_attr(not(test), no_std)]
+
+pub mod toolkit;

@@ -1,0 +1,82 @@
+//! The files behind semaphore sets, waitable objects and channels.
+//!
+//! To look at one from outside, read [`Header::SIZE`] bytes for [`Header::decode`], then the first
+//! [`Header::described_length`] bytes for [`describe`]. The rest of a file is bulk data, and may be
+//! large. The decoders take no lock, so the picture of a busy object may be blurred.
+//! `docs/shared-objects.md` has the layouts.
+
+pub mod channel;
+mod fields;
+mod header;
+pub mod queue;
+pub mod semset;
+pub mod waitable;
+
+pub use fields::{Process, Span, Thread};
+pub use header::{Error, Family, Header, Shape, VERSION};
+
+/// What an object holds, and who waits for it.
+#[derive(Clone, Copy)]
+pub enum Description<'a> {
+    SemaphoreSet(semset::View<'a>),
+    Waitable(waitable::View<'a>),
+    Channel(channel::View<'a>),
+}
+
+pub fn describe(bytes: &[u8]) -> Result<Description<'_>, Error> {
+    let header = Header::decode(bytes)?;
+    let described = bytes.get(..header.described_length());
+    let file = fields::Fields(described.ok_or(Error::Damaged)?);
+    Ok(match header.shape {
+        Shape::SemaphoreSet(layout) => Description::SemaphoreSet(semset::View { file, layout }),
+        Shape::Waitable(kind) => Description::Waitable(waitable::View { file, kind }),
+        Shape::Channel(layout) => Description::Channel(channel::View { file, layout }),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const HEADER: Header = Header {
+        shape: Shape::SemaphoreSet(semset::Layout { count: 3 }),
+        pid_namespace: 7,
+    };
+
+    #[test]
+    fn a_header_survives_encoding() {
+        assert_eq!(Header::decode(&HEADER.encode()), Ok(HEADER));
+    }
+
+    #[test]
+    fn every_flipped_header_bit_is_noticed() {
+        for bit in 0..Header::SIZE * 8 {
+            let mut bytes = HEADER.encode();
+            bytes[bit / 8] ^= 1 << (bit % 8);
+            match Header::decode(&bytes) {
+                Err(Error::UnknownVersion(_)) => assert!((8..12).contains(&(bit / 8))),
+                other => assert_eq!(other, Err(Error::Damaged)),
+            }
+        }
+    }
+
+    #[test]
+    fn a_short_file_is_damaged() {
+        assert_eq!(describe(&HEADER.encode()).err(), Some(Error::Damaged));
+        assert_eq!(describe(&[]).err(), Some(Error::Damaged));
+    }
+
+    #[test]
+    fn a_scribbled_body_gives_a_bounded_description() {
+        for filler in [0x01, 0xff] {
+            let mut bytes = vec![filler; HEADER.described_length()];
+            bytes[..Header::SIZE].copy_from_slice(&HEADER.encode());
+            let Ok(Description::SemaphoreSet(set)) = describe(&bytes) else {
+                panic!("the header is sound");
+            };
+            assert_eq!(set.values().count(), 3);
+            assert!(set.waiters().count() <= queue::WAITERS.count);
+            assert!(set.adjustments().count() <= semset::MAX_ADJUSTMENTS);
+        }
+    }
+}
