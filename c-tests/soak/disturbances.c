@@ -1,0 +1,249 @@
+/* Activities that upset the others: signals, cancellation, unmapping, forks and kills. */
+#include "soak.h"
+
+#include <signal.h>
+#include <stdlib.h>
+#include <sys/mman.h>
+#include <sys/prctl.h>
+#include <sys/wait.h>
+
+bool in_child_process;
+
+static sem_t posted_by_handlers;
+static atomic_int signals_handled;
+static struct guarded_mutex held_across_fork = {.mutex = PTHREAD_MUTEX_INITIALIZER};
+
+/* Now and then it dawdles, which suspends a waiter or an owner at an arbitrary instruction. */
+static void on_signal(int number)
+{
+    (void)number;
+    int saved = errno;
+    OK(sem_post(&posted_by_handlers));
+    if (++signals_handled % 16 == 0)
+        pause_us(signals_handled % 256 == 0 ? 2000 : 50);
+    errno = saved;
+}
+
+void start_disturbances(uint64_t *random)
+{
+    OK(sem_init(&posted_by_handlers, false, 0));
+    signals_handled = 0;
+    struct sigaction action = {.sa_handler = on_signal, .sa_flags = below(random, 2) ? SA_RESTART : 0};
+    OK(sigaction(SIGUSR1, &action, NULL));
+}
+
+void finish_disturbances(void)
+{
+    int posts;
+    OK(sem_getvalue(&posted_by_handlers, &posts));
+    EXPECT(posts, signals_handled);
+    OK(sem_destroy(&posted_by_handlers));
+}
+
+void send_signals(struct slot *self)
+{
+    OK(pthread_kill(workers[below(&self->random, board->mix.workers)], SIGUSR1));
+}
+
+static struct slot *prepare_helper(struct slot *self, int index)
+{
+    struct slot *helper = self + 1 + index;
+    helper->random = next_random(&self->random);
+    return helper;
+}
+
+static void vacate(struct slot *helper)
+{
+    helper->id = 0;
+    helper->call = NULL;
+}
+
+static void perform(struct slot *self, enum activity activity)
+{
+    activities[activity].step(self);
+    self->operations[activity]++;
+}
+
+static int join_thread(pthread_t *thread, void **result)
+{
+    return pthread_join(*thread, result);
+}
+
+static void *borrow_until_cancelled(void *slot)
+{
+    struct slot *self = slot;
+    self->id = gettid();
+    for (;;) {
+        perform(self, below(&self->random, 2) ? SEMAPHORES : CONDVARS);
+        pthread_testcancel();
+    }
+    return NULL;
+}
+
+/* Borrowing meanwhile makes the cancellation race with posts and signals. */
+void cancel_a_waiter(struct slot *self)
+{
+    struct slot *helper = prepare_helper(self, 0);
+    pthread_t thread;
+    OK(pthread_create(&thread, NULL, borrow_until_cancelled, helper));
+    pause_us(below(&self->random, 100));
+    for (unsigned turns = below(&self->random, 64); turns > 0; turns--)
+        perform(self, turns % 2 ? SEMAPHORES : CONDVARS);
+    OK(pthread_cancel(thread));
+    void *result;
+    OK(BLOCK(self, join_thread, &thread, &result));
+    REQUIRE(result == PTHREAD_CANCELED);
+    vacate(helper);
+}
+
+enum farewell { BY_SEMAPHORE, BY_CONDVAR, BY_BARRIER, FAREWELLS };
+
+struct doomed {
+    enum farewell farewell;
+    sem_t semaphore;
+    pthread_mutex_t mutex;
+    pthread_cond_t condvar;
+    pthread_barrier_t barrier;
+    bool released;
+};
+
+static void *release_doomed(void *argument)
+{
+    struct doomed *doomed = argument;
+    if (doomed->farewell == BY_SEMAPHORE) {
+        OK(sem_post(&doomed->semaphore));
+    } else if (doomed->farewell == BY_CONDVAR) {
+        OK(pthread_mutex_lock(&doomed->mutex));
+        doomed->released = true;
+        OK(pthread_cond_signal(&doomed->condvar));
+        OK(pthread_mutex_unlock(&doomed->mutex));
+    } else {
+        pthread_barrier_wait(&doomed->barrier);
+    }
+    return NULL;
+}
+
+static void await_release(struct slot *self, struct doomed *doomed)
+{
+    if (doomed->farewell == BY_SEMAPHORE) {
+        while (BLOCK(self, sem_wait, &doomed->semaphore) != 0)
+            EXPECT(errno, EINTR);
+    } else if (doomed->farewell == BY_CONDVAR) {
+        OK(BLOCK(self, pthread_mutex_lock, &doomed->mutex));
+        while (!doomed->released)
+            OK(BLOCK(self, pthread_cond_wait, &doomed->condvar, &doomed->mutex));
+        OK(pthread_mutex_unlock(&doomed->mutex));
+    } else {
+        BLOCK(self, pthread_barrier_wait, &doomed->barrier);
+    }
+}
+
+/* The woken side makes the objects inaccessible, so a late touch by the releasing side faults. */
+void free_at_once(struct slot *self)
+{
+    struct doomed *doomed =
+        mmap(NULL, sizeof *doomed, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    REQUIRE(doomed != MAP_FAILED);
+    doomed->farewell = below(&self->random, FAREWELLS);
+    OK(sem_init(&doomed->semaphore, false, 0));
+    OK(pthread_mutex_init(&doomed->mutex, NULL));
+    OK(pthread_cond_init(&doomed->condvar, NULL));
+    OK(pthread_barrier_init(&doomed->barrier, NULL, 2));
+    pthread_t thread;
+    OK(pthread_create(&thread, NULL, release_doomed, doomed));
+    await_release(self, doomed);
+    OK(BLOCK(self, pthread_barrier_destroy, &doomed->barrier));
+    OK(BLOCK(self, pthread_cond_destroy, &doomed->condvar));
+    OK(pthread_mutex_destroy(&doomed->mutex));
+    OK(sem_destroy(&doomed->semaphore));
+    OK(mprotect(doomed, sizeof *doomed, PROT_NONE));
+    OK(BLOCK(self, join_thread, &thread, NULL));
+    OK(munmap(doomed, sizeof *doomed));
+}
+
+/* Returns true in the child. */
+static bool fork_into(struct slot *helper)
+{
+    pid_t parent = getpid();
+    pid_t child = fork();
+    REQUIRE(child >= 0);
+    if (child > 0) {
+        helper->id = child;
+        return false;
+    }
+    OK(prctl(PR_SET_PDEATHSIG, SIGKILL));
+    REQUIRE(getppid() == parent);
+    in_child_process = true;
+    return true;
+}
+
+static int await_status(const volatile pid_t *child)
+{
+    int status;
+    EXPECT(TEMP_FAILURE_RETRY(waitpid(*child, &status, 0)), *child);
+    return status;
+}
+
+/* The child inherits a mutex on which threads that it does not have may be queued. */
+void fork_with_lock_held(struct slot *self)
+{
+    static const enum activity on_shared_objects[] = {MUTEXES,    RWLOCKS,  SPINLOCK,
+                                                      SEMAPHORES, CONDVARS, ROBUST_MUTEXES};
+    struct slot *helper = prepare_helper(self, 0);
+    lock_guard(self, &held_across_fork);
+    pause_us(below(&self->random, 8) == 0 ? 1500 : 0);
+    if (fork_into(helper)) {
+        OK(pthread_mutex_unlock(&held_across_fork.mutex));
+        lock_guard(helper, &held_across_fork);
+        OK(pthread_mutex_unlock(&held_across_fork.mutex));
+        for (unsigned turns = below(&helper->random, 512); turns > 0; turns--)
+            perform(helper, *PICK(helper, on_shared_objects));
+        _exit(0);
+    }
+    occupy(self, &held_across_fork.inside);
+    OK(pthread_mutex_unlock(&held_across_fork.mutex));
+    OK(BLOCK(self, await_status, &helper->id));
+    vacate(helper);
+}
+
+static void lock_until_killed(struct slot *self)
+{
+    /* glibc's condvars do not survive a killed waiter. */
+    bool on_library = getenv("LD_PRELOAD") != NULL && getenv("FAULT") == NULL;
+    bool may_wait = on_library && below(&self->random, 4) == 0;
+    struct condvar_pool *pools = shared_objects->condvar_pools;
+    for (;;) {
+        perform(self, ROBUST_MUTEXES);
+        if (may_wait)
+            eavesdrop(self, &pools[COUNT(shared_objects->condvar_pools) - 1]);
+    }
+}
+
+static int await_first_operation(const struct slot *helper, uint64_t before)
+{
+    while (helper->operations[ROBUST_MUTEXES] == before)
+        pause_us(20);
+    return 0;
+}
+
+/* Kills land at arbitrary instructions: in a critical section, a lock, an unlock or a wait. */
+void kill_processes(struct slot *self)
+{
+    int victims = 1 + (int)below(&self->random, HELPERS_PER_WORKER);
+    uint64_t before = self[1].operations[ROBUST_MUTEXES];
+    for (int i = 0; i < victims; i++) {
+        struct slot *helper = prepare_helper(self, i);
+        if (fork_into(helper))
+            lock_until_killed(helper);
+    }
+    BLOCK(self, await_first_operation, self + 1, before);
+    for (struct slot *helper = self + 1; helper <= self + victims; helper++) {
+        pause_us(below(&self->random, 100));
+        OK(kill(helper->id, SIGKILL));
+    }
+    for (struct slot *helper = self + 1; helper <= self + victims; helper++) {
+        EXPECT(BLOCK(self, await_status, &helper->id), SIGKILL);
+        vacate(helper);
+    }
+    self->operations[KILLS] += victims - 1; /* the caller counts one */
+}

@@ -1,0 +1,39 @@
+# The soak and the scaling check. docs/soak.md explains SECONDS, SEED and EPOCH.
+
+SOAK_DIR := $(BUILD)/soak
+SOAK_CC = $(CC) -std=gnu17 -D_GNU_SOURCE $(CFLAGS) $(C_WARNINGS) -o $@ $(filter %.c,$^) -pthread -ldl
+SOAK_SHARED := c-tests/soak/require.h c-tests/conformance/require_preload.c
+SOAK_ON_LIBRARY := LD_PRELOAD=$(abspath $(LIB))
+SOAK_OPTIONS = $(if $(SEED),--seed $(SEED)) $(if $(EPOCH),--epoch $(EPOCH))
+
+.PHONY: soak soak-mixes soak-scaling test-soak
+TEST_TARGETS += test-soak
+
+# One after the other even under -j, since the second measures time.
+soak: soak-mixes
+	@$(MAKE) --no-print-directory soak-scaling
+
+soak-mixes: $(LIB) $(SOAK_DIR)/soak
+	$(SOAK_ON_LIBRARY) $(SOAK_DIR)/soak --seconds $(or $(SECONDS),240) $(SOAK_OPTIONS)
+
+# glibc's figures show how much of any growth is the kernel's. They are not judged.
+soak-scaling: $(LIB) $(SOAK_DIR)/scaling
+	-$(SOAK_DIR)/scaling
+	$(SOAK_ON_LIBRARY) $(SOAK_DIR)/scaling
+
+test-soak: $(LIB) $(SOAK_DIR)/soak $(SOAK_DIR)/faults.so
+	@c-tests/soak/teeth.sh $(SOAK_DIR)
+	$(SOAK_ON_LIBRARY) $(SOAK_DIR)/soak --seconds 10 $(SOAK_OPTIONS)
+
+$(SOAK_DIR)/soak: $(SOAK_SHARED) $(addprefix c-tests/soak/, \
+		soak.h watchdog.c crew.c objects.c locks.c pools.c meetings.c disturbances.c)
+	@mkdir -p $(@D)
+	$(SOAK_CC)
+
+$(SOAK_DIR)/scaling: $(SOAK_SHARED) c-tests/soak/scaling.c
+	@mkdir -p $(@D)
+	$(SOAK_CC)
+
+$(SOAK_DIR)/faults.so: c-tests/soak/faults.c
+	@mkdir -p $(@D)
+	$(SOAK_CC) -fPIC -shared
