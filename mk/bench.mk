@@ -14,6 +14,7 @@ bench-locks: bench-build
 	$(BENCH_DIR)/locks --output $(BENCH_DIR)/results $(ARGS)
 
 bench-programs: $(LIB) $(BENCH_DIR)/programs
+	@scripts/require.sh db_bench:rocksdb-tools sysbench memcached pigz python3
 	$(BENCH_DIR)/programs --output $(BENCH_DIR)/results $(ARGS)
 
 $(BENCH_DIR)/programs: $(wildcard benches/programs/*.*) $(BENCH_COMPARE)
@@ -27,8 +28,7 @@ $(BENCH_DIR)/locks: $(wildcard benches/locks/*) $(BENCH_COMPARE)
 
 $(BENCH_DIR)/nsync.so: benches/peers/nsync.c
 	@mkdir -p $(@D)
-	@echo '#include <nsync.h>' | $(CC) -E - >/dev/null 2>&1 || \
-		{ echo 'The benchmark compares with nsync: install libnsync-dev.' >&2; exit 1; }
+	@scripts/require.sh nsync.h:libnsync-dev
 	$(CC) $(BENCH_CFLAGS) -Wno-unused-parameter -fno-strict-aliasing -fno-plt -fPIC -shared \
 		-o $@ $< -lnsync
 
