@@ -1,6 +1,7 @@
 //! Conversions between C's conventions and ours.
 
 use crate::sys::clock::Clock;
+use crate::sys::futex::Scope;
 use crate::sys::{Errno, Result};
 use crate::wait::Deadline;
 use core::ffi::c_int;
@@ -38,6 +39,15 @@ pub unsafe fn store<C, T>(pointer: *mut C, value: T) -> Result {
 pub unsafe fn deadline(clock: libc::clockid_t, time: *const libc::timespec) -> Result<Deadline> {
     // SAFETY: the caller's promise.
     Deadline::new(Clock::from_id(clock)?, unsafe { object(time) }?)
+}
+
+/// `EINVAL` unless `sharing` is `PTHREAD_PROCESS_PRIVATE` or `PTHREAD_PROCESS_SHARED`.
+pub fn scope(sharing: c_int) -> Result<Scope> {
+    match sharing {
+        libc::PTHREAD_PROCESS_PRIVATE => Ok(Scope::Private),
+        libc::PTHREAD_PROCESS_SHARED => Ok(Scope::Shared),
+        _ => Err(Errno::EINVAL),
+    }
 }
 
 /// The convention of the `pthread_*` calls: 0 or the error number, with `errno` untouched.

@@ -5,5 +5,17 @@
 
 #![allow(clippy::missing_safety_doc, reason = "one contract for all, above")]
 
+mod aliases;
+mod attributes;
+mod barrier;
+mod c11;
+mod condvar;
 mod convert;
+mod mutex;
+mod mutex_attr;
+mod once;
+mod rwlock;
+mod semaphore;
+mod shared;
+mod spinlock;
 mod startup;

@@ -1,8 +1,8 @@
 //! What runs when the library is loaded. Lock calls can come earlier, and do not depend on it.
 
 use crate::options;
-use crate::sys::fork;
 use crate::sys::syscall::write_error_line;
+use crate::sys::{fork, glibc};
 use std::io::Write;
 use std::panic::{self, PanicHookInfo};
 
@@ -14,6 +14,7 @@ extern "C" fn start() {
     // A function item has no size, so this box allocates nothing.
     panic::set_hook(Box::new(abort_on_panic));
     fork::install_handlers();
+    glibc::resolve_all();
     options::load();
 }
 

@@ -81,6 +81,8 @@ pub enum Wake {
     Changed,
     TimedOut,
     Interrupted,
+    /// A limit short of the deadline ran out; see `Deadline::sleep`.
+    NapOver,
 }
 
 /// Sleeps while `word` holds `expected`.

@@ -5,8 +5,11 @@ pub mod clock;
 mod errno;
 pub mod fork;
 pub mod futex;
+#[cfg(not(any(test, loom)))]
+pub mod glibc;
 #[cfg(loom)]
 pub mod model;
+pub mod robust;
 pub mod sched;
 pub mod shm;
 pub mod syscall;

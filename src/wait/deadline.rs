@@ -43,7 +43,7 @@ impl Deadline {
     }
 
     /// Sleeps on `word` until the deadline, but for at most `longest` nanoseconds if that is given.
-    /// Running out of `longest` reads as `Changed`; `TimedOut` always means the deadline.
+    /// Running out of `longest` reads as `NapOver`; `TimedOut` always means the deadline.
     pub fn sleep(
         &self,
         word: &impl Word,
@@ -64,12 +64,13 @@ impl Deadline {
     ) -> Wake {
         let nap = longest.filter(|&nap| self.outlasts(nap));
         match sleep(nap.map_or(self.0, |nap| Self::after(nap).0)) {
-            Wake::TimedOut if nap.is_some() => Wake::Changed,
+            Wake::TimedOut if nap.is_some() => Wake::NapOver,
             wake => wake,
         }
     }
 
-    fn outlasts(&self, nanoseconds: u64) -> bool {
+    /// Whether the deadline is more than `nanoseconds` away.
+    pub fn outlasts(&self, nanoseconds: u64) -> bool {
         self.0.is_none_or(|(clock, time)| {
             time.saturating_sub(clock.kernel_now()) > Duration::from_nanos(nanoseconds)
         })

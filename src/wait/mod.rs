@@ -9,5 +9,6 @@ mod priority;
 
 pub use claim::{Claim, GRACE, Standing, UNCLAIMED_QUEUE};
 pub use deadline::{Deadline, Recheck};
+pub use habit::address_hash;
 pub use linger::{Awaited, linger, poll};
 pub use priority::{fresh_priority, recent_priority};

@@ -1,0 +1,134 @@
+//! C11 threads: mutexes, condition variables and `call_once`.
+
+#![allow(non_camel_case_types, reason = "C's names")]
+
+use super::condvar::{
+    pthread_cond_broadcast, pthread_cond_destroy, pthread_cond_init, pthread_cond_signal,
+    pthread_cond_timedwait, pthread_cond_wait,
+};
+use super::convert::{status, store};
+use super::mutex::{
+    pthread_mutex_destroy, pthread_mutex_lock, pthread_mutex_timedlock, pthread_mutex_trylock,
+    pthread_mutex_unlock,
+};
+use super::once::pthread_once;
+use crate::sync::mutex::{Kind, Mutex};
+use libc::{c_int, timespec};
+
+#[repr(transparent)]
+pub struct mtx_t(libc::pthread_mutex_t);
+
+#[repr(transparent)]
+pub struct cnd_t(libc::pthread_cond_t);
+
+#[repr(transparent)]
+pub struct once_flag(libc::pthread_once_t);
+
+const MTX_RECURSIVE: c_int = 1;
+const MTX_TIMED: c_int = 2;
+
+const THRD_SUCCESS: c_int = 0;
+const THRD_BUSY: c_int = 1;
+const THRD_ERROR: c_int = 2;
+const THRD_TIMEDOUT: c_int = 4;
+
+#[inline(always)]
+fn outcome(status: c_int) -> c_int {
+    match status {
+        0 => THRD_SUCCESS,
+        libc::EBUSY => THRD_BUSY,
+        libc::ETIMEDOUT => THRD_TIMEDOUT,
+        _ => THRD_ERROR,
+    }
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn mtx_init(mutex: *mut mtx_t, kind: c_int) -> c_int {
+    let recursive = kind & !MTX_TIMED == MTX_RECURSIVE;
+    let kind = if recursive {
+        Kind::RECURSIVE
+    } else {
+        Kind::NORMAL
+    };
+    // SAFETY: the C contract.
+    outcome(status(unsafe { store(mutex, Mutex::new(kind)) }))
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn mtx_destroy(mutex: *mut mtx_t) {
+    // SAFETY: the C contract.
+    unsafe { pthread_mutex_destroy(mutex.cast()) };
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn mtx_lock(mutex: *mut mtx_t) -> c_int {
+    // SAFETY: the C contract.
+    outcome(unsafe { pthread_mutex_lock(mutex.cast()) })
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn mtx_trylock(mutex: *mut mtx_t) -> c_int {
+    // SAFETY: the C contract.
+    outcome(unsafe { pthread_mutex_trylock(mutex.cast()) })
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn mtx_unlock(mutex: *mut mtx_t) -> c_int {
+    // SAFETY: the C contract.
+    outcome(unsafe { pthread_mutex_unlock(mutex.cast()) })
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn mtx_timedlock(mutex: *mut mtx_t, time: *const timespec) -> c_int {
+    // SAFETY: the C contract.
+    outcome(unsafe { pthread_mutex_timedlock(mutex.cast(), time) })
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn cnd_init(cond: *mut cnd_t) -> c_int {
+    // SAFETY: the C contract.
+    outcome(unsafe { pthread_cond_init(cond.cast(), core::ptr::null()) })
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn cnd_destroy(cond: *mut cnd_t) {
+    // SAFETY: the C contract.
+    unsafe { pthread_cond_destroy(cond.cast()) };
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn cnd_signal(cond: *mut cnd_t) -> c_int {
+    // SAFETY: the C contract.
+    outcome(unsafe { pthread_cond_signal(cond.cast()) })
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn cnd_broadcast(cond: *mut cnd_t) -> c_int {
+    // SAFETY: the C contract.
+    outcome(unsafe { pthread_cond_broadcast(cond.cast()) })
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn cnd_wait(cond: *mut cnd_t, mutex: *mut mtx_t) -> c_int {
+    // SAFETY: the C contract.
+    outcome(unsafe { pthread_cond_wait(cond.cast(), mutex.cast()) })
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn cnd_timedwait(
+    cond: *mut cnd_t,
+    mutex: *mut mtx_t,
+    time: *const timespec,
+) -> c_int {
+    // SAFETY: the C contract.
+    outcome(unsafe { pthread_cond_timedwait(cond.cast(), mutex.cast(), time) })
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn call_once(
+    flag: *mut once_flag,
+    initialise: Option<unsafe extern "C-unwind" fn()>,
+) {
+    // SAFETY: the C contract.
+    unsafe { pthread_once(flag.cast(), initialise) };
+}

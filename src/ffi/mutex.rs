@@ -1,0 +1,100 @@
+//! Mutexes.
+
+use super::attributes;
+use super::convert::{deadline, object, status, store};
+use super::mutex_attr::new_mutex;
+use crate::sync::mutex::Mutex;
+use crate::sys::Errno;
+use crate::sys::clock::Clock;
+use libc::{c_int, clockid_t, pthread_mutex_t, pthread_mutexattr_t, timespec};
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pthread_mutex_init(
+    mutex: *mut pthread_mutex_t,
+    attributes: *const pthread_mutexattr_t,
+) -> c_int {
+    // SAFETY: the C contract.
+    status(unsafe { new_mutex(attributes::bits(attributes)).and_then(|new| store(mutex, new)) })
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pthread_mutex_destroy(mutex: *mut pthread_mutex_t) -> c_int {
+    // SAFETY: the C contract.
+    status(unsafe { object(mutex) }.and_then(Mutex::destroy))
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn pthread_mutex_lock(mutex: *mut pthread_mutex_t) -> c_int {
+    // SAFETY: the C contract.
+    status(unsafe { object(mutex) }.and_then(Mutex::lock))
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn pthread_mutex_trylock(mutex: *mut pthread_mutex_t) -> c_int {
+    // SAFETY: the C contract.
+    status(unsafe { object(mutex) }.and_then(Mutex::try_lock))
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn pthread_mutex_timedlock(
+    mutex: *mut pthread_mutex_t,
+    time: *const timespec,
+) -> c_int {
+    // SAFETY: the C contract.
+    unsafe { pthread_mutex_clocklock(mutex, libc::CLOCK_REALTIME, time) }
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn pthread_mutex_clocklock(
+    mutex: *mut pthread_mutex_t,
+    clock: clockid_t,
+    time: *const timespec,
+) -> c_int {
+    // SAFETY: the C contract.
+    let (mutex, deadline) = unsafe { (object(mutex), deadline(clock, time)) };
+    status(mutex.and_then(|mutex: &Mutex| match deadline {
+        Ok(deadline) => mutex.lock_until(&deadline),
+        // A bad time is an error only for a call that would block; a bad clock always is.
+        Err(error) => Clock::from_id(clock).and_then(|_| match mutex.try_lock() {
+            Err(Errno::EBUSY) => Err(error),
+            result => result,
+        }),
+    }))
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn pthread_mutex_unlock(mutex: *mut pthread_mutex_t) -> c_int {
+    // SAFETY: the C contract.
+    status(unsafe { object(mutex) }.and_then(Mutex::unlock))
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pthread_mutex_consistent(mutex: *mut pthread_mutex_t) -> c_int {
+    // SAFETY: the C contract.
+    status(unsafe { object(mutex) }.and_then(Mutex::make_consistent))
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pthread_mutex_getprioceiling(
+    mutex: *const pthread_mutex_t,
+    ceiling: *mut c_int,
+) -> c_int {
+    // SAFETY: the C contract.
+    status(unsafe {
+        object(mutex)
+            .and_then(Mutex::ceiling)
+            .and_then(|value| store(ceiling, value))
+    })
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn pthread_mutex_setprioceiling(
+    mutex: *mut pthread_mutex_t,
+    ceiling: c_int,
+    old_ceiling: *mut c_int,
+) -> c_int {
+    // SAFETY: the C contract.
+    let old = unsafe { object(mutex) }.and_then(|mutex: &Mutex| mutex.set_ceiling(ceiling));
+    // SAFETY: the C contract.
+    status(old.map(|old| unsafe { store(old_ceiling, old) }.unwrap_or(())))
+}

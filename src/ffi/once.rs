@@ -1,0 +1,18 @@
+//! One-time initialisation.
+
+use super::convert::{object, status};
+use crate::sync::Once;
+use crate::sys::Errno;
+use libc::{c_int, pthread_once_t};
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn pthread_once(
+    once: *mut pthread_once_t,
+    initialise: Option<unsafe extern "C-unwind" fn()>,
+) -> c_int {
+    let Some(initialise) = initialise else {
+        return Errno::EINVAL.0;
+    };
+    // SAFETY: the C contract.
+    status(unsafe { object(once).map(|once: &Once| once.call(move || initialise())) })
+}

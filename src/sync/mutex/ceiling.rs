@@ -1,0 +1,142 @@
+//! Priority-ceiling mutexes: the plain protocol, with the ceiling in the word's upper bits and the
+//! holder running at the highest ceiling that it holds.
+
+use super::kind::Protocol;
+use super::plain::{MARKED, Plain, STATE};
+use super::{Effort, Kind, Mutex};
+use crate::sys::atomic::Ordering::{Relaxed, Release};
+use crate::sys::futex::{Scope, Word};
+use crate::sys::sched::{self, REAL_TIME_PRIORITIES};
+use crate::sys::tls::per_thread;
+use crate::sys::{Errno, Result, thread};
+use crate::wait::{Claim, Deadline};
+use core::cell::Cell;
+
+const CEILING_SHIFT: u32 = 19;
+
+fn ceiling_in(word: u32) -> i32 {
+    (word >> CEILING_SHIFT) as i32
+}
+
+fn checked(ceiling: i32) -> Result<u32> {
+    let valid = REAL_TIME_PRIORITIES.contains(&ceiling);
+    valid.then_some(ceiling as u32).ok_or(Errno::EINVAL)
+}
+
+impl Mutex {
+    pub fn with_ceiling(kind: Kind, ceiling: i32) -> Result<Self> {
+        if kind.is_robust() {
+            return Err(Errno::ENOTSUP);
+        }
+        let mutex = Self::new(kind.with_ceiling());
+        let word = checked(ceiling)? << CEILING_SHIFT;
+        mutex.word.store(word, Relaxed);
+        Ok(mutex)
+    }
+
+    pub fn ceiling(&self) -> Result<i32> {
+        if self.kind().protocol() != Some(Protocol::Ceiling) {
+            return Err(Errno::EINVAL);
+        }
+        Ok(ceiling_in(self.word.load(Relaxed)))
+    }
+
+    /// Changes the ceiling while holding the mutex, and returns the old one.
+    pub fn set_ceiling(&self, ceiling: i32) -> Result<i32> {
+        let old = self.ceiling()?;
+        let bits = checked(ceiling)? << CEILING_SHIFT;
+        if self.owner.load(Relaxed) == thread::id() {
+            held_ceilings().exchange(old, ceiling)?;
+            let replace = |word| Some(word & STATE | bits);
+            let _ = self.word.fetch_update(Relaxed, Relaxed, replace);
+            return Ok(old);
+        }
+        let scope = self.kind().scope();
+        let old = ceiling_in(self.take_ceiling_word(scope, Effort::Wait(&Deadline::NEVER))?);
+        self.free_ceiling_word(scope, bits);
+        Ok(old)
+    }
+
+    #[inline(never)]
+    pub(super) fn acquire_with_ceiling(&self, scope: Scope, effort: Effort) -> Result {
+        loop {
+            let ceiling = ceiling_in(self.word.load(Relaxed));
+            if sched::assigned_priority()? > ceiling {
+                return Err(Errno::EINVAL);
+            }
+            held_ceilings().add(ceiling)?;
+            let taken = self.take_ceiling_word(scope, effort);
+            match taken {
+                Ok(word) if ceiling_in(word) == ceiling => return Ok(()),
+                // The ceiling changed while this thread waited.
+                Ok(word) => self.free_ceiling_word(scope, word),
+                Err(_) => {}
+            }
+            held_ceilings().remove(ceiling)?;
+            taken?;
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn release_with_ceiling(&self, scope: Scope) -> Result {
+        let word = self.word.load(Relaxed);
+        self.free_ceiling_word(scope, word & !STATE);
+        held_ceilings().remove(ceiling_in(word))
+    }
+
+    fn take_ceiling_word(&self, scope: Scope, effort: Effort) -> Result<u32> {
+        match effort {
+            Effort::Try => self.try_take(Plain, false).ok_or(Errno::EBUSY),
+            Effort::Wait(deadline) => match self.try_take(Plain, false) {
+                Some(word) => Ok(word),
+                None => self.contend(Plain, scope, deadline),
+            },
+        }
+    }
+
+    fn free_ceiling_word(&self, scope: Scope, free_word: u32) {
+        let address = self.word.address();
+        // Release pairs with the acquire in `try_take`.
+        if self.word.swap(free_word, Release) & STATE == MARKED {
+            Claim::wake_one(address, scope, false);
+        }
+    }
+}
+
+/// How many mutexes the thread holds at each ceiling.
+struct HeldCeilings([Cell<u16>; *REAL_TIME_PRIORITIES.end() as usize + 1]);
+
+per_thread!(fn held_ceilings() -> HeldCeilings);
+
+impl HeldCeilings {
+    fn add(&self, ceiling: i32) -> Result {
+        self.count(ceiling, |held| held.checked_add(1).ok_or(Errno::EAGAIN))
+    }
+
+    /// Another thread may unlock a normal mutex, and has no count to lower.
+    fn remove(&self, ceiling: i32) -> Result {
+        self.count(ceiling, |held| Ok(held.saturating_sub(1)))
+    }
+
+    fn exchange(&self, old: i32, new: i32) -> Result {
+        self.add(new)?;
+        self.remove(old)
+    }
+
+    /// Changes a count and the thread's priority together, or neither.
+    fn count(&self, ceiling: i32, change: impl FnOnce(u16) -> Result<u16>) -> Result {
+        let count = self.0.get(ceiling as usize).ok_or(Errno::EINVAL)?;
+        let assigned = sched::assigned_priority()?;
+        let (held, before) = (count.get(), self.highest().max(assigned));
+        count.set(change(held)?);
+        let after = self.highest().max(assigned);
+        if after == before {
+            return Ok(());
+        }
+        sched::run_at_priority(after).inspect_err(|_| count.set(held))
+    }
+
+    fn highest(&self) -> i32 {
+        self.0.iter().rposition(|held| held.get() > 0).unwrap_or(0) as i32
+    }
+}

@@ -1,0 +1,120 @@
+//! Waiting for a lock word that has a mark for "threads may be asleep on this".
+//!
+//! A release clears the mark and wakes one sleeper. That thread then owes the others the mark: it
+//! sets it again when it takes the lock, goes back to sleep or gives up.
+
+use super::Mutex;
+use crate::sync::identity;
+use crate::sys::atomic::Ordering::{Acquire, Relaxed};
+use crate::sys::futex::{Scope, Wake};
+use crate::sys::{Errno, Result};
+use crate::wait::{Awaited, Deadline, GRACE, Recheck, Standing, linger, recent_priority};
+use crate::watch;
+
+/// How a protocol spells its states.
+pub(super) trait Encoding: Copy {
+    fn is_free(self, word: u32) -> bool;
+    fn taken(self, free_word: u32) -> u32;
+    fn marked(self, held_word: u32) -> u32;
+}
+
+impl Mutex {
+    /// Takes the word if it is free, and returns what it held.
+    #[inline]
+    pub(super) fn try_take(&self, encoding: impl Encoding, mark: bool) -> Option<u32> {
+        let take = |word| {
+            let taken = encoding.taken(word);
+            let taken = if mark { encoding.marked(taken) } else { taken };
+            encoding.is_free(word).then_some(taken)
+        };
+        // Acquire pairs with the release that freed the word.
+        self.word.fetch_update(Acquire, Relaxed, take).ok()
+    }
+
+    /// Waits for the word, and returns what it held just before this thread took it.
+    #[cold]
+    #[inline(never)]
+    pub(super) fn contend(
+        &self,
+        encoding: impl Encoding,
+        scope: Scope,
+        deadline: &Deadline,
+    ) -> Result<u32> {
+        watch::begin_wait(watch::Kind::Mutex, identity(self), deadline.is_set());
+        let mut standing = Standing::newcomer();
+        let mut recheck = Recheck::default();
+        let mut owes_mark = false;
+        let result = loop {
+            let mut found = None;
+            let mut attempt = || {
+                found = self.take_in_turn(encoding, &mut standing, owes_mark);
+                found.is_some()
+            };
+            // A thread that has just failed once learns nothing from looking again at once.
+            let _ = (owes_mark && attempt())
+                || linger(identity(self), Awaited::Lock, deadline, &mut attempt)
+                || attempt();
+            if let Some(word) = found {
+                break Ok(word);
+            }
+            let word = self.mark_if_held(encoding);
+            let longest = if !encoding.is_free(word) {
+                // Waking early would cost a real-time thread its place among its equals.
+                let keeps_place = scope == Scope::Private && recent_priority() > 0;
+                recheck.next_limit().filter(|_| !keeps_place)
+            } else if standing.defers_to(&self.claim) {
+                Some(GRACE)
+            } else {
+                continue;
+            };
+            owes_mark = true;
+            let wake = deadline.sleep(&self.word, word, scope, standing.queue(), longest);
+            if wake == Wake::TimedOut {
+                break self.take_or_mark(encoding).ok_or(Errno::ETIMEDOUT);
+            }
+        };
+        standing.leave(&self.claim);
+        watch::end_wait();
+        result
+    }
+
+    #[inline]
+    fn take_in_turn(
+        &self,
+        encoding: impl Encoding,
+        standing: &mut Standing,
+        owes_mark: bool,
+    ) -> Option<u32> {
+        if !encoding.is_free(self.word.load(Relaxed)) {
+            standing.lost(&self.claim);
+            return None;
+        }
+        if standing.defers_to(&self.claim) {
+            return None;
+        }
+        // Those who defer to a claimant sleep on the free word, where they can leave no mark.
+        self.try_take(encoding, owes_mark || standing.is_claimant())
+    }
+
+    /// Returns the word as it now stands. Relaxed: the mark guards no data, and a release sees it
+    /// because both change the same word.
+    pub(super) fn mark_if_held(&self, encoding: impl Encoding) -> u32 {
+        let mark = |word| {
+            let marked = encoding.marked(word);
+            (!encoding.is_free(word) && marked != word).then_some(marked)
+        };
+        match self.word.fetch_update(Relaxed, Relaxed, mark) {
+            Ok(word) => encoding.marked(word),
+            Err(word) => word,
+        }
+    }
+
+    fn take_or_mark(&self, encoding: impl Encoding) -> Option<u32> {
+        while encoding.is_free(self.mark_if_held(encoding)) {
+            if let Some(word) = self.try_take(encoding, true) {
+                return Some(word);
+            }
+        }
+        None
+    }
+}

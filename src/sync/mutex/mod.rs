@@ -1,0 +1,240 @@
+//! Mutexes, with glibc's bytes and protocols, so that processes with and without us can share one.
+//!
+//! This file deals with ownership and recursion. The lock word belongs to `plain`, `ceiling` or
+//! `owned`, as the kind says.
+
+mod ceiling;
+mod contended;
+mod kind;
+mod owned;
+mod plain;
+
+pub use kind::Kind;
+
+use crate::sys::atomic::{AtomicU32, const_unless_loom};
+use crate::sys::futex::Scope;
+use crate::sys::{Errno, Result, robust, thread};
+use crate::wait::{Claim, Deadline};
+use core::sync::atomic::{AtomicU32 as Field, Ordering::Relaxed};
+use kind::Protocol;
+
+/// The `Field`s are written only by the holder, so the lock word orders them and relaxed is enough.
+/// A thread can read its own id in `owner` only if it put it there.
+#[repr(C)]
+pub struct Mutex {
+    word: AtomicU32,
+    /// How many times a recursive mutex is held.
+    depth: Field,
+    /// The holder's thread id, 0, or one of the marks in `owned`. People read it in debuggers.
+    owner: Field,
+    /// Private: threads that will take the mutex back after a condition wait. Shared: the holder,
+    /// as glibc expects; its condition waiters are left out because they can be killed.
+    users: Field,
+    kind: Field,
+    glibc_spin_count: u16,
+    claim: Claim,
+    links: robust::Links,
+}
+
+#[cfg(not(loom))]
+const _: () =
+    assert!(core::mem::offset_of!(Mutex, links) + size_of::<usize>() == robust::WORD_BEFORE_NEXT);
+
+/// How far a caller will go for a mutex that is held.
+#[derive(Clone, Copy)]
+enum Effort<'a> {
+    Try,
+    Wait(&'a Deadline),
+}
+
+impl Mutex {
+    const_unless_loom! {
+        pub fn new(kind: Kind) -> Self {
+            Self {
+                word: AtomicU32::new(0),
+                depth: Field::new(0),
+                owner: Field::new(0),
+                users: Field::new(0),
+                kind: Field::new(kind.0),
+                glibc_spin_count: 0,
+                claim: Claim::new(),
+                links: robust::Links::new(),
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub fn kind(&self) -> Kind {
+        Kind(self.kind.load(Relaxed))
+    }
+
+    /// `EOWNERDEAD`, from a robust mutex, is the one error that comes with the lock held.
+    #[inline(always)]
+    pub fn lock(&self) -> Result {
+        self.lock_until(&Deadline::NEVER)
+    }
+
+    #[inline(always)]
+    pub fn lock_until(&self, deadline: &Deadline) -> Result {
+        if !self.claim.is_raised() && self.take_default() {
+            return Ok(());
+        }
+        self.acquire(Effort::Wait(deadline))
+    }
+
+    /// Ignores a claim: POSIX lets this fail only if the mutex is held.
+    #[inline(always)]
+    pub fn try_lock(&self) -> Result {
+        if self.take_default() {
+            return Ok(());
+        }
+        self.acquire(Effort::Try)
+    }
+
+    #[inline(always)]
+    pub fn unlock(&self) -> Result {
+        if !self.kind().is_default() {
+            return self.release();
+        }
+        self.owner.store(0, Relaxed);
+        self.release_plain(Scope::Private);
+        Ok(())
+    }
+
+    pub fn destroy(&self) -> Result {
+        let kind = self.kind();
+        let in_use = self.users.load(Relaxed) != 0 || self.owner.load(Relaxed) != 0;
+        // A robust mutex's counts outlive a dead owner.
+        if in_use && !kind.is_robust() {
+            return Err(Errno::EBUSY);
+        }
+        self.kind.store(Kind::DESTROYED.0, Relaxed);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn take_default(&self) -> bool {
+        if self.kind().is_default()
+            && let Some(id) = thread::id_if_at_hand()
+            && self.take_plain(Scope::Private)
+        {
+            self.owner.store(id, Relaxed);
+            return true;
+        }
+        false
+    }
+
+    #[inline(never)]
+    fn acquire(&self, effort: Effort) -> Result {
+        let (kind, id) = (self.kind(), thread::id());
+        let protocol = kind.protocol().ok_or(Errno::EINVAL)?;
+        if kind.checks_owner() && self.is_held_by(id, protocol) {
+            return self.acquire_again(kind, effort);
+        }
+        match protocol {
+            Protocol::Plain => self.acquire_plain(kind.scope(), effort)?,
+            Protocol::Ceiling => self.acquire_with_ceiling(kind.scope(), effort)?,
+            Protocol::Owned => return self.acquire_owned(kind, id, effort),
+        }
+        self.note_holder(kind, id);
+        Ok(())
+    }
+
+    #[inline]
+    fn acquire_again(&self, kind: Kind, effort: Effort) -> Result {
+        if !kind.is_recursive() {
+            return Err(match effort {
+                Effort::Try => Errno::EBUSY,
+                Effort::Wait(_) => Errno::EDEADLK,
+            });
+        }
+        let depth = self.depth.load(Relaxed).checked_add(1);
+        self.depth.store(depth.ok_or(Errno::EAGAIN)?, Relaxed);
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn release(&self) -> Result {
+        let kind = self.kind();
+        let protocol = self.check_may_unlock(kind)?;
+        if kind.is_recursive() {
+            let depth = self.depth.load(Relaxed).saturating_sub(1);
+            self.depth.store(depth, Relaxed);
+            if depth > 0 {
+                return Ok(());
+            }
+        }
+        if kind.scope() == Scope::Shared {
+            self.count_user(-1);
+        }
+        if protocol == Protocol::Owned {
+            return self.release_owned(kind);
+        }
+        self.owner.store(0, Relaxed);
+        if protocol == Protocol::Ceiling {
+            return self.release_with_ceiling(kind.scope());
+        }
+        self.release_plain(kind.scope());
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn check_may_unlock(&self, kind: Kind) -> Result<Protocol> {
+        let protocol = kind.protocol().ok_or(Errno::EINVAL)?;
+        let owner_only = kind.checks_owner() || protocol == Protocol::Owned;
+        if owner_only && !self.is_held_by(thread::id(), protocol) {
+            return Err(Errno::EPERM);
+        }
+        Ok(protocol)
+    }
+
+    #[inline(always)]
+    fn is_held_by(&self, id: u32, protocol: Protocol) -> bool {
+        match protocol {
+            Protocol::Owned => self.id_in_word() == id,
+            _ => self.owner.load(Relaxed) == id,
+        }
+    }
+
+    #[inline(always)]
+    fn note_holder(&self, kind: Kind, id: u32) {
+        self.owner.store(id, Relaxed);
+        if kind.is_recursive() {
+            self.depth.store(1, Relaxed);
+        }
+        if kind.scope() == Scope::Shared {
+            self.count_user(1);
+        }
+    }
+
+    /// Saturates, because unlocking a free mutex is tolerated.
+    #[inline(always)]
+    fn count_user(&self, change: i32) {
+        let users = self.users.load(Relaxed).saturating_add_signed(change);
+        self.users.store(users, Relaxed);
+    }
+
+    /// Unlocks for a condition wait, during which the mutex cannot be destroyed.
+    #[inline]
+    pub(super) fn unlock_for_wait(&self) -> Result {
+        let kind = self.kind();
+        self.check_may_unlock(kind)?;
+        if kind.scope() == Scope::Private {
+            self.count_user(1);
+        }
+        self.unlock()
+    }
+
+    /// `maybe_requeued`: a broadcast may have moved this thread and others to the mutex's queue.
+    #[inline]
+    pub(super) fn relock_after_wait(&self, maybe_requeued: bool) -> Result {
+        self.lock()?;
+        if self.kind().scope() == Scope::Private {
+            self.count_user(-1);
+        }
+        if maybe_requeued {
+            self.expect_sleepers();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,179 @@
+//! Robust and priority-inheriting mutexes, whose word is in the kernel's format: the owner's id, a
+//! bit for "threads may be asleep", and a bit that the kernel sets when the owner dies.
+
+use super::contended::Encoding;
+use super::{Effort, Kind, Mutex};
+use crate::sync::identity;
+use crate::sys::atomic::AtomicU32;
+use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sys::futex::{self, Scope, Wake, Word};
+use crate::sys::robust::List;
+use crate::sys::{Errno, Result, thread};
+use crate::wait::{Claim, Deadline};
+use crate::watch;
+
+const MARKED: u32 = 1 << 31;
+const OWNER_DIED: u32 = 1 << 30;
+const OWNER_ID: u32 = OWNER_DIED - 1;
+
+/// In `owner`: held by a thread that got `EOWNERDEAD` and has not yet made it consistent.
+const INCONSISTENT: u32 = i32::MAX as u32;
+/// In `owner`: released while inconsistent, and so useless for good.
+const UNRECOVERABLE: u32 = INCONSISTENT - 1;
+
+#[derive(Clone, Copy)]
+struct OwnedBy(u32);
+
+impl Encoding for OwnedBy {
+    fn is_free(self, word: u32) -> bool {
+        word & OWNER_ID == 0
+    }
+
+    fn taken(self, free_word: u32) -> u32 {
+        free_word & MARKED | self.0
+    }
+
+    fn marked(self, held_word: u32) -> u32 {
+        held_word | MARKED
+    }
+}
+
+impl Mutex {
+    #[inline(always)]
+    pub(super) fn id_in_word(&self) -> u32 {
+        self.word.load(Relaxed) & OWNER_ID
+    }
+
+    /// Declares the state behind a robust mutex repaired, after `EOWNERDEAD`.
+    pub fn make_consistent(&self) -> Result {
+        if !self.kind().is_robust() || self.owner.load(Relaxed) != INCONSISTENT {
+            return Err(Errno::EINVAL);
+        }
+        self.owner.store(self.id_in_word(), Relaxed);
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn acquire_owned(&self, kind: Kind, id: u32, effort: Effort) -> Result {
+        if !kind.is_robust() {
+            self.take_owned(kind, id, effort)?;
+            self.note_holder(kind, id);
+            return Ok(());
+        }
+        let list = List::own()?;
+        list.begin_change(&self.links, kind.is_inheriting());
+        let result = self
+            .take_owned(kind, id, effort)
+            .and_then(|owner_died| self.adopt(list, kind, id, owner_died));
+        list.end_change();
+        result
+    }
+
+    /// Finishes taking a robust mutex.
+    #[inline]
+    fn adopt(&self, list: &List, kind: Kind, id: u32, owner_died: bool) -> Result {
+        // Tested first: a thread can die while it holds the word only to find this out.
+        if self.owner.load(Relaxed) == UNRECOVERABLE {
+            self.free_owned(kind)?;
+            return Err(Errno::ENOTRECOVERABLE);
+        }
+        list.add(&self.links, kind.is_inheriting());
+        if !owner_died {
+            self.note_holder(kind, id);
+            return Ok(());
+        }
+        self.depth.store(1, Relaxed);
+        self.users.store(1, Relaxed);
+        self.owner.store(INCONSISTENT, Relaxed);
+        Err(Errno::EOWNERDEAD)
+    }
+
+    /// Takes the word, and says whether its last owner died holding it.
+    #[inline]
+    fn take_owned(&self, kind: Kind, id: u32, effort: Effort) -> Result<bool> {
+        // Acquire pairs with the release in `free_owned`.
+        if !self.claim.is_raised() && self.word.compare_exchange(0, id, Acquire, Relaxed).is_ok() {
+            return Ok(false);
+        }
+        if kind.is_inheriting() {
+            return self.take_inheriting(kind.scope(), effort);
+        }
+        let found = match effort {
+            Effort::Try => self.try_take(OwnedBy(id), false).ok_or(Errno::EBUSY),
+            Effort::Wait(deadline) => self.contend(OwnedBy(id), Scope::Shared, deadline),
+        };
+        found.map(|word| word & OWNER_DIED != 0)
+    }
+
+    /// The kernel queues these waiters and hands the mutex over, so they neither linger nor claim.
+    #[cold]
+    fn take_inheriting(&self, scope: Scope, effort: Effort) -> Result<bool> {
+        match effort {
+            Effort::Try if self.id_in_word() != 0 => return Err(Errno::EBUSY),
+            Effort::Try => futex::try_lock_inheriting(&self.word, scope).or(Err(Errno::EBUSY))?,
+            Effort::Wait(deadline) => {
+                watch::begin_wait(watch::Kind::Mutex, identity(self), deadline.is_set());
+                let result = self.wait_inheriting(scope, deadline);
+                watch::end_wait();
+                result?;
+            }
+        }
+        Ok(self.word.fetch_and(!OWNER_DIED, Acquire) & OWNER_DIED != 0)
+    }
+
+    fn wait_inheriting(&self, scope: Scope, deadline: &Deadline) -> Result {
+        loop {
+            match futex::lock_inheriting(&self.word, scope, deadline.timeout()) {
+                Err(Errno::EAGAIN | Errno::EINTR) => {}
+                Err(Errno::EDEADLK) if self.kind().is_error_checking() => {
+                    return Err(Errno::EDEADLK);
+                }
+                // A cycle, or an owner that has gone: POSIX says that the caller blocks.
+                Err(Errno::EDEADLK | Errno::ESRCH) => return Err(block_until(deadline)),
+                result => return result,
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn release_owned(&self, kind: Kind) -> Result {
+        if !kind.is_robust() {
+            self.owner.store(0, Relaxed);
+            return self.free_owned(kind);
+        }
+        let list = List::own()?;
+        list.begin_change(&self.links, kind.is_inheriting());
+        let repaired = self.owner.load(Relaxed) != INCONSISTENT;
+        let owner = if repaired { 0 } else { UNRECOVERABLE };
+        self.owner.store(owner, Relaxed);
+        list.remove(&self.links);
+        let result = self.free_owned(kind);
+        list.end_change();
+        result
+    }
+
+    #[inline]
+    fn free_owned(&self, kind: Kind) -> Result {
+        if kind.is_inheriting() {
+            return match self
+                .word
+                .compare_exchange(thread::id(), 0, Release, Relaxed)
+            {
+                Ok(_) => Ok(()),
+                Err(_) => futex::unlock_inheriting(&self.word, kind.scope()),
+            };
+        }
+        // The mutex may be freed the moment it is released.
+        let (address, claimed) = (self.word.address(), self.claim.is_raised());
+        if self.word.swap(0, Release) & MARKED != 0 {
+            Claim::wake_one(address, Scope::Shared, claimed);
+        }
+        Ok(())
+    }
+}
+
+fn block_until(deadline: &Deadline) -> Errno {
+    let never_woken = AtomicU32::new(0);
+    while futex::wait(&never_woken, 0, Scope::Private, deadline.timeout()) != Wake::TimedOut {}
+    Errno::ETIMEDOUT
+}

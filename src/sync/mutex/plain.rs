@@ -1,0 +1,115 @@
+//! The plain protocol.
+//!
+//! | low bits of the word | meaning | set by |
+//! |---|---|---|
+//! | 0 | free | a release |
+//! | 1 | held | a thread that finds it free |
+//! | 2 | held, and threads may be asleep | a waiter, or a holder that owes the mark |
+
+use super::contended::Encoding;
+use super::kind::Protocol;
+use super::{Effort, Mutex};
+use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sys::futex::{Address, Scope, Word};
+use crate::sys::{Errno, Result, thread};
+use crate::wait::Claim;
+use core::sync::atomic::compiler_fence;
+
+const FREE: u32 = 0;
+const HELD: u32 = 1;
+pub(super) const MARKED: u32 = 2;
+/// The bits above these belong to `ceiling`.
+pub(super) const STATE: u32 = HELD | MARKED;
+
+#[derive(Clone, Copy)]
+pub(super) struct Plain;
+
+impl Encoding for Plain {
+    fn is_free(self, word: u32) -> bool {
+        word & STATE == FREE
+    }
+
+    fn taken(self, free_word: u32) -> u32 {
+        free_word | HELD
+    }
+
+    fn marked(self, held_word: u32) -> u32 {
+        held_word & !STATE | MARKED
+    }
+}
+
+impl Mutex {
+    #[inline(always)]
+    pub(super) fn take_plain(&self, scope: Scope) -> bool {
+        if scope == Scope::Private && thread::is_alone() {
+            let free = self.word.load(Relaxed) == FREE;
+            if free {
+                self.word.store(HELD, Relaxed);
+                // A signal handler is the only other party.
+                compiler_fence(Acquire);
+            }
+            return free;
+        }
+        // Acquire pairs with the swap in `release_plain`.
+        let exchange = self.word.compare_exchange(FREE, HELD, Acquire, Relaxed);
+        exchange.is_ok()
+    }
+
+    #[inline(always)]
+    pub(super) fn acquire_plain(&self, scope: Scope, effort: Effort) -> Result {
+        let is_free = || self.word.load(Relaxed) == FREE;
+        match effort {
+            Effort::Try if is_free() && self.take_plain(scope) => Ok(()),
+            Effort::Try => Err(Errno::EBUSY),
+            Effort::Wait(_) if !self.claim.is_raised() && is_free() && self.take_plain(scope) => {
+                Ok(())
+            }
+            Effort::Wait(deadline) => self.contend(Plain, scope, deadline).map(drop),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn release_plain(&self, scope: Scope) {
+        if scope == Scope::Private && thread::is_alone() {
+            return self.word.store(FREE, Release);
+        }
+        // The mutex may be freed the moment it is released.
+        let (address, claimed) = (self.word.address(), self.claim.is_raised());
+        if self.word.swap(FREE, Release) == MARKED {
+            Claim::wake_one(address, scope, claimed);
+        }
+    }
+
+    /// Whether a broadcast may move a condition variable's sleepers to this mutex's word.
+    pub(in crate::sync) fn accepts_requeue(&self) -> bool {
+        let kind = self.kind();
+        kind.protocol() == Some(Protocol::Plain) && kind.scope() == Scope::Private
+    }
+
+    pub(in crate::sync) fn queue_address(&self) -> Address {
+        self.word.address()
+    }
+
+    /// Whether the calling thread holds the mutex at `mutex`, which may have been freed.
+    ///
+    /// # Safety
+    /// In a model the mutex must be alive.
+    pub(in crate::sync) unsafe fn is_held_by_caller(mutex: *const Self) -> bool {
+        #[cfg(loom)]
+        // SAFETY: the caller's promise.
+        return unsafe { (*mutex).owner.load(Relaxed) } == thread::id();
+        #[cfg(not(loom))]
+        {
+            let owner = Address(mutex as usize + core::mem::offset_of!(Self, owner));
+            crate::sys::futex::holds(owner, thread::id())
+        }
+    }
+
+    /// Makes the holder's release wake a sleeper.
+    pub(in crate::sync) fn expect_sleepers(&self) {
+        // Free only if another thread unlocked it on the holder's behalf.
+        if self.accepts_requeue() && Plain.is_free(self.mark_if_held(Plain)) {
+            Claim::wake_one(self.word.address(), Scope::Private, false);
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! One-time initialisation.
+//!
+//! | word | meaning | set by |
+//! |---|---|---|
+//! | 0 | not run | the program, or an initialiser that threw or was cancelled |
+//! | `RUNNING`, with the runner's id and fork generation | being run | the runner |
+//! | the same with `SLEEPERS` | and threads may be asleep | a waiter |
+//! | `DONE` | has run | the runner |
+
+use super::identity;
+use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sys::atomic::{AtomicU32, const_unless_loom};
+use crate::sys::futex::{self, EVERYONE, Scope, Word};
+use crate::sys::{fork, thread};
+use crate::wait::{Awaited, Deadline, cancel, linger};
+use crate::watch;
+
+const NOT_RUN: u32 = 0;
+const RUNNING: u32 = 1;
+const DONE: u32 = 2;
+const SLEEPERS: u32 = 4;
+/// The id is only for diagnostics. Its 22 bits are the kernel's limit.
+const ID_SHIFT: u32 = 3;
+const GENERATION_SHIFT: u32 = ID_SHIFT + 22;
+
+#[repr(transparent)]
+pub struct Once(AtomicU32);
+
+/// A run that began before a `fork` will never finish in the child.
+fn is_running_here(word: u32) -> bool {
+    let generation = fork::generation() << GENERATION_SHIFT;
+    word & RUNNING != 0 && (word ^ generation) >> GENERATION_SHIFT == 0
+}
+
+impl Once {
+    const_unless_loom! {
+        #[allow(dead_code, reason = "C programs use the static initialiser")]
+        pub fn new() -> Self {
+            Self(AtomicU32::new(NOT_RUN))
+        }
+    }
+
+    #[inline(always)]
+    pub fn call(&self, initialise: impl FnOnce()) {
+        // Acquire pairs with the release in `finish`.
+        if self.0.load(Acquire) != DONE {
+            self.run_or_wait(initialise);
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn run_or_wait(&self, initialise: impl FnOnce()) {
+        let running = RUNNING | thread::id() << ID_SHIFT | fork::generation() << GENERATION_SHIFT;
+        loop {
+            let word = self.0.load(Acquire);
+            if word == DONE {
+                return;
+            }
+            if is_running_here(word) {
+                self.await_change(word);
+            } else if (self.0.compare_exchange(word, running, Acquire, Relaxed)).is_ok() {
+                cancel::with_cleanup_or_throw(|| self.finish(NOT_RUN), initialise);
+                return self.finish(DONE);
+            }
+        }
+    }
+
+    fn await_change(&self, running: u32) {
+        watch::begin_wait(watch::Kind::Once, identity(self), false);
+        let marked = running | SLEEPERS;
+        let changed = || self.0.load(Relaxed) | SLEEPERS != marked;
+        if !linger(identity(self), Awaited::Event, &Deadline::NEVER, changed)
+            && (self.0.compare_exchange(running, marked, Relaxed, Relaxed)).is_ok()
+        {
+            futex::wait(&self.0, marked, Scope::Private, None);
+        }
+        watch::end_wait();
+    }
+
+    fn finish(&self, word: u32) {
+        let address = self.0.address();
+        if self.0.swap(word, Release) & SLEEPERS != 0 {
+            futex::wake(address, EVERYONE, Scope::Private);
+        }
+    }
+}

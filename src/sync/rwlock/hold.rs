@@ -1,0 +1,79 @@
+//! A waiting writer's request that new readers hold back until the present ones have left.
+//!
+//! A reader may already hold the lock, or be awaited by one that does, so a hold always ends by
+//! itself and is followed by an equally long gap. Holds lengthen as the writer waits, until one
+//! outlasts the readers.
+
+use crate::sys::atomic::{AtomicU64, Ordering::Relaxed};
+use crate::sys::clock::{MILLISECOND, rough_now};
+
+const SHORTEST: u64 = MILLISECOND;
+const LONGEST: u64 = 1000 * MILLISECOND;
+/// Up to here a hold is as long as its writer has waited; beyond, it grows by `SLOW_GROWTH`.
+const KNEE: u64 = 32 * MILLISECOND;
+const SLOW_GROWTH: u64 = 32;
+
+/// The low bits of a hold are its length, in these units, and the rest is its start.
+const LENGTH_UNIT: u64 = MILLISECOND;
+const LENGTH_BITS: u64 = 1023;
+
+/// A hint, so relaxed. Set wrongly it delays readers by at most `LONGEST`; cleared wrongly it
+/// costs a writer one more round.
+#[derive(Default)]
+#[repr(transparent)]
+pub struct Hold(AtomicU64);
+
+/// One hold, as seen at one moment.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Period(u64);
+
+impl Period {
+    fn length(self) -> u64 {
+        (self.0 & LENGTH_BITS) * LENGTH_UNIT
+    }
+
+    /// The time left until `lengths` times its length has passed, if there is any.
+    fn left_of(self, lengths: u64) -> Option<u64> {
+        let age = rough_now().wrapping_sub(self.0 & !LENGTH_BITS);
+        (self.length() * lengths)
+            .checked_sub(age)
+            .filter(|&left| left > 0)
+    }
+
+    pub fn time_left(self) -> Option<u64> {
+        self.left_of(1)
+    }
+}
+
+impl Hold {
+    #[inline(always)]
+    pub fn is_set(&self) -> bool {
+        self.0.load(Relaxed) != 0
+    }
+
+    /// The latest hold. Clears one whose gap is over, in case its writer has gone.
+    pub fn current(&self) -> Period {
+        let period = Period(self.0.load(Relaxed));
+        if period.0 != 0 && period.left_of(2).is_none() {
+            let _ = self.0.compare_exchange(period.0, 0, Relaxed, Relaxed);
+        }
+        period
+    }
+
+    /// Starts a hold if one is due, and returns how long until the next is.
+    pub fn renew(&self, waited: u64) -> u64 {
+        if let Some(left) = Period(self.0.load(Relaxed)).left_of(2) {
+            return left;
+        }
+        let length = waited.min(KNEE + waited / SLOW_GROWTH);
+        let length = length.clamp(SHORTEST, LONGEST) / LENGTH_UNIT;
+        self.0.store(rough_now() & !LENGTH_BITS | length, Relaxed);
+        2 * length * LENGTH_UNIT
+    }
+
+    pub fn clear(&self) {
+        if self.is_set() {
+            self.0.store(0, Relaxed);
+        }
+    }
+}

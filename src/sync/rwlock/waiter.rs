@@ -1,0 +1,230 @@
+//! One thread's wait for a read-write lock.
+
+use super::hold::Period;
+use super::ranks::Rank;
+use super::{
+    ANYONE_ASLEEP, Access, CLAIMING_WRITER_QUEUE, CROWD_ASLEEP, CROWD_QUEUE, PREFERS_WRITERS,
+    READERS, RwLock, WRITE_LOCKED, WRITER_QUEUE, WRITERS_ASLEEP, is_free, read_locks_held, wake,
+};
+use crate::sync::identity;
+use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sys::clock::{MILLISECOND, rough_now, rough_since};
+use crate::sys::futex::{Wake, Word};
+use crate::sys::{Errno, Result};
+use crate::wait::{Awaited, Deadline, GRACE, Recheck, Standing, fresh_priority, linger};
+use crate::watch;
+
+/// How long a free lock is left to a higher-ranked waiter, who may be suspended or gone.
+const RANK_GRACE: u64 = 20 * MILLISECOND;
+
+enum Turn {
+    Now,
+    /// After the holders have left, which wakes the waiter.
+    AfterRelease,
+    /// After someone else, or at the latest in this many nanoseconds.
+    Within(u64),
+}
+
+pub(super) struct Waiter<'a> {
+    lock: &'a RwLock,
+    access: Access,
+    standing: Standing,
+    recheck: Recheck,
+    priority: Option<u8>,
+    is_listed: bool,
+    outranked_since: Option<u64>,
+    /// The one hold that a reader gives way to.
+    hold: Option<Period>,
+    has_slept: bool,
+}
+
+impl<'a> Waiter<'a> {
+    pub fn new(lock: &'a RwLock, access: Access) -> Self {
+        Self {
+            lock,
+            access,
+            standing: Standing::newcomer(),
+            recheck: Recheck::default(),
+            priority: None,
+            is_listed: false,
+            outranked_since: None,
+            hold: None,
+            has_slept: false,
+        }
+    }
+
+    #[cold]
+    pub fn is_barred_reader(lock: &'a RwLock) -> bool {
+        !is_free(lock.state.load(Relaxed)) && Self::new(lock, Access::Read).waits_behind_writer()
+    }
+
+    pub fn wait(mut self, deadline: &Deadline) -> Result {
+        let kind = match self.access {
+            Access::Read => watch::Kind::ReadLock,
+            Access::Write => watch::Kind::WriteLock,
+        };
+        watch::begin_wait(kind, identity(self.lock), deadline.is_set());
+        let result = self.take_until(deadline);
+        self.leave(result.is_ok());
+        watch::end_wait();
+        result
+    }
+
+    fn take_until(&mut self, deadline: &Deadline) -> Result {
+        let lock = self.lock;
+        loop {
+            if (self.has_slept && self.attempt())
+                || linger(identity(lock), Awaited::Lock, deadline, || self.attempt())
+                || self.attempt()
+            {
+                return Ok(());
+            }
+            if self.access == Access::Read && lock.state.load(Relaxed) & READERS == READERS {
+                return Err(Errno::EAGAIN);
+            }
+            match self.sleep(deadline) {
+                Wake::TimedOut => return self.take_out_of_turn(),
+                Wake::Woken => self.outranked_since = None,
+                Wake::Changed | Wake::Interrupted | Wake::NapOver => {}
+            }
+        }
+    }
+
+    fn attempt(&mut self) -> bool {
+        matches!(self.turn(self.lock.state.load(Relaxed)), Turn::Now) && self.take()
+    }
+
+    fn take(&self) -> bool {
+        match self.access {
+            Access::Read => self.lock.take_read(),
+            Access::Write if self.has_slept => self.lock.take_write(WRITERS_ASLEEP),
+            Access::Write => self.lock.take_write(0),
+        }
+    }
+
+    /// POSIX lets no call time out on a lock that it could have had at once.
+    fn take_out_of_turn(&mut self) -> Result {
+        let barred = self.access == Access::Read && Self::is_barred_reader(self.lock);
+        (!barred && self.take())
+            .then_some(())
+            .ok_or(Errno::ETIMEDOUT)
+    }
+
+    fn turn(&mut self, state: u32) -> Turn {
+        let excluded = match self.access {
+            Access::Read => state & WRITE_LOCKED != 0,
+            Access::Write => !is_free(state),
+        };
+        if excluded {
+            self.outranked_since = None;
+            self.standing.lost(&self.lock.claim);
+            return Turn::AfterRelease;
+        }
+        if !is_free(state) && self.waits_behind_writer() {
+            self.outranked_since = None;
+            return Turn::AfterRelease;
+        }
+        if is_free(state) && self.defers_to_rank() {
+            return Turn::Within(RANK_GRACE);
+        }
+        match self.access {
+            Access::Read => self.time_held_back().map_or(Turn::Now, Turn::Within),
+            Access::Write if self.standing.defers_to(&self.lock.claim) => Turn::Within(GRACE),
+            Access::Write => Turn::Now,
+        }
+    }
+
+    fn priority(&mut self) -> u8 {
+        *self.priority.get_or_insert_with(fresh_priority)
+    }
+
+    fn rank(&mut self) -> Rank {
+        Rank::new(self.priority(), self.access)
+    }
+
+    fn is_outranked(&mut self) -> bool {
+        let ranks = &self.lock.ranks;
+        !ranks.are_empty() && ranks.outrank(self.rank())
+    }
+
+    /// Whether a reader must wait for a writer however long the present readers stay. Under default
+    /// attributes only a real-time thread does, and not if it may be one of those readers.
+    fn waits_behind_writer(&mut self) -> bool {
+        self.is_outranked()
+            && (self.lock.kind == PREFERS_WRITERS
+                || self.priority() > 0 && read_locks_held().get() == 0)
+    }
+
+    fn defers_to_rank(&mut self) -> bool {
+        if !self.is_outranked() {
+            return false;
+        }
+        let expired =
+            rough_since(*self.outranked_since.get_or_insert_with(rough_now)) >= RANK_GRACE;
+        if expired {
+            self.lock.ranks.evict_above(self.rank());
+        }
+        !expired
+    }
+
+    fn time_held_back(&mut self) -> Option<u64> {
+        let current = self.lock.hold.current();
+        let left = current.time_left()?;
+        let gives_way = *self.hold.get_or_insert(current) == current
+            && !self.standing.is_claimant()
+            && self.priority() == 0;
+        gives_way.then_some(left)
+    }
+
+    fn sleep(&mut self, deadline: &Deadline) -> Wake {
+        let lock = self.lock;
+        self.enlist();
+        let (asleep, queue) = if self.access == Access::Read || self.priority() > 0 {
+            (CROWD_ASLEEP, CROWD_QUEUE)
+        } else if self.standing.is_claimant() {
+            (WRITERS_ASLEEP, CLAIMING_WRITER_QUEUE)
+        } else {
+            (WRITERS_ASLEEP, WRITER_QUEUE)
+        };
+        // The bit goes up before the hints are read. Acquire pairs with the release in `leave`:
+        // either this thread sees a hint withdrawn, or whoever withdraws it sees the bit.
+        let state = lock.state.fetch_or(asleep, Acquire) | asleep;
+        let longest = match self.turn(state) {
+            Turn::Now => return Wake::Changed,
+            Turn::Within(time) => Some(time),
+            Turn::AfterRelease if self.access == Access::Write && state & READERS != 0 => {
+                let until_next_hold = lock.hold.renew(self.standing.waited());
+                // In a model a limit would hide lost wake-ups.
+                Some(until_next_hold).filter(|_| !cfg!(loom))
+            }
+            Turn::AfterRelease => self.recheck.next_limit(),
+        };
+        self.has_slept = true;
+        deadline.sleep(&lock.state, state, lock.scope(), queue, longest)
+    }
+
+    /// Lists a waiter whose rank matters, again if it was evicted.
+    fn enlist(&mut self) {
+        let (ranks, rank) = (&self.lock.ranks, self.rank());
+        let is_preferred = self.access == Access::Write && self.lock.kind == PREFERS_WRITERS;
+        if (is_preferred || self.priority() > 0) && !(self.is_listed && ranks.contain(rank)) {
+            self.is_listed = ranks.add(rank);
+        }
+    }
+
+    fn leave(&mut self, has_lock: bool) {
+        let lock = self.lock;
+        self.standing.leave(&lock.claim);
+        if self.is_listed {
+            lock.ranks.remove(self.rank());
+        }
+        if self.access == Access::Write {
+            lock.hold.clear();
+        }
+        // Others may be asleep only for this waiter's sake, or owed a wake that it used up.
+        if !has_lock {
+            let state = lock.state.fetch_and(!ANYONE_ASLEEP, Release) | WRITERS_ASLEEP;
+            wake(lock.state.address(), lock.scope(), state, false);
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! Counting semaphores, with glibc's bytes and protocol.
+
+use super::identity;
+use crate::sys::atomic::AtomicU64;
+use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sys::futex::{self, Scope, Wake, Word};
+use crate::sys::{Errno, Result};
+use crate::wait::{Awaited, Claim, Deadline, GRACE, Standing, cancel, linger};
+use crate::watch;
+
+const LARGEST_VALUE: u32 = i32::MAX as u32;
+const ONE_SLEEPER: u64 = 1 << 32;
+const GLIBC_SHARED: u32 = 128;
+
+#[repr(C)]
+pub struct Semaphore {
+    /// The value in the low half, which is the futex word, and above it the number of threads that
+    /// may be asleep. A killed sleeper leaves that too high, which costs needless wakes.
+    state: AtomicU64,
+    sharing: u32,
+    glibc_padding: u32,
+    claim: Claim,
+}
+
+fn value(state: u64) -> u32 {
+    state as u32
+}
+
+fn has_sleepers(state: u64) -> bool {
+    state >= ONE_SLEEPER
+}
+
+impl Semaphore {
+    pub fn new(value: u32, scope: Scope) -> Result<Self> {
+        if value > LARGEST_VALUE {
+            return Err(Errno::EINVAL);
+        }
+        Ok(Self {
+            state: AtomicU64::new(value.into()),
+            sharing: if scope == Scope::Shared {
+                GLIBC_SHARED
+            } else {
+                0
+            },
+            glibc_padding: 0,
+            claim: Claim::new(),
+        })
+    }
+
+    pub fn value(&self) -> u32 {
+        value(self.state.load(Relaxed))
+    }
+
+    /// Async-signal-safe.
+    #[inline(always)]
+    pub fn post(&self) -> Result {
+        // The semaphore may be freed the moment the value rises.
+        let (address, scope, claimed) =
+            (self.state.address(), self.scope(), self.claim.is_raised());
+        let add = |state| (value(state) < LARGEST_VALUE).then_some(state + 1);
+        // Release pairs with the acquire in `take_above`.
+        let before = self.state.fetch_update(Release, Relaxed, add);
+        if has_sleepers(before.or(Err(Errno::EOVERFLOW))?) {
+            Claim::wake_one(address, scope, claimed);
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    pub fn try_wait(&self) -> Result {
+        self.take_above(0).then_some(()).ok_or(Errno::EAGAIN)
+    }
+
+    /// A cancellation point. `EINTR` if a signal handler interrupts the sleep.
+    #[inline(always)]
+    pub fn wait_until(&self, deadline: &Deadline) -> Result {
+        cancel::test();
+        if !self.claim.is_raised() && self.take_above(0) {
+            return Ok(());
+        }
+        self.contend(deadline)
+    }
+
+    #[inline(always)]
+    fn scope(&self) -> Scope {
+        Scope::shared_if(self.sharing != 0)
+    }
+
+    /// Takes a token if more than `reserved` are there.
+    #[inline(always)]
+    fn take_above(&self, reserved: u32) -> bool {
+        let take = |state| (value(state) > reserved).then(|| state - 1);
+        self.state.fetch_update(Acquire, Relaxed, take).is_ok()
+    }
+
+    fn take_in_turn(&self, standing: &mut Standing) -> bool {
+        if self.value() == 0 {
+            standing.lost(&self.claim);
+            return false;
+        }
+        self.take_above(standing.defers_to(&self.claim).into())
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn contend(&self, deadline: &Deadline) -> Result {
+        watch::begin_wait(watch::Kind::Semaphore, identity(self), deadline.is_set());
+        let mut standing = Standing::newcomer();
+        let mut has_slept = false;
+        let result = loop {
+            let mut attempt = || self.take_in_turn(&mut standing);
+            if (has_slept && attempt())
+                || linger(identity(self), Awaited::Lock, deadline, &mut attempt)
+                || attempt()
+            {
+                break Ok(());
+            }
+            has_slept = true;
+            match self.sleep(&mut standing, deadline) {
+                Wake::TimedOut => break self.try_wait().or(Err(Errno::ETIMEDOUT)),
+                Wake::Interrupted => break Err(Errno::EINTR),
+                Wake::Woken | Wake::Changed | Wake::NapOver => {}
+            }
+        };
+        standing.leave(&self.claim);
+        watch::end_wait();
+        result
+    }
+
+    /// Sleeps while there is no token for this waiter.
+    fn sleep(&self, standing: &mut Standing, deadline: &Deadline) -> Wake {
+        let seen = self.value();
+        let deferring = seen == 1 && standing.defers_to(&self.claim);
+        if seen > 0 && !deferring {
+            return Wake::Changed;
+        }
+        // Relaxed: a post changes the same word, so either it sees this sleeper or the kernel sees
+        // its token.
+        self.state.fetch_add(ONE_SLEEPER, Relaxed);
+        let (scope, queue) = (self.scope(), standing.queue());
+        let longest = deferring.then_some(GRACE);
+        let wake = cancel::with_cleanup(
+            || self.abandon_sleep(),
+            || cancel::sleep(deadline, &self.state, seen, scope, queue, longest),
+        );
+        self.state.fetch_sub(ONE_SLEEPER, Relaxed);
+        match wake {
+            // The kernel never restarts a sleep that has a limit, even under SA_RESTART.
+            Wake::Interrupted if deferring => Wake::Changed,
+            wake => wake,
+        }
+    }
+
+    /// Leaves after a cancellation, and passes on a wake that this thread may have used up.
+    fn abandon_sleep(&self) {
+        let (address, scope) = (self.state.address(), self.scope());
+        let state = self.state.fetch_sub(ONE_SLEEPER, Relaxed) - ONE_SLEEPER;
+        if value(state) > 0 && has_sleepers(state) {
+            futex::wake(address, 1, scope);
+        }
+        watch::end_wait();
+    }
+}

@@ -1,0 +1,153 @@
+//! The thread's robust list, which the kernel walks when the thread dies to mark the locks it held.
+//!
+//! A thread has only one list and glibc has registered it, so we join it in glibc's format: circular
+//! and doubly linked, with every pointer aimed at a `next` field and `previous` just before that.
+//! The thread can die at any instruction, so the compiler must keep these stores in order.
+
+use super::syscall::syscall;
+use super::thread;
+use super::{Errno, Result};
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::{AtomicUsize, compiler_fence};
+
+/// How far a lock's word lies before its `next` field. The list's head states it for all entries.
+pub const WORD_BEFORE_NEXT: usize = 32;
+
+/// Set in a pointer to the entry of a priority-inheriting lock.
+const INHERITING: usize = 1;
+
+/// The part of a lock that is on the list. Only the lock's owner touches it.
+#[repr(C)]
+pub struct Links {
+    previous: AtomicUsize,
+    next: AtomicUsize,
+}
+
+impl Links {
+    pub const fn new() -> Self {
+        Self {
+            previous: AtomicUsize::new(0),
+            next: AtomicUsize::new(0),
+        }
+    }
+
+    fn entry(&self) -> usize {
+        self.next.as_ptr() as usize
+    }
+
+    /// # Safety
+    /// `entry` is a pointer taken from the calling thread's list.
+    unsafe fn at<'a>(entry: usize) -> &'a Self {
+        // SAFETY: the head and every listed lock have `previous` just before `next`.
+        unsafe { &*(((entry & !INHERITING) - size_of::<usize>()) as *const Self) }
+    }
+}
+
+/// The kernel's `robust_list_head`, with glibc's `previous` before it.
+#[repr(C)]
+pub struct List {
+    links: Links,
+    word_offset: isize,
+    pending: AtomicUsize,
+}
+
+/// From a thread's descriptor to its list: the same for every thread, and 0 until known.
+static LIST_OFFSET: AtomicUsize = AtomicUsize::new(0);
+
+impl List {
+    /// The calling thread's list, or `ENOTSUP` if the kernel keeps none for it.
+    #[inline]
+    pub fn own<'a>() -> Result<&'a Self> {
+        if cfg!(loom) {
+            return Ok(Self::unregistered());
+        }
+        let offset = match LIST_OFFSET.load(Relaxed) {
+            0 => Self::learn_offset()?,
+            known => known,
+        };
+        // SAFETY: `learn_offset` found a list at this place in a descriptor.
+        Ok(unsafe { &*(thread::descriptor().wrapping_add(offset) as *const Self) })
+    }
+
+    #[cold]
+    fn learn_offset() -> Result<usize> {
+        // Looking beside the thread id first spares a system call that seccomp filters rarely allow.
+        let usual = thread::descriptor() + thread::ID_OFFSET + size_of::<usize>();
+        thread::id();
+        let list = if thread::id_if_at_hand().is_some() && Self::is_at(usual) {
+            usual
+        } else {
+            Self::ask_kernel().ok_or(Errno::ENOTSUP)?
+        };
+        let offset = list.wrapping_sub(thread::descriptor());
+        LIST_OFFSET.store(offset, Relaxed);
+        Ok(offset)
+    }
+
+    fn ask_kernel() -> Option<usize> {
+        let (mut head, mut length) = (0_usize, 0_usize);
+        let arguments = [0, &raw mut head as usize, &raw mut length as usize];
+        // SAFETY: both results are writable.
+        unsafe { syscall(libc::SYS_get_robust_list, arguments) }.ok()?;
+        head.checked_sub(size_of::<usize>())
+            .filter(|&list| Self::is_at(list))
+    }
+
+    fn is_at(address: usize) -> bool {
+        // SAFETY: both callers pass an address inside the calling thread's descriptor.
+        unsafe { (*(address as *const Self)).word_offset == -(WORD_BEFORE_NEXT as isize) }
+    }
+
+    /// An empty list for a model, whose threads all run on one real thread.
+    fn unregistered<'a>() -> &'a Self {
+        super::tls::per_thread!(fn modelled_robust_list() -> List);
+        let list = modelled_robust_list();
+        if list.links.next.load(Relaxed) == 0 {
+            list.links.next.store(list.links.entry(), Relaxed);
+        }
+        list
+    }
+
+    /// Tells the kernel of a lock that is about to be taken or released, and so may be held while
+    /// it is not on the list.
+    #[inline]
+    pub fn begin_change(&self, lock: &Links, inheriting: bool) {
+        let entry = lock.entry() | usize::from(inheriting);
+        self.pending.store(entry, Relaxed);
+        compiler_fence(SeqCst);
+    }
+
+    #[inline]
+    pub fn end_change(&self) {
+        compiler_fence(SeqCst);
+        self.pending.store(0, Relaxed);
+    }
+
+    #[inline]
+    pub fn add(&self, lock: &Links, inheriting: bool) {
+        let first = self.links.next.load(Relaxed);
+        lock.next.store(first, Relaxed);
+        lock.previous.store(self.links.entry(), Relaxed);
+        // SAFETY: `first` is from this thread's list.
+        unsafe { Links::at(first) }
+            .previous
+            .store(lock.entry(), Relaxed);
+        compiler_fence(SeqCst);
+        let entry = lock.entry() | usize::from(inheriting);
+        self.links.next.store(entry, Relaxed);
+    }
+
+    /// `lock` must be one that this thread holds.
+    #[inline]
+    pub fn remove(&self, lock: &Links) {
+        let (previous, next) = (lock.previous.load(Relaxed), lock.next.load(Relaxed));
+        // SAFETY: a held lock is on this thread's list, and so are its neighbours.
+        unsafe {
+            Links::at(next).previous.store(previous, Relaxed);
+            Links::at(previous).next.store(next, Relaxed);
+        }
+        compiler_fence(SeqCst);
+        lock.previous.store(0, Relaxed);
+        lock.next.store(0, Relaxed);
+    }
+}
