@@ -5,7 +5,7 @@
 
 // Unit tests and models leave out the C entry points, which would replace the test harness's own
 // locks. Whatever only those entry points call then looks unused.
-#![cfg_attr(any(test, loom), allow(dead_code))]
+#![cfg_attr(any(test, loom), allow(dead_code, unused_imports))]
 
 #[cfg(not(any(test, loom)))]
 mod ffi;

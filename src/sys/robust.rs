@@ -56,11 +56,9 @@ static LIST_OFFSET: AtomicUsize = AtomicUsize::new(0);
 
 impl List {
     /// The calling thread's list, or `ENOTSUP` if the kernel keeps none for it.
+    #[cfg(not(loom))]
     #[inline]
     pub fn own<'a>() -> Result<&'a Self> {
-        if cfg!(loom) {
-            return Ok(Self::unregistered());
-        }
         let offset = match LIST_OFFSET.load(Relaxed) {
             0 => Self::learn_offset()?,
             known => known,
@@ -99,13 +97,14 @@ impl List {
     }
 
     /// An empty list for a model, whose threads all run on one real thread.
-    fn unregistered<'a>() -> &'a Self {
+    #[cfg(loom)]
+    pub fn own<'a>() -> Result<&'a Self> {
         super::tls::per_thread!(fn modelled_robust_list() -> List);
         let list = modelled_robust_list();
         if list.links.next.load(Relaxed) == 0 {
             list.links.next.store(list.links.entry(), Relaxed);
         }
-        list
+        Ok(list)
     }
 
     /// Tells the kernel of a lock that is about to be taken or released, and so may be held while

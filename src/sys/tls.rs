@@ -10,7 +10,7 @@
 macro_rules! per_thread {
     ($(#[$attribute:meta])* $visibility:vis fn $name:ident() -> $type:ty) => {
         // SAFETY: evaluated by the compiler, which rejects a type that cannot be all zeros.
-        const _: () = core::mem::forget(unsafe { core::mem::zeroed::<$type>() });
+        const _: $type = unsafe { core::mem::zeroed() };
 
         #[cfg(not(loom))]
         core::arch::global_asm!(

@@ -72,7 +72,7 @@ impl Ranks {
     pub fn remove(&self, Rank(rank): Rank) {
         self.change_first(|slot| match slot {
             [listed, 1] if listed == rank => Some([0, 0]),
-            [listed, count @ 2..] if listed == rank => Some([rank, count - 1]),
+            [listed, count] if listed == rank && count > 1 => Some([rank, count - 1]),
             _ => None,
         });
     }
