@@ -5,8 +5,9 @@ BENCH_CFLAGS := -std=gnu17 -D_GNU_SOURCE $(CFLAGS) $(C_WARNINGS)
 BENCH_COMPARE := $(wildcard benches/compare/*)
 PARKING_LOT_PEER := benches/peers/parking-lot
 
-.PHONY: bench-build bench-locks bench-programs
+.PHONY: bench-build bench-locks bench-programs test-bench
 BENCH_TARGETS += bench-locks
+TEST_TARGETS += test-bench
 
 bench-build: $(LIB) $(addprefix $(BENCH_DIR)/,locks programs nsync.so parking_lot.so)
 
@@ -36,3 +37,14 @@ $(BENCH_DIR)/parking_lot.so: $(addprefix $(PARKING_LOT_PEER)/,Cargo.toml Cargo.l
 	$(CARGO) build --release --locked --manifest-path $(PARKING_LOT_PEER)/Cargo.toml \
 		--target-dir target/peers
 	install -D target/peers/release/libparking_lot_peer.so $@
+
+test-bench: $(LIB) $(addprefix $(BENCH_DIR)/,locks stats-test cheat.so)
+	@benches/self-test/run.sh $(BENCH_DIR)
+
+$(BENCH_DIR)/stats-test: benches/self-test/stats.c $(addprefix benches/compare/,stats.c compare.h)
+	@mkdir -p $(@D)
+	$(CC) $(BENCH_CFLAGS) -UNDEBUG -o $@ $(filter %.c,$^) -lm
+
+$(BENCH_DIR)/cheat.so: benches/self-test/cheat.c
+	@mkdir -p $(@D)
+	$(CC) $(BENCH_CFLAGS) -Wno-unused-parameter -fPIC -shared -o $@ $<
