@@ -8,8 +8,7 @@ use cbindgen::{Builder, Config, DocumentationStyle, Language, Style};
 use quote::quote;
 use syn::Item;
 
-use crate::Result;
-use crate::select::{Section, defined_names, mentioned_names};
+use rsync_posix_headers::{Result, Section, defined_names, mentioned_names};
 
 /// Types that strict ISO C modes hide, each with a macro that is visible exactly when it is.
 const OPTIONAL_TYPES: [(&str, &str); 6] = [

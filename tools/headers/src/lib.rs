@@ -1,24 +1,18 @@
 //! Picks each header's items out of the source, and reshapes those that C must see differently.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::error::Error;
+use std::fs;
+use std::path::Path;
 
 use syn::visit::Visit;
 use syn::visit_mut::{self, VisitMut};
 use syn::{Attribute, Expr, Fields, Ident, Item, ItemFn, Lit, Meta, Type, parse_quote};
 
-use crate::Result;
+pub type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
 /// Variadic in C after two arguments. Stable Rust can only define them with fixed arguments.
 const VARIADIC: [&str; 3] = ["fcntl", "fcntl64", "sem_open"];
-
-/// Exported for old binaries alone, like the names that start with two underscores.
-const RETIRED: [&str; 5] = [
-    "pthread_mutex_consistent_np",
-    "pthread_mutexattr_getkind_np",
-    "pthread_mutexattr_getrobust_np",
-    "pthread_mutexattr_setkind_np",
-    "pthread_mutexattr_setrobust_np",
-];
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Api {
@@ -33,6 +27,25 @@ pub struct Section {
     /// The lines of the file's `//!` comment.
     pub heading: Vec<String>,
     pub items: Vec<Item>,
+}
+
+/// Parses every Rust file under `dir`, in name order so that the output is reproducible.
+pub fn parse_tree(dir: &Path) -> Result<Vec<syn::File>> {
+ let mut files = Vec::new();
+    let entries = fs::read_dir(dir).map_err(|error| format!("{}: {error}", dir.display()))?;
+    let mut paths = entries
+        .map(|entry| Ok(entry?.path()))
+        .collect::<Result<Vec<_>>>()?;
+    paths.sort();
+    for path in paths {
+        if path.is_dir() {
+            files.extend(parse_tree(&path)?);
+        } else if path.extension().is_some_and(|extension| extension == "rs") {
+            let file = syn::parse_file(&fs::read_to_string(&path)?);
+            files.push(file.map_err(|error| format!("{}: {error}", path.display()))?);
+        }
+    }
+    Ok(files)
 }
 
 /// The types and constants that `items` declare.
@@ -131,7 +144,8 @@ fn prototype(function: &ItemFn, name: &str) -> Option<ItemFn> {
         .attrs
         .iter()
         .any(|attribute| *attribute == parse_quote!(#[unsafe(no_mangle)]));
-    if !is_exported || name.starts_with("__") || RETIRED.contains(&name) {
+    // Names that start with two underscores are for old binaries.
+    if !is_exported || name.starts_with("__") {
         return None;
     }
     let mut function = function.clone();
