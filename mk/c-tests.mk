@@ -2,8 +2,12 @@
 
 C_TEST_BUILD := $(BUILD)/c-tests
 C_TEST_DEBUG_LIB := target/debug/librsync.so
-C_TEST_FLAGS := -O1 -g $(C_WARNINGS) -D_GNU_SOURCE -pthread -MMD -MP -Iinclude -Ic-tests/support
+C_TEST_FLAGS := -O1 -g $(C_WARNINGS) -D_GNU_SOURCE -pthread -MMD -MP \
+	-Iinclude -Ic-tests/support -Ic-tests/common
 C_TEST_SUPPORT := $(patsubst c-tests/%.c,$(C_TEST_BUILD)/%.o,$(wildcard c-tests/support/*.c))
+C_TEST_COMMON := $(C_TEST_BUILD)/common.a
+C_TEST_FIXTURES := $(addprefix $(C_TEST_BUILD)/fixtures/, \
+	program linked_program constructor.so locking_malloc.so)
 
 C_TEST_CANDIDATES := $(foreach area,$(or $(AREA),*),$(foreach file,$(or $(FILE),*), \
 	$(wildcard c-tests/$(area)/$(file).c c-tests/$(area)/$(file).cpp)))
@@ -27,7 +31,7 @@ test-c: $(foreach on,$(C_TEST_ON),$(C_TEST_NEEDS_$(on)))
 	@$(MAKE) --no-print-directory $(if $(filter -j%,$(MAKEFLAGS)),,-j$(shell nproc)) c-test-programs
 	@c-tests/support/run.sh $(C_TEST_BUILD) $(foreach on,$(C_TEST_ON),$(C_TEST_RUNS_$(on)))
 
-c-test-programs: $(C_TEST_PROGRAMS)
+c-test-programs: $(C_TEST_PROGRAMS) $(if $(filter process/%,$(C_TESTS)),$(C_TEST_FIXTURES))
 	@:
 
 $(C_TEST_DEBUG_LIB): $(LIB_SOURCES)
@@ -42,10 +46,25 @@ $(C_TEST_BUILD)/%.o: c-tests/%.cpp
 	@mkdir -p $(@D)
 	@$(CXX) -std=gnu++17 $(C_TEST_FLAGS) -c $< -o $@
 
+$(C_TEST_COMMON): $(patsubst c-tests/%.c,$(C_TEST_BUILD)/%.o,$(wildcard c-tests/common/*.c))
+	@rm -f $@
+	@$(AR) rcs $@ $^
+
+$(C_TEST_BUILD)/fixtures/%.so: c-tests/fixtures/%.c
+	@mkdir -p $(@D)
+	@$(CC) -std=gnu11 $(C_TEST_FLAGS) -fPIC -shared $< -o $@
+
+$(C_TEST_BUILD)/fixtures/program: $(C_TEST_BUILD)/fixtures/program.o
+	@$(CC) $< -o $@ -pthread
+
+$(C_TEST_BUILD)/fixtures/linked_program: $(C_TEST_BUILD)/fixtures/program.o | $(LIB)
+	@$(CC) $< -o $@ $(LINK_RSYNC)
+
+# Binding at start-up keeps the loader out of the calls that tests step through.
 # A program that uses an rsync_* call is linked with the library, and marked so for the runner.
-$(C_TEST_PROGRAMS): $(C_TEST_BUILD)/%: $(C_TEST_BUILD)/%.o $(C_TEST_SUPPORT)
+$(C_TEST_PROGRAMS): $(C_TEST_BUILD)/%: $(C_TEST_BUILD)/%.o $(C_TEST_SUPPORT) $(C_TEST_COMMON)
 	@if nm -u $< | grep -q ' rsync_'; then touch $@.linked; else rm -f $@.linked; fi
-	@$(if $(wildcard c-tests/$*.cpp),$(CXX),$(CC)) $(filter %.o,$^) -o $@ -pthread \
+	@$(if $(wildcard c-tests/$*.cpp),$(CXX),$(CC)) $^ -o $@ -pthread -Wl,-z,now \
 		$$(test ! -e $@.linked || echo $(LINK_RSYNC))
 
 -include $(wildcard $(C_TEST_BUILD)/*/*.d)

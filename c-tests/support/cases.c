@@ -33,6 +33,11 @@ void time_limit(int seconds)
     cases[case_count - 1].seconds = seconds;
 }
 
+void only_if(bool condition)
+{
+    cases[case_count - 1].is_dropped |= !condition;
+}
+
 void library_only(void)
 {
     cases[case_count - 1].library_only = true;
@@ -127,7 +132,7 @@ static int supervise_matching(const char *label, const char *filter)
 {
     bool all_passed = true;
     for (size_t i = 0; i < case_count; i++) {
-        bool applies = library_path() != NULL || !cases[i].library_only;
+        bool applies = !cases[i].is_dropped && (library_path() != NULL || !cases[i].library_only);
         if (applies && strstr(cases[i].name, filter) != NULL)
             all_passed &= supervise(&cases[i], label);
     }

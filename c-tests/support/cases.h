@@ -34,9 +34,11 @@
 
 /* Replaces the default limit of 30 seconds. */
 void time_limit(int seconds);
+/* Drops the case unless the condition holds; picks rows of a table. */
+void only_if(bool condition);
 /* The case means nothing on glibc, and is left out there. */
 void library_only(void);
-/* A documented difference: glibc runs the case too, and may fail it. */
+/* A documented difference: glibc runs the case too, and may fail it. NULL: none. */
 void glibc_differs(const char *what_glibc_does);
 /* Sets LIBRSYNC_OPTIONS. A `%s` stands for the case's directory. */
 void with_options(const char *options);

@@ -15,6 +15,7 @@ struct test_case {
     void (*body)(const void *);
     const void *variant;
     int seconds;
+    bool is_dropped;
     bool library_only;
     const char *glibc_difference;
     const char *options;

@@ -1,0 +1,34 @@
+#include "stepping.h"
+
+#include "test.h"
+
+#include <ucontext.h>
+
+enum { TRAP_FLAG = 0x100 };
+
+static void (*volatile step_action)(void);
+
+static void on_trap(int number, siginfo_t *details, void *context)
+{
+    (void)number;
+    (void)details;
+    int saved_errno = errno;
+    if (step_action != NULL)
+        step_action();
+    greg_t *flags = &((ucontext_t *)context)->uc_mcontext.gregs[REG_EFL];
+    *flags = step_action != NULL ? *flags | TRAP_FLAG : *flags & ~TRAP_FLAG;
+    errno = saved_errno;
+}
+
+void start_stepping(void (*between_instructions)(void))
+{
+    struct sigaction action = {.sa_sigaction = on_trap, .sa_flags = SA_SIGINFO};
+    CHECK_SYS(sigaction(SIGTRAP, &action, NULL));
+    step_action = between_instructions;
+    __asm__ volatile("int3" ::: "memory");
+}
+
+void stop_stepping(void)
+{
+    step_action = NULL;
+}
