@@ -81,6 +81,9 @@ int destroy(struct object *object);
 void obstruct(struct object *object);
 void clear_obstruction(struct object *object);
 
+/* Whether nobody, reader or writer, holds it; found by trying. */
+bool is_free(struct object *object);
+
 /* Task bodies that acquire and release. */
 int pass_through(void *object);
 int try_to_pass(void *object);

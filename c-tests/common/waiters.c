@@ -14,6 +14,13 @@ int try_to_pass(void *object)
     return error != 0 ? error : release(object);
 }
 
+bool is_free(struct object *object)
+{
+    if (!is_rwlock(primitive_of(object)))
+        return !is_lock(primitive_of(object)) || try_to_pass(object) == 0;
+    return pthread_rwlock_trywrlock(&object->rwlock) == 0 && release(object) == 0;
+}
+
 struct waiter {
     struct object *object;
     enum form form;

@@ -1,0 +1,152 @@
+/* A cancel that meets a signal or a post must not swallow it. */
+#include "primitives.h"
+#include "stepping.h"
+
+static bool is_cancellation_point(const struct primitive *primitive)
+{
+    return primitive->family == SEMAPHORE || primitive->family == CONDVAR;
+}
+
+/* Like `release`, but a condvar wakes only one waiter. */
+static void release_to_one(struct object *object)
+{
+    if (primitive_of(object)->family == SEMAPHORE) {
+        CHECK_OK(release(object));
+        return;
+    }
+    CHECK_OK(pthread_mutex_lock(&object->mutex));
+    object->is_taken = false;
+    CHECK_OK(pthread_mutex_unlock(&object->mutex));
+    CHECK_OK(pthread_cond_signal(&object->condvar));
+}
+
+struct contender {
+    struct object *object;
+    enum form form;
+    int has_token;
+};
+
+static int take_token(void *pointer)
+{
+    struct contender *contender = pointer;
+    CHECK_OK(acquire_by(contender->object, contender->form, (struct timespec){LONG_MAX, 0}));
+    STORE(contender->has_token, true);
+    return 0;
+}
+
+TEST_EACH(cancel_racing_a_wake_up_loses_nothing, primitives, time_limit(60),
+          only_if(is_cancellation_point(variant)),
+          glibc_differs(variant->family == SEMAPHORE ? "can leave a waiter asleep beside a token" : NULL))
+{
+    struct object *object = new_object(variant);
+    uint64_t seed = 1;
+    obstruct(object);
+    for (int round = 0; round < 150; round++) {
+        struct contender victim = {.object = object, .form = round % FORM_COUNT};
+        struct contender other = {.object = object};
+        struct task *victim_task = start_thread(take_token, &victim);
+        if (random_below(&seed, 2))
+            wait_until_blocked(victim_task);
+        struct task *other_task = start_thread(take_token, &other);
+        if (random_below(&seed, 2))
+            wait_until_blocked(other_task);
+
+        bool cancels_first = random_below(&seed, 2);
+        if (cancels_first)
+            CHECK_OK(pthread_cancel(victim_task->thread));
+        spin_us(random_below(&seed, 30));
+        release_to_one(object);
+        spin_us(random_below(&seed, 30));
+        if (!cancels_first)
+            CHECK_OK(pthread_cancel(victim_task->thread));
+
+        finish(victim_task);
+        if (victim.has_token)
+            release_to_one(object);
+        WAIT_UNTIL(is_finished(other_task));
+        CHECK_OK(finish(other_task));
+        CHECK_ERROR(try_acquire(object), EBUSY);
+    }
+    clear_obstruction(object);
+    CHECK_OK(destroy(object));
+}
+
+static struct object *stepped_object;
+static int handler_crossings;
+static int is_waking;
+static int cancellations;
+
+static bool is_asynchronous(void)
+{
+    int type;
+    CHECK_OK(pthread_setcanceltype(PTHREAD_CANCEL_DEFERRED, &type));
+    CHECK_OK(pthread_setcanceltype(type, NULL));
+    return type == PTHREAD_CANCEL_ASYNCHRONOUS;
+}
+
+enum { UNWOUND = 42 };
+
+/* Wherever a cancel would act at once, a copy of the process is cancelled there. */
+static void cancel_a_copy(void)
+{
+    ADD(handler_crossings, 1);
+    if (is_asynchronous()) {
+        WAIT_UNTIL(!LOAD(is_waking));
+        pid_t copy = fork();
+        CHECK_SYS(copy);
+        if (copy == 0) {
+            pthread_cancel(pthread_self());
+            _exit(1);
+        }
+        int status;
+        CHECK_SYS(waitpid(copy, &status, 0));
+        CHECK_EQ(status, W_EXITCODE(UNWOUND, 0));
+        cancellations++;
+    }
+    ADD(handler_crossings, 1);
+}
+
+static void check_and_leave(void *unused)
+{
+    (void)unused;
+    if (primitive_of(stepped_object)->family == CONDVAR)
+        CHECK_OK(trylock_and_unlock(&stepped_object->mutex));
+    _exit(UNWOUND);
+}
+
+static int wait_step_by_step(void *form)
+{
+    pthread_cleanup_push(check_and_leave, NULL);
+    start_stepping(cancel_a_copy);
+    CHECK_OK(acquire_by(stepped_object, *(enum form *)form, (struct timespec){LONG_MAX, 0}));
+    stop_stepping();
+    pthread_cleanup_pop(false);
+    return 0;
+}
+
+/* An odd count means that the thread is in the handler, not in its own wait. */
+static bool sleeps_in_its_wait(const struct task *task)
+{
+    int steps = LOAD(handler_crossings);
+    return steps % 2 == 0 && is_blocked(task->id) && LOAD(handler_crossings) == steps;
+}
+
+TEST_EACH(unwinds_from_every_instruction, primitives, time_limit(60),
+          only_if(is_cancellation_point(variant) && !variant->shared &&
+                  variant->variety == CLOCK_REALTIME))
+{
+    static struct object unshared;
+    stepped_object = &unshared;
+    init_object(stepped_object, variant);
+    obstruct(stepped_object);
+    for (enum form form = BLOCKING; form <= TIMED; form++) {
+        struct task *waiter = start_thread(wait_step_by_step, &form);
+        WAIT_UNTIL(sleeps_in_its_wait(waiter));
+        STORE(is_waking, true);
+        release_to_one(stepped_object);
+        STORE(is_waking, false);
+        CHECK_OK(finish(waiter));
+    }
+    printf("cancelled at %d instructions\n", cancellations);
+    CHECK_GE(cancellations, 4);
+}

@@ -1,0 +1,281 @@
+#include "objects.h"
+
+static const struct preference {
+    const char *name;
+    int kind;
+    bool shared;
+} preferences[] = {
+    {"default", PTHREAD_RWLOCK_DEFAULT_NP, false},
+    {"default+shared", PTHREAD_RWLOCK_DEFAULT_NP, true},
+    {"prefer_writer", PTHREAD_RWLOCK_PREFER_WRITER_NP, false},
+    {"nonrecursive", PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP, false},
+    {"nonrecursive+shared", PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP, true},
+};
+
+static bool holds_readers_back(const struct preference *preference)
+{
+    return preference->kind == PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP;
+}
+
+static pthread_rwlock_t *new_rwlock(const struct preference *preference)
+{
+    pthread_rwlock_t *rwlock = SHARED(pthread_rwlock_t);
+    init_rwlock(rwlock, preference->shared, preference->kind);
+    return rwlock;
+}
+
+static int unlock_after(pthread_rwlock_t *rwlock, int error)
+{
+    return error != 0 ? error : pthread_rwlock_unlock(rwlock);
+}
+
+static int read_once(void *rwlock)
+{
+    return unlock_after(rwlock, pthread_rwlock_rdlock(rwlock));
+}
+
+static int write_once(void *rwlock)
+{
+    return unlock_after(rwlock, pthread_rwlock_wrlock(rwlock));
+}
+
+static int try_to_read(void *rwlock)
+{
+    return unlock_after(rwlock, pthread_rwlock_tryrdlock(rwlock));
+}
+
+static int try_to_write(void *rwlock)
+{
+    return unlock_after(rwlock, pthread_rwlock_trywrlock(rwlock));
+}
+
+static struct task *queue_writer(const struct preference *preference, pthread_rwlock_t *rwlock)
+{
+    struct task *writer = start_peer(preference->shared, write_once, rwlock);
+    /* Long enough for a writer to have started holding readers back. */
+    sleep_ms(5);
+    wait_until_blocked(writer);
+    return writer;
+}
+
+TEST_EACH(writer_waits_for_the_last_reader, preferences)
+{
+    enum { READ_LOCKS = 100000 };
+    pthread_rwlock_t *rwlock = new_rwlock(variant);
+    for (int i = 0; i < READ_LOCKS; i++)
+        CHECK_OK(pthread_rwlock_rdlock(rwlock));
+    CHECK_OK(finish(start_peer(variant->shared, read_once, rwlock)));
+    CHECK_ERROR(try_to_write(rwlock), EBUSY);
+    CHECK_ERROR(pthread_rwlock_timedwrlock(rwlock, &(struct timespec){0, 0}), ETIMEDOUT);
+    struct task *writer = queue_writer(variant, rwlock);
+    for (int i = 1; i < READ_LOCKS; i++)
+        CHECK_OK(pthread_rwlock_unlock(rwlock));
+    wait_until_blocked(writer);
+    CHECK_OK(pthread_rwlock_unlock(rwlock));
+    CHECK_OK(finish(writer));
+    CHECK_OK(pthread_rwlock_destroy(rwlock));
+}
+
+enum { READERS = 4 };
+static int readers_inside;
+
+static int read_with_the_others(void *rwlock)
+{
+    CHECK_OK(pthread_rwlock_rdlock(rwlock));
+    ADD(readers_inside, 1);
+    WAIT_UNTIL(LOAD(readers_inside) == READERS);
+    return pthread_rwlock_unlock(rwlock);
+}
+
+TEST_EACH(unlock_admits_all_readers_together, preferences)
+{
+    pthread_rwlock_t *rwlock = new_rwlock(variant);
+    struct task *readers[READERS];
+    CHECK_OK(pthread_rwlock_wrlock(rwlock));
+    for (int i = 0; i < READERS; i++) {
+        readers[i] = start_thread(read_with_the_others, rwlock);
+        wait_until_blocked(readers[i]);
+    }
+    CHECK_OK(pthread_rwlock_unlock(rwlock));
+    for (int i = 0; i < READERS; i++)
+        CHECK_OK(finish(readers[i]));
+}
+
+TEST_EACH(writer_cannot_lock_again, preferences)
+{
+    pthread_rwlock_t *rwlock = new_rwlock(variant);
+    struct timespec far_off = {LONG_MAX, 0};
+    CHECK_OK(pthread_rwlock_wrlock(rwlock));
+    CHECK_ERROR(pthread_rwlock_wrlock(rwlock), EDEADLK);
+    CHECK_ERROR(pthread_rwlock_rdlock(rwlock), EDEADLK);
+    CHECK_ERROR(pthread_rwlock_timedwrlock(rwlock, &far_off), EDEADLK);
+    CHECK_ERROR(pthread_rwlock_timedrdlock(rwlock, &far_off), EDEADLK);
+    CHECK_ERROR(pthread_rwlock_clockwrlock(rwlock, CLOCK_MONOTONIC, &far_off), EDEADLK);
+    CHECK_ERROR(pthread_rwlock_clockrdlock(rwlock, CLOCK_MONOTONIC, &far_off), EDEADLK);
+    CHECK_ERROR(try_to_write(rwlock), EBUSY);
+    CHECK_ERROR(try_to_read(rwlock), EBUSY);
+    CHECK_OK(pthread_rwlock_unlock(rwlock));
+    CHECK_OK(finish(start_peer(variant->shared, try_to_write, rwlock)));
+}
+
+TEST_EACH(second_read_lock_passes_a_queued_writer, preferences,
+          only_if(!holds_readers_back(variant)))
+{
+    pthread_rwlock_t *rwlock = new_rwlock(variant);
+    CHECK_OK(pthread_rwlock_rdlock(rwlock));
+    struct task *writer = queue_writer(variant, rwlock);
+    CHECK_OK(try_to_read(rwlock));
+    CHECK_OK(finish(start_peer(variant->shared, read_once, rwlock)));
+    /* At a second each, these would overrun the time limit. */
+    for (int i = 0; i < 200; i++)
+        CHECK_OK(read_once(rwlock));
+    CHECK_OK(pthread_rwlock_unlock(rwlock));
+    CHECK_OK(finish(writer));
+}
+
+TEST_EACH(second_read_lock_never_times_out, preferences, only_if(!holds_readers_back(variant)))
+{
+    pthread_rwlock_t *rwlock = new_rwlock(variant);
+    CHECK_OK(pthread_rwlock_rdlock(rwlock));
+    struct task *writer = queue_writer(variant, rwlock);
+    for (int microseconds = -100; microseconds <= 300; microseconds += 200) {
+        struct timespec deadline = in_us(CLOCK_REALTIME, microseconds);
+        CHECK_OK(unlock_after(rwlock, pthread_rwlock_timedrdlock(rwlock, &deadline)));
+    }
+    CHECK_OK(pthread_rwlock_unlock(rwlock));
+    CHECK_OK(finish(writer));
+}
+
+static int has_written;
+
+static int write_and_say_so(void *rwlock)
+{
+    CHECK_OK(pthread_rwlock_wrlock(rwlock));
+    STORE(has_written, true);
+    return pthread_rwlock_unlock(rwlock);
+}
+
+static int read_after_the_writer(void *rwlock)
+{
+    CHECK_OK(pthread_rwlock_rdlock(rwlock));
+    CHECK(LOAD(has_written));
+    return pthread_rwlock_unlock(rwlock);
+}
+
+static void check_writer_goes_first(pthread_rwlock_t *rwlock)
+{
+    CHECK_OK(pthread_rwlock_rdlock(rwlock));
+    struct task *writer = start_thread(write_and_say_so, rwlock);
+    wait_until_blocked(writer);
+    CHECK_ERROR(in_thread(try_to_read, rwlock), EBUSY);
+    struct task *reader = start_thread(read_after_the_writer, rwlock);
+    sleep_ms(50);
+    wait_until_blocked(reader);
+    CHECK_OK(pthread_rwlock_unlock(rwlock));
+    CHECK_OK(finish(writer));
+    CHECK_OK(finish(reader));
+}
+
+TEST_EACH(queued_writer_goes_before_new_readers, preferences, only_if(holds_readers_back(variant)))
+{
+    check_writer_goes_first(new_rwlock(variant));
+}
+
+TEST(static_initialiser_prefers_writers)
+{
+    pthread_rwlock_t rwlock = PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP;
+    check_writer_goes_first(&rwlock);
+}
+
+TEST(default_initialisers_admit_a_second_read_lock)
+{
+    pthread_rwlock_t rwlocks[2] = {PTHREAD_RWLOCK_INITIALIZER};
+    memset(&rwlocks[1], 0xff, sizeof rwlocks[1]);
+    CHECK_OK(pthread_rwlock_init(&rwlocks[1], NULL));
+    for (size_t i = 0; i < COUNT_OF(rwlocks); i++) {
+        CHECK_OK(pthread_rwlock_rdlock(&rwlocks[i]));
+        struct task *writer = queue_writer(&preferences[0], &rwlocks[i]);
+        CHECK_OK(read_once(&rwlocks[i]));
+        CHECK_OK(pthread_rwlock_unlock(&rwlocks[i]));
+        CHECK_OK(finish(writer));
+    }
+}
+
+static int write_briefly(void *rwlock)
+{
+    struct timespec deadline = in_ms(CLOCK_REALTIME, 30);
+    return unlock_after(rwlock, pthread_rwlock_timedwrlock(rwlock, &deadline));
+}
+
+TEST_EACH(writer_that_gives_up_lets_readers_in, preferences)
+{
+    pthread_rwlock_t *rwlock = new_rwlock(variant);
+    CHECK_OK(pthread_rwlock_rdlock(rwlock));
+    struct task *writer = start_peer(variant->shared, write_briefly, rwlock);
+    WAIT_UNTIL(is_blocked(writer->id) || is_finished(writer));
+    CHECK_OK(finish(start_peer(variant->shared, read_once, rwlock)));
+    CHECK_ERROR(finish(writer), ETIMEDOUT);
+    CHECK_OK(try_to_read(rwlock));
+}
+
+struct document {
+    pthread_rwlock_t *rwlock;
+    int readers;
+    int writers;
+    int seeds;
+};
+
+static int read_and_write(void *pointer)
+{
+    struct document *document = pointer;
+    uint64_t seed = (uint64_t)ADD(document->seeds, 1);
+    for (int i = 0; i < 20000; i++) {
+        bool is_write = random_below(&seed, 8) == 0;
+        int *inside = is_write ? &document->writers : &document->readers;
+        CHECK_OK((is_write ? pthread_rwlock_wrlock : pthread_rwlock_rdlock)(document->rwlock));
+        ADD(*inside, 1);
+        if (random_below(&seed, 2000) == 0)
+            sleep_us(100);
+        CHECK_EQ(LOAD(document->writers), is_write);
+        CHECK(!is_write || LOAD(document->readers) == 0);
+        ADD(*inside, -1);
+        CHECK_OK(pthread_rwlock_unlock(document->rwlock));
+    }
+    return 0;
+}
+
+TEST_EACH(readers_and_writers_never_meet, preferences)
+{
+    struct document *document = SHARED(struct document);
+    struct task *users[5];
+    document->rwlock = new_rwlock(variant);
+    for (size_t i = 0; i < COUNT_OF(users); i++)
+        users[i] = start_peer(variant->shared, read_and_write, document);
+    for (size_t i = 0; i < COUNT_OF(users); i++)
+        CHECK_OK(finish(users[i]));
+    CHECK_OK(try_to_write(document->rwlock));
+}
+
+TEST(attributes)
+{
+    pthread_rwlockattr_t set;
+    int kind;
+    int sharing;
+    memset(&set, 0xff, sizeof set);
+    CHECK_OK(pthread_rwlockattr_init(&set));
+    CHECK_OK(pthread_rwlockattr_getkind_np(&set, &kind));
+    CHECK_OK(pthread_rwlockattr_getpshared(&set, &sharing));
+    CHECK_EQ(kind, PTHREAD_RWLOCK_PREFER_READER_NP);
+    CHECK_EQ(sharing, PTHREAD_PROCESS_PRIVATE);
+
+    CHECK_OK(pthread_rwlockattr_setkind_np(&set, PTHREAD_RWLOCK_PREFER_WRITER_NP));
+    CHECK_OK(pthread_rwlockattr_setpshared(&set, PTHREAD_PROCESS_SHARED));
+    CHECK_ERROR(pthread_rwlockattr_setkind_np(&set, 3), EINVAL);
+    CHECK_ERROR(pthread_rwlockattr_setkind_np(&set, -1), EINVAL);
+    CHECK_ERROR(pthread_rwlockattr_setpshared(&set, 2), EINVAL);
+    CHECK_OK(pthread_rwlockattr_getkind_np(&set, &kind));
+    CHECK_OK(pthread_rwlockattr_getpshared(&set, &sharing));
+    CHECK_EQ(kind, PTHREAD_RWLOCK_PREFER_WRITER_NP);
+    CHECK_EQ(sharing, PTHREAD_PROCESS_SHARED);
+    CHECK_OK(pthread_rwlockattr_destroy(&set));
+}
