@@ -1,11 +1,11 @@
 //! Counting semaphores, with glibc's bytes and protocol.
 
 use super::identity;
-use crate::sys::atomic::AtomicU64;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sys::atomic::{AtomicU64, prepare_to_write};
 use crate::sys::futex::{self, Scope, Wake, Word};
 use crate::sys::{Errno, Result};
-use crate::wait::{Awaited, Claim, Deadline, GRACE, Standing, cancel, linger};
+use crate::wait::{Awaited, Claim, Deadline, GRACE, Standing, Turns, cancel, linger};
 use crate::watch;
 
 const LARGEST_VALUE: u32 = i32::MAX as u32;
@@ -20,6 +20,7 @@ pub struct Semaphore {
     sharing: u32,
     glibc_padding: u32,
     claim: Claim,
+    turns: Turns,
 }
 
 fn value(state: u64) -> u32 {
@@ -44,6 +45,7 @@ impl Semaphore {
             },
             glibc_padding: 0,
             claim: Claim::new(),
+            turns: Turns::new(),
         })
     }
 
@@ -54,6 +56,7 @@ impl Semaphore {
     /// Async-signal-safe.
     #[inline(always)]
     pub fn post(&self) -> Result {
+        prepare_to_write(self);
         // The semaphore may be freed the moment the value rises.
         let (address, scope, claimed) =
             (self.state.address(), self.scope(), self.claim.is_raised());
@@ -75,6 +78,7 @@ impl Semaphore {
     #[inline(always)]
     pub fn wait_until(&self, deadline: &Deadline) -> Result {
         cancel::test();
+        prepare_to_write(self);
         if !self.claim.is_raised() && self.take_above(0) {
             return Ok(());
         }
@@ -90,7 +94,8 @@ impl Semaphore {
     #[inline(always)]
     fn take_above(&self, reserved: u32) -> bool {
         let take = |state| (value(state) > reserved).then(|| state - 1);
-        self.state.fetch_update(Acquire, Relaxed, take).is_ok()
+        let taken = self.state.fetch_update(Acquire, Relaxed, take);
+        taken.inspect(|_| self.turns.count()).is_ok()
     }
 
     fn take_in_turn(&self, standing: &mut Standing) -> bool {
@@ -110,7 +115,12 @@ impl Semaphore {
         let result = loop {
             let mut attempt = || self.take_in_turn(&mut standing);
             if (has_slept && attempt())
-                || linger(identity(self), Awaited::Lock, deadline, &mut attempt)
+                || linger(
+                    identity(self),
+                    Awaited::CountingLock(&self.turns),
+                    deadline,
+                    &mut attempt,
+                )
                 || attempt()
             {
                 break Ok(());

@@ -56,19 +56,24 @@ static LIST_OFFSET: AtomicUsize = AtomicUsize::new(0);
 
 impl List {
     /// The calling thread's list, or `ENOTSUP` if the kernel keeps none for it.
-    #[cfg(not(loom))]
-    #[inline]
+    #[inline(always)]
     pub fn own<'a>() -> Result<&'a Self> {
-        let offset = match LIST_OFFSET.load(Relaxed) {
-            0 => Self::learn_offset()?,
-            known => known,
-        };
-        // SAFETY: `learn_offset` found a list at this place in a descriptor.
-        Ok(unsafe { &*(thread::descriptor().wrapping_add(offset) as *const Self) })
+        Self::own_if_at_hand().map_or_else(Self::find, Ok)
+    }
+
+    /// The list, once any thread has found its own.
+    #[cfg(not(loom))]
+    #[inline(always)]
+    pub fn own_if_at_hand<'a>() -> Option<&'a Self> {
+        let offset = LIST_OFFSET.load(Relaxed);
+        // SAFETY: `find` saw a list at this place in a descriptor.
+        (offset != 0)
+            .then(|| unsafe { &*(thread::descriptor().wrapping_add(offset) as *const Self) })
     }
 
     #[cold]
-    fn learn_offset() -> Result<usize> {
+    #[inline(never)]
+    fn find<'a>() -> Result<&'a Self> {
         // Looking beside the thread id first spares a system call that seccomp filters rarely allow.
         let usual = thread::descriptor() + thread::ID_OFFSET + size_of::<usize>();
         thread::id();
@@ -79,7 +84,7 @@ impl List {
         };
         let offset = list.wrapping_sub(thread::descriptor());
         LIST_OFFSET.store(offset, Relaxed);
-        Ok(offset)
+        Self::own_if_at_hand().ok_or(Errno::ENOTSUP)
     }
 
     fn ask_kernel() -> Option<usize> {
@@ -98,13 +103,13 @@ impl List {
 
     /// An empty list for a model, whose threads all run on one real thread.
     #[cfg(loom)]
-    pub fn own<'a>() -> Result<&'a Self> {
+    pub fn own_if_at_hand<'a>() -> Option<&'a Self> {
         super::tls::per_thread!(fn modelled_robust_list() -> List);
         let list = modelled_robust_list();
         if list.links.next.load(Relaxed) == 0 {
             list.links.next.store(list.links.entry(), Relaxed);
         }
-        Ok(list)
+        Some(list)
     }
 
     /// Tells the kernel of a lock that is about to be taken or released, and so may be held while

@@ -5,14 +5,17 @@ use super::Awaited;
 use crate::sys::tls::per_thread;
 use core::cell::Cell;
 
-/// Tracks whether a tactic pays. Each failure in a row doubles the number of waits that skip it.
+/// Tracks whether a tactic pays, which it does if it works two times in three. One that is in debt
+/// is skipped for 3, 15, 63 and then 255 waits between tries.
 pub struct Record {
-    failures: Cell<u8>,
+    credit: Cell<i8>,
     skips_left: Cell<u8>,
 }
 
 impl Record {
-    const MOST_FAILURES: u8 = 8;
+    const MOST_CREDIT: i8 = 8;
+    const MOST_DEBT: i8 = -8;
+    const FAILURE_COST: i8 = 2;
 
     pub fn is_worth_trying(&self) -> bool {
         let skips_left = self.skips_left.get();
@@ -20,20 +23,26 @@ impl Record {
         skips_left == 0
     }
 
-    pub fn paid(&self) {
-        self.failures.set(self.failures.get() / 2);
-    }
-
-    pub fn failed(&self) {
-        let failures = self.failures.get();
-        self.skips_left.set(((1_u16 << failures) - 1) as u8);
-        self.failures.set(Self::MOST_FAILURES.min(failures + 1));
+    /// Returns `paid`.
+    pub fn note(&self, paid: bool) -> bool {
+        let credit = self.credit.get();
+        let credit = match paid {
+            true => Self::MOST_CREDIT.min(credit.max(credit / 2) + 1),
+            false => Self::MOST_DEBT.max(credit - Self::FAILURE_COST),
+        };
+        self.credit.set(credit);
+        if !paid && credit < 0 {
+            self.skips_left.set(((1_u16 << -credit) - 1) as u8);
+        }
+        paid
     }
 }
 
 pub struct Habit {
     pub spinning: Record,
-    pub staying_awake: Record,
+    pub yielding: Record,
+    /// Whether the last wait found the lock's holder on a streak.
+    pub met_streak: Cell<bool>,
 }
 
 const HABITS_PER_KIND: usize = 16;
@@ -42,7 +51,8 @@ per_thread!(fn habits() -> [[Habit; HABITS_PER_KIND]; 2]);
 
 /// Objects whose addresses collide share a habit, which can only make it less apt.
 pub fn habit(object: usize, awaited: Awaited) -> &'static Habit {
-    &habits()[awaited as usize][address_hash::<HABITS_PER_KIND>(object)]
+    let kind = usize::from(matches!(awaited, Awaited::Event));
+    &habits()[kind][address_hash::<HABITS_PER_KIND>(object)]
 }
 
 /// Spreads addresses over `SLOTS`, a power of two.
@@ -50,4 +60,27 @@ pub fn habit(object: usize, awaited: Awaited) -> &'static Habit {
 pub fn address_hash<const SLOTS: usize>(address: usize) -> usize {
     const GOLDEN_RATIO: usize = 0x9e37_79b9_7f4a_7c15;
     address.wrapping_mul(GOLDEN_RATIO) >> (usize::BITS - SLOTS.ilog2())
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+
+    fn tries_in(waits: usize, record: &Record, pays: impl Fn(usize) -> bool) -> usize {
+        let tried = (0..waits).filter(|_| record.is_worth_trying());
+        tried.enumerate().map(|(n, _)| record.note(pays(n))).count()
+    }
+
+    #[test]
+    fn a_failing_tactic_is_dropped_fast_and_taken_up_again() {
+        let record = &habit(0, Awaited::Event).spinning;
+        assert_eq!(tries_in(4 + 16 + 64 + 256, record, |_| false), 4);
+        assert_eq!(tries_in(100, record, |_| true), 100);
+    }
+
+    #[test]
+    fn a_rare_failure_costs_no_skips() {
+        let record = &habit(0, Awaited::Lock).yielding;
+        assert_eq!(tries_in(1000, record, |n| n % 4 != 3), 1000);
+    }
 }

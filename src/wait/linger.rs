@@ -1,23 +1,21 @@
 //! The one waiting policy: how long a thread stays awake before it sleeps, and what it does.
 
-use super::Deadline;
 use super::habit::habit;
+use super::{Deadline, Turns, spin, yielding};
 use crate::options;
 use crate::sys::atomic::AtomicU32;
 use crate::sys::clock::{MICROSECOND, MILLISECOND, rough_now, rough_since};
 use crate::sys::futex::{Queues, Scope, Wake};
-use crate::sys::sched::yield_cpu;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Awaited {
+#[derive(Clone, Copy)]
+pub enum Awaited<'a> {
     /// Something that others compete for. Looking at it slows its holder, so looks back off.
     Lock,
+    /// A lock that counts its turns, so that a waiter can keep out of a holder's streak.
+    CountingLock(&'a Turns),
     /// Something that another thread will announce. The sooner it is seen the better.
     Event,
 }
-
-const SPIN_TIME: u64 = 6 * MICROSECOND;
-const AWAKE_TIME: u64 = 50 * MICROSECOND;
 
 /// Calls `ready` until it returns true, for as long as staying awake has been paying for this
 /// thread and `object` (an address). False means: go to sleep. `ready` may not be called at all.
@@ -34,30 +32,15 @@ pub fn linger(
         return false;
     }
     let habit = habit(object, awaited);
-    if !habit.staying_awake.is_worth_trying() {
-        return false;
-    }
-    let start = rough_now();
-    if habit.spinning.is_worth_trying() {
-        while rough_since(start) < SPIN_TIME {
-            core::hint::spin_loop();
-            if ready() {
-                habit.spinning.paid();
-                habit.staying_awake.paid();
-                return true;
-            }
-        }
-        habit.spinning.failed();
-    }
-    while rough_since(start) < AWAKE_TIME {
-        yield_cpu();
-        if ready() {
-            habit.staying_awake.paid();
-            return true;
-        }
-    }
-    habit.staying_awake.failed();
-    false
+    let mut spin = || match awaited {
+        Awaited::Lock => spin::for_lock(habit, None, &mut ready),
+        Awaited::CountingLock(turns) => spin::for_lock(habit, Some(turns), &mut ready),
+        Awaited::Event => spin::for_event(&mut ready),
+    };
+    (habit.spinning.is_worth_trying() && habit.spinning.note(spin()))
+        || (yielding::is_allowed()
+            && habit.yielding.is_worth_trying()
+            && habit.yielding.note(yielding::until(&mut ready)))
 }
 
 /// Waits for something whose coming wakes nobody: lingers, then naps for an eighth of the time

@@ -6,9 +6,12 @@ mod deadline;
 mod habit;
 mod linger;
 mod priority;
+mod spin;
+mod yielding;
 
 pub use claim::{Claim, GRACE, Standing, UNCLAIMED_QUEUE};
 pub use deadline::{Deadline, Recheck};
 pub use habit::address_hash;
 pub use linger::{Awaited, linger, poll};
 pub use priority::{fresh_priority, recent_priority};
+pub use spin::Turns;

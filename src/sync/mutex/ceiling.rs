@@ -85,12 +85,9 @@ impl Mutex {
     }
 
     fn take_ceiling_word(&self, scope: Scope, effort: Effort) -> Result<u32> {
-        match effort {
-            Effort::Try => self.try_take(Plain, false).ok_or(Errno::EBUSY),
-            Effort::Wait(deadline) => match self.try_take(Plain, false) {
-                Some(word) => Ok(word),
-                None => self.contend(Plain, scope, deadline),
-            },
+        match self.try_take(Plain, false) {
+            Some(word) => Ok(word),
+            None => self.acquire_plain(scope, effort),
         }
     }
 

@@ -50,9 +50,13 @@ impl Mutex {
                 found = self.take_in_turn(encoding, &mut standing, owes_mark);
                 found.is_some()
             };
-            // A thread that has just failed once learns nothing from looking again at once.
             let _ = (owes_mark && attempt())
-                || linger(identity(self), Awaited::Lock, deadline, &mut attempt)
+                || linger(
+                    identity(self),
+                    Awaited::CountingLock(&self.turns),
+                    deadline,
+                    &mut attempt,
+                )
                 || attempt();
             if let Some(word) = found {
                 break Ok(word);

@@ -11,10 +11,10 @@ mod plain;
 
 pub use kind::Kind;
 
-use crate::sys::atomic::{AtomicU32, const_unless_loom};
+use crate::sys::atomic::{AtomicU32, const_unless_loom, prepare_to_write};
 use crate::sys::futex::Scope;
 use crate::sys::{Errno, Result, robust, thread};
-use crate::wait::{Claim, Deadline};
+use crate::wait::{Claim, Deadline, Turns};
 use core::sync::atomic::{AtomicU32 as Field, Ordering::Relaxed};
 use kind::Protocol;
 
@@ -31,7 +31,8 @@ pub struct Mutex {
     /// as glibc expects; its condition waiters are left out because they can be killed.
     users: Field,
     kind: Field,
-    glibc_spin_count: u16,
+    /// This and the claim lie where glibc keeps two hints of its own.
+    turns: Turns,
     claim: Claim,
     links: robust::Links,
 }
@@ -56,7 +57,7 @@ impl Mutex {
                 owner: Field::new(0),
                 users: Field::new(0),
                 kind: Field::new(kind.0),
-                glibc_spin_count: 0,
+                turns: Turns::new(),
                 claim: Claim::new(),
                 links: robust::Links::new(),
             }
@@ -76,29 +77,32 @@ impl Mutex {
 
     #[inline(always)]
     pub fn lock_until(&self, deadline: &Deadline) -> Result {
-        if !self.claim.is_raised() && self.take_default() {
-            return Ok(());
+        prepare_to_write(self);
+        if self.claim.is_raised() {
+            return self.acquire(Effort::Wait(deadline));
         }
-        self.acquire(Effort::Wait(deadline))
+        self.acquire_at_once(Effort::Wait(deadline))
     }
 
     /// Ignores a claim: POSIX lets this fail only if the mutex is held.
     #[inline(always)]
     pub fn try_lock(&self) -> Result {
-        if self.take_default() {
-            return Ok(());
-        }
-        self.acquire(Effort::Try)
+        self.acquire_at_once(Effort::Try)
     }
 
     #[inline(always)]
     pub fn unlock(&self) -> Result {
-        if !self.kind().is_default() {
-            return self.release();
+        let kind = self.kind();
+        if kind.is_default() {
+            self.owner.store(0, Relaxed);
+            self.release_plain(Scope::Private);
+            return Ok(());
         }
-        self.owner.store(0, Relaxed);
-        self.release_plain(Scope::Private);
-        Ok(())
+        match (kind.protocol(), thread::id_if_at_hand()) {
+            (Some(Protocol::Plain), Some(id)) => self.release_as(kind, Protocol::Plain, id),
+            (Some(Protocol::Owned), Some(id)) => self.release_owned_as(kind, id),
+            _ => self.release(),
+        }
     }
 
     pub fn destroy(&self) -> Result {
@@ -112,18 +116,34 @@ impl Mutex {
         Ok(())
     }
 
+    /// The fast path. Whatever it cannot do without a stack frame it leaves to `acquire`.
     #[inline(always)]
-    fn take_default(&self) -> bool {
-        if self.kind().is_default()
-            && let Some(id) = thread::id_if_at_hand()
-            && self.take_plain(Scope::Private)
-        {
-            self.owner.store(id, Relaxed);
-            return true;
-        }
-        false
+    fn acquire_at_once(&self, effort: Effort) -> Result {
+        let (kind, Some(id)) = (self.kind(), thread::id_if_at_hand()) else {
+            return self.acquire(effort);
+        };
+        let taken = match kind.protocol() {
+            _ if kind.is_default() => self.take_plain_as(Kind::NORMAL, id),
+            Some(Protocol::Plain) if kind.checks_owner() && self.owner.load(Relaxed) == id => {
+                return self.acquire_again(kind, effort);
+            }
+            Some(Protocol::Plain) => self.take_plain_as(kind, id),
+            Some(Protocol::Owned) => return self.acquire_owned_at_once(kind, id, effort),
+            _ => false,
+        };
+        if taken { Ok(()) } else { self.acquire(effort) }
     }
 
+    #[inline(always)]
+    fn take_plain_as(&self, kind: Kind, id: u32) -> bool {
+        let taken = self.take_plain(kind.scope());
+        if taken {
+            self.note_holder(kind, id);
+        }
+        taken
+    }
+
+    #[cold]
     #[inline(never)]
     fn acquire(&self, effort: Effort) -> Result {
         let (kind, id) = (self.kind(), thread::id());
@@ -132,7 +152,7 @@ impl Mutex {
             return self.acquire_again(kind, effort);
         }
         match protocol {
-            Protocol::Plain => self.acquire_plain(kind.scope(), effort)?,
+            Protocol::Plain => self.acquire_plain(kind.scope(), effort).map(drop)?,
             Protocol::Ceiling => self.acquire_with_ceiling(kind.scope(), effort)?,
             Protocol::Owned => return self.acquire_owned(kind, id, effort),
         }
@@ -153,10 +173,22 @@ impl Mutex {
         Ok(())
     }
 
+    #[cold]
     #[inline(never)]
     fn release(&self) -> Result {
         let kind = self.kind();
-        let protocol = self.check_may_unlock(kind)?;
+        self.release_as(kind, kind.protocol().ok_or(Errno::EINVAL)?, thread::id())
+    }
+
+    /// Out of line, so that the other kinds' path saves no registers.
+    #[inline(never)]
+    fn release_owned_as(&self, kind: Kind, id: u32) -> Result {
+        self.release_as(kind, Protocol::Owned, id)
+    }
+
+    #[inline(always)]
+    fn release_as(&self, kind: Kind, protocol: Protocol, id: u32) -> Result {
+        self.check_may_unlock(kind, protocol, id)?;
         if kind.is_recursive() {
             let depth = self.depth.load(Relaxed).saturating_sub(1);
             self.depth.store(depth, Relaxed);
@@ -168,7 +200,7 @@ impl Mutex {
             self.count_user(-1);
         }
         if protocol == Protocol::Owned {
-            return self.release_owned(kind);
+            return self.release_owned(kind, id);
         }
         self.owner.store(0, Relaxed);
         if protocol == Protocol::Ceiling {
@@ -179,13 +211,12 @@ impl Mutex {
     }
 
     #[inline(always)]
-    fn check_may_unlock(&self, kind: Kind) -> Result<Protocol> {
-        let protocol = kind.protocol().ok_or(Errno::EINVAL)?;
+    fn check_may_unlock(&self, kind: Kind, protocol: Protocol, id: u32) -> Result {
         let owner_only = kind.checks_owner() || protocol == Protocol::Owned;
-        if owner_only && !self.is_held_by(thread::id(), protocol) {
+        if owner_only && !self.is_held_by(id, protocol) {
             return Err(Errno::EPERM);
         }
-        Ok(protocol)
+        Ok(())
     }
 
     #[inline(always)]
@@ -199,6 +230,7 @@ impl Mutex {
     #[inline(always)]
     fn note_holder(&self, kind: Kind, id: u32) {
         self.owner.store(id, Relaxed);
+        self.turns.count();
         if kind.is_recursive() {
             self.depth.store(1, Relaxed);
         }
@@ -218,7 +250,7 @@ impl Mutex {
     #[inline]
     pub(super) fn unlock_for_wait(&self) -> Result {
         let kind = self.kind();
-        self.check_may_unlock(kind)?;
+        self.check_may_unlock(kind, kind.protocol().ok_or(Errno::EINVAL)?, thread::id())?;
         if kind.scope() == Scope::Private {
             self.count_user(1);
         }

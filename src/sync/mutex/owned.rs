@@ -53,7 +53,26 @@ impl Mutex {
         Ok(())
     }
 
-    #[inline]
+    /// The fast path, for a word of 0.
+    #[inline(never)]
+    pub(super) fn acquire_owned_at_once(&self, kind: Kind, id: u32, effort: Effort) -> Result {
+        // Acquire pairs with the release in `free_owned`.
+        let take = || self.word.compare_exchange(0, id, Acquire, Relaxed).is_ok();
+        if !kind.is_robust() {
+            if take() {
+                self.note_holder(kind, id);
+                return Ok(());
+            }
+        } else if let Some(list) = List::own_if_at_hand() {
+            list.begin_change(&self.links, kind.is_inheriting());
+            if take() {
+                return self.adopt(list, kind, id, false);
+            }
+            list.end_change();
+        }
+        self.acquire(effort)
+    }
+
     pub(super) fn acquire_owned(&self, kind: Kind, id: u32, effort: Effort) -> Result {
         if !kind.is_robust() {
             self.take_owned(kind, id, effort)?;
@@ -62,22 +81,19 @@ impl Mutex {
         }
         let list = List::own()?;
         list.begin_change(&self.links, kind.is_inheriting());
-        let result = self
-            .take_owned(kind, id, effort)
-            .and_then(|owner_died| self.adopt(list, kind, id, owner_died));
-        list.end_change();
-        result
+        let taken = self.take_owned(kind, id, effort);
+        self.adopt(list, kind, id, taken.inspect_err(|_| list.end_change())?)
     }
 
     /// Finishes taking a robust mutex.
-    #[inline]
+    #[inline(always)]
     fn adopt(&self, list: &List, kind: Kind, id: u32, owner_died: bool) -> Result {
         // Tested first: a thread can die while it holds the word only to find this out.
         if self.owner.load(Relaxed) == UNRECOVERABLE {
-            self.free_owned(kind)?;
-            return Err(Errno::ENOTRECOVERABLE);
+            return self.refuse(list, kind, id);
         }
         list.add(&self.links, kind.is_inheriting());
+        list.end_change();
         if !owner_died {
             self.note_holder(kind, id);
             return Ok(());
@@ -88,13 +104,17 @@ impl Mutex {
         Err(Errno::EOWNERDEAD)
     }
 
+    #[cold]
+    #[inline(never)]
+    fn refuse(&self, list: &List, kind: Kind, id: u32) -> Result {
+        let freed = self.free_owned(kind, id);
+        list.end_change();
+        freed.and(Err(Errno::ENOTRECOVERABLE))
+    }
+
     /// Takes the word, and says whether its last owner died holding it.
     #[inline]
     fn take_owned(&self, kind: Kind, id: u32, effort: Effort) -> Result<bool> {
-        // Acquire pairs with the release in `free_owned`.
-        if !self.claim.is_raised() && self.word.compare_exchange(0, id, Acquire, Relaxed).is_ok() {
-            return Ok(false);
-        }
         if kind.is_inheriting() {
             return self.take_inheriting(kind.scope(), effort);
         }
@@ -109,6 +129,10 @@ impl Mutex {
     #[cold]
     fn take_inheriting(&self, scope: Scope, effort: Effort) -> Result<bool> {
         match effort {
+            _ if (self
+                .word
+                .compare_exchange(0, thread::id(), Acquire, Relaxed))
+            .is_ok() => {}
             Effort::Try if self.id_in_word() != 0 => return Err(Errno::EBUSY),
             Effort::Try => futex::try_lock_inheriting(&self.word, scope).or(Err(Errno::EBUSY))?,
             Effort::Wait(deadline) => {
@@ -135,11 +159,11 @@ impl Mutex {
         }
     }
 
-    #[inline]
-    pub(super) fn release_owned(&self, kind: Kind) -> Result {
+    #[inline(always)]
+    pub(super) fn release_owned(&self, kind: Kind, id: u32) -> Result {
         if !kind.is_robust() {
             self.owner.store(0, Relaxed);
-            return self.free_owned(kind);
+            return self.free_owned(kind, id);
         }
         let list = List::own()?;
         list.begin_change(&self.links, kind.is_inheriting());
@@ -147,18 +171,15 @@ impl Mutex {
         let owner = if repaired { 0 } else { UNRECOVERABLE };
         self.owner.store(owner, Relaxed);
         list.remove(&self.links);
-        let result = self.free_owned(kind);
+        let result = self.free_owned(kind, id);
         list.end_change();
         result
     }
 
-    #[inline]
-    fn free_owned(&self, kind: Kind) -> Result {
+    #[inline(always)]
+    fn free_owned(&self, kind: Kind, id: u32) -> Result {
         if kind.is_inheriting() {
-            return match self
-                .word
-                .compare_exchange(thread::id(), 0, Release, Relaxed)
-            {
+            return match self.word.compare_exchange(id, 0, Release, Relaxed) {
                 Ok(_) => Ok(()),
                 Err(_) => futex::unlock_inheriting(&self.word, kind.scope()),
             };

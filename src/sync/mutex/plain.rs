@@ -55,16 +55,10 @@ impl Mutex {
         exchange.is_ok()
     }
 
-    #[inline(always)]
-    pub(super) fn acquire_plain(&self, scope: Scope, effort: Effort) -> Result {
-        let is_free = || self.word.load(Relaxed) == FREE;
+    pub(super) fn acquire_plain(&self, scope: Scope, effort: Effort) -> Result<u32> {
         match effort {
-            Effort::Try if is_free() && self.take_plain(scope) => Ok(()),
-            Effort::Try => Err(Errno::EBUSY),
-            Effort::Wait(_) if !self.claim.is_raised() && is_free() && self.take_plain(scope) => {
-                Ok(())
-            }
-            Effort::Wait(deadline) => self.contend(Plain, scope, deadline).map(drop),
+            Effort::Try => self.try_take(Plain, false).ok_or(Errno::EBUSY),
+            Effort::Wait(deadline) => self.contend(Plain, scope, deadline),
         }
     }
 

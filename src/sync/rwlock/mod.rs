@@ -8,12 +8,12 @@ mod hold;
 mod ranks;
 mod waiter;
 
-use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sys::atomic::{AtomicU32, prepare_to_write};
 use crate::sys::futex::{self, Address, EVERYONE, Queues, Scope, Word};
 use crate::sys::tls::per_thread;
 use crate::sys::{Errno, Result, thread};
-use crate::wait::{Claim, Deadline};
+use crate::wait::{Claim, Deadline, Turns};
 use core::cell::Cell;
 use core::sync::atomic::AtomicU32 as Field;
 use hold::Hold;
@@ -40,7 +40,7 @@ pub enum Access {
 }
 
 /// glibc's `PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP`. Its other two kinds act alike, as there.
-pub const PREFERS_WRITERS: u32 = 2;
+pub const PREFERS_WRITERS: u16 = 2;
 
 #[repr(C)]
 pub struct RwLock {
@@ -51,10 +51,11 @@ pub struct RwLock {
     glibc_shared: u32,
     state: AtomicU32,
     claim: Claim,
-    shared: u16,
+    turns: Turns,
     hold: Hold,
     /// Where glibc's static initialisers put it.
-    kind: u32,
+    kind: u16,
+    shared: u16,
 }
 
 per_thread! {
@@ -79,8 +80,9 @@ impl RwLock {
             state: AtomicU32::new(0),
             claim: Claim::new(),
             shared: (scope == Scope::Shared).into(),
+            turns: Turns::new(),
             hold: Hold::default(),
-            kind,
+            kind: kind as u16,
         }
     }
 
@@ -91,6 +93,7 @@ impl RwLock {
 
     #[inline(always)]
     pub fn lock_until(&self, access: Access, deadline: &Deadline) -> Result {
+        prepare_to_write(&self.state);
         let taken = self.ranks.are_empty()
             && match access {
                 Access::Read => !self.hold.is_set() && self.take_read(),
@@ -124,6 +127,7 @@ impl RwLock {
     /// Any thread may release the write lock, as a child of `fork` needs to.
     #[inline(always)]
     pub fn unlock(&self) -> Result {
+        prepare_to_write(&self.state);
         // The lock may be freed the moment it is released.
         let (address, scope, claimed) =
             (self.state.address(), self.scope(), self.claim.is_raised());
@@ -158,6 +162,7 @@ impl RwLock {
         let join = |state| has_room_for_reader(state).then(|| state + 1);
         let taken = self.state.fetch_update(Acquire, Relaxed, join).is_ok();
         if taken {
+            self.turns.count();
             read_locks_held().update(|held| held.wrapping_add(1));
         }
         taken

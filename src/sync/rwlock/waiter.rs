@@ -74,7 +74,12 @@ impl<'a> Waiter<'a> {
         let lock = self.lock;
         loop {
             if (self.has_slept && self.attempt())
-                || linger(identity(lock), Awaited::Lock, deadline, || self.attempt())
+                || linger(
+                    identity(lock),
+                    Awaited::CountingLock(&lock.turns),
+                    deadline,
+                    || self.attempt(),
+                )
                 || self.attempt()
             {
                 return Ok(());

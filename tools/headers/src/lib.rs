@@ -31,7 +31,7 @@ pub struct Section {
 
 /// Parses every Rust file under `dir`, in name order so that the output is reproducible.
 pub fn parse_tree(dir: &Path) -> Result<Vec<syn::File>> {
- let mut files = Vec::new();
+    let mut files = Vec::new();
     let entries = fs::read_dir(dir).map_err(|error| format!("{}: {error}", dir.display()))?;
     let mut paths = entries
         .map(|entry| Ok(entry?.path()))

@@ -11,7 +11,6 @@ use std::{env, fs};
 
 use rsync_posix_headers::{Api, Result, parse_tree, sections};
 
-
 fn main() -> ExitCode {
     let arguments: Vec<PathBuf> = env::args_os().skip(1).map(PathBuf::from).collect();
     let result = match arguments.as_slice() {
@@ -47,4 +46,3 @@ fn write_headers(ffi_dir: &Path, out_dir: &Path) -> Result<()> {
     }
     Ok(())
 }
-

@@ -1,0 +1,72 @@
+//! Waiting by giving up the CPU while staying runnable.
+//!
+//! That is the quickest way to let the awaited thread run here. But beside a thread that never
+//! blocks, one yield loses a whole time slice, so such a yield bans yielding for many times as long.
+//! The ban is for the whole process, since its threads wait for each other.
+
+use crate::sys::clock::{MICROSECOND, MILLISECOND, rough_now, rough_since};
+use crate::sys::sched::yield_cpu;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+/// Long enough for a thread that has just been woken to start and answer.
+const YIELD_TIME: u64 = 30 * MICROSECOND;
+/// With many runnable threads, one yield can take longer than `YIELD_TIME`.
+const FEWEST_YIELDS: u32 = 4;
+
+/// Just under the scheduler's shortest time slice.
+const LOST_SLICE: u64 = 600 * MICROSECOND;
+const BAN_PER_LOSS: u64 = 16;
+const LONGEST_BAN: u64 = 1000 * MILLISECOND;
+
+/// Written once a ban, and a hint, so relaxed.
+#[repr(align(64))]
+struct Ban {
+    start: AtomicU64,
+    length: AtomicU64,
+}
+
+static BAN: Ban = Ban {
+    start: AtomicU64::new(0),
+    length: AtomicU64::new(0),
+};
+
+pub fn is_allowed() -> bool {
+    rough_since(BAN.start.load(Relaxed)) >= BAN.length.load(Relaxed)
+}
+
+/// A loss soon after the last ban shows that its cause has stayed, and earns a longer one.
+fn ban_for(loss: u64) {
+    if !is_allowed() {
+        return;
+    }
+    let last = BAN.length.load(Relaxed);
+    let is_relapse = rough_since(BAN.start.load(Relaxed)) < 2 * last;
+    let length = loss.saturating_mul(BAN_PER_LOSS);
+    let length = if is_relapse {
+        length.max(4 * last)
+    } else {
+        length
+    };
+    BAN.length.store(length.min(LONGEST_BAN), Relaxed);
+    BAN.start.store(rough_now(), Relaxed);
+}
+
+pub fn until(ready: &mut impl FnMut() -> bool) -> bool {
+    let start = rough_now();
+    let mut yields = 0;
+    loop {
+        let before = rough_now();
+        yield_cpu();
+        yields += 1;
+        let away = rough_since(before);
+        if away >= LOST_SLICE {
+            ban_for(away);
+        }
+        if ready() {
+            return true;
+        }
+        if !is_allowed() || yields >= FEWEST_YIELDS && rough_since(start) >= YIELD_TIME {
+            return false;
+        }
+    }
+}
