@@ -22,6 +22,11 @@ case $LIBDIR in
     *) rpath=" -Wl,-rpath,\${libdir}" ;;
 esac
 
+# Pull the archive in, and export glibc's old names too: a linker exports only the current ones
+# unasked, which would send an old shared library to glibc with our objects.
+archive_options=--undefined=pthread_mutex_lock
+archive_options+=',--export-dynamic-symbol=__pthread_*,--export-dynamic-symbol=pthread_mutex*_np'
+
 # place PATH COMMAND...: the command creates the file whose name it is given last.
 place() {
     local target=$DESTDIR$1
@@ -38,7 +43,7 @@ place() {
 # fill_in TEMPLATE TARGET
 fill_in() {
     sed -e "s|@PREFIX@|$PREFIX|" -e "s|@LIBDIR@|${LIBDIR/#"$PREFIX"\//\$\{prefix\}/}|" -e "s|@RPATH@|$rpath|" \
-        -e "s|@VERSION@|$VERSION|" -e "s|@SONAME@|$SONAME|" \
+        -e "s|@VERSION@|$VERSION|" -e "s|@SONAME@|$SONAME|" -e "s|@ARCHIVE_OPTIONS@|$archive_options|" \
         -e "s|@INCLUDE_FROM_LIBDIR@|$(realpath -ms --relative-to="$LIBDIR" "$PREFIX/include")|" \
         "$1" | install -m 644 /dev/stdin "$2"
 }

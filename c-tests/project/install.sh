@@ -63,10 +63,11 @@ expect_equal "the provider, preloaded" "$(LD_PRELOAD=$(pkg-config --variable=pre
 pass "the installed library preloads"
 
 # A name that the program did not export would send its shared libraries to glibc.
-"${cc[@]}" "${cflags[@]}" -o archived "$sources/examples-c/barrier.c" "$(pkg-config --variable=archive rsync-posix)"
+read -ra static_libs < <(pkg-config --variable=static_libs rsync-posix)
+"${cc[@]}" "${cflags[@]}" -o archived "$sources/examples-c/barrier.c" "${static_libs[@]}"
 quietly timeout 60 ./archived
 expect_equal "standard names that the program lacks" \
-    "$(comm -23 <(exported_names "$library" | grep -vE '^(rsync_|__pthread_)|^pthread_mutex.*_np$') <(exported_names archived))" ""
+    "$(comm -23 <(exported_names "$library" | grep -v ^rsync_) <(exported_names archived))" ""
 pass "the static archive works"
 
 quietly cmake -S "$consumer" -B cmake -DCMAKE_PREFIX_PATH="$prefix" -DCMAKE_EXE_LINKER_FLAGS=-Wl,--as-needed
