@@ -1,0 +1,283 @@
+//! The 32-byte cells that a table consists of, and what each kind holds.
+
+use super::Span;
+
+/// Three words of contents, then a seal: a 40-bit checksum above the cell's own number.
+pub type Cell = [u64; 4];
+
+const INDEX_MASK: u64 = (1 << 24) - 1;
+
+#[inline(always)]
+pub fn seal(index: u32, [a, b, c]: [u64; 3]) -> Cell {
+    #[inline(always)]
+    fn fold(left: u64, right: u64) -> u64 {
+        let product = u128::from(left) * u128::from(right);
+        product as u64 ^ (product >> 64) as u64
+    }
+    let index = u64::from(index);
+    let sum = fold(a ^ 0xa076_1d64_78bd_642f, b ^ 0xe703_7ed1_a0b4_28db)
+        ^ fold(c ^ 0x8ebc_6af0_9c88_c6e3, index ^ 0x5899_65cc_7537_4cc3);
+    [a, b, c, sum & !INDEX_MASK | index]
+}
+
+/// The contents, if the cell is intact and belongs at `index`.
+#[inline(always)]
+pub fn unseal(index: u32, [a, b, c, found]: Cell) -> Option<[u64; 3]> {
+    (seal(index, [a, b, c])[3] == found).then_some([a, b, c])
+}
+
+/// Where a cell says that it belongs.
+pub fn index_of(cell: Cell) -> u32 {
+    (cell[3] & INDEX_MASK) as u32
+}
+
+/// The contents of one cell. Any three words decode to something.
+pub trait Record: Copy {
+    fn decode(words: [u64; 3]) -> Self;
+    fn encode(self) -> [u64; 3];
+}
+
+#[inline(always)]
+fn pair(low: u32, high: u32) -> u64 {
+    u64::from(low) | u64::from(high) << 32
+}
+
+#[inline(always)]
+fn halves(word: u64) -> (u32, u32) {
+    (word as u32, (word >> 32) as u32)
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Mode {
+    #[default]
+    Read = 0,
+    Write = 1,
+}
+
+impl Mode {
+    /// The modes that keep a lock of this one out.
+    #[inline]
+    pub fn opponents(self) -> &'static [Self] {
+        match self {
+            Self::Read => &[Self::Write],
+            Self::Write => &[Self::Write, Self::Read],
+        }
+    }
+}
+
+/// How much of each area is in use.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct State {
+    /// The root of the first discarded tree, or 0. A root's `span.first` names the next.
+    pub discarded: u32,
+    /// Nodes that have ever been handed out.
+    pub nodes: u32,
+    /// Nodes that the file has room for.
+    pub capacity: u32,
+    pub next_serial: u32,
+    /// One more than the highest slot in use.
+    pub owners: u32,
+    pub waiters: u32,
+}
+
+impl Record for State {
+    #[inline(always)]
+    fn decode([a, b, c]: [u64; 3]) -> Self {
+        let ((discarded, nodes), (capacity, next_serial)) = (halves(a), halves(b));
+        let (owners, waiters) = halves(c);
+        Self {
+            discarded,
+            nodes,
+            capacity,
+            next_serial,
+            owners,
+            waiters,
+        }
+    }
+
+    #[inline(always)]
+    fn encode(self) -> [u64; 3] {
+        [
+            pair(self.discarded, self.nodes),
+            pair(self.capacity, self.next_serial),
+            pair(self.owners, self.waiters),
+        ]
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum OwnerKind {
+    #[default]
+    Vacant = 0,
+    /// `F_SETLK` and `lockf`.
+    Process = 1,
+    /// `F_OFD_SETLK`.
+    Description = 2,
+    /// `rsync_record_open`.
+    Handle = 3,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Owner {
+    /// The cell at the root of the tree for each [`Mode`], or 0.
+    pub roots: [u32; 2],
+    pub pid: u32,
+    /// The thread that last locked. 0 for a description that several threads have used.
+    pub thread: u32,
+    /// With the table's id this makes the owner's [`Token`](super::Token).
+    pub serial: u32,
+    pub kind: OwnerKind,
+    /// The owner's fence covers the whole file.
+    pub fenced: bool,
+}
+
+impl Owner {
+    #[inline]
+    pub fn holds_nothing(&self) -> bool {
+        self.roots == [0, 0]
+    }
+}
+
+impl Record for Owner {
+    #[inline(always)]
+    fn decode([a, b, c]: [u64; 3]) -> Self {
+        let ((pid, thread), (serial, flags)) = (halves(b), halves(c));
+        let kind = match flags & 3 {
+            0 => OwnerKind::Vacant,
+            1 => OwnerKind::Process,
+            2 => OwnerKind::Description,
+            _ => OwnerKind::Handle,
+        };
+        Self {
+            roots: halves(a).into(),
+            pid,
+            thread,
+            serial,
+            kind,
+            fenced: flags & 4 != 0,
+        }
+    }
+
+    #[inline(always)]
+    fn encode(self) -> [u64; 3] {
+        let flags = self.kind as u32 | u32::from(self.fenced) << 2;
+        [
+            pair(self.roots[0], self.roots[1]),
+            pair(self.pid, self.thread),
+            pair(self.serial, flags),
+        ]
+    }
+}
+
+/// A held range: a node in a search tree of ranges that neither overlap nor touch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Node {
+    pub span: Span,
+    /// The cells of the lower and the higher subtree, or 0.
+    pub children: [u32; 2],
+}
+
+impl Record for Node {
+    #[inline(always)]
+    fn decode([first, last, children]: [u64; 3]) -> Self {
+        Self {
+            span: Span { first, last },
+            children: halves(children).into(),
+        }
+    }
+
+    #[inline(always)]
+    fn encode(self) -> [u64; 3] {
+        [
+            self.span.first,
+            self.span.last,
+            pair(self.children[0], self.children[1]),
+        ]
+    }
+}
+
+/// The first of a waiter's two cells.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Wish {
+    pub span: Span,
+    /// When it came, in nanoseconds of the monotonic clock; unique in the table. 0 if vacant.
+    pub ticket: u64,
+}
+
+impl Record for Wish {
+    fn decode([first, last, ticket]: [u64; 3]) -> Self {
+        Self {
+            span: Span { first, last },
+            ticket,
+        }
+    }
+
+    fn encode(self) -> [u64; 3] {
+        [self.span.first, self.span.last, self.ticket]
+    }
+}
+
+/// The second of a waiter's two cells. Times are wrapping milliseconds of the monotonic clock.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Waiter {
+    /// The slot of the owner that it waits for the sake of.
+    pub owner: u16,
+    /// The slot of an owner that stood in its way when it was first overtaken.
+    pub obstacle: u16,
+    pub mode: Mode,
+    pub timed: bool,
+    /// It has been woken because no holder is in its way.
+    pub called: bool,
+    /// A later request has been waiting behind it since `followed_at`.
+    pub followed: bool,
+    pub overtaken: bool,
+    /// How often the time for which it holds later requests back has doubled.
+    pub doublings: u8,
+    pub pid: u32,
+    pub thread: u32,
+    /// When it last looked at the table.
+    pub heartbeat: u32,
+    pub followed_at: u32,
+}
+
+impl Record for Waiter {
+    fn decode([a, b, c]: [u64; 3]) -> Self {
+        let ((slots, flags), (pid, thread)) = (halves(a), halves(b));
+        let (heartbeat, followed_at) = halves(c);
+        Self {
+            owner: slots as u16,
+            obstacle: (slots >> 16) as u16,
+            mode: if flags & 1 == 0 {
+                Mode::Read
+            } else {
+                Mode::Write
+            },
+            timed: flags & 2 != 0,
+            called: flags & 4 != 0,
+            followed: flags & 8 != 0,
+            overtaken: flags & 16 != 0,
+            doublings: (flags >> 8) as u8,
+            pid,
+            thread,
+            heartbeat,
+            followed_at,
+        }
+    }
+
+    fn encode(self) -> [u64; 3] {
+        let flags = self.mode as u32
+            | u32::from(self.timed) << 1
+            | u32::from(self.called) << 2
+            | u32::from(self.followed) << 3
+            | u32::from(self.overtaken) << 4
+            | u32::from(self.doublings) << 8;
+        [
+            pair(
+                u32::from(self.owner) | u32::from(self.obstacle) << 16,
+                flags,
+            ),
+            pair(self.pid, self.thread),
+            pair(self.heartbeat, self.followed_at),
+        ]
+    }
+}

@@ -1,0 +1,148 @@
+//! Reads a copy of a table from outside, without taking part in it.
+
+use super::*;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Problem {
+    UnknownVersion(u64),
+    /// Damaged, or copied in the middle of an update: a fresh copy tells which.
+    Damaged,
+}
+
+/// A held range. The owner may be dead: it is alive while the kernel lists its [`Token`].
+#[derive(Clone, Copy, Debug)]
+pub struct Held {
+    pub slot: u32,
+    pub owner: Owner,
+    pub mode: Mode,
+    pub span: Span,
+}
+
+/// A waiting thread. One whose `waiter.heartbeat` is over a second old is stopped or dead.
+#[derive(Clone, Copy, Debug)]
+pub struct Waiting {
+    pub owner: Owner,
+    pub wish: Wish,
+    pub waiter: Waiter,
+}
+
+impl Waiting {
+    pub fn is_blocked_by(&self, held: &Held) -> bool {
+        held.slot != u32::from(self.waiter.owner)
+            && held.span.overlaps(self.wish.span)
+            && self.waiter.mode.opponents().contains(&held.mode)
+    }
+}
+
+/// The table as it was before any unfinished update.
+pub struct Snapshot<'a> {
+    bytes: &'a [u8],
+    journal_length: u32,
+}
+
+impl<'a> Snapshot<'a> {
+    pub fn new(bytes: &'a [u8]) -> Result<Self, Problem> {
+        let mut snapshot = Self {
+            bytes,
+            journal_length: 0,
+        };
+        if snapshot.word(header::MAGIC)? != MAGIC {
+            return Err(Problem::Damaged);
+        }
+        match snapshot.word(header::VERSION)? {
+            VERSION => {}
+            version => return Err(Problem::UnknownVersion(version)),
+        }
+        let word = snapshot.cell(JOURNAL_LENGTH)?[0];
+        snapshot.journal_length = word as u32;
+        if word as u32 > OWNERS - JOURNAL || word != journal_word(word as u32) {
+            return Err(Problem::Damaged);
+        }
+        Ok(snapshot)
+    }
+
+    /// The path by which the table's creator knew the locked file. May be empty or cut short.
+    pub fn path(&self) -> &'a [u8] {
+        let field = &self.bytes[header::PATH..PAGE];
+        field.split(|&byte| byte == 0).next().unwrap_or_default()
+    }
+
+    /// Visits the ranges owner by owner, each mode's in rising order.
+    pub fn for_each_held(&self, mut visit: impl FnMut(Held)) -> Result<(), Problem> {
+        let state: State = self.read(STATE)?;
+        // Bounds the work on a forged table whose trees share nodes.
+        let mut budget = state.nodes.min(MAX_RANGES);
+        for slot in 0..state.owners.min(MAX_OWNERS) {
+            let owner: Owner = self.read(OWNERS + slot)?;
+            for mode in [Mode::Read, Mode::Write] {
+                let mut visit = |span| {
+                    visit(Held {
+                        slot,
+                        owner,
+                        mode,
+                        span,
+                    })
+                };
+                self.walk(owner.roots[mode as usize], 0, &mut budget, &mut visit)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Visits the waiters in no particular order. Their tickets give the order of arrival.
+    pub fn for_each_waiting(&self, mut visit: impl FnMut(Waiting)) -> Result<(), Problem> {
+        for slot in 0..self.read::<State>(STATE)?.waiters.min(MAX_WAITERS) {
+            let wish: Wish = self.read(WAITERS + 2 * slot)?;
+            if wish.ticket != 0 {
+                let waiter: Waiter = self.read(WAITERS + 2 * slot + 1)?;
+                let owner = self.read(OWNERS + u32::from(waiter.owner))?;
+                visit(Waiting {
+                    owner,
+                    wish,
+                    waiter,
+                });
+            }
+        }
+        Ok(())
+    }
+
+    fn walk(
+        &self,
+        index: u32,
+        depth: u32,
+        budget: &mut u32,
+        visit: &mut impl FnMut(Span),
+    ) -> Result<(), Problem> {
+        if index == 0 {
+            return Ok(());
+        }
+        if depth > MAX_DEPTH || *budget == 0 {
+            return Err(Problem::Damaged);
+        }
+        *budget -= 1;
+        let node: Node = self.read(index)?;
+        self.walk(node.children[0], depth + 1, budget, visit)?;
+        visit(node.span);
+        self.walk(node.children[1], depth + 1, budget, visit)
+    }
+
+    fn read<R: Record>(&self, index: u32) -> Result<R, Problem> {
+        let mut saved = (JOURNAL..JOURNAL + self.journal_length).flat_map(|entry| self.cell(entry));
+        let cell = saved.find(|&cell| index_of(cell) == index);
+        let cell = cell.map_or_else(|| self.cell(index), Ok)?;
+        unseal(index, cell).map(R::decode).ok_or(Problem::Damaged)
+    }
+
+    fn cell(&self, index: u32) -> Result<Cell, Problem> {
+        let word = |number: usize| self.word(index as usize * CELL_BYTES + number * 8);
+        Ok([word(0)?, word(1)?, word(2)?, word(3)?])
+    }
+
+    fn word(&self, offset: usize) -> Result<u64, Problem> {
+        let bytes = self.bytes.get(offset..).and_then(<[u8]>::first_chunk);
+        bytes
+            .copied()
+            .map(u64::from_le_bytes)
+            .ok_or(Problem::Damaged)
+    }
+}
