@@ -113,6 +113,18 @@ int pthread_condattr_getclock(const pthread_condattr_t *attributes, clockid_t *c
 int pthread_condattr_setclock(pthread_condattr_t *attributes, clockid_t clock);
 
 /* ------------------------------------------------------------------------------------------
+ * `fcntl` and `lockf`.
+ * --------------------------------------------------------------------------------------- */
+
+int fcntl(int fd, int command, ...);
+
+int fcntl64(int fd, int command, ...);
+
+int lockf(int fd, int function, off_t length);
+
+int lockf64(int fd, int function, off_t length);
+
+/* ------------------------------------------------------------------------------------------
  * Mutexes.
  * --------------------------------------------------------------------------------------- */
 

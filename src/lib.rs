@@ -10,6 +10,7 @@
 #[cfg(not(any(test, loom)))]
 mod ffi;
 mod options;
+mod record;
 mod sync;
 mod sys;
 mod wait;

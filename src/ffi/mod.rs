@@ -11,6 +11,7 @@ mod barrier;
 mod c11;
 mod condvar;
 mod convert;
+mod fcntl;
 mod mutex;
 mod mutex_attr;
 mod once;

@@ -1,0 +1,88 @@
+/* The commands of fcntl that take no lock behave as in glibc, whichever engine has the locks. */
+#include "test.h"
+
+#include <dlfcn.h>
+
+extern int __fcntl(int, int, ...);
+
+static const struct {
+    const char *name;
+    const char *options;
+} engines[] = {{"kernel", ""}, {"table", "shm_locks=%s"}};
+
+static int new_file(void)
+{
+    int fd = open(case_path("file"), O_RDWR | O_CREAT, 0600);
+    CHECK_SYS(fd);
+    return fd;
+}
+
+TEST(every_name_is_bound_to_the_library, library_only())
+{
+    static const char *const names[] = {"fcntl", "fcntl64", "__fcntl", "lockf", "lockf64"};
+    for (size_t index = 0; index < COUNT_OF(names); index++) {
+        Dl_info found;
+        CHECK(dladdr(dlsym(RTLD_DEFAULT, names[index]), &found));
+        CHECK_CONTAINS(found.dli_fname, "librsync");
+    }
+}
+
+TEST_EACH(descriptors_and_flags, engines, with_options(variant->options))
+{
+    (void)variant;
+    int fd = new_file();
+    CHECK_EQ(fcntl(fd, F_DUPFD, 100), 100);
+    CHECK_EQ(fcntl64(fd, F_DUPFD_CLOEXEC, 100), 101);
+    CHECK_EQ(__fcntl(100, F_GETFD), 0);
+    CHECK_EQ(fcntl(101, F_GETFD), FD_CLOEXEC);
+    CHECK_SYS(fcntl(fd, F_SETFL, O_APPEND));
+    CHECK_EQ(fcntl(100, F_GETFL) & (O_ACCMODE | O_APPEND), O_RDWR | O_APPEND);
+    CHECK_ERRNO(fcntl(fd, F_DUPFD, -1), EINVAL);
+    CHECK_ERRNO(fcntl(-1, F_GETFD), EBADF);
+    CHECK_ERRNO(fcntl(fd, 9999), EINVAL);
+}
+
+TEST_EACH(success_leaves_errno_alone, engines, with_options(variant->options))
+{
+    (void)variant;
+    int fd = new_file();
+    errno = EXDEV;
+    CHECK_EQ(fcntl(fd, F_GETFD), 0);
+    CHECK_EQ(lockf(fd, F_LOCK, 1), 0);
+    CHECK_EQ(lockf64(fd, F_ULOCK, 1), 0);
+    CHECK_EQ(errno, EXDEV);
+}
+
+TEST(signal_owner_may_be_a_group)
+{
+    int ends[2];
+    struct f_owner_ex owner;
+    CHECK_SYS(pipe(ends));
+    CHECK_SYS(fcntl(ends[0], F_SETOWN, getpid()));
+    CHECK_EQ(fcntl(ends[0], F_GETOWN), getpid());
+    CHECK_SYS(fcntl(ends[0], F_SETOWN, -getpgrp()));
+    CHECK_EQ(fcntl(ends[0], F_GETOWN), -getpgrp());
+    CHECK_SYS(fcntl(ends[0], F_GETOWN_EX, &owner));
+    CHECK_EQ(owner.type, F_OWNER_PGRP);
+    CHECK_ERRNO(fcntl(-1, F_GETOWN), EBADF);
+}
+
+TEST(pipe_sizes_and_seals)
+{
+    int ends[2];
+    CHECK_SYS(pipe(ends));
+    CHECK_EQ(fcntl(ends[1], F_SETPIPE_SZ, 8192), 8192);
+    CHECK_EQ(fcntl(ends[0], F_GETPIPE_SZ), 8192);
+    int memory = memfd_create("sealed", MFD_ALLOW_SEALING);
+    CHECK_SYS(fcntl(memory, F_ADD_SEALS, F_SEAL_GROW));
+    CHECK_EQ(fcntl(memory, F_GET_SEALS), F_SEAL_GROW);
+}
+
+TEST_EACH(null_lock_is_a_fault, engines, with_options(variant->options))
+{
+    (void)variant;
+    int fd = new_file();
+    CHECK_SYS(lockf(fd, F_LOCK, 1));
+    CHECK_ERRNO(fcntl(fd, F_SETLK, NULL), EFAULT);
+    CHECK_ERRNO(fcntl(fd, F_GETLK, NULL), EFAULT);
+}
