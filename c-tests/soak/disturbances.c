@@ -206,14 +206,29 @@ void fork_with_lock_held(struct slot *self)
     vacate(helper);
 }
 
+/* Makes it likely that the kill finds an owner. */
+static void hold_for_long(struct slot *self)
+{
+    struct guarded_mutex *guard = PICK(self, shared_objects->robust_mutexes);
+    lock_guard(self, guard);
+    REQUIRE(guard->inside == NULL);
+    guard->inside = self;
+    pause_us(50);
+    guard->inside = NULL;
+    OK(pthread_mutex_unlock(&guard->mutex));
+}
+
 static void lock_until_killed(struct slot *self)
 {
     /* glibc's condvars do not survive a killed waiter. */
     bool on_library = getenv("LD_PRELOAD") != NULL && getenv("FAULT") == NULL;
     bool may_wait = on_library && below(&self->random, 4) == 0;
+    bool holds_long = below(&self->random, 3) == 0;
     struct condvar_pool *pools = shared_objects->condvar_pools;
     for (;;) {
         perform(self, ROBUST_MUTEXES);
+        if (holds_long)
+            hold_for_long(self);
         if (may_wait)
             eavesdrop(self, &pools[COUNT(shared_objects->condvar_pools) - 1]);
     }
