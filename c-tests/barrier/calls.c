@@ -83,7 +83,6 @@ TEST(round_counter_wraps, library_only())
         check_one_round(&barrier, 3);
     memcpy(&word, &barrier, sizeof word);
     CHECK_EQ(word >> 1, 2);
-    CHECK_OK(pthread_barrier_destroy(&barrier));
 }
 
 TEST(attributes)

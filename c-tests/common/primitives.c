@@ -117,7 +117,8 @@ static int take_flag(struct object *object, struct request request)
     pthread_cleanup_push(leave_monitor, object);
     while (object->is_taken && error == 0)
         error = wait_on_condvar(object, request);
-    object->is_taken = true;
+    if (error == 0)
+        object->is_taken = true;
     pthread_cleanup_pop(true);
     return error;
 }

@@ -6,7 +6,7 @@
 #include <sys/prctl.h>
 
 /* Where glibc is known to hang, waiting long for it proves nothing more. */
-enum { DIFFERENCE_PATIENCE_MS = 500, DIFFERENCE_SECONDS = 3 };
+enum { DIFFERENCE_PATIENCE_MS = 250, DIFFERENCE_SECONDS = 1 };
 
 static sigset_t awaited_signals(void)
 {

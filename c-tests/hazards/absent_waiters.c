@@ -1,0 +1,206 @@
+/* Waiters that are killed, or held up in a signal handler, at the worst time. */
+#include "primitives.h"
+
+/* A waiter that has waited long, and has perhaps been woken in vain, may have claimed a turn. */
+static struct task *start_impatient_waiter(struct object *object)
+{
+    struct task *waiter = start_waiter(object, BLOCKING);
+    sleep_ms(5);
+    wait_until_waiting(object, waiter);
+    return waiter;
+}
+
+static void finish_soon(struct task *task)
+{
+    WAIT_UNTIL(is_finished(task));
+    CHECK_OK(finish(task));
+}
+
+static int signal_one(void *pointer)
+{
+    struct object *object = pointer;
+    CHECK_OK(pthread_mutex_lock(&object->mutex));
+    object->is_taken = false;
+    CHECK_OK(pthread_cond_signal(&object->condvar));
+    return pthread_mutex_unlock(&object->mutex);
+}
+
+static int signal_all(void *object)
+{
+    return release(object);
+}
+
+static int destroy_object(void *object)
+{
+    return destroy(object);
+}
+
+static const struct waking {
+    const char *name;
+    int (*wake)(void *);
+} wakings[] = {{"signal", signal_one}, {"broadcast", signal_all}};
+
+static struct object *new_shared_condvar(void)
+{
+    const struct primitive *primitive = primitives;
+    while (primitive->family != CONDVAR || !primitive->shared)
+        primitive++;
+    return new_object(primitive);
+}
+
+TEST_EACH(condvar_wakes_the_live_waiter, wakings, glibc_differs("loses the wake-up, or blocks"))
+{
+    struct object *object = new_shared_condvar();
+    for (int round = 0; round < 5; round++) {
+        obstruct(object);
+        kill_process(start_waiter(object, BLOCKING));
+        kill_process(start_waiter(object, TIMED));
+        struct task *survivor = start_waiter(object, BLOCKING);
+        finish_soon(start_thread(variant->wake, object));
+        finish_soon(survivor);
+    }
+}
+
+static int destroy_condvar(void *condvar)
+{
+    return pthread_cond_destroy(condvar);
+}
+
+TEST(condvar_with_a_dead_waiter_can_be_destroyed, glibc_differs("blocks"))
+{
+    struct object *object = new_shared_condvar();
+    obstruct(object);
+    kill_process(start_waiter(object, BLOCKING));
+    finish_soon(start_thread(destroy_condvar, &object->condvar));
+}
+
+static const char *glibc_after_a_kill(const struct primitive *primitive)
+{
+    return is_rwlock(primitive) ? "keeps the lock for the dead waiter" : NULL;
+}
+
+TEST_EACH(killed_waiter_holds_nobody_up, primitives,
+          only_if(variant->shared && is_lock(variant) && !is_condvar(variant)),
+          glibc_differs(glibc_after_a_kill(variant)))
+{
+    struct object *object = new_object(variant);
+    obstruct(object);
+    struct task *victim = start_impatient_waiter(object);
+    struct task *survivor = start_waiter(object, BLOCKING);
+    kill_process(victim);
+    clear_obstruction(object);
+    finish_soon(survivor);
+    CHECK(is_free(object));
+    /* At a millisecond each, these would overrun the time limit. */
+    for (int i = 0; i < 100000; i++)
+        CHECK_OK(pass_through(object));
+    finish_soon(start_thread(destroy_object, object));
+}
+
+static int is_suspended;
+
+static void stay_suspended(int number)
+{
+    (void)number;
+    STORE(is_suspended, true);
+    while (LOAD(is_suspended))
+        sleep_us(500);
+}
+
+static void suspend(const struct task *task)
+{
+    handle_signal(SIGUSR1, stay_suspended, SA_RESTART);
+    send_signal(task, SIGUSR1);
+    WAIT_UNTIL(LOAD(is_suspended));
+}
+
+static struct task *start_thread_to_suspend(struct object *object)
+{
+    struct task *waiter = start_thread(pass_through, object);
+    sleep_ms(5);
+    wait_until_waiting(object, waiter);
+    return waiter;
+}
+
+static void resume(struct task *task)
+{
+    STORE(is_suspended, false);
+    finish_soon(task);
+}
+
+static int pass_many_times(void *object)
+{
+    for (int i = 0; i < 100000; i++)
+        CHECK_OK(pass_through(object));
+    return 0;
+}
+
+static const char *glibc_with_a_suspended_waiter(const struct primitive *primitive)
+{
+    if (is_condvar(primitive))
+        return "blocks a later broadcast";
+    return is_rwlock(primitive) ? "hands the lock to the suspended waiter" : NULL;
+}
+
+TEST_EACH(suspended_waiter_holds_nobody_up, primitives, only_if(is_lock(variant)),
+          glibc_differs(glibc_with_a_suspended_waiter(variant)))
+{
+    struct object *object = new_object(variant);
+    obstruct(object);
+    struct task *suspended = start_thread_to_suspend(object);
+    suspend(suspended);
+    for (int round = 0; round < 3; round++) {
+        struct task *other = start_waiter(object, BLOCKING);
+        clear_obstruction(object);
+        finish_soon(other);
+        CHECK(is_free(object));
+        finish_soon(start_thread(pass_many_times, object));
+        obstruct(object);
+    }
+    clear_obstruction(object);
+    resume(suspended);
+}
+
+TEST_EACH(suspended_writer_does_not_stop_readers, primitives,
+          only_if(variant->family == WRITE_LOCK && variant->variety == PTHREAD_RWLOCK_DEFAULT_NP),
+          glibc_differs("hands the lock to the suspended waiter"))
+{
+    struct object *object = new_object(variant);
+    CHECK_OK(pthread_rwlock_rdlock(&object->rwlock));
+    struct task *writer = start_thread_to_suspend(object);
+    suspend(writer);
+    CHECK_OK(release(object));
+    struct timespec deadline = in_ms(CLOCK_REALTIME, patience_ms());
+    for (int i = 0; i < 100000; i++) {
+        CHECK_OK(pthread_rwlock_timedrdlock(&object->rwlock, &deadline));
+        CHECK_OK(release(object));
+    }
+    resume(writer);
+}
+
+TEST_EACH(suspended_waiter_does_not_stop_the_next_round, primitives,
+          only_if(variant->family == BARRIER))
+{
+    struct object *object = new_object(variant);
+    struct task *suspended = start_thread_to_suspend(object);
+    suspend(suspended);
+    CHECK_OK(acquire(object));
+    for (int round = 0; round < 4; round++) {
+        struct task *other = start_waiter(object, BLOCKING);
+        CHECK_OK(acquire(object));
+        finish_soon(other);
+    }
+    resume(suspended);
+}
+
+TEST_EACH(suspended_waiter_does_not_stop_other_callers, primitives, only_if(variant->family == ONCE))
+{
+    struct object *object = new_object(variant);
+    obstruct(object);
+    struct task *suspended = start_thread_to_suspend(object);
+    suspend(suspended);
+    struct task *other = start_waiter(object, BLOCKING);
+    clear_obstruction(object);
+    finish_soon(other);
+    resume(suspended);
+}

@@ -1,0 +1,155 @@
+/* Real-time threads are served by priority, and never keep the holder off its CPU. */
+#include "primitives.h"
+
+#include <sys/resource.h>
+
+enum { LOW = 10, MIDDLE = 12, HIGH = 14, SUPERVISOR = 18, MOST_IN_QUEUE = 6 };
+
+static int has_started;
+
+static int announce_and_pass(void *object)
+{
+    STORE(has_started, true);
+    return pass_through(object);
+}
+
+TEST_EACH(real_time_waiter_lets_the_holder_run, primitives, only_if(!has_ceiling(variant)),
+          glibc_differs(variant->family == SPINLOCK ? "spins until the kernel throttles it" : NULL))
+{
+    /* The kernel kills a real-time thread that runs this many microseconds without sleeping. */
+    CHECK_SYS(setrlimit(RLIMIT_RTTIME, &(struct rlimit){200000, 200000}));
+    pin_to_one_cpu();
+    struct object *object = new_object(variant);
+    for (int round = 0; round < 3; round++) {
+        STORE(has_started, false);
+        obstruct(object);
+        struct task *waiter = start_realtime_thread(HIGH, announce_and_pass, object);
+        WAIT_UNTIL(LOAD(has_started));
+        spin_us(1000);
+        clear_obstruction(object);
+        CHECK_OK(finish(waiter));
+    }
+}
+
+static int meet_and_destroy(void *object)
+{
+    CHECK_OK(acquire(object));
+    return destroy(object);
+}
+
+/* Destroying may have to wait for a woken thread, which needs the CPU to leave. */
+TEST_EACH(real_time_destroyer_lets_waiters_leave, primitives, only_if(variant->family == BARRIER))
+{
+    CHECK_SYS(setrlimit(RLIMIT_RTTIME, &(struct rlimit){200000, 200000}));
+    pin_to_one_cpu();
+    struct object *object = new_object(variant);
+    struct task *waiter = start_waiter(object, BLOCKING);
+    CHECK_OK(finish(start_realtime_thread(HIGH, meet_and_destroy, object)));
+    CHECK_OK(finish(waiter));
+}
+
+static struct object *queued_on;
+static char served[MOST_IN_QUEUE + 1];
+static int served_count;
+
+/* A capital letter reads; any other acquires in the object's own way. */
+static int be_served(void *letter)
+{
+    char name = (char)(intptr_t)letter;
+    bool reads = name >= 'A' && name <= 'Z';
+    CHECK_OK(reads ? pthread_rwlock_rdlock(&queued_on->rwlock) : acquire(queued_on));
+    served[ADD(served_count, 1) - 1] = name;
+    return release(queued_on);
+}
+
+struct arrival {
+    char name;
+    int priority;
+};
+
+static struct task *join_queue(struct arrival arrival)
+{
+    return start_realtime_thread(arrival.priority, be_served, (void *)(intptr_t)arrival.name);
+}
+
+static void take_the_lock(const struct primitive *primitive)
+{
+    queued_on = new_object(primitive);
+    pin_to_one_cpu();
+    set_priority(SUPERVISOR);
+}
+
+static void check_order(const struct arrival *arrivals, const char *expected)
+{
+    struct task *tasks[MOST_IN_QUEUE];
+    size_t count = strlen(expected);
+    obstruct(queued_on);
+    for (size_t i = 0; i < count; i++) {
+        tasks[i] = join_queue(arrivals[i]);
+        wait_until_blocked(tasks[i]);
+        /* A long wait must earn a lower priority nothing. */
+        sleep_ms(2);
+    }
+    clear_obstruction(queued_on);
+    for (size_t i = 0; i < count; i++)
+        CHECK_OK(finish(tasks[i]));
+    CHECK_STR(served, expected);
+}
+
+TEST_EACH(highest_priority_is_served_first, primitives,
+          only_if(is_exclusive(variant) && variant->family != SPINLOCK && !has_ceiling(variant)),
+          glibc_differs(is_rwlock(variant) ? "serves the first writer first" : NULL))
+{
+    take_the_lock(variant);
+    check_order((struct arrival[]){{'l', LOW}, {'h', HIGH}, {'m', MIDDLE}}, "hml");
+}
+
+static const struct queue {
+    const char *name;
+    struct arrival arrivals[MOST_IN_QUEUE];
+    const char *order;
+} queues[] = {
+    {"writer_first_among_equals", {{'R', LOW}, {'w', LOW}}, "wR"},
+    {"higher_reader_before_writer", {{'w', LOW}, {'R', HIGH}}, "Rw"},
+    {"writer_between_readers", {{'L', LOW}, {'m', MIDDLE}, {'H', HIGH}}, "HmL"},
+    {"mixed",
+     {{'l', LOW}, {'L', LOW}, {'M', MIDDLE}, {'H', HIGH}, {'m', MIDDLE}, {'h', HIGH}},
+     "hHmMlL"},
+};
+
+static const struct primitive *write_lock(bool shared)
+{
+    const struct primitive *primitive = primitives;
+    while (primitive->family != WRITE_LOCK || primitive->shared != shared)
+        primitive++;
+    return primitive;
+}
+
+TEST_EACH(rwlock_serves_by_priority, queues, glibc_differs("ignores priorities"))
+{
+    take_the_lock(write_lock(false));
+    check_order(variant->arrivals, variant->order);
+}
+
+TEST_EACH(shared_rwlock_serves_by_priority, queues, glibc_differs("ignores priorities"))
+{
+    take_the_lock(write_lock(true));
+    check_order(variant->arrivals, variant->order);
+}
+
+TEST(only_a_higher_reader_passes_a_queued_writer, glibc_differs("lets every reader pass"))
+{
+    take_the_lock(write_lock(false));
+    CHECK_OK(pthread_rwlock_rdlock(&queued_on->rwlock));
+    struct task *writer = join_queue((struct arrival){'m', MIDDLE});
+    wait_until_blocked(writer);
+    struct task *equal = join_queue((struct arrival){'M', MIDDLE});
+    wait_until_blocked(equal);
+    CHECK_OK(finish(join_queue((struct arrival){'H', HIGH})));
+    /* Longer than an ordinary reader is held back at first. */
+    sleep_ms(100);
+    CHECK_OK(release(queued_on));
+    CHECK_OK(finish(writer));
+    CHECK_OK(finish(equal));
+    CHECK_STR(served, "HmM");
+}

@@ -1,0 +1,65 @@
+/* Running the programs in fixtures/. */
+#ifndef LAUNCH_H
+#define LAUNCH_H
+
+#include "test.h"
+
+#include <libgen.h>
+
+struct launch {
+    const char *program;
+    const char *argument;
+    const char *preload;
+    const char *options;
+    /* Runs in the child, just before the exec. */
+    void (*prepare)(void);
+};
+
+static inline const char *fixture(const char *name)
+{
+    return formatted("%s/../fixtures/%s", dirname(realpath("/proc/self/exe", NULL)), name);
+}
+
+/* The library's file, or nothing in a run on glibc. */
+static inline const char *ours(void)
+{
+    return on_library() ? library_path() : "";
+}
+
+static inline const char *implementation_name(void)
+{
+    return on_library() ? "library" : "glibc";
+}
+
+static inline int exec_fixture(void *pointer)
+{
+    const struct launch *launch = pointer;
+    const char *program = fixture(launch->program != NULL ? launch->program : "program");
+    CHECK_SYS(dup2(creat(case_path("out"), 0600), STDOUT_FILENO));
+    CHECK_SYS(dup2(creat(case_path("err"), 0600), STDERR_FILENO));
+    CHECK_SYS(setenv("LD_PRELOAD", launch->preload != NULL ? launch->preload : ours(), 1));
+    if (launch->options != NULL)
+        CHECK_SYS(setenv("LIBRSYNC_OPTIONS", launch->options, 1));
+    if (launch->prepare != NULL)
+        launch->prepare();
+    execl(program, program, launch->argument, NULL);
+    FAIL("cannot execute %s: %m", program);
+}
+
+struct printed {
+    const char *out;
+    const char *err;
+};
+
+/* The program must succeed. */
+static inline struct printed run(struct launch launch)
+{
+    struct task *child = start_process(exec_fixture, &launch);
+    WAIT_UNTIL(is_finished(child));
+    struct printed printed = {read_text(case_path("out")), read_text(case_path("err"))};
+    printf("output: %s\nerrors: %s\n", printed.out, printed.err);
+    CHECK_EQ(finish(child), 0);
+    return printed;
+}
+
+#endif

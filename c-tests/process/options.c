@@ -1,0 +1,108 @@
+/* How LIBRSYNC_OPTIONS is read. waits/ and mixed/ test what `spin` and `shared` do. */
+#include "launch.h"
+#include "objects.h"
+
+enum { NOBODY = 65534 };
+
+static int count_lines(const char *text)
+{
+    int lines = 0;
+    for (const char *at = text; *at != '\0'; at++)
+        lines += *at == '\n';
+    CHECK(text[0] == '\0' || text[strlen(text) - 1] == '\n');
+    return lines;
+}
+
+static const char *complaints_about(struct launch launch)
+{
+    struct printed printed = run(launch);
+    CHECK_STR(printed.out, "preinit library atexit");
+    return printed.err;
+}
+
+static const struct example {
+    const char *name;
+    const char *options;
+    int lines;
+    const char *named;
+} examples[] = {
+    {"empty", "", 0, ""},
+    {"spin_off", "spin=off", 0, ""},
+    {"shared_libc", "shared=libc", 0, ""},
+    {"both", "spin=off,shared=libc", 0, ""},
+    {"stray_commas", ",spin=off,,", 0, ""},
+    {"unknown_key", "colour=red", 1, "colour"},
+    {"longer_key", "spinning=off", 1, "spinning"},
+    {"bad_value", "spin=sometimes", 1, "sometimes"},
+    {"longer_value", "shared=libcs", 1, "libcs"},
+    {"empty_value", "shared=", 1, "shared"},
+    {"no_value", "shared", 1, "shared"},
+    {"no_key", "=off", 1, "LIBRSYNC_OPTIONS"},
+    {"two_mistakes", "colour=red,spin=off,size=9", 2, "size"},
+    {"not_utf8", "colour\xff=\xfe", 1, "colour"},
+    {"line_break", "colour\nful=red", 1, "colour"},
+    {"format_string", "%s%n=1", 1, "%s%n"},
+};
+
+TEST_EACH(each_mistake_gets_one_line_and_the_program_runs_on, examples, library_only())
+{
+    const char *complaints = complaints_about((struct launch){.options = variant->options});
+    CHECK_EQ(count_lines(complaints), variant->lines);
+    CHECK_CONTAINS(complaints, variant->named);
+}
+
+TEST(very_long_key_gets_one_line, library_only())
+{
+    const char *options = formatted("colour%0100000d=red", 0);
+    const char *complaints = complaints_about((struct launch){.options = options});
+    CHECK_EQ(count_lines(complaints), 1);
+    CHECK_CONTAINS(complaints, "colour");
+}
+
+static void close_standard_error(void)
+{
+    CHECK_SYS(close(STDERR_FILENO));
+}
+
+TEST(mistake_without_standard_error_is_harmless, library_only())
+{
+    struct launch launch = {.options = "colour=red", .prepare = close_standard_error};
+    CHECK_STR(complaints_about(launch), "");
+}
+
+ROLE(create_barrier)
+{
+    pthread_barrier_t *barrier = named_memory(argument, sizeof *barrier);
+    init_barrier(barrier, true, 3);
+    return 0;
+}
+
+static bool creates_glibcs_barrier(const char *options)
+{
+    size_t size = sizeof(pthread_barrier_t);
+    CHECK_SYS(setenv("LIBRSYNC_OPTIONS", options, 1));
+    CHECK_OK(finish(start_role("create_barrier", "glibc", GLIBC)));
+    CHECK_OK(finish(start_role("create_barrier", "library", LIBRARY)));
+    return memcmp(named_memory("glibc", size), named_memory("library", size), size) == 0;
+}
+
+TEST(good_setting_holds_beside_a_mistake, library_only())
+{
+    CHECK(!creates_glibcs_barrier("colour=red"));
+    CHECK(creates_glibcs_barrier("colour=red,shared=libc,spin=sometimes"));
+}
+
+/* The real and effective users then differ, as the set-user-ID bit would leave them. */
+static void change_real_user(void)
+{
+    CHECK_SYS(setresuid(NOBODY, 0, 0));
+}
+
+TEST(set_user_id_program_ignores_the_variable, library_only())
+{
+    require_root();
+    struct launch launch = {.program = "linked_program", .preload = "", .options = "colour=red"};
+    CHECK_CONTAINS(complaints_about(launch), "colour");
+    launch.prepare = change_real_user;
+    CHECK_STR(complaints_about(launch), "");
+}
