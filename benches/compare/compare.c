@@ -129,7 +129,7 @@ static void write_reports(const struct suite *suite, const struct options *optio
     print_heading(file, options);
     for (int i = 0; i < count; i++)
         print_row(file, options, &results[i]);
-    print_totals(file, options, results, count);
+    print_totals(file, suite, options, results, count);
     for (int i = 0; i < count; i++) {
         const struct cell *cell = results[i].cell;
         fprintf(file, "\n%s (%s): %s\n", cell->name, setting_names[cell->setting], cell->description);
@@ -181,7 +181,7 @@ int compare_main(const struct suite *suite, int argc, char **argv)
             print_detail(stdout, &options, &results[i]);
         fflush(stdout);
     }
-    print_totals(stdout, &options, results, count);
+    print_totals(stdout, suite, &options, results, count);
     if (options.output != NULL)
         write_reports(suite, &options, results, count);
     return failed;

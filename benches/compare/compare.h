@@ -41,6 +41,7 @@ struct cell {
     enum setting setting;
     enum metric metric; /* the one that is judged */
     double target;      /* ratio to glibc: a floor for RATE, a ceiling otherwise; 0 for none */
+    bool noise_excuses; /* the target is missed only if the whole interval misses it */
     bool has_nsync;
     bool has_parking_lot;
     bool charted;
@@ -76,6 +77,7 @@ struct suite {
     const char *default_settings;
     int default_rounds;
     int default_milliseconds;
+    double notable_ratio; /* if set, the totals count the cells that reach it */
     int (*list_cells)(struct cell *cells);
     /* Optional: runs before any measurement, once for each chosen cell. Exits if it cannot run. */
     void (*prepare)(const struct cell *, const struct options *);
@@ -121,13 +123,15 @@ struct estimate estimate_metric(const struct result *result, int peer, enum metr
 struct estimate estimate_ratio(const struct result *result, int peer, int baseline);
 bool is_judged(const struct result *result);
 bool meets_target(const struct cell *cell, double ratio);
+bool target_is_met(const struct result *result);
 bool is_ahead_of_rsync(const struct result *result, int peer);
 
 /* table.c, json.c, chart.c */
 void print_heading(FILE *out, const struct options *options);
 void print_row(FILE *out, const struct options *options, const struct result *result);
 void print_detail(FILE *out, const struct options *options, const struct result *result);
-void print_totals(FILE *out, const struct options *options, const struct result *results, int count);
+void print_totals(FILE *out, const struct suite *suite, const struct options *options,
+                  const struct result *results, int count);
 void write_json(FILE *out, const struct options *options, const struct result *results, int count);
 void write_chart(FILE *out, const char *title, const struct options *options,
                  const struct result *results, int count);

@@ -58,7 +58,7 @@ static void write_cell(FILE *out, const struct options *options, const struct re
     const struct cell *cell = result->cell;
     const char *met = "null";
     if (is_judged(result))
-        met = meets_target(cell, estimate_ratio(result, RSYNC, GLIBC).median) ? "true" : "false";
+        met = target_is_met(result) ? "true" : "false";
     fprintf(out, "\n {\"name\": \"%s\", \"setting\": \"%s\", \"threads\": %d, \"description\": \"%s\",\n",
             cell->name, setting_names[cell->setting], cell->threads, cell->description);
     fprintf(out, "  \"metric\": \"%s\", ", metric_names[cell->metric]);

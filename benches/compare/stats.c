@@ -83,6 +83,15 @@ bool meets_target(const struct cell *cell, double ratio)
     return cell->metric == RATE ? ratio >= cell->target : ratio <= cell->target;
 }
 
+bool target_is_met(const struct result *result)
+{
+    const struct cell *cell = result->cell;
+    struct estimate ratio = estimate_ratio(result, RSYNC, GLIBC);
+    if (cell->noise_excuses)
+        return meets_target(cell, ratio.low) || meets_target(cell, ratio.high);
+    return meets_target(cell, ratio.median);
+}
+
 /* Ahead by more than the noise: the whole interval is on the peer's side. */
 bool is_ahead_of_rsync(const struct result *result, int peer)
 {

@@ -59,7 +59,7 @@ void print_heading(FILE *out, const struct options *options)
     fprintf(out, "%-28s %-7s %8s %8s", "cell", "setting", "glibc", "rsync");
     for (int peer = RSYNC; peer < options->peer_count; peer++) {
         if (options->peers[peer].chosen)
-            fprintf(out, "  %-19s", options->peers[peer].name);
+            fprintf(out, "  %-19s", peer == RSYNC ? "rsync/glibc" : options->peers[peer].name);
     }
     fputs(" target\n", out);
 }
@@ -71,7 +71,7 @@ static void print_verdict(FILE *out, const struct options *options, const struct
         struct estimate ratio = estimate_ratio(result, RSYNC, GLIBC);
         bool within_noise = meets_target(cell, ratio.low) != meets_target(cell, ratio.high);
         fprintf(out, " %s%-4g %s%s", cell->metric == RATE ? ">=" : "<=", cell->target,
-                meets_target(cell, ratio.median) ? "met" : "MISSED", within_noise ? "~" : "");
+                target_is_met(result) ? "met" : "MISSED", within_noise ? "~" : "");
     }
     for (int peer = 0; peer < options->peer_count; peer++) {
         if (is_ahead_of_rsync(result, peer))
@@ -119,10 +119,12 @@ void print_detail(FILE *out, const struct options *options, const struct result 
     }
 }
 
-void print_totals(FILE *out, const struct options *options, const struct result *results, int count)
+void print_totals(FILE *out, const struct suite *suite, const struct options *options,
+                  const struct result *results, int count)
 {
     int judged = 0;
     int met = 0;
+    int notable = 0;
     int behind = 0;
     int failed = 0;
     for (const struct result *result = results; result < results + count; result++) {
@@ -133,10 +135,13 @@ void print_totals(FILE *out, const struct options *options, const struct result 
         failed += result->failed;
         if (is_judged(result)) {
             judged++;
-            met += meets_target(result->cell, estimate_ratio(result, RSYNC, GLIBC).median);
+            met += target_is_met(result);
+            notable += estimate_ratio(result, RSYNC, GLIBC).median >= suite->notable_ratio;
         }
     }
     fprintf(out, "\nTargets met: %d of %d. Failed cells: %d. ", met, judged, failed);
+    if (suite->notable_ratio > 0)
+        fprintf(out, "At %g times glibc or more: %d. ", suite->notable_ratio, notable);
     if (can_tell_from_noise(options->rounds))
         fprintf(out, "Cells with a peer ahead beyond the noise: %d.\n", behind);
     else

@@ -53,6 +53,7 @@ int list_cells(struct cell *cells)
                 .setting = setting,
                 .metric = RATE,
                 .target = setting == FREE ? 1 : 0.9,
+                .noise_excuses = true,
                 .charted = setting == FREE,
                 .length = 1.3,
                 .threads = threads,

@@ -222,6 +222,7 @@ int main(int argc, char **argv)
         .default_settings = "free",
         .default_rounds = 9,
         .default_milliseconds = 1000,
+        .notable_ratio = 1.2,
         .list_cells = list_cells,
         .prepare = prepare,
         .run = run,

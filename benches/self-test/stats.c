@@ -26,6 +26,14 @@ int main(void)
     assert(meets_target(&cell, 3) && !meets_target(&cell, 2.9));
     assert(!is_ahead_of_rsync(&result, GLIBC));
 
+    cell.target = 7;
+    assert(!target_is_met(&result));
+    cell.noise_excuses = true;
+    assert(target_is_met(&result));
+    cell.target = 8.5;
+    assert(!target_is_met(&result));
+
+    cell.target = 3;
     cell.metric = WORST_WAIT; /* less is better */
     assert(meets_target(&cell, 2.9) && !meets_target(&cell, 3.1));
     assert(is_ahead_of_rsync(&result, GLIBC));

@@ -224,6 +224,7 @@ int main(int argc, char **argv)
            seed);
     board = mmap(NULL, sizeof *board, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
     REQUIRE(board != MAP_FAILED);
+    board->mix.epoch = first_epoch;
     crew = fork();
     REQUIRE(crew >= 0);
     if (crew == 0) {
