@@ -41,7 +41,7 @@ impl Field {
     /// `attributes` is null or valid.
     pub unsafe fn set<C>(&self, attributes: *mut C, value: c_int) -> c_int {
         if !self.valid.contains(&value) {
-            return Errno::EINVAL.0;
+            return Errno::EINVAL.code();
         }
         // SAFETY: the caller's promise.
         status(unsafe { object(attributes) }.copied().map(|bits: u32| {
@@ -70,7 +70,7 @@ pub unsafe fn init<C>(attributes: *mut C) -> c_int {
 
 pub fn destroy<C>(attributes: *mut C) -> c_int {
     if attributes.is_null() {
-        Errno::EINVAL.0
+        Errno::EINVAL.code()
     } else {
         0
     }

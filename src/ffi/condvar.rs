@@ -83,7 +83,7 @@ pub unsafe extern "C-unwind" fn pthread_cond_timedwait(
     match unsafe { object(cond) }.map(Condvar::clock) {
         // SAFETY: the C contract.
         Ok(clock) => unsafe { pthread_cond_clockwait(cond, mutex, clock.id(), time) },
-        Err(error) => error.0,
+        Err(error) => error.code(),
     }
 }
 

@@ -2,6 +2,7 @@
 
 use crate::sys::clock::Clock;
 use crate::sys::futex::Scope;
+use crate::sys::hint::likely;
 use crate::sys::{Errno, Result};
 use crate::wait::Deadline;
 use core::ffi::c_int;
@@ -14,7 +15,9 @@ use core::ffi::c_int;
 pub unsafe fn object<'a, C, T>(pointer: *const C) -> Result<&'a T> {
     const { assert!(size_of::<T>() <= size_of::<C>() && align_of::<T>() <= align_of::<C>()) };
     // SAFETY: the caller's promise and the assertion above.
-    unsafe { pointer.cast::<T>().as_ref() }.ok_or(Errno::EINVAL)
+    likely(!pointer.is_null())
+        .then(|| unsafe { &*pointer.cast::<T>() })
+        .ok_or(Errno::EINVAL)
 }
 
 /// Makes `value` the contents of a C object, and zeroes the rest of it. Null gives `EINVAL`.
@@ -55,7 +58,7 @@ pub fn scope(sharing: c_int) -> Result<Scope> {
 pub fn status(result: Result) -> c_int {
     match result {
         Ok(()) => 0,
-        Err(error) => error.0,
+        Err(error) => error.code(),
     }
 }
 

@@ -11,7 +11,7 @@ pub unsafe extern "C-unwind" fn pthread_once(
     initialise: Option<unsafe extern "C-unwind" fn()>,
 ) -> c_int {
     let Some(initialise) = initialise else {
-        return Errno::EINVAL.0;
+        return Errno::EINVAL.code();
     };
     // SAFETY: the C contract.
     status(unsafe { object(once).map(|once: &Once| once.call(move || initialise())) })

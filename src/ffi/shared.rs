@@ -38,7 +38,7 @@ pub unsafe fn dispatch<C, T: MaybeGlibcs>(
     match unsafe { object::<C, T>(pointer) } {
         Ok(object) if object.is_glibcs() => theirs(),
         Ok(object) => ours(object),
-        Err(error) => error.0,
+        Err(error) => error.code(),
     }
 }
 

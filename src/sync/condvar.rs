@@ -19,7 +19,9 @@ use crate::sys::atomic::{AtomicU32, AtomicU64};
 use crate::sys::clock::{Clock, rough_now};
 use crate::sys::futex::{self, Address, EVERYONE, Scope, Wake, Word};
 use crate::sys::{Errno, Result, fork};
-use crate::wait::{Awaited, Deadline, Recheck, UNCLAIMED_QUEUE, cancel, linger, poll};
+use crate::wait::{
+    Awaited, Deadline, Recheck, UNCLAIMED_QUEUE, cancel, linger, poll, recent_priority,
+};
 use crate::watch;
 use core::sync::atomic::{AtomicPtr, AtomicU32 as Field};
 
@@ -234,7 +236,7 @@ impl Condvar {
         // alive, and stays so until the caller releases it.
         unsafe {
             let held = !mutex.is_null() && is_awaited() && Mutex::is_held_by_caller(mutex);
-            (held && is_awaited()).then(|| &*mutex)
+            (held && is_awaited() && (*mutex).accepts_requeue()).then(|| &*mutex)
         }
     }
 
@@ -258,13 +260,16 @@ impl Condvar {
         let if_unsignalled = |change: fn(State) -> State| {
             self.update(|state| (state.sequence == sequence).then(|| change(state)))
         };
-        let timed_out = !linger(identity(self), Awaited::Event, deadline, signalled)
-            && if_unsignalled(State::with_sleeper).is_some()
-            && cancel::with_cleanup(when_cancelled, || {
-                self.sleep(sequence, Scope::Private, deadline, None)
-            }) == Wake::TimedOut;
+        let must_sleep = !linger(identity(self), Awaited::Event, deadline, signalled)
+            && if_unsignalled(State::with_sleeper).is_some();
+        let sleep = || self.sleep(sequence, Scope::Private, deadline, None);
+        let wake = must_sleep.then(|| cancel::with_cleanup(when_cancelled, sleep));
+        let timed_out = wake == Some(Wake::TimedOut);
         if timed_out {
             if_unsignalled(|state| state.without(1));
+        } else if wake == Some(Wake::Woken) && !signalled() {
+            // The wake was on its way to an earlier waiter, whom this one overtook by priority.
+            self.release(EVERYONE);
         }
         let maybe_requeued = leave();
         mutex.relock_after_wait(maybe_requeued)?;
@@ -289,6 +294,10 @@ impl Condvar {
             self.sleep(sequence, Scope::Shared, deadline, Recheck::RARELY)
         });
         watch::end_wait();
+        // As for a private waiter that overtook another, but the kernel has to do the looking.
+        if wake == Wake::Woken && recent_priority() > 0 && futex::holds(&self.state, sequence) {
+            futex::wake(address, EVERYONE, Scope::Shared);
+        }
         mutex.relock_after_wait(false)?;
         outcome(wake == Wake::TimedOut)
     }

@@ -1,9 +1,10 @@
 //! Counting semaphores, with glibc's bytes and protocol.
 
 use super::identity;
+use crate::sys::atomic::AtomicU64;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::sys::atomic::{AtomicU64, prepare_to_write};
 use crate::sys::futex::{self, Scope, Wake, Word};
+use crate::sys::hint::prepare_to_write;
 use crate::sys::{Errno, Result};
 use crate::wait::{Awaited, Claim, Deadline, GRACE, Standing, Turns, cancel, linger};
 use crate::watch;
@@ -60,6 +61,7 @@ impl Semaphore {
         // The semaphore may be freed the moment the value rises.
         let (address, scope, claimed) =
             (self.state.address(), self.scope(), self.claim.is_raised());
+        self.turns.count();
         let add = |state| (value(state) < LARGEST_VALUE).then_some(state + 1);
         // Release pairs with the acquire in `take_above`.
         let before = self.state.fetch_update(Release, Relaxed, add);
@@ -90,12 +92,12 @@ impl Semaphore {
         Scope::shared_if(self.sharing != 0)
     }
 
-    /// Takes a token if more than `reserved` are there.
+    /// Takes a token if more than `reserved` are there. A waiter touches nothing afterwards: whoever
+    /// sees the value fall may free the semaphore.
     #[inline(always)]
     fn take_above(&self, reserved: u32) -> bool {
         let take = |state| (value(state) > reserved).then(|| state - 1);
-        let taken = self.state.fetch_update(Acquire, Relaxed, take);
-        taken.inspect(|_| self.turns.count()).is_ok()
+        self.state.fetch_update(Acquire, Relaxed, take).is_ok()
     }
 
     fn take_in_turn(&self, standing: &mut Standing) -> bool {
@@ -103,6 +105,7 @@ impl Semaphore {
             standing.lost(&self.claim);
             return false;
         }
+        standing.leave(&self.claim);
         self.take_above(standing.defers_to(&self.claim).into())
     }
 
@@ -126,13 +129,16 @@ impl Semaphore {
                 break Ok(());
             }
             has_slept = true;
-            match self.sleep(&mut standing, deadline) {
+            let wake = self.sleep(&mut standing, deadline);
+            if matches!(wake, Wake::TimedOut | Wake::Interrupted) {
+                standing.leave(&self.claim);
+            }
+            match wake {
                 Wake::TimedOut => break self.try_wait().or(Err(Errno::ETIMEDOUT)),
                 Wake::Interrupted => break Err(Errno::EINTR),
                 Wake::Woken | Wake::Changed | Wake::NapOver => {}
             }
         };
-        standing.leave(&self.claim);
         watch::end_wait();
         result
     }

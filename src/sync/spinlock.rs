@@ -5,8 +5,9 @@
 use super::identity;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::atomic::{AtomicI32, const_unless_loom};
+use crate::sys::hint::likely;
 use crate::sys::{Errno, Result};
-use crate::wait::{Awaited, Claim, Deadline, Standing, address_hash, poll};
+use crate::wait::{Awaited, Claim, Deadline, Standing, poll};
 use crate::watch;
 use core::sync::atomic::AtomicUsize;
 
@@ -43,7 +44,7 @@ impl LentClaim {
         loom::lazy_static! {
             static ref CLAIMS: [LentClaim; LENT_CLAIMS] = core::array::from_fn(|_| LentClaim::new());
         }
-        &CLAIMS[address_hash::<LENT_CLAIMS>(lock)]
+        &CLAIMS[lock / size_of::<Self>() % LENT_CLAIMS]
     }
 
     #[inline(always)]
@@ -59,8 +60,7 @@ impl Spinlock {
 
     #[inline(always)]
     pub fn lock(&self) {
-        let claim = LentClaim::near(identity(self)).of(identity(self));
-        if claim.is_some_and(Claim::is_raised) || !self.take() {
+        if !likely(LentClaim::near(identity(self)).of(identity(self)).is_none() && self.take()) {
             self.contend();
         }
     }
@@ -100,7 +100,12 @@ impl Spinlock {
             standing.lost(&lent.claim);
             false
         });
-        standing.leave(&lent.claim);
+        if lent.of(lock).is_some() {
+            standing.leave(&lent.claim);
+            if !lent.claim.is_raised() {
+                lent.lent_to.store(0, Relaxed);
+            }
+        }
         watch::end_wait();
     }
 }

@@ -15,13 +15,3 @@ macro_rules! const_unless_loom {
     };
 }
 pub(crate) use const_unless_loom;
-
-/// Asks for an object's cache line in order to write it. A lock call reads before it writes, and
-/// would otherwise fetch the line from another core twice.
-#[inline(always)]
-pub fn prepare_to_write<T>(object: &T) {
-    // SAFETY: a hint, which reads and changes nothing.
-    unsafe {
-        core::arch::asm!("prefetchw [{0}]", in(reg) object, options(readonly, nostack, preserves_flags));
-    }
-}

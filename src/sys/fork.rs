@@ -16,16 +16,15 @@ per_thread! {
 #[inline]
 pub fn generation() -> u32 {
     // Another library's fork handler can run before ours, and take locks.
-    if id_before_fork().get() != 0 {
-        notice_new_process();
+    if id_before_fork().get() != 0 && id_before_fork().get() != thread::id() {
+        in_child();
     }
     GENERATION.load(Relaxed)
 }
 
 #[cold]
-extern "C" fn notice_new_process() {
-    if ![0, thread::id()].contains(&id_before_fork().get()) {
-        id_before_fork().set(0);
+extern "C" fn in_child() {
+    if id_before_fork().take() != 0 {
         // Relaxed: this is the child's only thread.
         GENERATION.fetch_add(1, Relaxed);
     }
@@ -39,5 +38,5 @@ pub fn install_handlers() {
         id_before_fork().set(0);
     }
     // SAFETY: the handlers are never unloaded and touch only the state above.
-    unsafe { libc::pthread_atfork(Some(before), Some(in_parent), Some(notice_new_process)) };
+    unsafe { libc::pthread_atfork(Some(before), Some(in_parent), Some(in_child)) };
 }

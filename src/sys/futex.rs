@@ -159,10 +159,17 @@ pub fn requeue_all(from: &impl Word, expected: u32, to: Address) -> bool {
     compare_and_requeue(from.address(), expected, EVERYONE, to)
 }
 
-/// Whether the word at `address` holds `expected`. The kernel does the reading, so the address
-/// may be unmapped.
+/// Whether a word that may have been unmapped holds `expected`.
+pub fn holds(word: &impl Word, expected: u32) -> bool {
+    #[cfg(loom)]
+    return word.watched_half() == expected;
+    #[cfg(not(loom))]
+    address_holds(word.address(), expected)
+}
+
+/// The kernel does the reading, and reports a bad address instead of faulting.
 #[cfg(not(loom))]
-pub fn holds(address: Address, expected: u32) -> bool {
+pub fn address_holds(address: Address, expected: u32) -> bool {
     compare_and_requeue(address, expected, 0, address)
 }
 

@@ -7,6 +7,7 @@ pub mod fork;
 pub mod futex;
 #[cfg(not(any(test, loom)))]
 pub mod glibc;
+pub mod hint;
 #[cfg(loom)]
 pub mod model;
 pub mod robust;

@@ -32,7 +32,7 @@ pub fn assigned_priority() -> Result<i32> {
     match unsafe { libc::pthread_getschedparam(libc::pthread_self(), &mut policy, &mut parameters) }
     {
         0 => Ok(parameters.sched_priority),
-        error => Err(Errno(error)),
+        error => Err(Errno::new(error)),
     }
 }
 

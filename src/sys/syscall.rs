@@ -52,7 +52,7 @@ impl Request {
 #[inline]
 pub fn decode(answer: isize) -> Result<usize> {
     if (-LARGEST_ERRNO..0).contains(&answer) {
-        Err(Errno(-answer as i32))
+        Err(Errno::new(-answer as i32))
     } else {
         Ok(answer as usize)
     }

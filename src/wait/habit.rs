@@ -51,15 +51,9 @@ per_thread!(fn habits() -> [[Habit; HABITS_PER_KIND]; 2]);
 
 /// Objects whose addresses collide share a habit, which can only make it less apt.
 pub fn habit(object: usize, awaited: Awaited) -> &'static Habit {
-    let kind = usize::from(matches!(awaited, Awaited::Event));
-    &habits()[kind][address_hash::<HABITS_PER_KIND>(object)]
-}
-
-/// Spreads addresses over `SLOTS`, a power of two.
-#[inline(always)]
-pub fn address_hash<const SLOTS: usize>(address: usize) -> usize {
     const GOLDEN_RATIO: usize = 0x9e37_79b9_7f4a_7c15;
-    address.wrapping_mul(GOLDEN_RATIO) >> (usize::BITS - SLOTS.ilog2())
+    let slot = object.wrapping_mul(GOLDEN_RATIO) >> (usize::BITS - HABITS_PER_KIND.ilog2());
+    &habits()[usize::from(matches!(awaited, Awaited::Event))][slot]
 }
 
 #[cfg(all(test, not(loom)))]

@@ -1,7 +1,7 @@
 //! The one waiting policy: how long a thread stays awake before it sleeps, and what it does.
 
 use super::habit::habit;
-use super::{Deadline, Turns, spin, yielding};
+use super::{Deadline, GRACE, Turns, spin, yielding};
 use crate::options;
 use crate::sys::atomic::AtomicU32;
 use crate::sys::clock::{MICROSECOND, MILLISECOND, rough_now, rough_since};
@@ -51,9 +51,14 @@ pub fn poll(
     deadline: &Deadline,
     mut ready: impl FnMut() -> bool,
 ) -> bool {
+    // A claimant has to look at a lock before its claim expires.
+    let longest_nap = match awaited {
+        Awaited::Lock | Awaited::CountingLock(_) => GRACE / 4,
+        Awaited::Event => 10 * MILLISECOND,
+    };
     let start = rough_now();
     while !(ready() || linger(object, awaited, deadline, &mut ready)) {
-        let nap = (rough_since(start) / 8).clamp(10 * MICROSECOND, 10 * MILLISECOND);
+        let nap = (rough_since(start) / 8).clamp(10 * MICROSECOND, longest_nap);
         let never_woken = AtomicU32::new(0);
         let wake = deadline.sleep(&never_woken, 0, Scope::Private, Queues::ALL, Some(nap));
         if wake == Wake::TimedOut {

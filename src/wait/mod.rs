@@ -11,7 +11,6 @@ mod yielding;
 
 pub use claim::{Claim, GRACE, Standing, UNCLAIMED_QUEUE};
 pub use deadline::{Deadline, Recheck};
-pub use habit::address_hash;
 pub use linger::{Awaited, linger, poll};
 pub use priority::{fresh_priority, recent_priority};
 pub use spin::Turns;

@@ -54,6 +54,29 @@ impl Kind {
         self.0 & !ELISION_HINTS == 0
     }
 
+    #[inline(always)]
+    pub(super) fn is_plain(self) -> bool {
+        self.0 & !(TYPE | SHARED | ELISION_HINTS) == 0
+    }
+
+    /// Robust and not inheriting.
+    #[inline(always)]
+    pub(super) fn is_robust_only(self) -> bool {
+        self.0 & !(TYPE | SHARED | ELISION_HINTS) == ROBUST
+    }
+
+    /// The type alone. A fast path rebuilds the kind from it, so that the compiler knows the rest.
+    #[inline(always)]
+    pub(super) fn without_protocol(self) -> Self {
+        Self(self.0 & TYPE)
+    }
+
+    /// Whether the holder is counted in `users`, where glibc in another process expects it.
+    #[inline(always)]
+    pub(super) fn counts_holder(self) -> bool {
+        self.0 & SHARED != 0
+    }
+
     /// None for a destroyed mutex, or bytes that never were one.
     #[inline(always)]
     pub(super) fn protocol(self) -> Option<Protocol> {

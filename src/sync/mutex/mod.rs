@@ -11,8 +11,9 @@ mod plain;
 
 pub use kind::Kind;
 
-use crate::sys::atomic::{AtomicU32, const_unless_loom, prepare_to_write};
+use crate::sys::atomic::{AtomicU32, const_unless_loom};
 use crate::sys::futex::Scope;
+use crate::sys::hint::{likely, prepare_to_write};
 use crate::sys::{Errno, Result, robust, thread};
 use crate::wait::{Claim, Deadline, Turns};
 use core::sync::atomic::{AtomicU32 as Field, Ordering::Relaxed};
@@ -92,17 +93,11 @@ impl Mutex {
 
     #[inline(always)]
     pub fn unlock(&self) -> Result {
-        let kind = self.kind();
-        if kind.is_default() {
-            self.owner.store(0, Relaxed);
-            self.release_plain(Scope::Private);
-            return Ok(());
+        if !likely(self.kind().is_default()) {
+            return self.release_other();
         }
-        match (kind.protocol(), thread::id_if_at_hand()) {
-            (Some(Protocol::Plain), Some(id)) => self.release_as(kind, Protocol::Plain, id),
-            (Some(Protocol::Owned), Some(id)) => self.release_owned_as(kind, id),
-            _ => self.release(),
-        }
+        self.owner.store(0, Relaxed);
+        self.release_plain(Scope::Private)
     }
 
     pub fn destroy(&self) -> Result {
@@ -122,25 +117,30 @@ impl Mutex {
         let (kind, Some(id)) = (self.kind(), thread::id_if_at_hand()) else {
             return self.acquire(effort);
         };
-        let taken = match kind.protocol() {
-            _ if kind.is_default() => self.take_plain_as(Kind::NORMAL, id),
-            Some(Protocol::Plain) if kind.checks_owner() && self.owner.load(Relaxed) == id => {
-                return self.acquire_again(kind, effort);
-            }
-            Some(Protocol::Plain) => self.take_plain_as(kind, id),
-            Some(Protocol::Owned) => return self.acquire_owned_at_once(kind, id, effort),
-            _ => false,
-        };
-        if taken { Ok(()) } else { self.acquire(effort) }
+        if !likely(kind.is_default()) {
+            return self.acquire_other_at_once(kind, id, effort);
+        }
+        self.acquire_plain_at_once(Kind::NORMAL, id, effort)
+    }
+
+    #[inline(never)]
+    fn acquire_other_at_once(&self, kind: Kind, id: u32, effort: Effort) -> Result {
+        if !kind.is_plain() {
+            return self.acquire_owned_at_once(kind, id, effort);
+        }
+        if !likely(self.owner.load(Relaxed) != id) && kind.checks_owner() {
+            return self.acquire_again(kind, effort);
+        }
+        self.acquire_plain_at_once(kind, id, effort)
     }
 
     #[inline(always)]
-    fn take_plain_as(&self, kind: Kind, id: u32) -> bool {
-        let taken = self.take_plain(kind.scope());
-        if taken {
-            self.note_holder(kind, id);
+    fn acquire_plain_at_once(&self, kind: Kind, id: u32, effort: Effort) -> Result {
+        if !self.take_plain(kind.scope()) {
+            return self.acquire(effort);
         }
-        taken
+        self.note_holder(kind, id);
+        Ok(())
     }
 
     #[cold]
@@ -173,6 +173,20 @@ impl Mutex {
         Ok(())
     }
 
+    #[inline(never)]
+    fn release_other(&self) -> Result {
+        let (kind, Some(id)) = (self.kind(), thread::id_if_at_hand()) else {
+            return self.release();
+        };
+        if kind.is_plain() {
+            self.release_as(kind, Protocol::Plain, id)
+        } else if likely(kind.is_robust_only()) {
+            self.release_as(kind.without_protocol().robust(), Protocol::Owned, id)
+        } else {
+            self.release()
+        }
+    }
+
     #[cold]
     #[inline(never)]
     fn release(&self) -> Result {
@@ -180,25 +194,16 @@ impl Mutex {
         self.release_as(kind, kind.protocol().ok_or(Errno::EINVAL)?, thread::id())
     }
 
-    /// Out of line, so that the other kinds' path saves no registers.
-    #[inline(never)]
-    fn release_owned_as(&self, kind: Kind, id: u32) -> Result {
-        self.release_as(kind, Protocol::Owned, id)
-    }
-
     #[inline(always)]
     fn release_as(&self, kind: Kind, protocol: Protocol, id: u32) -> Result {
         self.check_may_unlock(kind, protocol, id)?;
-        if kind.is_recursive() {
-            let depth = self.depth.load(Relaxed).saturating_sub(1);
-            self.depth.store(depth, Relaxed);
-            if depth > 0 {
-                return Ok(());
-            }
+        let depth = self.depth.load(Relaxed);
+        if !likely(depth <= 1) && kind.is_recursive() {
+            self.depth.store(depth - 1, Relaxed);
+            return Ok(());
         }
-        if kind.scope() == Scope::Shared {
-            self.count_user(-1);
-        }
+        self.depth.store(0, Relaxed);
+        self.uncount_user(kind.counts_holder());
         if protocol == Protocol::Owned {
             return self.release_owned(kind, id);
         }
@@ -206,14 +211,13 @@ impl Mutex {
         if protocol == Protocol::Ceiling {
             return self.release_with_ceiling(kind.scope());
         }
-        self.release_plain(kind.scope());
-        Ok(())
+        self.release_plain(kind.scope())
     }
 
     #[inline(always)]
     fn check_may_unlock(&self, kind: Kind, protocol: Protocol, id: u32) -> Result {
-        let owner_only = kind.checks_owner() || protocol == Protocol::Owned;
-        if owner_only && !self.is_held_by(id, protocol) {
+        let owner_only = || kind.checks_owner() || protocol == Protocol::Owned;
+        if !likely(self.is_held_by(id, protocol)) && owner_only() {
             return Err(Errno::EPERM);
         }
         Ok(())
@@ -231,18 +235,23 @@ impl Mutex {
     fn note_holder(&self, kind: Kind, id: u32) {
         self.owner.store(id, Relaxed);
         self.turns.count();
-        if kind.is_recursive() {
+        if !kind.is_default() {
             self.depth.store(1, Relaxed);
-        }
-        if kind.scope() == Scope::Shared {
-            self.count_user(1);
+            self.count_user(kind.counts_holder());
         }
     }
 
-    /// Saturates, because unlocking a free mutex is tolerated.
+    /// These two take a flag, which spares the fast paths a jump.
     #[inline(always)]
-    fn count_user(&self, change: i32) {
-        let users = self.users.load(Relaxed).saturating_add_signed(change);
+    fn count_user(&self, counted: bool) {
+        let users = self.users.load(Relaxed).wrapping_add(counted.into());
+        self.users.store(users, Relaxed);
+    }
+
+    /// Stops at 0, because unlocking a free mutex is tolerated.
+    #[inline(always)]
+    fn uncount_user(&self, counted: bool) {
+        let users = self.users.load(Relaxed).saturating_sub(counted.into());
         self.users.store(users, Relaxed);
     }
 
@@ -251,8 +260,8 @@ impl Mutex {
     pub(super) fn unlock_for_wait(&self) -> Result {
         let kind = self.kind();
         self.check_may_unlock(kind, kind.protocol().ok_or(Errno::EINVAL)?, thread::id())?;
-        if kind.scope() == Scope::Private {
-            self.count_user(1);
+        if !kind.counts_holder() {
+            self.count_user(true);
         }
         self.unlock()
     }
@@ -261,9 +270,7 @@ impl Mutex {
     #[inline]
     pub(super) fn relock_after_wait(&self, maybe_requeued: bool) -> Result {
         self.lock()?;
-        if self.kind().scope() == Scope::Private {
-            self.count_user(-1);
-        }
+        self.uncount_user(!self.kind().counts_holder());
         if maybe_requeued {
             self.expect_sleepers();
         }

@@ -2,11 +2,13 @@
 //! bit for "threads may be asleep", and a bit that the kernel sets when the owner dies.
 
 use super::contended::Encoding;
+use super::kind::Protocol;
 use super::{Effort, Kind, Mutex};
 use crate::sync::identity;
 use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::futex::{self, Scope, Wake, Word};
+use crate::sys::hint::likely;
 use crate::sys::robust::List;
 use crate::sys::{Errno, Result, thread};
 use crate::wait::{Claim, Deadline};
@@ -54,21 +56,21 @@ impl Mutex {
     }
 
     /// The fast path, for a word of 0.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn acquire_owned_at_once(&self, kind: Kind, id: u32, effort: Effort) -> Result {
         // Acquire pairs with the release in `free_owned`.
         let take = || self.word.compare_exchange(0, id, Acquire, Relaxed).is_ok();
-        if !kind.is_robust() {
+        if likely(kind.is_robust_only())
+            && let Some(list) = List::own_if_at_hand()
+        {
+            list.begin_change(&self.links, false);
             if take() {
-                self.note_holder(kind, id);
-                return Ok(());
-            }
-        } else if let Some(list) = List::own_if_at_hand() {
-            list.begin_change(&self.links, kind.is_inheriting());
-            if take() {
-                return self.adopt(list, kind, id, false);
+                return self.adopt(list, kind.without_protocol().robust(), id, false);
             }
             list.end_change();
+        } else if kind.protocol() == Some(Protocol::Owned) && !kind.is_robust() && take() {
+            self.note_holder(kind, id);
+            return Ok(());
         }
         self.acquire(effort)
     }

@@ -11,6 +11,7 @@ use super::kind::Protocol;
 use super::{Effort, Mutex};
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::futex::{Address, Scope, Word};
+use crate::sys::hint::likely;
 use crate::sys::{Errno, Result, thread};
 use crate::wait::Claim;
 use core::sync::atomic::compiler_fence;
@@ -38,10 +39,16 @@ impl Encoding for Plain {
     }
 }
 
+/// A private mutex in a process with one thread can do with plain loads and stores.
+#[inline(always)]
+fn needs_atomics(scope: Scope) -> bool {
+    !thread::is_alone() || scope == Scope::Shared
+}
+
 impl Mutex {
     #[inline(always)]
     pub(super) fn take_plain(&self, scope: Scope) -> bool {
-        if scope == Scope::Private && thread::is_alone() {
+        if !likely(needs_atomics(scope)) {
             let free = self.word.load(Relaxed) == FREE;
             if free {
                 self.word.store(HELD, Relaxed);
@@ -63,15 +70,17 @@ impl Mutex {
     }
 
     #[inline(always)]
-    pub(super) fn release_plain(&self, scope: Scope) {
-        if scope == Scope::Private && thread::is_alone() {
-            return self.word.store(FREE, Release);
+    pub(super) fn release_plain(&self, scope: Scope) -> Result {
+        if !likely(needs_atomics(scope)) {
+            self.word.store(FREE, Release);
+            return Ok(());
         }
         // The mutex may be freed the moment it is released.
         let (address, claimed) = (self.word.address(), self.claim.is_raised());
         if self.word.swap(FREE, Release) == MARKED {
             Claim::wake_one(address, scope, claimed);
         }
+        Ok(())
     }
 
     /// Whether a broadcast may move a condition variable's sleepers to this mutex's word.
@@ -95,7 +104,7 @@ impl Mutex {
         #[cfg(not(loom))]
         {
             let owner = Address(mutex as usize + core::mem::offset_of!(Self, owner));
-            crate::sys::futex::holds(owner, thread::id())
+            crate::sys::futex::address_holds(owner, thread::id())
         }
     }
 

@@ -8,9 +8,10 @@ mod hold;
 mod ranks;
 mod waiter;
 
+use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::sys::atomic::{AtomicU32, prepare_to_write};
 use crate::sys::futex::{self, Address, EVERYONE, Queues, Scope, Word};
+use crate::sys::hint::{likely, prepare_to_write};
 use crate::sys::tls::per_thread;
 use crate::sys::{Errno, Result, thread};
 use crate::wait::{Claim, Deadline, Turns};
@@ -124,29 +125,34 @@ impl RwLock {
         }
     }
 
-    /// Any thread may release the write lock, as a child of `fork` needs to.
+    /// Any thread may release the write lock, as a child of `fork` needs to. Unlocking a free lock
+    /// does nothing.
     #[inline(always)]
     pub fn unlock(&self) -> Result {
         prepare_to_write(&self.state);
         // The lock may be freed the moment it is released.
         let (address, scope, claimed) =
             (self.state.address(), self.scope(), self.claim.is_raised());
+        let mut state = self.state.load(Relaxed);
         // Both releases pair with the acquires in the `take` functions.
-        let before = if self.state.load(Relaxed) & WRITE_LOCKED != 0 {
-            self.writer.store(0, Relaxed);
-            self.state.swap(0, Release)
-        } else {
-            let leave = |state| match state & READERS {
-                0 => None,
-                1 => Some(0),
-                _ => Some(state - 1),
-            };
-            let before = self.state.fetch_update(Release, Relaxed, leave);
-            let before = before.or(Err(Errno::EPERM))?;
-            read_locks_held().update(|held| held.saturating_sub(1));
-            before
+        let before = loop {
+            if state & READERS == 0 {
+                if state & WRITE_LOCKED == 0 {
+                    return Ok(());
+                }
+                self.writer.store(0, Relaxed);
+                break self.state.swap(0, Release);
+            }
+            let left = if state & READERS == 1 { 0 } else { state - 1 };
+            match self.state.compare_exchange(state, left, Release, Relaxed) {
+                Ok(_) => {
+                    read_locks_held().update(|held| held.saturating_sub(1));
+                    break state;
+                }
+                Err(now) => state = now,
+            }
         };
-        if before & ANYONE_ASLEEP != 0 && before & READERS <= 1 {
+        if !likely(before & ANYONE_ASLEEP == 0) && before & READERS <= 1 {
             wake(address, scope, before, claimed);
         }
         Ok(())
