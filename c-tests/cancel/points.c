@@ -91,7 +91,7 @@ TEST_EACH(cancel_unwinds_through_a_condvar_left_to_glibc, primitives, library_on
 
 static const char *glibc_asynchronous(const struct primitive *primitive)
 {
-    return primitive->family == READ_LOCK ? "counts the cancelled reader for good" : NULL;
+    return is_rwlock(primitive) ? "can keep the lock for the cancelled waiter" : NULL;
 }
 
 TEST_EACH(asynchronous_cancel_ends_any_wait, primitives, only_if(variant->family != BARRIER),

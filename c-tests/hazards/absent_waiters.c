@@ -161,6 +161,25 @@ TEST_EACH(suspended_waiter_holds_nobody_up, primitives, only_if(is_lock(variant)
     resume(suspended);
 }
 
+/* The release wakes a waiter that goes straight into its handler, and so passes nothing on.
+ * A semaphore is left out: its sleep can have no time limit, or SA_RESTART would not apply. */
+TEST_EACH(waiter_suspended_as_it_wakes_holds_nobody_up, primitives,
+          only_if((variant->family == MUTEX || variant->family == WRITE_LOCK) &&
+                  variant->protocol == PTHREAD_PRIO_NONE && variant->variety == 0),
+          glibc_differs("leaves the others asleep"))
+{
+    pin_to_one_cpu();
+    struct object *object = new_object(variant);
+    obstruct(object);
+    struct task *suspended = start_thread_to_suspend(object);
+    struct task *other = start_waiter(object, BLOCKING);
+    set_priority(10);
+    clear_obstruction(object);
+    suspend(suspended);
+    finish_soon(other);
+    resume(suspended);
+}
+
 TEST_EACH(suspended_writer_does_not_stop_readers, primitives,
           only_if(variant->family == WRITE_LOCK && variant->variety == PTHREAD_RWLOCK_DEFAULT_NP),
           glibc_differs("hands the lock to the suspended waiter"))

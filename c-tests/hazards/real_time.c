@@ -3,7 +3,7 @@
 
 #include <sys/resource.h>
 
-enum { LOW = 10, MIDDLE = 12, HIGH = 14, SUPERVISOR = 18, MOST_IN_QUEUE = 6 };
+enum { LOW = 10, MIDDLE = 12, HIGH = 14, SUPERVISOR = 18, MOST_IN_QUEUE = 16 };
 
 static int has_started;
 
@@ -97,11 +97,16 @@ static void check_order(const struct arrival *arrivals, const char *expected)
 }
 
 TEST_EACH(highest_priority_is_served_first, primitives,
-          only_if(is_exclusive(variant) && variant->family != SPINLOCK && !has_ceiling(variant)),
-          glibc_differs(is_rwlock(variant) ? "serves the first writer first" : NULL))
+          only_if(is_exclusive(variant) && variant->family != SPINLOCK && !has_ceiling(variant)))
 {
     take_the_lock(variant);
     check_order((struct arrival[]){{'l', LOW}, {'h', HIGH}, {'m', MIDDLE}}, "hml");
+}
+
+TEST_EACH(equals_are_served_in_order_of_arrival, primitives, only_if(variant->family == SEMAPHORE))
+{
+    take_the_lock(variant);
+    check_order((struct arrival[]){{'a', LOW}, {'b', LOW}, {'h', HIGH}, {'c', LOW}}, "habc");
 }
 
 static const struct queue {
@@ -115,6 +120,10 @@ static const struct queue {
     {"mixed",
      {{'l', LOW}, {'L', LOW}, {'M', MIDDLE}, {'H', HIGH}, {'m', MIDDLE}, {'h', HIGH}},
      "hHmMlL"},
+    {"sixteen_priorities",
+     {{'A', 1}, {'b', 2}, {'C', 3}, {'d', 4}, {'E', 5}, {'f', 6}, {'G', 7}, {'h', 8}, {'I', 9},
+      {'j', 10}, {'K', 11}, {'l', 12}, {'M', 13}, {'n', 14}, {'O', 15}, {'p', 16}},
+     "pOnMlKjIhGfEdCbA"},
 };
 
 static const struct primitive *write_lock(bool shared)
@@ -135,6 +144,15 @@ TEST_EACH(shared_rwlock_serves_by_priority, queues, glibc_differs("ignores prior
 {
     take_the_lock(write_lock(true));
     check_order(variant->arrivals, variant->order);
+}
+
+/* With a CPU to spare, the scheduler no longer does the ordering. These priorities are above
+ * those of any other case, which would otherwise delay them. */
+TEST(rwlock_serves_by_priority_on_all_cpus, glibc_differs("ignores priorities"))
+{
+    queued_on = new_object(write_lock(false));
+    set_priority(49);
+    check_order((struct arrival[]){{'l', 42}, {'L', 42}, {'M', 44}, {'h', 46}, {'m', 44}}, "hmMlL");
 }
 
 TEST(only_a_higher_reader_passes_a_queued_writer, glibc_differs("lets every reader pass"))

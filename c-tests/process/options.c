@@ -30,6 +30,7 @@ static const struct example {
     {"spin_off", "spin=off", 0, ""},
     {"shared_libc", "shared=libc", 0, ""},
     {"both", "spin=off,shared=libc", 0, ""},
+    {"defaults_by_name", "spin=on,shared=rsync", 0, ""},
     {"stray_commas", ",spin=off,,", 0, ""},
     {"unknown_key", "colour=red", 1, "colour"},
     {"longer_key", "spinning=off", 1, "spinning"},

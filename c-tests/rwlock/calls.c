@@ -76,6 +76,26 @@ TEST_EACH(writer_waits_for_the_last_reader, preferences)
     CHECK_OK(pthread_rwlock_destroy(rwlock));
 }
 
+/* Half a billion calls take too long, so this finds the count and sets it near its limit. */
+TEST(read_locks_stop_at_their_limit, library_only())
+{
+    enum { RECOGNISABLE = 100001, LIMIT = (1 << 29) - 1 };
+    pthread_rwlock_t *rwlock = new_rwlock(&preferences[0]);
+    for (int i = 0; i < RECOGNISABLE; i++)
+        CHECK_OK(pthread_rwlock_rdlock(rwlock));
+    void *count = memmem(rwlock, sizeof *rwlock, &(int){RECOGNISABLE}, sizeof(int));
+    CHECK(count != NULL);
+    memcpy(count, &(int){LIMIT - 1}, sizeof(int));
+
+    CHECK_OK(pthread_rwlock_rdlock(rwlock));
+    CHECK_ERROR(pthread_rwlock_rdlock(rwlock), EAGAIN);
+    CHECK_ERROR(pthread_rwlock_tryrdlock(rwlock), EAGAIN);
+    CHECK_ERROR(pthread_rwlock_timedrdlock(rwlock, &(struct timespec){LONG_MAX, 0}), EAGAIN);
+    CHECK_ERROR(try_to_write(rwlock), EBUSY);
+    CHECK_OK(pthread_rwlock_unlock(rwlock));
+    CHECK_OK(try_to_read(rwlock));
+}
+
 enum { READERS = 4 };
 static int readers_inside;
 

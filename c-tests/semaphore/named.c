@@ -164,6 +164,12 @@ TEST(symbolic_link_is_not_followed)
     CHECK_OPEN_FAILS(sem_open(object_name("link"), 0), ELOOP);
 }
 
+TEST(empty_file_is_refused, glibc_differs("maps it, and the first use gets SIGBUS"))
+{
+    CHECK_SYS(creat(file_of(object_name("a")), 0600));
+    CHECK_OPEN_FAILS(sem_open(object_name("a"), 0), EINVAL);
+}
+
 TEST(holds_no_descriptor)
 {
     size_t before = count_matches("/proc/self/fd/*");

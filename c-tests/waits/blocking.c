@@ -93,6 +93,27 @@ TEST_EACH(works_through_two_mappings, primitives, only_if(variant->shared))
     CHECK_OK(finish(waiter));
 }
 
+static void *pass_on_a_small_stack(void *object)
+{
+    CHECK_OK(pass_through(object));
+    return NULL;
+}
+
+/* The library's per-thread storage comes out of the same space. */
+TEST_EACH(waits_on_the_smallest_stack, primitives)
+{
+    struct object *object = new_object(variant);
+    pthread_attr_t attributes;
+    pthread_t thread;
+    CHECK_OK(pthread_attr_init(&attributes));
+    CHECK_OK(pthread_attr_setstacksize(&attributes, (size_t)PTHREAD_STACK_MIN));
+    obstruct(object);
+    CHECK_OK(pthread_create(&thread, &attributes, pass_on_a_small_stack, object));
+    sleep_ms(2);
+    clear_obstruction(object);
+    CHECK_OK(pthread_join(thread, NULL));
+}
+
 enum { MARK = 12345 };
 
 static int wait_and_keep_errno(void *object)

@@ -1,0 +1,122 @@
+/* A broadcast to many, made with the mutex held, may move the sleepers to the mutex.
+ * Whatever then happens to one of them, the others must all return. */
+#include "objects.h"
+
+enum { CROWD = 8 };
+
+static pthread_mutex_t mutex = PTHREAD_ERRORCHECK_MUTEX_INITIALIZER_NP;
+static pthread_cond_t *condvar;
+static struct task *waiters[CROWD];
+static int waiting;
+static int returned;
+static bool is_open;
+static int is_suspended;
+
+static void unlock(void *unused)
+{
+    (void)unused;
+    CHECK_OK(pthread_mutex_unlock(&mutex));
+}
+
+static int wait_until_open(void *unused)
+{
+    CHECK_OK(pthread_mutex_lock(&mutex));
+    pthread_cleanup_push(unlock, unused);
+    ADD(waiting, 1);
+    while (!is_open)
+        CHECK_OK(pthread_cond_wait(condvar, &mutex));
+    ADD(returned, 1);
+    pthread_cleanup_pop(true);
+    return 0;
+}
+
+/* Returns with the mutex held. */
+static void broadcast_to_a_crowd(void)
+{
+    condvar = SHARED(pthread_cond_t);
+    CHECK_OK(pthread_cond_init(condvar, NULL));
+    for (int i = 0; i < CROWD; i++) {
+        waiters[i] = start_thread(wait_until_open, NULL);
+        WAIT_UNTIL(LOAD(waiting) > i);
+        wait_until_blocked(waiters[i]);
+    }
+    CHECK_OK(pthread_mutex_lock(&mutex));
+    is_open = true;
+    CHECK_OK(pthread_cond_broadcast(condvar));
+}
+
+static void check_all_return(void)
+{
+    WAIT_UNTIL(LOAD(returned) == CROWD);
+    for (int i = 0; i < CROWD; i++)
+        CHECK_OK(finish(waiters[i]));
+}
+
+TEST(one_is_cancelled)
+{
+    broadcast_to_a_crowd();
+    CHECK_OK(pthread_cancel(waiters[0]->thread));
+    unlock(NULL);
+    finish(waiters[0]);
+    for (int i = 1; i < CROWD; i++)
+        CHECK_OK(finish(waiters[i]));
+    CHECK_OK(pthread_cond_destroy(condvar));
+}
+
+TEST(all_are_interrupted)
+{
+    handle_signal(SIGUSR1, NULL, 0);
+    broadcast_to_a_crowd();
+    for (int i = 0; i < CROWD; i++)
+        send_signal(waiters[i], SIGUSR1);
+    WAIT_UNTIL(LOAD(signals_handled) == CROWD);
+    unlock(NULL);
+    check_all_return();
+}
+
+static void stay_suspended(int number)
+{
+    (void)number;
+    STORE(is_suspended, true);
+    WAIT_UNTIL(LOAD(returned) == CROWD - 1);
+}
+
+TEST(one_is_suspended)
+{
+    handle_signal(SIGUSR1, stay_suspended, 0);
+    broadcast_to_a_crowd();
+    send_signal(waiters[0], SIGUSR1);
+    WAIT_UNTIL(LOAD(is_suspended));
+    unlock(NULL);
+    check_all_return();
+}
+
+TEST(condvar_goes_while_the_mutex_is_held)
+{
+    broadcast_to_a_crowd();
+    CHECK_OK(pthread_cond_destroy(condvar));
+    CHECK_SYS(mprotect(condvar, sizeof *condvar, PROT_NONE));
+    unlock(NULL);
+    check_all_return();
+}
+
+TEST(broadcaster_waits_on_the_same_condvar)
+{
+    broadcast_to_a_crowd();
+    int64_t start = now_ns();
+    while (LOAD(returned) < CROWD) {
+        struct timespec soon = in_ms(CLOCK_REALTIME, 1);
+        pthread_cond_timedwait(condvar, &mutex, &soon);
+        CHECK_LT(ms_since(start), patience_ms());
+    }
+    unlock(NULL);
+    check_all_return();
+}
+
+TEST(mutex_cannot_be_destroyed_under_a_waiter)
+{
+    static pthread_cond_t own = PTHREAD_COND_INITIALIZER;
+    condvar = &own;
+    wait_until_blocked(start_thread(wait_until_open, NULL));
+    CHECK_ERROR(pthread_mutex_destroy(&mutex), EBUSY);
+}
