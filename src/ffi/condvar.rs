@@ -4,14 +4,20 @@ use super::attributes::{self, Field};
 use super::convert::{deadline, object, status, store};
 use super::shared::{dispatch, is_for_glibc};
 use crate::sync::Condvar;
+use crate::sync::mutex::Mutex;
 use crate::sys::clock::Clock;
 use crate::sys::futex::Scope;
-use crate::sys::glibc;
+use crate::sys::{Errno, Result, glibc};
 use crate::wait::Deadline;
 use libc::{c_int, clockid_t, pthread_cond_t, pthread_condattr_t, pthread_mutex_t, timespec};
 
 const SHARED: Field = Field::flag(0);
 const CLOCK: Field = Field::flag(1);
+
+#[cold]
+fn in_glibc(mutex: Result<&Mutex>, wait: impl FnOnce() -> c_int) -> c_int {
+    mutex.map_or_else(Errno::code, |mutex| mutex.lend_to_glibc(wait))
+}
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pthread_cond_init(
@@ -70,7 +76,13 @@ pub unsafe extern "C-unwind" fn pthread_cond_wait(
     let ours =
         |cond: &Condvar| status(held.and_then(|held| cond.wait_until(held, &Deadline::NEVER)));
     // SAFETY: the C contract.
-    unsafe { dispatch(cond, || glibc::pthread_cond_wait(cond, mutex), ours) }
+    unsafe {
+        dispatch(
+            cond,
+            || in_glibc(held, || glibc::pthread_cond_wait(cond, mutex)),
+            ours,
+        )
+    }
 }
 
 #[unsafe(no_mangle)]
@@ -101,7 +113,11 @@ pub unsafe extern "C-unwind" fn pthread_cond_clockwait(
     unsafe {
         dispatch(
             cond,
-            || glibc::pthread_cond_clockwait(cond, mutex, clock, time),
+            || {
+                in_glibc(held, || {
+                    glibc::pthread_cond_clockwait(cond, mutex, clock, time)
+                })
+            },
             ours,
         )
     }

@@ -88,6 +88,9 @@ impl Barrier {
         let expected = round(state).wrapping_mul(self.count.wrapping_sub(1));
         // Acquire pairs with the release in `await_end_of`.
         let deserted = || self.departures.load(Acquire) == expected;
+        if deserted() {
+            return Ok(());
+        }
         let deadline = match self.scope() {
             Scope::Shared => Deadline::after(LONGEST_SHARED_DEPARTURE),
             Scope::Private => Deadline::NEVER,

@@ -1,56 +1,35 @@
-//! Spinlocks, with glibc's word: 1 when free, anything lower when held.
+//! Spinlocks, with glibc's word: positive when free.
+//!
+//! | word | meaning | set by |
+//! |---|---|---|
+//! | 1 | free | a release |
+//! | 0 or a little less | held; glibc's waiters subtract 1 | whoever takes it |
+//! | about `CLAIMED` | held, and a waiter is out of patience | that waiter |
+//! | 2 | free, but only for waiters that are out of patience | a release that sees `CLAIMED` |
+//!
+//! A reservation expires by itself, since a newcomer runs out of patience too. glibc's lock call
+//! takes a reserved lock by subtracting twice.
 //!
 //! A release is a plain store and wakes nobody, so a waiter that has spun long enough naps.
 
 use super::identity;
+use crate::sys::atomic::AtomicI32;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::sys::atomic::{AtomicI32, const_unless_loom};
 use crate::sys::hint::likely;
 use crate::sys::{Errno, Result};
-use crate::wait::{Awaited, Claim, Deadline, Standing, poll};
+use crate::wait::{Awaited, Deadline, Standing, poll, recent_priority};
 use crate::watch;
-use core::sync::atomic::AtomicUsize;
 
-const FREE: i32 = 1;
 const HELD: i32 = 0;
+const FREE: i32 = 1;
+const RESERVED: i32 = 2;
+const CLAIMED: i32 = -(1 << 30);
 
 #[repr(transparent)]
 pub struct Spinlock(AtomicI32);
 
-/// The word has no room for a claim, so a starving waiter borrows one of these, chosen by the
-/// lock's address. They are written only then, and bind only this process's threads.
-struct LentClaim {
-    lent_to: AtomicUsize,
-    claim: Claim,
-}
-
-const LENT_CLAIMS: usize = 64;
-
-impl LentClaim {
-    const_unless_loom! {
-        fn new() -> Self {
-            Self {
-                lent_to: AtomicUsize::new(0),
-                claim: Claim::new(),
-            }
-        }
-    }
-
-    #[inline(always)]
-    fn near(lock: usize) -> &'static Self {
-        #[cfg(not(loom))]
-        static CLAIMS: [LentClaim; LENT_CLAIMS] = [const { LentClaim::new() }; _];
-        #[cfg(loom)]
-        loom::lazy_static! {
-            static ref CLAIMS: [LentClaim; LENT_CLAIMS] = core::array::from_fn(|_| LentClaim::new());
-        }
-        &CLAIMS[lock / size_of::<Self>() % LENT_CLAIMS]
-    }
-
-    #[inline(always)]
-    fn of(&self, lock: usize) -> Option<&Claim> {
-        (self.lent_to.load(Relaxed) == lock).then_some(&self.claim)
-    }
+fn is_claimed(word: i32) -> bool {
+    word <= CLAIMED
 }
 
 impl Spinlock {
@@ -60,52 +39,59 @@ impl Spinlock {
 
     #[inline(always)]
     pub fn lock(&self) {
-        if !likely(LentClaim::near(identity(self)).of(identity(self)).is_none() && self.take()) {
+        if !self.take(FREE) {
             self.contend();
         }
     }
 
     #[inline(always)]
     pub fn try_lock(&self) -> Result {
-        self.take().then_some(()).ok_or(Errno::EBUSY)
+        let take = |word| (word >= FREE).then_some(HELD);
+        let taken = self.0.fetch_update(Acquire, Relaxed, take);
+        taken.map(drop).or(Err(Errno::EBUSY))
     }
 
     #[inline(always)]
     pub fn unlock(&self) {
-        self.0.store(FREE, Release);
+        // A claim made between the load and the store is lost, and made again at the next look.
+        if likely(!is_claimed(self.0.load(Relaxed))) {
+            self.0.store(FREE, Release);
+        } else {
+            self.reserve();
+        }
+    }
+
+    /// Out of line, so that the usual store does not wait for the load before it.
+    #[cold]
+    #[inline(never)]
+    fn reserve(&self) {
+        self.0.store(RESERVED, Release);
     }
 
     #[inline(always)]
-    fn take(&self) -> bool {
-        // Acquire pairs with the store in `unlock`.
-        self.0.swap(HELD, Acquire) == FREE
+    fn take(&self, free_word: i32) -> bool {
+        // Acquire pairs with the stores of a release.
+        (self.0.compare_exchange(free_word, HELD, Acquire, Relaxed)).is_ok()
     }
 
     #[cold]
     #[inline(never)]
     fn contend(&self) {
-        let lock = identity(self);
-        watch::begin_wait(watch::Kind::Spinlock, lock, false);
-        let lent = LentClaim::near(lock);
-        let mut standing = Standing::newcomer();
-        poll(lock, Awaited::Lock, &Deadline::NEVER, || {
-            if self.0.load(Relaxed) == FREE {
-                return !lent.of(lock).is_some_and(|claim| standing.defers_to(claim))
-                    && self.take();
+        watch::begin_wait(watch::Kind::Spinlock, identity(self), false);
+        let standing = Standing::newcomer();
+        let attempt = || match self.0.load(Relaxed) {
+            FREE => self.take(FREE),
+            word @ RESERVED.. => {
+                (standing.is_out_of_patience() || recent_priority() > 0) && self.take(word)
             }
-            if standing.is_out_of_patience() {
-                // Taking it from another lock's waiter is fair: that one takes it back.
-                lent.lent_to.store(lock, Relaxed);
+            word => {
+                if !is_claimed(word) && standing.is_out_of_patience() {
+                    let _ = self.0.compare_exchange(word, CLAIMED, Relaxed, Relaxed);
+                }
+                false
             }
-            standing.lost(&lent.claim);
-            false
-        });
-        if lent.of(lock).is_some() {
-            standing.leave(&lent.claim);
-            if !lent.claim.is_raised() {
-                lent.lent_to.store(0, Relaxed);
-            }
-        }
+        };
+        poll(identity(self), Awaited::Lock, &Deadline::NEVER, attempt);
         watch::end_wait();
     }
 }

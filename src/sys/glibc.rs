@@ -76,6 +76,8 @@ type RwLock = *mut pthread_rwlock_t;
 type Barrier = *mut pthread_barrier_t;
 
 originals! {
+    c"GLIBC_2.2.5" fn pthread_mutex_lock(mutex: *mut pthread_mutex_t);
+    c"GLIBC_2.2.5" fn pthread_mutex_unlock(mutex: *mut pthread_mutex_t);
     c"GLIBC_2.3.2" fn pthread_cond_init(cond: Cond, attributes: *const pthread_condattr_t);
     c"GLIBC_2.3.2" fn pthread_cond_destroy(cond: Cond);
     c"GLIBC_2.3.2" fn pthread_cond_signal(cond: Cond);

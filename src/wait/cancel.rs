@@ -57,6 +57,7 @@ pub fn with_cleanup<R, C: Fn() + Copy>(cleanup: C, body: impl FnOnce() -> R) -> 
 
 /// Like [`with_cleanup`], for a `body` that calls the program's code, which may also throw. This
 /// is the one frame with a destructor that unwinding passes.
+#[inline(never)]
 pub fn with_cleanup_or_throw<C: Fn() + Copy>(cleanup: C, body: impl FnOnce()) {
     struct PopAndRun(*mut CleanupBuffer);
     impl Drop for PopAndRun {

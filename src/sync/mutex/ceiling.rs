@@ -84,6 +84,32 @@ impl Mutex {
         held_ceilings().remove(ceiling_in(word))
     }
 
+    /// Runs `wait`, in which glibc releases this mutex and takes it back. glibc keeps its own count
+    /// of held ceilings, so meanwhile it is given a stand-in to hold.
+    #[cfg(not(any(test, loom)))]
+    pub fn lend_to_glibc<R>(&self, wait: impl FnOnce() -> R) -> R {
+        use crate::sys::glibc;
+        let (Ok(lent), true) = (self.ceiling(), self.owner.load(Relaxed) == thread::id()) else {
+            return wait();
+        };
+        let stand_in = Self::new(Kind::NORMAL.with_ceiling());
+        stand_in.word.store((lent as u32) << CEILING_SHIFT, Relaxed);
+        let pointer = core::ptr::from_ref(&stand_in).cast_mut().cast();
+        // SAFETY: a mutex in glibc's format that only this thread knows.
+        unsafe { glibc::pthread_mutex_lock(pointer) };
+        let take_back = || {
+            let word = self.word.load(Relaxed);
+            stand_in.word.store(word, Relaxed);
+            // SAFETY: as above.
+            unsafe { glibc::pthread_mutex_unlock(pointer) };
+            let _ = held_ceilings().exchange(lent, ceiling_in(word));
+            let _ = held_ceilings().priority().and_then(sched::run_at_priority);
+        };
+        let result = crate::wait::cancel::with_cleanup(take_back, wait);
+        take_back();
+        result
+    }
+
     fn take_ceiling_word(&self, scope: Scope, effort: Effort) -> Result<u32> {
         match self.try_take(Plain, false) {
             Some(word) => Ok(word),
@@ -123,17 +149,18 @@ impl HeldCeilings {
     /// Changes a count and the thread's priority together, or neither.
     fn count(&self, ceiling: i32, change: impl FnOnce(u16) -> Result<u16>) -> Result {
         let count = self.0.get(ceiling as usize).ok_or(Errno::EINVAL)?;
-        let assigned = sched::assigned_priority()?;
-        let (held, before) = (count.get(), self.highest().max(assigned));
+        let (held, before) = (count.get(), self.priority()?);
         count.set(change(held)?);
-        let after = self.highest().max(assigned);
+        let after = self.priority()?;
         if after == before {
             return Ok(());
         }
         sched::run_at_priority(after).inspect_err(|_| count.set(held))
     }
 
-    fn highest(&self) -> i32 {
-        self.0.iter().rposition(|held| held.get() > 0).unwrap_or(0) as i32
+    /// The priority at which the thread should run.
+    fn priority(&self) -> Result<i32> {
+        let highest = self.0.iter().rposition(|held| held.get() > 0);
+        Ok(sched::assigned_priority()?.max(highest.unwrap_or(0) as i32))
     }
 }
