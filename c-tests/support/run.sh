@@ -26,13 +26,19 @@ run_program() {
     if [[ -n ${VERBOSE:-} ]]; then
         cat "$log"
     elif [[ -s $log ]]; then
-        grep -v '^ok ' "$log"
-        echo "        [$label] $name: $(grep -c '^ok ' "$log") ok in $((SECONDS - start)) s"
+        grep -vE '^(ok|skip|differs) ' "$log"
+        local tally
+        tally=$(grep -oE '^(ok|skip|differs|FAIL) ' "$log" | sort -r | uniq -c | xargs)
+        echo "        [$label] $name: $tally ($((SECONDS - start)) s)"
     fi
 }
 
+outcomes() {
+    find "$logs" -type f -exec grep -h "^$1 " {} +
+}
+
 count() {
-    find "$logs" -type f -exec cat {} + | grep -c "^$1 "
+    outcomes "$1" | wc -l
 }
 
 started=0
@@ -45,7 +51,8 @@ wait
 
 passed=$(count ok) failed=$(count FAIL) skipped=$(count skip) differing=$(count differs)
 echo
-find "$logs" -type f -exec grep -h '^FAIL ' {} +
+outcomes FAIL
+outcomes skip | cut -d: -f2- | sort | uniq -c | sed -E 's/^ *([0-9]+) /skipped \1:/'
 echo "$skipped skipped, $differing documented differences seen on glibc"
 echo "$passed passed, $failed failed"
 if ((passed + failed + skipped + differing == 0)); then

@@ -64,6 +64,9 @@ static pid_t start_case(const struct test_case *test)
     CHECK_SYS(setpgid(0, 0));
     CHECK_SYS(prctl(PR_SET_PDEATHSIG, SIGKILL));
     verdict->leader = getpid();
+    /* A shell starts its background jobs with these ignored. */
+    signal(SIGINT, SIG_DFL);
+    signal(SIGQUIT, SIG_DFL);
     sigset_t none;
     sigemptyset(&none);
     CHECK_SYS(sigprocmask(SIG_SETMASK, &none, NULL));
