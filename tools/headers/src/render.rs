@@ -69,12 +69,14 @@ fn translate(items: &[Item], scratch_dir: &Path) -> Result<String> {
 }
 
 fn config(items: &[Item]) -> Config {
-    let mut config = Config::default();
-    config.language = Language::C;
-    config.style = Style::Type;
-    config.no_includes = true;
-    config.usize_is_size_t = true;
-    config.documentation_style = DocumentationStyle::Doxy;
+    let mut config = Config {
+        language: Language::C,
+        style: Style::Type,
+        no_includes: true,
+        usize_is_size_t: true,
+        documentation_style: DocumentationStyle::Doxy,
+        ..Config::default()
+    };
     config.layout.aligned_n = Some("RSYNC_ALIGNED".into());
     // cbindgen drops a type that no function beside it mentions, unless it is named here.
     config.export.include = defined_names(items).into_iter().collect();
