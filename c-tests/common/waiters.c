@@ -1,5 +1,8 @@
 #include "primitives.h"
 
+#include <linux/futex.h>
+#include <sys/syscall.h>
+
 enum { ONE_HOUR_MS = 3600 * 1000 };
 
 int pass_through(void *object)
@@ -68,4 +71,15 @@ void wait_until_waiting(const struct object *object, const struct task *task)
     int64_t has_surely_spun = cpu_time_ns(task) + 2 * NS_PER_MS;
     WAIT_UNTIL(is_blocked(task->id) || cpu_time_ns(task) > has_surely_spun);
     CHECK(!is_finished(task));
+}
+
+void make_impatient(struct object *object, const struct task *task)
+{
+    wait_until_waiting(object, task);
+    sleep_ms(3);
+    for (char *word = (char *)object; word < (char *)(object + 1); word += sizeof(int)) {
+        syscall(SYS_futex, word, FUTEX_WAKE, INT_MAX);
+        syscall(SYS_futex, word, FUTEX_WAKE_PRIVATE, INT_MAX);
+    }
+    wait_until_waiting(object, task);
 }

@@ -1,15 +1,6 @@
 /* Waiters that are killed, or held up in a signal handler, at the worst time. */
 #include "primitives.h"
 
-/* A waiter that has waited long, and has perhaps been woken in vain, may have claimed a turn. */
-static struct task *start_impatient_waiter(struct object *object)
-{
-    struct task *waiter = start_waiter(object, BLOCKING);
-    sleep_ms(5);
-    wait_until_waiting(object, waiter);
-    return waiter;
-}
-
 static void finish_soon(struct task *task)
 {
     WAIT_UNTIL(is_finished(task));
@@ -85,7 +76,8 @@ TEST_EACH(killed_waiter_holds_nobody_up, primitives,
 {
     struct object *object = new_object(variant);
     obstruct(object);
-    struct task *victim = start_impatient_waiter(object);
+    struct task *victim = start_waiter(object, BLOCKING);
+    make_impatient(object, victim);
     struct task *survivor = start_waiter(object, BLOCKING);
     kill_process(victim);
     clear_obstruction(object);
@@ -117,8 +109,7 @@ static void suspend(const struct task *task)
 static struct task *start_thread_to_suspend(struct object *object)
 {
     struct task *waiter = start_thread(pass_through, object);
-    sleep_ms(5);
-    wait_until_waiting(object, waiter);
+    make_impatient(object, waiter);
     return waiter;
 }
 

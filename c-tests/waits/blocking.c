@@ -13,6 +13,18 @@ TEST_EACH(blocks_until_released, primitives)
     CHECK_OK(destroy(object));
 }
 
+/* A stale wake-up can come from an object that had the same address before. */
+TEST_EACH(ignores_a_stray_wake_up, primitives)
+{
+    struct object *object = new_object(variant);
+    obstruct(object);
+    struct task *waiter = start_waiter(object, BLOCKING);
+    make_impatient(object, waiter);
+    clear_obstruction(object);
+    CHECK_OK(finish(waiter));
+    CHECK(is_free(object));
+}
+
 TEST_EACH(try_fails_only_while_held, primitives, only_if(is_lock(variant)))
 {
     struct object *object = new_object(variant);
