@@ -32,6 +32,486 @@
 extern "C" {
 #endif
 
+/* ------------------------------------------------------------------------------------------
+ * Channels: bounded queues of messages, with request and reply.
+ *
+ * Any number of threads may send and receive. Each message arrives whole, once, and in the order
+ * of sending. Signals do not end a wait.
+ * --------------------------------------------------------------------------------------- */
+
+/**
+ * The largest message size that a channel can have.
+ */
+#define RSYNC_CHANNEL_MAX_MESSAGE_SIZE 1048576
+
+/**
+ * A handle to a channel.
+ */
+typedef struct rsync_channel_t rsync_channel_t;
+
+/**
+ * Names a request that awaits its reply. 0 names none.
+ */
+typedef uint64_t rsync_request_t;
+
+/**
+ * Creates a channel that holds `capacity` messages, at least 1. Messages and replies have up to
+ * `message_size` bytes. EINVAL: the queue would take more than 1 GiB.
+ */
+int rsync_channel_create(const char *name,
+                         mode_t mode,
+                         size_t capacity,
+                         size_t message_size,
+                         rsync_channel_t **channel);
+
+/**
+ * Opens a named channel.
+ */
+int rsync_channel_open(const char *name, rsync_channel_t **channel);
+
+/**
+ * Frees a handle. Requests that the calling thread received through it and has not answered give
+ * their callers EOWNERDEAD. To end the channel for everyone, see rsync_channel_shutdown.
+ */
+int rsync_channel_close(rsync_channel_t *channel);
+
+/**
+ * Removes a name, even that of a damaged channel. Open handles go on working.
+ */
+int rsync_channel_unlink(const char *name);
+
+/**
+ * Ends the channel for everyone. Senders get EPIPE, and so do callers whose requests have not been
+ * received. Receivers get the messages that remain, and then EPIPE. Replies still work.
+ */
+int rsync_channel_shutdown(rsync_channel_t *channel);
+
+/**
+ * Gives the sizes that the channel was created with. Either result may be null.
+ */
+int rsync_channel_size(rsync_channel_t *channel, size_t *capacity, size_t *message_size);
+
+/**
+ * Waits for room, and queues a copy of the message.
+ * EMSGSIZE: it is longer than the channel's message size. EPIPE: the channel is shut down.
+ */
+int rsync_channel_send(rsync_channel_t *channel, const void *message, size_t length);
+
+/**
+ * Like rsync_channel_send, but gives EAGAIN rather than wait.
+ */
+int rsync_channel_trysend(rsync_channel_t *channel, const void *message, size_t length);
+
+/**
+ * Like rsync_channel_send, but gives ETIMEDOUT at the deadline.
+ */
+int rsync_channel_clocksend(rsync_channel_t *channel,
+                            const void *message,
+                            size_t length,
+                            clockid_t clock,
+                            const struct timespec *deadline);
+
+/**
+ * Waits for a message, copies it to `buffer` and gives its `length`, which may be null.
+ * `request` is 0 for a plain message; otherwise the calling thread owes rsync_channel_reply. If
+ * `request` is null, a caller gets an empty reply at once.
+ * EMSGSIZE: the message is longer than `size`; it stays queued, and `length` is set.
+ * EPIPE: the channel is shut down and empty.
+ */
+int rsync_channel_receive(rsync_channel_t *channel,
+                          void *buffer,
+                          size_t size,
+                          size_t *length,
+                          rsync_request_t *request);
+
+/**
+ * Like rsync_channel_receive, but gives EAGAIN rather than wait.
+ */
+int rsync_channel_tryreceive(rsync_channel_t *channel,
+                             void *buffer,
+                             size_t size,
+                             size_t *length,
+                             rsync_request_t *request);
+
+/**
+ * Like rsync_channel_receive, but gives ETIMEDOUT at the deadline.
+ */
+int rsync_channel_clockreceive(rsync_channel_t *channel,
+                               void *buffer,
+                               size_t size,
+                               size_t *length,
+                               rsync_request_t *request,
+                               clockid_t clock,
+                               const struct timespec *deadline);
+
+/**
+ * Sends a request, waits for its reply and gives that reply's length in `reply_length`, which may
+ * be null. Besides the errors of rsync_channel_send:
+ * EOWNERDEAD: the thread that received the request ended without replying.
+ * EMSGSIZE, with `reply_length` set: the request was served, but its reply did not fit.
+ * ENOSPC: 1024 calls are under way already.
+ */
+int rsync_channel_call(rsync_channel_t *channel,
+                       const void *message,
+                       size_t length,
+                       void *reply,
+                       size_t reply_size,
+                       size_t *reply_length);
+
+/**
+ * Like rsync_channel_call, but gives ETIMEDOUT at the deadline. A request that has not been received
+ * by then never will be.
+ */
+int rsync_channel_clockcall(rsync_channel_t *channel,
+                            const void *message,
+                            size_t length,
+                            void *reply,
+                            size_t reply_size,
+                            size_t *reply_length,
+                            clockid_t clock,
+                            const struct timespec *deadline);
+
+/**
+ * Answers a request, at once or after other requests. Never waits.
+ * EPERM: the calling thread did not receive this request, or has answered it.
+ * These two also end the request: EPIPE, the caller has died or given up; EMSGSIZE, the reply is
+ * too long for the caller's buffer or the channel, which the caller is told.
+ */
+int rsync_channel_reply(rsync_channel_t *channel,
+                        rsync_request_t request,
+                        const void *message,
+                        size_t length);
+
+/* ------------------------------------------------------------------------------------------
+ * Semaphore sets: arrays of counters that change all or nothing, with System V's rules.
+ *
+ * Once a set has been removed, every call on it but _close and _size gives EIDRM.
+ * --------------------------------------------------------------------------------------- */
+
+/**
+ * If this operation is the one that would block, the call gives EAGAIN.
+ */
+#define RSYNC_SEMSET_NOWAIT 1
+
+/**
+ * The operation is reversed when the process ends, however it ends. That duty is kept across exec
+ * and is not inherited by fork.
+ */
+#define RSYNC_SEMSET_UNDO 2
+
+/**
+ * The most semaphores in a set.
+ */
+#define RSYNC_SEMSET_MAX_SIZE 32000
+
+/**
+ * The largest value of a semaphore.
+ */
+#define RSYNC_SEMSET_MAX_VALUE 32767
+
+/**
+ * The most operations in one list.
+ */
+#define RSYNC_SEMSET_MAX_OPS 128
+
+/**
+ * A handle to a semaphore set.
+ */
+typedef struct rsync_semset_t rsync_semset_t;
+
+/**
+ * One operation on one semaphore of a set.
+ */
+typedef struct {
+  /**
+   * Which semaphore.
+   */
+  uint16_t index;
+  /**
+   * RSYNC_SEMSET_NOWAIT and RSYNC_SEMSET_UNDO, or 0.
+   */
+  uint16_t flags;
+  /**
+   * Positive: add. Negative: wait until that much can be subtracted. Zero: wait for zero.
+   */
+  int32_t change;
+} rsync_semset_op_t;
+
+/**
+ * Creates a set of `size` semaphores with the given `values`, or all zero if that is null.
+ * ERANGE: a value is above RSYNC_SEMSET_MAX_VALUE.
+ */
+int rsync_semset_create(const char *name,
+                        mode_t mode,
+                        size_t size,
+                        const unsigned int *values,
+                        rsync_semset_t **set);
+
+/**
+ * Opens a named set.
+ */
+int rsync_semset_open(const char *name, rsync_semset_t **set);
+
+/**
+ * Frees a handle. Undo still waits for the end of the process.
+ */
+int rsync_semset_close(rsync_semset_t *set);
+
+/**
+ * Removes a name, even that of a damaged set. Open handles go on working.
+ */
+int rsync_semset_unlink(const char *name);
+
+/**
+ * Removes the set and its name, and wakes every waiter with EIDRM. The handle must still be
+ * closed. EACCES: the name belongs to another user, and nothing was removed.
+ */
+int rsync_semset_remove(rsync_semset_t *set);
+
+/**
+ * Waits until `count` operations can all be applied, in order, and applies them at one instant.
+ * After an error none has been applied.
+ * EFBIG: an index is outside the set. E2BIG: more than RSYNC_SEMSET_MAX_OPS operations.
+ * ERANGE: a value or an undo would pass 32767. EINTR: a signal handler ran, with or without
+ * SA_RESTART. ENOSPC: no room for another waiter or undo.
+ */
+int rsync_semset_apply(rsync_semset_t *set, const rsync_semset_op_t *ops, size_t count);
+
+/**
+ * Like rsync_semset_apply, but gives EAGAIN rather than wait.
+ */
+int rsync_semset_tryapply(rsync_semset_t *set, const rsync_semset_op_t *ops, size_t count);
+
+/**
+ * Like rsync_semset_apply, but gives ETIMEDOUT at the deadline.
+ */
+int rsync_semset_clockapply(rsync_semset_t *set,
+                            const rsync_semset_op_t *ops,
+                            size_t count,
+                            clockid_t clock,
+                            const struct timespec *deadline);
+
+/**
+ * Gives the number of semaphores in the set.
+ */
+int rsync_semset_size(rsync_semset_t *set, size_t *size);
+
+/**
+ * Gives one semaphore's value.
+ */
+int rsync_semset_get(rsync_semset_t *set, size_t index, unsigned int *value);
+
+/**
+ * Sets one semaphore's value, and cancels every process's undo for it.
+ * ERANGE: the value is above RSYNC_SEMSET_MAX_VALUE.
+ */
+int rsync_semset_set(rsync_semset_t *set, size_t index, unsigned int value);
+
+/**
+ * Gives all the values as they were at one instant. `size` must be the set's size.
+ */
+int rsync_semset_getall(rsync_semset_t *set, unsigned int *values, size_t size);
+
+/**
+ * Sets all the values at one instant, and cancels all undo. `size` must be the set's size.
+ * ERANGE: a value is above RSYNC_SEMSET_MAX_VALUE, and none was set.
+ */
+int rsync_semset_setall(rsync_semset_t *set, const unsigned int *values, size_t size);
+
+/**
+ * Counts the threads that one semaphore blocks: those that wait for it to increase, and those
+ * that wait for it to be zero. Either result may be null.
+ */
+int rsync_semset_waiters(rsync_semset_t *set,
+                         size_t index,
+                         unsigned int *for_increase,
+                         unsigned int *for_zero);
+
+/* ------------------------------------------------------------------------------------------
+ * Waitable objects: mutexes, semaphores, events and timers with Windows' rules.
+ *
+ * A successful wait takes the object: it owns a mutex, subtracts one from a semaphore, and resets
+ * an event or a timer unless that is manual-reset. Waiters are served in order of arrival.
+ * A call meant for another kind of object gives EINVAL.
+ *
+ * These need Linux 5.16. On an older kernel, creating or opening one gives ENOSYS.
+ * --------------------------------------------------------------------------------------- */
+
+/**
+ * For a mutex: the creating thread owns it.
+ */
+#define RSYNC_WAITABLE_OWNED 1
+
+/**
+ * For an event or a timer: it stays signalled, and releases every waiter, until it is reset or
+ * armed again. Otherwise each signal releases one waiter.
+ */
+#define RSYNC_WAITABLE_MANUAL_RESET 2
+
+/**
+ * For an event: it starts signalled.
+ */
+#define RSYNC_WAITABLE_SIGNALLED 4
+
+/**
+ * The most objects in one wait.
+ */
+#define RSYNC_WAITABLE_MAX_OBJECTS 64
+
+/**
+ * A handle to a waitable object of any kind.
+ */
+typedef struct rsync_waitable_t rsync_waitable_t;
+
+/**
+ * Creates a recursive mutex. `flags` is 0 or RSYNC_WAITABLE_OWNED.
+ */
+int rsync_waitable_create_mutex(const char *name,
+                                mode_t mode,
+                                unsigned int flags,
+                                rsync_waitable_t **mutex);
+
+/**
+ * Creates a semaphore. `maximum` is at least 1, and at least `count`.
+ */
+int rsync_waitable_create_semaphore(const char *name,
+                                    mode_t mode,
+                                    unsigned int count,
+                                    unsigned int maximum,
+                                    rsync_waitable_t **semaphore);
+
+/**
+ * Creates an event. `flags` may hold RSYNC_WAITABLE_MANUAL_RESET and RSYNC_WAITABLE_SIGNALLED.
+ */
+int rsync_waitable_create_event(const char *name,
+                                mode_t mode,
+                                unsigned int flags,
+                                rsync_waitable_t **event);
+
+/**
+ * Creates a timer that is not yet armed. `flags` is 0 or RSYNC_WAITABLE_MANUAL_RESET.
+ */
+int rsync_waitable_create_timer(const char *name,
+                                mode_t mode,
+                                unsigned int flags,
+                                rsync_waitable_t **timer);
+
+/**
+ * Opens a named object of any of the four kinds.
+ */
+int rsync_waitable_open(const char *name, rsync_waitable_t **object);
+
+/**
+ * Frees a handle. A mutex stays with its owner.
+ */
+int rsync_waitable_close(rsync_waitable_t *object);
+
+/**
+ * Removes a name, even that of a damaged object. Open handles go on working.
+ */
+int rsync_waitable_unlink(const char *name);
+
+/**
+ * Gives up a mutex once; its owner does so once for each time it took it.
+ * EPERM: the calling thread is not the owner.
+ */
+int rsync_waitable_unlock(rsync_waitable_t *mutex);
+
+/**
+ * Adds `count`, at least 1, to a semaphore, and gives its count before that in `earlier`, which
+ * may be null. EOVERFLOW: that would pass the maximum, and nothing was added.
+ */
+int rsync_waitable_release(rsync_waitable_t *semaphore, unsigned int count, unsigned int *earlier);
+
+/**
+ * Signals an event. The waiters that this releases stay released if it is reset at once.
+ */
+int rsync_waitable_set(rsync_waitable_t *event);
+
+/**
+ * Makes an event unsignalled.
+ */
+int rsync_waitable_reset(rsync_waitable_t *event);
+
+/**
+ * Makes a timer unsignalled, and has it signalled after `delay` and then every `period`, on
+ * CLOCK_MONOTONIC. A null or zero `period` means once. Expiries that nobody took count as one.
+ */
+int rsync_waitable_arm(rsync_waitable_t *timer,
+                       const struct timespec *delay,
+                       const struct timespec *period);
+
+/**
+ * Stops a timer. If it is signalled, it stays so.
+ */
+int rsync_waitable_disarm(rsync_waitable_t *timer);
+
+/* ------------------------------------------------------------------------------------------
+ * Waiting for one, any or all of several waitable objects.
+ *
+ * EOWNERDEAD is a success: the wait took everything that it would have taken, including a mutex
+ * whose last owner ended without unlocking it. The caller now owns that mutex, and should check
+ * the data behind it. Signals do not end a wait. ENOSPC: an object has 4096 waiters already.
+ * --------------------------------------------------------------------------------------- */
+
+/**
+ * Waits for an object, and takes it.
+ */
+int rsync_waitable_wait(rsync_waitable_t *object);
+
+/**
+ * Like rsync_waitable_wait, but gives EAGAIN rather than wait.
+ */
+int rsync_waitable_trywait(rsync_waitable_t *object);
+
+/**
+ * Like rsync_waitable_wait, but gives ETIMEDOUT at the deadline.
+ */
+int rsync_waitable_clockwait(rsync_waitable_t *object,
+                             clockid_t clock,
+                             const struct timespec *deadline);
+
+/**
+ * Waits for any of 1 to RSYNC_WAITABLE_MAX_OBJECTS objects, and takes that one alone: the first in
+ * the array, if several are ready. `index`, which may be null, says which.
+ */
+int rsync_waitable_waitany(rsync_waitable_t *const *objects, size_t count, size_t *index);
+
+/**
+ * Like rsync_waitable_waitany, but gives EAGAIN rather than wait.
+ */
+int rsync_waitable_trywaitany(rsync_waitable_t *const *objects, size_t count, size_t *index);
+
+/**
+ * Like rsync_waitable_waitany, but gives ETIMEDOUT at the deadline.
+ */
+int rsync_waitable_clockwaitany(rsync_waitable_t *const *objects,
+                                size_t count,
+                                size_t *index,
+                                clockid_t clock,
+                                const struct timespec *deadline);
+
+/**
+ * Waits until 1 to RSYNC_WAITABLE_MAX_OBJECTS different objects are all ready, and takes them at
+ * one instant. Until then it takes none. With EOWNERDEAD, `index`, which may be null, names the
+ * first mutex whose owner died; with 0, it is 0.
+ */
+int rsync_waitable_waitall(rsync_waitable_t *const *objects, size_t count, size_t *index);
+
+/**
+ * Like rsync_waitable_waitall, but gives EAGAIN rather than wait.
+ */
+int rsync_waitable_trywaitall(rsync_waitable_t *const *objects, size_t count, size_t *index);
+
+/**
+ * Like rsync_waitable_waitall, but gives ETIMEDOUT at the deadline.
+ */
+int rsync_waitable_clockwaitall(rsync_waitable_t *const *objects,
+                                size_t count,
+                                size_t *index,
+                                clockid_t clock,
+                                const struct timespec *deadline);
+
 #ifdef __cplusplus
 }
 #endif

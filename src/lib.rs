@@ -13,5 +13,6 @@ mod options;
 mod record;
 mod sync;
 mod sys;
+mod toolkit;
 mod wait;
 mod watch;

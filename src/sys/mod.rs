@@ -5,11 +5,14 @@ pub mod clock;
 mod errno;
 pub mod fork;
 pub mod futex;
+pub mod futex_many;
 #[cfg(not(any(test, loom)))]
 pub mod glibc;
 pub mod hint;
 #[cfg(loom)]
 pub mod model;
+pub mod pages;
+pub mod process;
 pub mod robust;
 pub mod sched;
 pub mod shm;

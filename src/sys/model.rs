@@ -13,7 +13,7 @@ use std::sync::Arc;
 struct Sleeper {
     thread: u32,
     priority: u8,
-    address: Address,
+    addresses: Vec<Address>,
     queues: Queues,
     ended: Option<Wake>,
     bell: Arc<Condvar>,
@@ -80,11 +80,20 @@ pub fn wait_in(
     queues: Queues,
     timeout: Timeout,
 ) -> Wake {
+    sleep(&[(word, expected)], queues, timeout)
+}
+
+/// The kernel's `futex_waitv`.
+pub fn wait_on_any(words: &[(&impl Word, u32)], timeout: Timeout) -> Wake {
+    sleep(words, Queues::ALL, timeout)
+}
+
+fn sleep(words: &[(&impl Word, u32)], queues: Queues, timeout: Timeout) -> Wake {
     let (thread, priority) = (thread_id(), priority());
     let mut sleepers = SLEEPERS.lock().unwrap();
     // The kernel has a full barrier here, paired with the one in a wake.
     fence(SeqCst);
-    if word.watched_half() != expected {
+    if (words.iter()).any(|(word, expected)| word.watched_half() != *expected) {
         return Wake::Changed;
     }
     let bell = Arc::new(Condvar::new());
@@ -92,7 +101,7 @@ pub fn wait_in(
     let sleeper = Sleeper {
         thread,
         priority,
-        address: word.address(),
+        addresses: words.iter().map(|(word, _)| word.address()).collect(),
         queues,
         ended: None,
         bell: bell.clone(),
@@ -124,7 +133,7 @@ pub fn requeue_all(from: &impl Word, expected: u32, to: Address) -> bool {
     let mut sleepers = SLEEPERS.lock().unwrap();
     let unchanged = from.watched_half() == expected;
     if unchanged {
-        asleep_on(&mut sleepers, from.address()).for_each(|sleeper| sleeper.address = to);
+        asleep_on(&mut sleepers, from.address()).for_each(|sleeper| sleeper.addresses = vec![to]);
     }
     unchanged
 }
@@ -139,7 +148,8 @@ pub fn disturb(how: Wake) {
 }
 
 fn asleep_on(sleepers: &mut [Sleeper], address: Address) -> impl Iterator<Item = &mut Sleeper> {
-    let asleep =
-        move |sleeper: &&mut Sleeper| sleeper.address == address && sleeper.ended.is_none();
+    let asleep = move |sleeper: &&mut Sleeper| {
+        sleeper.addresses.contains(&address) && sleeper.ended.is_none()
+    };
     sleepers.iter_mut().filter(asleep)
 }

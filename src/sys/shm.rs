@@ -107,6 +107,13 @@ impl File {
         }
     }
 
+    /// Creates a file without a name. `label` shows in `/proc/PID/maps`.
+    pub fn anonymous(label: &CStr) -> Result<Self> {
+        let arguments = [label.as_ptr() as usize, libc::MFD_CLOEXEC as usize];
+        // SAFETY: the label ends in a NUL.
+        unsafe { syscall(libc::SYS_memfd_create, arguments) }.map(|fd| Self(fd as c_int))
+    }
+
     fn open_with(path: &Path, flags: c_int, mode: u32) -> Result<Self> {
         let flags = flags | libc::O_RDWR | libc::O_NOFOLLOW | libc::O_CLOEXEC;
         let directory = libc::AT_FDCWD as usize;
@@ -135,14 +142,16 @@ impl File {
             // SAFETY: no pointers.
             match unsafe { syscall(libc::SYS_fallocate, [self.0 as usize, 0, 0, length]) } {
                 Err(Errno::EINTR) => {}
-                Err(Errno::ENOTSUP) => {
-                    // SAFETY: no pointers.
-                    return unsafe { syscall(libc::SYS_ftruncate, [self.0 as usize, length]) }
-                        .map(drop);
-                }
+                Err(Errno::ENOTSUP) => return self.resize(length),
                 result => return result.map(drop),
             }
         }
+    }
+
+    /// Sets the length, and reserves no memory.
+    pub fn resize(&self, length: usize) -> Result {
+        // SAFETY: no pointers.
+        unsafe { syscall(libc::SYS_ftruncate, [self.0 as usize, length]) }.map(drop)
     }
 
     pub fn map(&self, length: usize) -> Result<Mapping> {
@@ -168,6 +177,11 @@ pub struct Mapping {
     start: NonNull<u8>,
     length: usize,
 }
+
+// SAFETY: a mapping belongs to the process, and this type only gives out its address.
+unsafe impl Send for Mapping {}
+// SAFETY: as above.
+unsafe impl Sync for Mapping {}
 
 impl Mapping {
     pub fn start(&self) -> NonNull<u8> {

@@ -14,6 +14,9 @@ pub enum Kind {
     Barrier,
     Spinlock,
     Once,
+    SemaphoreSet,
+    Waitable,
+    Channel,
 }
 
 #[repr(C)]

@@ -1,0 +1,91 @@
+//! Sleeping on several shared words at once, which Linux can do since 5.16.
+
+use super::atomic::AtomicU32;
+#[cfg(not(loom))]
+use super::clock::{Clock, to_timespec};
+use super::futex::{Timeout, Wake, Word};
+use super::syscall::syscall;
+use super::{Errno, Result};
+use core::marker::PhantomData;
+
+/// The kernel's limit.
+pub const MAX_WORDS: usize = 128;
+
+/// The kernel's `futex_waitv`.
+#[derive(Clone, Copy)]
+#[repr(C)]
+struct Entry {
+    expected: u64,
+    address: usize,
+    flags: u32,
+    reserved: u32,
+}
+
+const SHARED_32_BIT_WORD: Entry = Entry {
+    expected: 0,
+    address: 0,
+    flags: 2,
+    reserved: 0,
+};
+
+/// `ENOSYS` if the kernel is too old, or a seccomp filter refuses the call.
+pub fn require() -> Result {
+    // SAFETY: the kernel rejects an empty list without reading anything.
+    match unsafe { syscall(libc::SYS_futex_waitv, []) } {
+        Err(Errno::EINVAL) => Ok(()),
+        _ if cfg!(loom) => Ok(()),
+        _ => Err(Errno::ENOSYS),
+    }
+}
+
+pub struct Words<'a> {
+    entries: [Entry; MAX_WORDS],
+    count: usize,
+    words: PhantomData<&'a AtomicU32>,
+}
+
+impl<'a> Words<'a> {
+    pub fn new() -> Self {
+        Self {
+            entries: [SHARED_32_BIT_WORD; MAX_WORDS],
+            count: 0,
+            words: PhantomData,
+        }
+    }
+
+    pub fn push(&mut self, word: &'a AtomicU32, expected: u32) {
+        let entry = &mut self.entries[self.count];
+        (entry.address, entry.expected) = (word.address().0, expected.into());
+        self.count += 1;
+    }
+
+    /// Sleeps while every word holds its expected value, until one of them is woken.
+    #[cfg(not(loom))]
+    pub fn wait(&self, timeout: Timeout) -> Result<Wake> {
+        let time = timeout.map(|(_, time)| to_timespec(time));
+        let arguments = [
+            self.entries.as_ptr() as usize,
+            self.count,
+            0,
+            (time.as_ref()).map_or(0, |time| core::ptr::from_ref(time) as usize),
+            timeout.map_or(Clock::Monotonic, |(clock, _)| clock).id() as usize,
+        ];
+        // SAFETY: the kernel only reads the entries, their words and `time`.
+        match unsafe { syscall(libc::SYS_futex_waitv, arguments) } {
+            Ok(_) => Ok(Wake::Woken),
+            Err(Errno::EAGAIN) => Ok(Wake::Changed),
+            Err(Errno::ETIMEDOUT) => Ok(Wake::TimedOut),
+            Err(Errno::EINTR) => Ok(Wake::Interrupted),
+            Err(error) => Err(error),
+        }
+    }
+
+    #[cfg(loom)]
+    pub fn wait(&self, timeout: Timeout) -> Result<Wake> {
+        let entries = self.entries[..self.count].iter();
+        // SAFETY: each address came from a reference that outlives `self`.
+        let word = |entry: &Entry| unsafe { &*(entry.address as *const AtomicU32) };
+        let words: Vec<_> = (entries.map(|entry| (word(entry), entry.expected as u32))).collect();
+        Ok(super::model::wait_on_any(&words, timeout))
+    }
+}

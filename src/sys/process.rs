@@ -1,0 +1,142 @@
+//! Which process this is, and what has become of others.
+
+use super::pages::read_start;
+use super::syscall::syscall;
+use super::tls::per_thread;
+use super::{Errno, thread};
+use core::cell::Cell;
+use rsync_posix_formats::toolkit::Process;
+use std::io::Write;
+
+/// Valid while `thread` is the caller's id, which it is not in a child of any kind of fork.
+struct Known {
+    thread: Cell<u32>,
+    pid: Cell<u32>,
+    process: Cell<u64>,
+}
+
+per_thread!(fn known_process() -> Known);
+
+#[inline]
+fn known() -> &'static Known {
+    let known = known_process();
+    if known.thread.get() != thread::id() {
+        // SAFETY: no arguments.
+        let pid = unsafe { syscall(libc::SYS_getpid, []) };
+        known.pid.set(pid.unwrap_or(0) as u32);
+        known.process.set(0);
+        known.thread.set(thread::id());
+    }
+    known
+}
+
+#[inline]
+pub fn id() -> u32 {
+    known().pid.get()
+}
+
+#[inline]
+pub fn current() -> Process {
+    let known = known();
+    if known.process.get() == 0 {
+        known.process.set(identify(known.pid.get()).0);
+    }
+    Process(known.process.get())
+}
+
+#[cold]
+fn identify(pid: u32) -> Process {
+    Process::new(pid, Status::read(pid).map_or(0, |status| status.start_time))
+}
+
+/// Errs only towards "no": without `/proc`, a zombie or a reused id passes for the process.
+pub fn has_ended(process: Process) -> bool {
+    match Status::read(process.pid()) {
+        Some(status) => {
+            let is_another = ![0, status.start_time].contains(&process.start_time());
+            // The first thread is a zombie from its own exit on, while others may still run.
+            is_another || (b"ZX".contains(&status.state) && status.threads == 1)
+        }
+        // SAFETY: signal 0 is only a question.
+        None => (unsafe { syscall(libc::SYS_kill, [process.pid() as usize, 0]) })
+            .is_err_and(|error| error == Errno::ESRCH),
+    }
+}
+
+/// Whether a thread is known to be stopped or asleep.
+pub fn is_suspended(thread: u32) -> bool {
+    Status::read(thread).is_some_and(|status| b"STt".contains(&status.state))
+}
+
+/// The inode of this process's PID namespace, or 0 if it cannot be told.
+pub fn pid_namespace() -> u64 {
+    // SAFETY: `stat` is plain integers, and the path ends in a NUL.
+    unsafe {
+        let mut status: libc::stat = core::mem::zeroed();
+        let path = c"/proc/self/ns/pid".as_ptr() as usize;
+        let found = syscall(libc::SYS_stat, [path, &raw mut status as usize]);
+        found.map_or(0, |_| status.st_ino)
+    }
+}
+
+/// Three fields of `/proc/ID/stat`.
+#[derive(Debug, PartialEq, Eq)]
+struct Status {
+    state: u8,
+    threads: u64,
+    start_time: u64,
+}
+
+impl Status {
+    fn read(id: u32) -> Option<Self> {
+        if cfg!(loom) {
+            return None;
+        }
+        let mut path = [0; 32];
+        write!(&mut path[..], "/proc/{id}/stat").ok()?;
+        let flags = (libc::O_RDONLY | libc::O_CLOEXEC) as usize;
+        let arguments = [libc::AT_FDCWD as usize, path.as_ptr() as usize, flags];
+        // SAFETY: the path ends in a NUL.
+        let descriptor = unsafe { syscall(libc::SYS_openat, arguments) }.ok()?;
+        let mut line = [0; 1024];
+        let length = read_start(descriptor as i32, &mut line);
+        // SAFETY: the descriptor is ours.
+        let _ = unsafe { syscall(libc::SYS_close, [descriptor]) };
+        Self::parse(&line[..length.ok()?])
+    }
+
+    fn parse(line: &[u8]) -> Option<Self> {
+        // The second field is a name in brackets, which may itself hold brackets and spaces.
+        let name_end = line.iter().rposition(|&byte| byte == b')')?;
+        let rest = str::from_utf8(&line[name_end + 1..]).ok()?;
+        let field = |number: usize| rest.split_ascii_whitespace().nth(number - 3);
+        Some(Self {
+            state: field(3)?.bytes().next()?,
+            threads: field(20)?.parse().ok()?,
+            start_time: field(22)?.parse().ok()?,
+        })
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_cannot_forge_the_fields_after_it() {
+        let line = b"7 (a) Z 1 \xff) S 1 7 7 0 -1 4 0 0 0 0 0 0 0 0 20 0 3 0 4242 9 9\n";
+        let expected = Status {
+            state: b'S',
+            threads: 3,
+            start_time: 4242,
+        };
+        assert_eq!(Status::parse(line), Some(expected));
+    }
+
+    #[test]
+    fn a_reused_id_is_another_process() {
+        let own = current();
+        assert!(!has_ended(own));
+        assert!(has_ended(Process::new(own.pid(), own.start_time() + 1)));
+    }
+}

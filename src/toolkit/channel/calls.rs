@@ -1,0 +1,237 @@
+//! Request and reply. A caller borrows a `Call`, sends its number along with the request, and
+//! sleeps on the lifeline of whoever receives it: the reply and the server's death both wake it.
+
+use super::{Buffer, Channel, copy_in, copy_out};
+use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use crate::sys::atomic::{AtomicU32, AtomicU64};
+use crate::sys::futex::{self, Scope, Wake};
+use crate::sys::{Errno, Result};
+use crate::toolkit::shared::{Lifeline, assert_layout};
+use crate::wait::{Awaited, Deadline, linger};
+use crate::watch::{self, Kind};
+use core::num::NonZeroU64;
+use rsync_posix_formats::toolkit::channel as format;
+
+/// From the top: how many times the call has been used, its index, and room for a `Phase`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Request(NonZeroU64);
+
+const PHASE_BITS: u32 = 2;
+const ONE_USE: u64 = (format::CALLS.count as u64) << PHASE_BITS;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    /// Set by the caller, from either of the next two, when it gives up.
+    Withdrawn,
+    /// Set by the caller.
+    Queued,
+    /// Set by a receiver, which holds `server` from before this until after the next.
+    Serving,
+    Replied,
+}
+
+impl Request {
+    pub fn from_bits(bits: u64) -> Option<Self> {
+        NonZeroU64::new(bits).map(Self)
+    }
+
+    pub fn to_bits(request: Option<Self>) -> u64 {
+        request.map_or(0, |request| request.0.get())
+    }
+
+    fn following(state: u64, index: usize) -> Self {
+        let uses = (state & !(ONE_USE - 1)).wrapping_add(ONE_USE).max(ONE_USE);
+        Self(NonZeroU64::new(uses | (index as u64) << PHASE_BITS).unwrap_or(NonZeroU64::MAX))
+    }
+
+    fn index(self) -> usize {
+        ((self.0.get() % ONE_USE) >> PHASE_BITS) as usize
+    }
+
+    fn at(self, phase: Phase) -> u64 {
+        self.0.get() | phase as u64
+    }
+}
+
+#[derive(Default)]
+#[repr(C)]
+pub struct Call {
+    caller: Lifeline,
+    _padding: [u64; 3],
+    server: Lifeline,
+    /// A request and its phase. Every change releases and every read acquires, which hands over
+    /// the reply and the two relaxed fields below.
+    state: AtomicU64,
+    room: AtomicU32,
+    length: AtomicU32,
+}
+assert_layout!(Call, format::CALLS.stride, server at format::CALL_SERVER);
+
+impl Call {
+    fn is(&self, request: Request, phase: Phase) -> bool {
+        self.state.load(Acquire) == request.at(phase)
+    }
+
+    fn advance(&self, request: Request, from: Phase, to: Phase) -> bool {
+        let (from, to) = (request.at(from), request.at(to));
+        (self.state.compare_exchange(from, to, AcqRel, Acquire)).is_ok()
+    }
+
+    /// Fails while an earlier caller is here, or its server may still write a reply.
+    fn claim(&self, index: usize) -> Option<Request> {
+        if !self.caller.try_hold() {
+            return None;
+        }
+        let state = self.state.load(Acquire);
+        let request = Request::following(state, index);
+        let queued = request.at(Phase::Queued);
+        // A receiver may be accepting a dead caller's request right now, hence the comparison.
+        if self.server.is_held()
+            || (self.state.compare_exchange(state, queued, AcqRel, Acquire)).is_err()
+        {
+            self.caller.release();
+            return None;
+        }
+        Some(request)
+    }
+
+    /// False if the reply came first.
+    fn withdraw(&self, request: Request) -> bool {
+        self.advance(request, Phase::Queued, Phase::Withdrawn)
+            || self.advance(request, Phase::Serving, Phase::Withdrawn)
+            || !self.is(request, Phase::Replied)
+    }
+}
+
+impl Channel {
+    /// Returns the reply's length. If that is more than `reply` or the channel can hold, nothing
+    /// was copied.
+    pub fn call(&self, message: &[u8], reply: Buffer, deadline: &Deadline) -> Result<usize> {
+        let (call, request) = self.claim_call()?;
+        let room = reply.len().min(self.message_size());
+        call.room.store(room as u32, Relaxed);
+        let mut result = self.send_with(message, Some(request), Some(deadline));
+        if result.is_ok() {
+            watch::begin_wait(Kind::Channel, self.address(), deadline.is_set());
+            result = self.await_reply(call, request, deadline);
+            watch::end_wait();
+        }
+        let result = match result {
+            Err(error) if call.withdraw(request) => Err(error),
+            _ => Ok(call.length.load(Relaxed) as usize),
+        };
+        if let Ok(length) = result
+            && length <= room
+        {
+            copy_out(reply, self.replies.tail(request.index()), length);
+        }
+        call.caller.release();
+        result
+    }
+
+    fn claim_call(&self) -> Result<(&Call, Request)> {
+        for index in 0..self.calls.len() {
+            if index >= self.state.calls_used.load(Relaxed) as usize {
+                self.calls.reserve(index)?;
+                self.replies.reserve(index)?;
+                // Relaxed: whoever has to see this gets it through the sending end's lock.
+                self.state.calls_used.fetch_max(index as u32 + 1, Relaxed);
+            }
+            if let Some(call) = self.calls.get(index)
+                && let Some(request) = call.claim(index)
+            {
+                return Ok((call, request));
+            }
+        }
+        Err(Errno::ENOSPC)
+    }
+
+    fn await_reply(&self, call: &Call, request: Request, deadline: &Deadline) -> Result {
+        let is_replied = || call.is(request, Phase::Replied);
+        let habit = self.address() + format::CALLS.offset;
+        if linger(habit, Awaited::Event, deadline, is_replied) {
+            return Ok(());
+        }
+        while !is_replied() {
+            // A shutdown holds this lock from before its alert until it has committed or died.
+            let guard = self.ends[0].lock.guard()?;
+            let (is_shut_down, (word, value)) = (self.is_shut_down(), call.server.watch());
+            drop(guard);
+            if call.is(request, Phase::Queued) {
+                if is_shut_down && call.advance(request, Phase::Queued, Phase::Withdrawn) {
+                    return Err(Errno::EPIPE);
+                }
+            } else if !call.is(request, Phase::Serving) {
+                return is_replied().then_some(()).ok_or(Errno::EBADMSG);
+            } else if !call.server.is_held() {
+                // Or it has just replied, which `withdraw` will find.
+                return Err(Errno::EOWNERDEAD);
+            }
+            if futex::wait(word, value, Scope::Shared, deadline.timeout()) == Wake::TimedOut {
+                return Err(Errno::ETIMEDOUT);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn is_awaited(&self, request: Request) -> bool {
+        let call = self.calls.get(request.index());
+        call.is_some_and(|call| call.is(request, Phase::Queued) && call.caller.is_held())
+    }
+
+    /// Makes the calling thread the server of an awaited request, unless its caller gives up
+    /// first. Only under the receiving end's lock.
+    pub(super) fn accept(&self, request: Request) -> bool {
+        self.calls.get(request.index()).is_some_and(|call| {
+            if !call.server.try_hold() {
+                return false;
+            }
+            let accepted = call.advance(request, Phase::Queued, Phase::Serving);
+            if !accepted {
+                call.server.release();
+            }
+            accepted
+        })
+    }
+
+    /// Ends the request, unless it is not the calling thread's to end (`EPERM`).
+    pub fn reply(&self, request: Request, message: &[u8]) -> Result {
+        let call = self.calls.get(request.index()).ok_or(Errno::EPERM)?;
+        let is_current = call.state.load(Acquire) >> PHASE_BITS << PHASE_BITS == request.0.get();
+        if !is_current || !call.server.is_mine() {
+            return Err(Errno::EPERM);
+        }
+        let fits = message.len() <= call.room.load(Relaxed) as usize;
+        if fits {
+            copy_in(self.replies.tail(request.index()), message);
+        }
+        let length = u32::try_from(message.len()).unwrap_or(u32::MAX);
+        call.length.store(length, Relaxed);
+        let delivered =
+            call.caller.is_held() && call.advance(request, Phase::Serving, Phase::Replied);
+        call.server.release();
+        match (delivered, fits) {
+            (false, _) => Err(Errno::EPIPE),
+            (true, false) => Err(Errno::EMSGSIZE),
+            (true, true) => Ok(()),
+        }
+    }
+
+    fn used_calls(&self) -> impl Iterator<Item = &Call> {
+        self.calls.first(self.state.calls_used.load(Relaxed))
+    }
+
+    /// Makes callers whose requests are still queued look again.
+    pub(super) fn alert_callers(&self) {
+        let waiting = self.used_calls().filter(|call| call.caller.is_held());
+        waiting.for_each(|call| call.server.alert_watcher());
+    }
+
+    /// False if another thread still owes a reply through this handle.
+    pub(super) fn abandon_requests(&self) -> bool {
+        self.used_calls()
+            .filter(|call| !call.server.let_go())
+            .count()
+            == 0
+    }
+}

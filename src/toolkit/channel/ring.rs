@@ -1,0 +1,188 @@
+//! The ring of messages. Senders share one lock and receivers another, so that the two sides meet
+//! only in the slot that passes between them.
+//!
+//! One store to a slot's turn commits a send or a receive. Until then a killed process has done
+//! nothing; if it is killed just after, the next caller moves the position on for it.
+
+use super::{Channel, Request};
+use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sys::atomic::{AtomicU32, AtomicU64};
+use crate::sys::futex::{self, Scope, Wake};
+use crate::sys::{Errno, Result};
+use crate::toolkit::shared::{Bell, Lock, assert_layout};
+use crate::wait::{Awaited, Deadline, linger};
+use crate::watch::{self, Kind};
+use core::ptr::NonNull;
+use rsync_posix_formats::toolkit::channel as format;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Side {
+    Sending,
+    Receiving,
+}
+
+#[derive(Default)]
+#[repr(C)]
+pub struct End {
+    pub lock: Lock,
+    /// How many messages have passed this end. Written under the lock, so relaxed.
+    position: AtomicU64,
+    /// The other side sleeps here, and takes this end's lock to begin.
+    bell: Bell,
+}
+assert_layout!(End, format::ENDS.stride, position at format::END_POSITION);
+
+impl End {
+    /// Wakes them all: one alone could be killed before it passed the news on.
+    #[inline]
+    pub fn wake_other_side(&self) {
+        if self.bell.has_sleeper() && !self.bell.ring() {
+            self.bell.end_sleep();
+        }
+    }
+}
+
+#[derive(Default)]
+#[repr(C)]
+pub struct Slot {
+    /// How many times the slot has been filled or emptied: even when it is empty. Its release
+    /// stores and acquire loads hand over the rest of the slot, whose accesses are relaxed.
+    turn: AtomicU64,
+    request: AtomicU64,
+    length: AtomicU32,
+}
+assert_layout!(Slot, format::SLOT_HEADER);
+
+impl Slot {
+    pub fn describe(&self, length: usize, request: Option<Request>) {
+        self.length.store(length as u32, Relaxed);
+        self.request.store(Request::to_bits(request), Relaxed);
+    }
+
+    pub fn description(&self) -> (usize, Option<Request>) {
+        let request = Request::from_bits(self.request.load(Relaxed));
+        (self.length.load(Relaxed) as usize, request)
+    }
+}
+
+/// The slot that a side uses next, and the turn at which it may.
+#[derive(Clone, Copy)]
+struct Next<'a> {
+    position: u64,
+    index: usize,
+    slot: &'a Slot,
+    turn: u64,
+}
+
+impl Next<'_> {
+    /// How many turns the slot is past ours: -1 means "not yet".
+    fn lead(self) -> i64 {
+        self.slot.turn.load(Acquire).wrapping_sub(self.turn) as i64
+    }
+}
+
+impl Channel {
+    fn end(&self, side: Side) -> &End {
+        &self.ends[side as usize]
+    }
+
+    #[inline]
+    fn next(&self, side: Side) -> Result<Next<'_>> {
+        let position = self.end(side).position.load(Relaxed);
+        let capacity = u64::from(self.layout.capacity);
+        let index = (position % capacity) as usize;
+        Ok(Next {
+            position,
+            index,
+            slot: self.slots.get(index).ok_or(Errno::EBADMSG)?,
+            turn: (position / capacity).wrapping_mul(2) | side as u64,
+        })
+    }
+
+    /// Waits for the side's next slot, and passes it on once `visit` has filled or read it. If
+    /// `visit` gives `None`, goes on to the slot after; if it fails, leaves the slot as it is.
+    #[inline]
+    pub(super) fn pass<T>(
+        &self,
+        side: Side,
+        deadline: Option<&Deadline>,
+        mut visit: impl FnMut(&Slot, NonNull<[u8]>) -> Result<Option<T>>,
+    ) -> Result<T> {
+        if let Some(done) = self.try_pass(side, &mut visit)? {
+            return Ok(done);
+        }
+        let deadline = deadline.ok_or(Errno::EAGAIN)?;
+        watch::begin_wait(Kind::Channel, self.address(), deadline.is_set());
+        let result = (|| loop {
+            let in_time = self.await_slot(side, deadline)?;
+            match self.try_pass(side, &mut visit)? {
+                Some(done) => return Ok(done),
+                None if in_time && !deadline.has_passed() => {}
+                None => return Err(Errno::ETIMEDOUT),
+            }
+        })();
+        watch::end_wait();
+        result
+    }
+
+    fn try_pass<T>(
+        &self,
+        side: Side,
+        visit: &mut impl FnMut(&Slot, NonNull<[u8]>) -> Result<Option<T>>,
+    ) -> Result<Option<T>> {
+        let end = self.end(side);
+        let _guard = end.lock.guard()?;
+        // Read before the slot, so that a receiver gets every message sent before the shutdown.
+        let is_shut_down = self.is_shut_down();
+        if is_shut_down && side == Side::Sending {
+            return Err(Errno::EPIPE);
+        }
+        loop {
+            let next = self.next(side)?;
+            let done = match next.lead() {
+                -1 if is_shut_down => return Err(Errno::EPIPE),
+                -1 => return Ok(None),
+                0 => {
+                    let done = visit(next.slot, self.slots.tail(next.index))?;
+                    end.wake_other_side();
+                    next.slot.turn.store(next.turn.wrapping_add(1), Release);
+                    done
+                }
+                // Committed by a process that was killed before it could move the position.
+                1 | 2 => None,
+                _ => return Err(Errno::EBADMSG),
+            };
+            // Release: only so that a kill cannot find this done and the commit not.
+            end.position.store(next.position.wrapping_add(1), Release);
+            if done.is_some() {
+                return Ok(done);
+            }
+        }
+    }
+
+    /// Returns when another try is worth making. False means that the deadline came.
+    fn await_slot(&self, side: Side, deadline: &Deadline) -> Result<bool> {
+        let next = self.next(side)?;
+        let is_ready = || next.lead() != -1 || self.is_shut_down();
+        let habit = self.address() + side as usize * format::ENDS.stride;
+        if linger(habit, Awaited::Event, deadline, is_ready) {
+            return Ok(true);
+        }
+        let other = &self.ends[1 - side as usize];
+        loop {
+            // A waker holds this lock from before its ring until it has committed or died.
+            let guard = other.lock.guard()?;
+            if is_ready() {
+                return Ok(true);
+            }
+            let (silence, word) = (other.bell.listen(), other.bell.announce_sleep());
+            drop(guard);
+            if futex::wait(word, silence, Scope::Shared, deadline.timeout()) == Wake::TimedOut {
+                return Ok(false);
+            }
+            if is_ready() {
+                return Ok(true);
+            }
+        }
+    }
+}

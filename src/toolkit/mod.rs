@@ -1,0 +1,6 @@
+//! The library's own synchronization tools.
+
+pub mod channel;
+pub mod semset;
+pub mod shared;
+pub mod waitable;

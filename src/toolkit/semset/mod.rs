@@ -1,0 +1,202 @@
+//! Semaphore sets with System V's rules.
+//!
+//! Whoever changes a value also applies the queued lists that the change allows, as the kernel
+//! does. So a waiter for zero sees even a zero that does not last.
+
+#[cfg(all(test, loom))]
+mod models;
+mod operations;
+mod undo;
+mod waiting;
+
+pub use operations::Operation;
+
+use super::shared::{Cell, Object, Queue, Region, Shared, Table, Transaction, assert_layout};
+use crate::sys::{Errno, Result};
+use core::ffi::CStr;
+use core::ops::Deref;
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use rsync_posix_formats::toolkit::semset::{self as format, FOR_ZERO, Layout, MAX_VALUE};
+use rsync_posix_formats::toolkit::{Family, Shape, queue};
+use undo::{Adjustment, Presence};
+use waiting::QueuedList;
+
+#[derive(Default)]
+#[repr(C)]
+struct State {
+    removed: Cell,
+    /// Adjustments from here on are all zero.
+    adjustment_limit: Cell,
+    /// How many entries of each table have had their memory reserved.
+    adjustments_used: AtomicU32,
+    presences_used: AtomicU32,
+    lists_used: AtomicU32,
+}
+assert_layout!(State, queue::STATE.stride, removed at format::REMOVED,
+    adjustment_limit at format::ADJUSTMENT_LIMIT);
+
+pub struct SemaphoreSet {
+    queue: Queue,
+    state: Shared<State>,
+    values: Table<Cell>,
+    adjustments: Table<Adjustment>,
+    presences: Table<Presence>,
+    lists: Table<QueuedList>,
+    /// Where this process's presence was last seen.
+    own_presence: AtomicU32,
+    /// Taken when this handle first holds a presence.
+    permit: undo::Permit,
+    region: Region,
+}
+
+impl Object for SemaphoreSet {
+    const FAMILY: Family = Family::SemaphoreSet;
+
+    fn attach(region: Region) -> Result<Self> {
+        let Shape::SemaphoreSet(layout) = region.shape() else {
+            return Err(Errno::EBADMSG);
+        };
+        // SAFETY: the types are made of atomics, the spans are this shape's, and the set owns the
+        // region.
+        unsafe {
+            Ok(Self {
+                queue: Queue::attach(&region),
+                state: region.single(queue::STATE),
+                values: region.table(layout.values()),
+                adjustments: region.table(layout.adjustments()),
+                presences: region.table(format::PRESENCES),
+                lists: region.table(layout.queued_operations()),
+                own_presence: AtomicU32::new(u32::MAX),
+                permit: undo::Permit::default(),
+                region,
+            })
+        }
+    }
+
+    fn is_sound(&self) -> bool {
+        self.queue.is_sound()
+    }
+
+    fn let_go(&self) -> bool {
+        self.give_up_presence()
+    }
+}
+
+impl SemaphoreSet {
+    /// Values that `initial` does not give are zero.
+    pub fn create(name: Option<&CStr>, mode: u32, count: usize, initial: &[u32]) -> Result<Self> {
+        let shape = Shape::SemaphoreSet(Layout::new(count).ok_or(Errno::EINVAL)?);
+        Region::create(name, mode, shape, |set: &Self| {
+            set.queue.initialise();
+            set.values.reserve_all()?;
+            set.write(0, initial)
+        })
+    }
+
+    pub fn len(&self) -> usize {
+        self.values.len()
+    }
+
+    pub fn address(&self) -> usize {
+        self.region.address()
+    }
+
+    /// Reads the values from `first` on, all at one instant.
+    pub fn read(&self, first: usize, values: &mut [u32]) -> Result {
+        let _set = self.lock()?;
+        for (offset, value) in values.iter_mut().enumerate() {
+            *value = self.value(first + offset)?.get();
+        }
+        Ok(())
+    }
+
+    /// Sets the values from `first` on, and cancels every process's adjustments to them.
+    pub fn write(&self, first: usize, values: &[u32]) -> Result {
+        let range = first..first.saturating_add(values.len());
+        if range.end > self.len() {
+            return Err(Errno::EINVAL);
+        }
+        if values.iter().any(|&value| value > MAX_VALUE) {
+            return Err(Errno::ERANGE);
+        }
+        let set = self.lock()?;
+        for (index, &value) in range.clone().zip(values) {
+            set.transaction.set(self.value(index)?, value);
+        }
+        set.cancel_adjustments(range);
+        set.serve_waiters();
+        Ok(())
+    }
+
+    /// How many threads a semaphore blocks: until it increases, and until it is zero.
+    pub fn waiters(&self, index: usize) -> Result<(u32, u32)> {
+        let _set = self.lock()?;
+        self.value(index)?;
+        let wishing = |wish: u32| {
+            let living = self.queue.waiting().filter(|one| one.lifeline.is_held());
+            living.filter(|one| one.wish.load(Relaxed) == wish).count() as u32
+        };
+        Ok((wishing(index as u32), wishing(index as u32 | FOR_ZERO)))
+    }
+
+    pub fn remove(&self) -> Result {
+        let set = self.lock()?;
+        // The name goes first: a remover that is killed must not leave it on a removed set.
+        self.region.unlink()?;
+        self.queue.ring_all();
+        set.transaction.set(&self.state.removed, 1);
+        Ok(())
+    }
+
+    fn value(&self, index: usize) -> Result<&Cell> {
+        self.values.get(index).ok_or(Errno::EINVAL)
+    }
+
+    #[inline]
+    fn lock(&self) -> Result<Locked<'_>> {
+        let set = self.lock_even_if_removed()?;
+        if set.is_removed() {
+            return Err(Errno::EIDRM);
+        }
+        Ok(set)
+    }
+
+    #[inline]
+    fn lock_even_if_removed(&self) -> Result<Locked<'_>> {
+        let transaction = self.queue.begin(|visit| {
+            visit(&self.state.removed);
+            visit(&self.state.adjustment_limit);
+            self.values.first(u32::MAX).for_each(visit);
+            let used = self.state.adjustments_used.load(Relaxed);
+            (self.adjustments.first(used)).for_each(|adjustment| visit(&adjustment.amount));
+        })?;
+        let set = Locked {
+            set: self,
+            transaction,
+        };
+        if set.has_adjustments() && !set.is_removed() {
+            set.undo_for_ended_processes();
+        }
+        Ok(set)
+    }
+}
+
+/// A set inside a transaction, with the undo of every ended process applied.
+struct Locked<'a> {
+    set: &'a SemaphoreSet,
+    transaction: Transaction<'a>,
+}
+
+impl Locked<'_> {
+    fn is_removed(&self) -> bool {
+        self.state.removed.get() != 0
+    }
+}
+
+impl Deref for Locked<'_> {
+    type Target = SemaphoreSet;
+
+    fn deref(&self) -> &SemaphoreSet {
+        self.set
+    }
+}

@@ -1,0 +1,227 @@
+//! Undo: what a process's operations owe the set when that process ends.
+//!
+//! No code of ours runs when a process is killed, or after it has executed another program. So
+//! every call on the set first looks for processes that have ended. A presence makes that one load
+//! per adjustment; without one, the kernel has to be asked. The set's lock guards all of this, so
+//! accesses are relaxed.
+
+use super::{Locked, SemaphoreSet};
+use crate::sys::{Result, process};
+use crate::toolkit::shared::{Cell, Lifeline, assert_layout};
+use core::ops::Range;
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use rsync_posix_formats::toolkit::Process;
+use rsync_posix_formats::toolkit::semset::{self as format, MAX_VALUE};
+
+/// An entry whose amount is zero is free.
+#[derive(Default)]
+#[repr(C)]
+pub struct Adjustment {
+    pub amount: Cell,
+    process: AtomicU64,
+    semaphore: AtomicU32,
+    /// Where the process's presence was last seen.
+    presence: AtomicU32,
+}
+assert_layout!(Adjustment, 32, process at format::ADJUSTMENT_PROCESS,
+    semaphore at format::ADJUSTMENT_SEMAPHORE);
+
+impl Adjustment {
+    fn process(&self) -> Process {
+        Process(self.process.load(Relaxed))
+    }
+
+    fn semaphore(&self) -> usize {
+        self.semaphore.load(Relaxed) as usize
+    }
+
+    fn is_owed(&self) -> bool {
+        self.amount.get() != 0
+    }
+}
+
+/// Proof that a process lives: a lifeline that one of its threads holds. The thread's end or an
+/// `exec` breaks the lifeline too, so a broken one proves nothing.
+#[derive(Default)]
+#[repr(C)]
+pub struct Presence {
+    lifeline: Lifeline,
+    process: AtomicU64,
+}
+assert_layout!(Presence, format::PRESENCES.stride);
+
+impl Presence {
+    fn vouches_for(&self, process: Process) -> bool {
+        self.process.load(Relaxed) == process.0 && self.lifeline.is_held()
+    }
+}
+
+/// Leave to hold presences. The kernel reads only 2,048 entries of a dying thread's robust list,
+/// and most of those must be left for real locks.
+#[derive(Default)]
+pub struct Permit(AtomicBool);
+
+static PERMITS_LEFT: AtomicU32 = AtomicU32::new(256);
+
+impl Permit {
+    fn obtain(&self) -> bool {
+        if !self.0.load(Relaxed) {
+            let taken = PERMITS_LEFT.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1));
+            self.0.store(taken.is_ok(), Relaxed);
+        }
+        self.0.load(Relaxed)
+    }
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        PERMITS_LEFT.fetch_add(self.0.load(Relaxed).into(), Relaxed);
+    }
+}
+
+impl SemaphoreSet {
+    fn used_presences(&self) -> impl Iterator<Item = &Presence> {
+        (self.presences).first(self.state.presences_used.load(Relaxed))
+    }
+
+    /// False if another thread holds one through this handle.
+    pub(super) fn give_up_presence(&self) -> bool {
+        let mut presences = self.used_presences();
+        presences.all(|presence| presence.lifeline.let_go())
+    }
+}
+
+impl Locked<'_> {
+    pub(super) fn has_adjustments(&self) -> bool {
+        self.state.adjustment_limit.get() != 0
+    }
+
+    fn entries(&self) -> impl Iterator<Item = &Adjustment> {
+        self.adjustments.first(self.state.adjustment_limit.get())
+    }
+
+    fn entry(&self, process: Process, semaphore: u16) -> Option<&Adjustment> {
+        let mut entries = self.entries();
+        entries.find(|entry| entry.process() == process && entry.semaphore() == semaphore.into())
+    }
+
+    pub(super) fn adjustment(&self, process: Process, semaphore: u16) -> i32 {
+        let entry = self.entry(process, semaphore);
+        entry.map_or(0, |entry| entry.amount.get() as i32)
+    }
+
+    /// The entry is the process's for the rest of the transaction, even if its amount is zero.
+    pub(super) fn adjust(&self, process: Process, semaphore: u16, by: i32) -> Result {
+        let entry = match self.entry(process, semaphore) {
+            Some(entry) => entry,
+            None => {
+                let entry = self.free_entry()?;
+                entry.process.store(process.0, Relaxed);
+                entry.semaphore.store(semaphore.into(), Relaxed);
+                entry
+            }
+        };
+        let amount = entry.amount.get().wrapping_add_signed(by);
+        self.transaction.set(&entry.amount, amount);
+        Ok(())
+    }
+
+    /// An entry that this transaction emptied keeps its key, which a rollback would need.
+    fn free_entry(&self) -> Result<&Adjustment> {
+        let used = self.state.adjustments_used.load(Relaxed);
+        let free = (0..)
+            .zip(self.adjustments.first(used))
+            .find(|(_, entry)| !entry.is_owed() && !self.transaction.has_changed(&entry.amount));
+        let (index, entry) = match free {
+            Some(found) => found,
+            None => {
+                let entry = self.adjustments.reserve(used as usize)?;
+                self.state.adjustments_used.store(used + 1, Relaxed);
+                (used, entry)
+            }
+        };
+        let limit = &self.state.adjustment_limit;
+        self.transaction.set(limit, limit.get().max(index + 1));
+        Ok(entry)
+    }
+
+    pub(super) fn trim_adjustments(&self) {
+        let limit = &self.state.adjustment_limit;
+        while let Some(last) = limit.get().checked_sub(1)
+            && let Some(entry) = self.adjustments.get(last as usize)
+            && !entry.is_owed()
+        {
+            self.transaction.set(limit, last);
+        }
+    }
+
+    pub(super) fn cancel_adjustments(&self, semaphores: Range<usize>) {
+        for entry in self.entries() {
+            if semaphores.contains(&entry.semaphore()) {
+                self.transaction.set(&entry.amount, 0);
+            }
+        }
+        self.trim_adjustments();
+    }
+
+    pub(super) fn undo_for_ended_processes(&self) {
+        let mut living = process::current();
+        for entry in self.entries().filter(|entry| entry.is_owed()) {
+            let process = entry.process();
+            if process == living
+                || self.is_present(process, &entry.presence)
+                || !process::has_ended(process)
+            {
+                living = process;
+            } else {
+                self.undo(process);
+            }
+        }
+    }
+
+    #[cold]
+    fn undo(&self, process: Process) {
+        for entry in self.entries().filter(|entry| entry.process() == process) {
+            if let Ok(value) = self.value(entry.semaphore()) {
+                // As in Linux, an undo that does not fit goes as far as it can.
+                let undone = value.get().saturating_add_signed(entry.amount.get() as i32);
+                self.transaction.set(value, undone.min(MAX_VALUE));
+            }
+            self.transaction.set(&entry.amount, 0);
+        }
+        self.trim_adjustments();
+        self.serve_waiters();
+    }
+
+    #[inline]
+    fn is_present(&self, process: Process, hint: &AtomicU32) -> bool {
+        let hinted = self.presences.get(hint.load(Relaxed) as usize);
+        if hinted.is_some_and(|presence| presence.vouches_for(process)) {
+            return true;
+        }
+        let mut presences = self.used_presences();
+        let found = presences.position(|presence| presence.vouches_for(process));
+        found
+            .inspect(|&index| hint.store(index as u32, Relaxed))
+            .is_some()
+    }
+
+    /// Gives the calling process a presence if it can. Without one the others are only slower.
+    #[inline]
+    pub(super) fn be_present(&self, process: Process) {
+        if self.is_present(process, &self.own_presence) || !self.permit.obtain() {
+            return;
+        }
+        let used = self.state.presences_used.load(Relaxed);
+        let vacant = self.used_presences().find(|one| !one.lifeline.is_held());
+        let vacant = vacant.or_else(|| {
+            let fresh = self.presences.reserve(used as usize).ok()?;
+            self.state.presences_used.store(used + 1, Relaxed);
+            Some(fresh)
+        });
+        if let Some(presence) = vacant {
+            presence.process.store(process.0, Relaxed);
+            presence.lifeline.try_hold();
+        }
+    }
+}

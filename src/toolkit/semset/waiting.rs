@@ -1,0 +1,234 @@
+//! Lists that have to wait, and applying them on their callers' behalf.
+
+use super::operations::{List, Verdict};
+use super::{Locked, Operation, SemaphoreSet};
+use crate::sys::clock::MILLISECOND;
+use crate::sys::futex::{Queues, Scope, Wake};
+use crate::sys::{Errno, Result, process};
+use crate::toolkit::shared::{Place, assert_layout};
+use crate::wait::{Awaited, Deadline, linger};
+use crate::watch::{self, Kind};
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use rsync_posix_formats::toolkit::Process;
+use rsync_posix_formats::toolkit::queue::WAITING;
+use rsync_posix_formats::toolkit::semset::MAX_OPERATIONS;
+
+/// A waiter's phase once its list has been dealt with: this plus the error number, if any.
+const SETTLED: u32 = WAITING + 1;
+
+/// How often the first waiter looks for ended processes while any process owes an undo. The
+/// second looks half as often, and so on: one look serves them all.
+const UNDO_CHECK: u64 = 10 * MILLISECOND;
+
+/// Any timeout makes the kernel report a signal in spite of `SA_RESTART`, as it does in `semop`.
+const LONGEST_SLEEP: u64 = 3_600_000 * MILLISECOND;
+
+/// Guarded by the set's lock.
+#[repr(C)]
+pub struct QueuedList {
+    process: AtomicU64,
+    length: AtomicU64,
+    operations: [AtomicU64; MAX_OPERATIONS],
+}
+assert_layout!(QueuedList, 16 + 8 * MAX_OPERATIONS);
+
+impl Default for QueuedList {
+    fn default() -> Self {
+        Self {
+            process: AtomicU64::new(0),
+            length: AtomicU64::new(0),
+            operations: core::array::from_fn(|_| AtomicU64::new(0)),
+        }
+    }
+}
+
+impl QueuedList {
+    fn fill(&self, operations: &[Operation], process: Process) {
+        self.process.store(process.0, Relaxed);
+        self.length.store(operations.len() as u64, Relaxed);
+        for (slot, operation) in self.operations.iter().zip(operations) {
+            slot.store(operation.pack(), Relaxed);
+        }
+    }
+
+    fn iter(&self) -> impl List {
+        let slots = self.operations.iter();
+        let slots = slots.take(self.length.load(Relaxed) as usize);
+        slots.map(|slot| Operation::unpack(slot.load(Relaxed)))
+    }
+}
+
+impl SemaphoreSet {
+    /// Applies the whole list at one instant. Without a deadline, gives `EAGAIN` rather than wait.
+    pub fn apply(&self, operations: &[Operation], deadline: Option<&Deadline>) -> Result {
+        self.validate(operations)?;
+        let list = operations.iter().copied();
+        let undone = list.clone().any(Operation::is_undone);
+        let process = if undone {
+            process::current()
+        } else {
+            Process(0)
+        };
+        let set = self.lock()?;
+        if undone {
+            set.be_present(process);
+        }
+        match set.judge(list.clone(), process)? {
+            Verdict::Ready => {
+                set.perform(list, process)?;
+                set.serve_waiters();
+                Ok(())
+            }
+            Verdict::Blocked(wish) => {
+                let deadline = deadline.ok_or(Errno::EAGAIN)?;
+                let place = set.enqueue(operations, process, wish)?;
+                watch::begin_wait(Kind::SemaphoreSet, self.address(), deadline.is_set());
+                let result = self.wait(set, place, deadline);
+                watch::end_wait();
+                result
+            }
+        }
+    }
+
+    fn validate(&self, operations: &[Operation]) -> Result {
+        if operations.is_empty() || !operations.iter().all(|one| one.has_known_flags()) {
+            Err(Errno::EINVAL)
+        } else if operations.len() > MAX_OPERATIONS {
+            Err(Errno::E2BIG)
+        } else if (operations.iter()).any(|one| usize::from(one.index) >= self.len()) {
+            Err(Errno::EFBIG)
+        } else {
+            Ok(())
+        }
+    }
+
+    #[cold]
+    fn wait<'a>(&'a self, mut set: Locked<'a>, place: Place, deadline: &Deadline) -> Result {
+        let mut wake = Wake::Woken;
+        loop {
+            if let Some(outcome) = set.outcome(place, wake) {
+                self.queue.leave(&set.transaction, place);
+                return outcome;
+            }
+            let nap = set.plan_nap(place);
+            let silence = place.bell.listen();
+            drop(set);
+            let rung = || place.bell.has_rung(silence);
+            // After a nap, a ring is no likelier now than at any other time.
+            if wake != Wake::NapOver && linger(self.address(), Awaited::Event, deadline, rung) {
+                wake = Wake::Woken;
+            } else {
+                let word = place.bell.announce_sleep();
+                wake = deadline.sleep(word, silence, Scope::Shared, Queues::ALL, nap);
+                place.bell.end_sleep();
+            }
+            set = (self.lock_even_if_removed()).inspect_err(|_| place.lifeline.release())?;
+        }
+    }
+}
+
+impl<'a> Locked<'a> {
+    fn enqueue(&self, operations: &[Operation], process: Process, wish: u32) -> Result<Place<'a>> {
+        self.remove_dead_waiters();
+        let place = self.set.queue.join(&self.transaction, wish)?;
+        let list = match self.lists.get(place.index()) {
+            Some(list) if (place.index() as u32) < self.state.lists_used.load(Relaxed) => list,
+            _ => (self.lists.reserve(place.index()))
+                .inspect(|_| {
+                    self.state
+                        .lists_used
+                        .store(place.index() as u32 + 1, Relaxed)
+                })
+                .inspect_err(|_| self.queue.leave(&self.transaction, place))?,
+        };
+        list.fill(operations, process);
+        Ok(place)
+    }
+
+    fn outcome(&self, place: Place, wake: Wake) -> Option<Result> {
+        if place.resume() && wake != Wake::Interrupted && !self.is_removed() {
+            self.serve_waiters();
+        }
+        Some(Err(match (place.phase.get().checked_sub(SETTLED), wake) {
+            (Some(0), _) => return Some(Ok(())),
+            (Some(error), _) => Errno(error as i32),
+            _ if self.is_removed() => Errno::EIDRM,
+            (None, Wake::TimedOut) => Errno::ETIMEDOUT,
+            (None, Wake::Interrupted) => Errno::EINTR,
+            (None, _) => return None,
+        }))
+    }
+
+    fn plan_nap(&self, place: Place) -> Option<u64> {
+        let napping = self.has_adjustments();
+        place.napping.store(napping.into(), Relaxed);
+        let ahead = || self.queue.waiting().take_while(|one| *one != place).count() as u64;
+        let nap = napping.then(|| UNDO_CHECK * (1 + ahead()));
+        // In a model, a limit would hide lost wake-ups.
+        (!cfg!(loom)).then_some(nap.unwrap_or(LONGEST_SLEEP))
+    }
+
+    fn remove_dead_waiters(&self) {
+        for dead in self.queue.iter().filter(|one| !one.lifeline.is_held()) {
+            self.queue.remove(&self.transaction, dead);
+        }
+    }
+
+    /// To be called after every change to the values.
+    #[inline]
+    pub(super) fn serve_waiters(&self) {
+        if !self.queue.is_empty() {
+            self.serve_queue();
+        }
+    }
+
+    fn serve_queue(&self) {
+        self.remove_dead_waiters();
+        loop {
+            // Lists that only wait for zero go first: any other list might end that zero.
+            for place in self.queue.waiting() {
+                self.serve(place, false);
+            }
+            if !self.queue.waiting().any(|place| self.serve(place, true)) {
+                break;
+            }
+        }
+        if self.has_adjustments() {
+            for place in self.queue.waiting() {
+                if place.napping.load(Relaxed) == 0 {
+                    place.bell.ring();
+                }
+            }
+        }
+    }
+
+    /// Settles the waiter if it can, provided that `altering` describes its list.
+    fn serve(&self, place: Place, altering: bool) -> bool {
+        let Some(list) = self.lists.get(place.index()) else {
+            return false;
+        };
+        if list.iter().any(|operation| operation.change != 0) != altering {
+            return false;
+        }
+        let process = Process(list.process.load(Relaxed));
+        let result = match self.judge(list.iter(), process) {
+            Ok(Verdict::Blocked(wish)) => {
+                place.wish.store(wish, Relaxed);
+                return false;
+            }
+            Ok(Verdict::Ready) if altering => {
+                if !place.summon() {
+                    return false;
+                }
+                self.perform(list.iter(), process)
+            }
+            verdict => {
+                place.bell.ring();
+                verdict.map(drop)
+            }
+        };
+        let error = result.err().map_or(0, |error| error.0 as u32);
+        self.transaction.set(&place.phase, SETTLED + error);
+        true
+    }
+}

@@ -1,0 +1,58 @@
+//! Closing an object.
+//!
+//! A lifeline is on its holder's robust list, which only that thread may edit, so memory that
+//! contains one has to stay mapped. Such an object is parked, and a later close frees it.
+
+use super::Region;
+use crate::sys::Result;
+use core::ptr::null_mut;
+use core::sync::atomic::AtomicPtr;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use rsync_posix_formats::toolkit::Family;
+
+pub trait Object: Send + Sized + 'static {
+    const FAMILY: Family;
+
+    /// `EBADMSG` if the region is of another family.
+    fn attach(region: Region) -> Result<Self>;
+
+    /// Whether the locks of an object that was just opened can be trusted.
+    fn is_sound(&self) -> bool;
+
+    /// Releases what the calling thread can, and says whether the memory may now be unmapped.
+    fn let_go(&self) -> bool;
+}
+
+struct Parked {
+    let_go: Box<dyn Fn() -> bool + Send>,
+    next: *mut Parked,
+}
+
+/// A stack without a lock, which a `fork` could leave held.
+static PARKED: AtomicPtr<Parked> = AtomicPtr::new(null_mut());
+
+pub fn close<T: Object>(object: Box<T>) {
+    // Acquire: pairs with the release in `park`.
+    let mut next = PARKED.swap(null_mut(), Acquire);
+    while !next.is_null() {
+        // SAFETY: the node came from `park`, and the swap made the whole stack ours.
+        let parked = unsafe { Box::from_raw(next) };
+        next = parked.next;
+        if !(parked.let_go)() {
+            park(parked.let_go);
+        }
+    }
+    if !object.let_go() {
+        park(Box::new(move || object.let_go()));
+    }
+}
+
+fn park(let_go: Box<dyn Fn() -> bool + Send>) {
+    let next = null_mut();
+    let node = Box::into_raw(Box::new(Parked { let_go, next }));
+    let _ = PARKED.fetch_update(Release, Relaxed, |top| {
+        // SAFETY: nobody else sees the node until this update succeeds.
+        unsafe { (*node).next = top };
+        Some(node)
+    });
+}

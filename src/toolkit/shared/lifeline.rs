@@ -1,0 +1,138 @@
+//! A word that names a thread for as long as that thread lives.
+//!
+//! It is a robust futex that nobody queues for. When its holder exits, executes another program or
+//! is killed, the kernel takes the id out and wakes one sleeper.
+
+use super::assert_layout;
+use crate::sys::atomic::AtomicU32;
+use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use crate::sys::futex::{self, EVERYONE, Scope, Word};
+use crate::sys::robust::{Links, List, WORD_BEFORE_NEXT};
+use crate::sys::{process, thread};
+use core::sync::atomic::{AtomicU32 as Field, AtomicUsize};
+
+const WATCHED: u32 = 1 << 31;
+/// The kernel's mark for a dead holder. Nothing here reads it, so it also serves as an alert.
+const DISTURBED: u32 = 1 << 30;
+const HOLDER: u32 = DISTURBED - 1;
+
+/// Changes of `word` release and its reads acquire, so whoever sees that a holder has gone also
+/// sees all that it did. Only the holder writes the other fields.
+#[repr(C)]
+pub struct Lifeline {
+    word: AtomicU32,
+    pid: Field,
+    /// Where the holder has this mapped.
+    address: AtomicUsize,
+    _padding: u64,
+    links: Links,
+}
+assert_layout!(Lifeline, 40, pid at 4, links at WORD_BEFORE_NEXT - 8);
+
+impl Default for Lifeline {
+    fn default() -> Self {
+        Self {
+            word: AtomicU32::new(0),
+            pid: Field::new(0),
+            address: AtomicUsize::new(0),
+            _padding: 0,
+            links: Links::new(),
+        }
+    }
+}
+
+impl Lifeline {
+    pub fn shows_holder(value: u32) -> bool {
+        value & HOLDER != 0
+    }
+
+    /// The holder's thread id, or 0.
+    #[inline]
+    pub fn holder(&self) -> u32 {
+        self.word.load(Acquire) & HOLDER
+    }
+
+    #[inline]
+    pub fn is_held(&self) -> bool {
+        self.holder() != 0
+    }
+
+    #[inline]
+    pub fn is_mine(&self) -> bool {
+        self.holder() == thread::id()
+    }
+
+    /// Fails if a living thread holds it.
+    pub fn try_hold(&self) -> bool {
+        let Ok(list) = List::own() else {
+            return false;
+        };
+        let id = thread::id();
+        let take = |word| (!Self::shows_holder(word)).then_some(word & WATCHED | id);
+        list.begin_change(&self.links, false);
+        let taken = self.word.fetch_update(AcqRel, Acquire, take).is_ok();
+        if taken {
+            list.add(&self.links, false);
+            self.pid.store(process::id(), Relaxed);
+            self.address.store(self.word.address().0, Relaxed);
+        }
+        list.end_change();
+        taken
+    }
+
+    /// Wakes the watcher. So does the kernel, if the holder is killed half way through this.
+    pub fn release(&self) {
+        if self.is_mine()
+            && let Ok(list) = List::own()
+        {
+            list.begin_change(&self.links, false);
+            list.remove(&self.links);
+            if self.word.swap(0, AcqRel) & WATCHED != 0 {
+                futex::wake(self.word.address(), EVERYONE, Scope::Shared);
+            }
+            list.end_change();
+        }
+    }
+
+    /// Asks to be woken when this holder or the next has gone. Returns what to sleep on.
+    pub fn watch(&self) -> (&AtomicU32, u32) {
+        let watched = |word| word & HOLDER | WATCHED;
+        let found = (self.word).fetch_update(AcqRel, Acquire, |word| Some(watched(word)));
+        (&self.word, watched(found.unwrap_or_else(|word| word)))
+    }
+
+    /// Ends the watcher's sleep, or the one it is about to begin, unless a holder will.
+    pub fn alert_watcher(&self) {
+        let alert = |word| (word & !DISTURBED == WATCHED).then_some(word | DISTURBED);
+        if self.word.fetch_update(AcqRel, Acquire, alert).is_ok() {
+            futex::wake(self.word.address(), EVERYONE, Scope::Shared);
+        }
+    }
+
+    /// Whether a robust list in this process leads through this mapping of the lifeline.
+    pub fn pins_memory(&self) -> bool {
+        self.is_held()
+            && self.pid.load(Relaxed) == process::id()
+            && self.address.load(Relaxed) == self.word.address().0
+    }
+
+    /// Releases it if the calling thread holds it through this mapping. False if another does.
+    pub fn let_go(&self) -> bool {
+        if self.pins_memory() {
+            self.release();
+        }
+        !self.pins_memory()
+    }
+
+    /// What the kernel does when the holder dies.
+    #[cfg(loom)]
+    pub fn snap(&self) {
+        if let Ok(list) = List::own() {
+            list.remove(&self.links);
+        }
+        let snap = |word| Some(word & WATCHED | DISTURBED);
+        if self.word.fetch_update(AcqRel, Acquire, snap).unwrap() & WATCHED != 0 {
+            futex::wake(self.word.address(), 1, Scope::Shared);
+        }
+    }
+}

@@ -1,0 +1,233 @@
+//! An object's journal, and the threads that wait for it in order of arrival.
+//!
+//! The fields outside cells are hints, or are written before a cell makes them count. The lock
+//! guards them all, so they are relaxed.
+
+use super::journal::Journal;
+use super::{Bell, Cell, Lifeline, Region, Shared, Table, Transaction, assert_layout};
+use crate::sys::{Errno, Result, process};
+use core::ops::Deref;
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use rsync_posix_formats::toolkit::queue::{self as format, VACANT, WAITING};
+
+/// A waiter's index plus one, or 0 for none.
+type Link = u32;
+
+#[derive(Default)]
+#[repr(C)]
+struct Core {
+    journal: Journal,
+    first: Cell,
+    /// How many waiters' memory has been reserved.
+    used: AtomicU32,
+}
+assert_layout!(Core, format::CORE.stride, first at format::FIRST_WAITER);
+
+#[derive(Default)]
+#[repr(C)]
+pub struct Waiter {
+    pub lifeline: Lifeline,
+    pub bell: Bell,
+    /// Set when a wake found the thread stopped or in a signal handler; cleared when it is back.
+    suspended: AtomicU32,
+    pub phase: Cell,
+    next: Cell,
+    pub wish: AtomicU32,
+    /// Whether the thread will look at the object again without being rung.
+    pub napping: AtomicU32,
+    /// The waiter whose lifeline this one may sleep on, and the last one to sleep on this one's.
+    watching: AtomicU32,
+    watcher: AtomicU32,
+}
+assert_layout!(Waiter, format::WAITERS.stride, phase at format::WAITER_PHASE,
+    next at format::WAITER_NEXT, wish at format::WAITER_WISH);
+
+impl Waiter {
+    pub fn is_waiting(&self) -> bool {
+        self.phase.get() == WAITING
+    }
+
+    pub fn is_suspended(&self) -> bool {
+        self.suspended.load(Relaxed) != 0
+    }
+
+    /// Returns whether the waiter may have been passed over.
+    pub fn resume(&self) -> bool {
+        self.suspended.swap(0, Relaxed) != 0
+    }
+
+    /// Rings for a waiter that is about to be given something. False if it cannot come, so that
+    /// others would wait behind it for as long as it is suspended. It will look for itself later.
+    pub fn summon(&self) -> bool {
+        // A ring also misses a thread on its way into or out of the kernel.
+        let comes = !self.is_suspended()
+            && (self.bell.ring()
+                || !process::is_suspended(self.lifeline.holder())
+                || !self.bell.has_sleeper());
+        self.suspended.store((!comes).into(), Relaxed);
+        comes
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Place<'a> {
+    link: Link,
+    waiter: &'a Waiter,
+}
+
+impl<'a> Place<'a> {
+    pub fn index(self) -> usize {
+        self.link as usize - 1
+    }
+
+    pub fn waiter(self) -> &'a Waiter {
+        self.waiter
+    }
+}
+
+impl Deref for Place<'_> {
+    type Target = Waiter;
+
+    fn deref(&self) -> &Waiter {
+        self.waiter
+    }
+}
+
+impl PartialEq for Place<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        self.link == other.link
+    }
+}
+
+pub struct Queue {
+    core: Shared<Core>,
+    waiters: Table<Waiter>,
+}
+
+impl Queue {
+    /// # Safety
+    /// The region is a semaphore set's or a waitable object's, and outlives the queue.
+    pub unsafe fn attach(region: &Region) -> Self {
+        // SAFETY: both types are made of atomics, and both families have both spans.
+        unsafe {
+            Self {
+                core: region.single(format::CORE),
+                waiters: region.table(format::WAITERS),
+            }
+        }
+    }
+
+    pub fn initialise(&self) {
+        self.core.journal.initialise();
+    }
+
+    pub fn is_sound(&self) -> bool {
+        self.core.journal.is_sound()
+    }
+
+    /// `own_cells` shows the rest of the object's cells, as for `Journal::begin`.
+    #[inline]
+    pub fn begin(&self, own_cells: impl FnOnce(&dyn Fn(&Cell))) -> Result<Transaction<'_>> {
+        self.core.journal.begin(|visit| {
+            visit(&self.core.first);
+            for waiter in self.waiters.first(self.core.used.load(Relaxed)) {
+                visit(&waiter.phase);
+                visit(&waiter.next);
+            }
+            own_cells(visit);
+        })
+    }
+
+    fn follow(&self, link: Link) -> Option<Place<'_>> {
+        let waiter = self.waiters.get(link.checked_sub(1)? as usize)?;
+        Some(Place { link, waiter })
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.core.first.get() == 0
+    }
+
+    /// The current waiter may be removed along the way. Damaged links cannot make this endless.
+    pub fn iter(&self) -> impl Iterator<Item = Place<'_>> {
+        let first = self.follow(self.core.first.get());
+        core::iter::successors(first, |place| self.follow(place.next.get()))
+            .take(self.waiters.len())
+    }
+
+    pub fn waiting(&self) -> impl Iterator<Item = Place<'_>> {
+        self.iter().filter(|place| place.is_waiting())
+    }
+
+    pub fn ring_all(&self) {
+        for place in self.waiting() {
+            place.bell.ring();
+        }
+    }
+
+    /// Puts the calling thread last in the queue.
+    pub fn join(&self, transaction: &Transaction, wish: u32) -> Result<Place<'_>> {
+        let place = self.vacancy()?;
+        if !place.lifeline.try_hold() {
+            return Err(Errno::EBADMSG);
+        }
+        place.wish.store(wish, Relaxed);
+        for hint in [&place.suspended, &place.napping, &place.watching] {
+            hint.store(0, Relaxed);
+        }
+        place.bell.end_sleep();
+        let last = self.iter().last();
+        transaction.set(&place.next, 0);
+        transaction.set(&place.phase, WAITING);
+        transaction.set(self.link_after(last), place.link);
+        Ok(place)
+    }
+
+    /// A place that is still watched stays vacant: the kernel reports a death to one sleeper
+    /// only, so a lifeline must never have two.
+    fn vacancy(&self) -> Result<Place<'_>> {
+        let is_watched = |place: &Place| {
+            self.follow(place.watcher.load(Relaxed)).is_some_and(|by| {
+                by.phase.get() != VACANT && by.watching.load(Relaxed) == place.link
+            })
+        };
+        let used = self.core.used.load(Relaxed);
+        let mut places = (1..=used).map_while(|link| self.follow(link));
+        if let Some(place) = places.find(|place| place.phase.get() == VACANT && !is_watched(place))
+        {
+            return Ok(place);
+        }
+        let waiter = self.waiters.reserve(used as usize)?;
+        let link = used + 1;
+        self.core.used.store(link, Relaxed);
+        Ok(Place { link, waiter })
+    }
+
+    /// Takes out a waiter that has died.
+    pub fn remove(&self, transaction: &Transaction, place: Place) {
+        transaction.set(self.link_after(self.before(place)), place.next.get());
+        transaction.set(&place.phase, VACANT);
+    }
+
+    /// Takes out the calling thread.
+    pub fn leave(&self, transaction: &Transaction, place: Place) {
+        self.remove(transaction, place);
+        place.lifeline.release();
+    }
+
+    /// The lifeline of the waiter just ahead, which `place` alone may sleep on until it asks again.
+    pub fn watch_ahead(&self, place: Place) -> Option<&Lifeline> {
+        let ahead = self.before(place);
+        let link = ahead.map_or(0, |ahead| ahead.link);
+        place.watching.store(link, Relaxed);
+        ahead?.watcher.store(place.link, Relaxed);
+        Some(&ahead?.waiter.lifeline)
+    }
+
+    fn before(&self, place: Place) -> Option<Place<'_>> {
+        self.iter().take_while(|other| *other != place).last()
+    }
+
+    fn link_after<'a>(&'a self, place: Option<Place<'a>>) -> &'a Cell {
+        place.map_or(&self.core.first, |place| &place.waiter.next)
+    }
+}

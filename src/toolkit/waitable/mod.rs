@@ -1,0 +1,158 @@
+//! Waitable objects with Windows' rules: mutexes, semaphores, events and timers.
+//!
+//! Every kind is a number of units that waits take. Whoever adds one hands it to the first waiter
+//! at once, so two quick sets of an event release two threads, and a reset takes nothing back.
+
+#[cfg(all(test, loom))]
+mod models;
+mod sleep;
+mod units;
+mod wait;
+
+pub use rsync_posix_formats::toolkit::waitable::Kind;
+pub use wait::{MAX_OBJECTS, Wish, wait};
+
+use super::shared::{Cell, Lifeline, Object, Queue, Region, Shared, assert_layout};
+use crate::sys::{Errno, Result, futex_many};
+use core::ffi::CStr;
+use core::time::Duration;
+use rsync_posix_formats::toolkit::{Family, Shape, queue, waitable as format};
+
+#[derive(Default)]
+#[repr(C)]
+struct State {
+    owner: Lifeline,
+    _padding: u64,
+    /// Units that have been handed to waiters are not counted.
+    units: Cell,
+    /// How many times the owner has taken a mutex.
+    depth: Cell,
+    abandoned: Cell,
+    /// Nanoseconds on the monotonic clock, low half first; 0 unless a timer is armed.
+    due: [Cell; 2],
+    period: [Cell; 2],
+}
+assert_layout!(State, queue::STATE.stride, units at format::UNITS, depth at format::DEPTH,
+    abandoned at format::ABANDONED, due at format::DUE, period at format::PERIOD);
+
+pub struct Waitable {
+    kind: Kind,
+    queue: Queue,
+    state: Shared<State>,
+    region: Region,
+}
+
+impl Object for Waitable {
+    const FAMILY: Family = Family::Waitable;
+
+    fn attach(region: Region) -> Result<Self> {
+        let Shape::Waitable(kind) = region.shape() else {
+            return Err(Errno::EBADMSG);
+        };
+        futex_many::require()?;
+        // SAFETY: `State` is made of atomics, and the object owns the region.
+        let (queue, state) = unsafe { (Queue::attach(&region), region.single(queue::STATE)) };
+        Ok(Self {
+            kind,
+            queue,
+            state,
+            region,
+        })
+    }
+
+    fn is_sound(&self) -> bool {
+        self.queue.is_sound()
+    }
+
+    /// Closing a mutex does not unlock it.
+    fn let_go(&self) -> bool {
+        !self.state.owner.pins_memory()
+    }
+}
+
+impl Drop for Waitable {
+    /// For a mutex that was created owned, and then could not get its name.
+    fn drop(&mut self) {
+        if !cfg!(loom) {
+            self.state.owner.let_go();
+        }
+    }
+}
+
+impl Waitable {
+    /// A mutex with no units is created owned.
+    pub fn create(name: Option<&CStr>, mode: u32, kind: Kind, units: u32) -> Result<Self> {
+        if let Kind::Semaphore { maximum } = kind
+            && (maximum == 0 || units > maximum)
+        {
+            return Err(Errno::EINVAL);
+        }
+        Region::create(name, mode, Shape::Waitable(kind), |object: &Self| {
+            object.queue.initialise();
+            let locked = object.lock()?;
+            locked.set_units(units);
+            if kind == Kind::Mutex && units == 0 {
+                locked.become_owner();
+            }
+            Ok(())
+        })
+    }
+
+    pub fn address(&self) -> usize {
+        self.region.address()
+    }
+
+    pub fn unlock(&self) -> Result {
+        require(self.kind == Kind::Mutex)?;
+        self.lock()?.give_up_ownership()
+    }
+
+    /// Returns the earlier count.
+    pub fn release(&self, count: u32) -> Result<u32> {
+        let Kind::Semaphore { maximum } = self.kind else {
+            return Err(Errno::EINVAL);
+        };
+        require(count != 0)?;
+        let locked = self.lock()?;
+        let earlier = self.state.units.get();
+        if count > maximum.saturating_sub(earlier) {
+            return Err(Errno::EOVERFLOW);
+        }
+        locked.add_units(count);
+        Ok(earlier)
+    }
+
+    pub fn set(&self) -> Result {
+        require(matches!(self.kind, Kind::Event { .. }))?;
+        self.lock()?.add_units(1);
+        Ok(())
+    }
+
+    pub fn reset(&self) -> Result {
+        require(matches!(self.kind, Kind::Event { .. }))?;
+        self.lock()?.clear();
+        Ok(())
+    }
+
+    /// A zero period makes a one-shot timer.
+    pub fn arm(&self, delay: Duration, period: Duration) -> Result {
+        require(matches!(self.kind, Kind::Timer { .. }))?;
+        let nanoseconds = |time: Duration| u64::try_from(time.as_nanos()).unwrap_or(u64::MAX);
+        let locked = self.lock()?;
+        locked.clear();
+        let due = units::now().saturating_add(nanoseconds(delay));
+        locked.schedule(due, nanoseconds(period));
+        self.queue.ring_all();
+        Ok(())
+    }
+
+    pub fn disarm(&self) -> Result {
+        require(matches!(self.kind, Kind::Timer { .. }))?;
+        self.lock()?.schedule(0, 0);
+        Ok(())
+    }
+}
+
+fn require(condition: bool) -> Result {
+    condition.then_some(()).ok_or(Errno::EINVAL)
+}

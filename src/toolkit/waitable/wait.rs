@@ -1,0 +1,157 @@
+//! Waiting for any or for all of several objects.
+//!
+//! Each look locks them all, in an order that every process agrees on.
+
+use super::Waitable;
+use super::sleep::Sleep;
+use super::units::Locked;
+use crate::sys::{Errno, Result};
+use crate::toolkit::shared::Place;
+use crate::wait::Deadline;
+use crate::watch::{self, Kind};
+use rsync_posix_formats::toolkit::waitable::{FOR_ALL, FOR_ANY};
+
+pub const MAX_OBJECTS: usize = 64;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u32)]
+pub enum Wish {
+    Any = FOR_ANY,
+    All = FOR_ALL,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Taken {
+    /// After a wait for all: the first abandoned mutex, or else 0.
+    pub index: usize,
+    pub abandoned: bool,
+}
+
+struct Entry<'a> {
+    object: &'a Waitable,
+    /// Its position in the caller's list.
+    index: usize,
+    place: Option<Place<'a>>,
+    locked: Option<Locked<'a>>,
+}
+
+impl Drop for Entry<'_> {
+    fn drop(&mut self) {
+        match (self.place, &self.locked) {
+            (Some(place), Some(locked)) => locked.leave(place),
+            // Some lock is damaged. The next caller will take this waiter for a dead one.
+            (Some(place), None) => place.lifeline.release(),
+            (None, _) => {}
+        }
+    }
+}
+
+/// Waits for at most `N` objects. Without a deadline, gives `EAGAIN` rather than wait.
+pub fn wait<const N: usize>(
+    objects: &[&Waitable],
+    wish: Wish,
+    deadline: Option<&Deadline>,
+) -> Result<Taken> {
+    if !(1..=N).contains(&objects.len()) {
+        return Err(Errno::EINVAL);
+    }
+    let mut entries = Entries::<N>::new(objects, wish)?;
+    if let Some(taken) = entries.look(wish)? {
+        return Ok(taken);
+    }
+    let deadline = deadline.ok_or(Errno::EAGAIN)?;
+    if deadline.has_passed() {
+        return Err(Errno::ETIMEDOUT);
+    }
+    let address = objects[0].address();
+    watch::begin_wait(Kind::Waitable, address, deadline.is_set());
+    let result = entries.block(wish, address, deadline);
+    watch::end_wait();
+    result
+}
+
+/// The distinct objects of a wait, in locking order.
+struct Entries<'a, const N: usize>([Option<Entry<'a>>; N]);
+
+impl<'a, const N: usize> Entries<'a, N> {
+    fn new(objects: &[&'a Waitable], wish: Wish) -> Result<Self> {
+        let identity = |index: usize| objects[index].region.identity();
+        let mut order: [usize; N] = core::array::from_fn(|index| index);
+        let order = &mut order[..objects.len()];
+        order.sort_unstable_by_key(|&index| (identity(index), index));
+        let mut entries = Self([const { None }; N]);
+        let namesakes = order.chunk_by(|&one, &other| identity(one) == identity(other));
+        for (entry, indices) in entries.0.iter_mut().zip(namesakes) {
+            if wish == Wish::All && indices.len() > 1 {
+                return Err(Errno::EINVAL);
+            }
+            *entry = Some(Entry {
+                object: objects[indices[0]],
+                index: indices[0],
+                place: None,
+                locked: None,
+            });
+        }
+        Ok(entries)
+    }
+
+    fn iter_mut(&mut self) -> impl Iterator<Item = &mut Entry<'a>> {
+        self.0.iter_mut().map_while(Option::as_mut)
+    }
+
+    fn locked(&self) -> impl Iterator<Item = (&Entry<'a>, &Locked<'a>)> + Clone {
+        let entries = self.0.iter().map_while(Option::as_ref);
+        entries.filter_map(|entry| Some((entry, entry.locked.as_ref()?)))
+    }
+
+    /// Takes what was wished for, if it is there. Leaves every object locked.
+    fn look(&mut self, wish: Wish) -> Result<Option<Taken>> {
+        for entry in self.iter_mut() {
+            if entry.locked.insert(entry.object.lock()?).would_overflow() {
+                return Err(Errno::EOVERFLOW);
+            }
+            entry.place.map(|place| place.resume());
+        }
+        let is_available = |&(entry, locked): &(&Entry, &Locked)| locked.is_available(entry.place);
+        let take = |(entry, locked): (&Entry, &Locked)| Taken {
+            index: entry.index,
+            abandoned: locked.take(entry.place),
+        };
+        Ok(match wish {
+            Wish::Any => {
+                let available = self.locked().filter(is_available);
+                available.min_by_key(|(entry, _)| entry.index).map(take)
+            }
+            Wish::All if self.locked().all(|entry| is_available(&entry)) => {
+                let taken = self.locked().map(take);
+                taken.min_by_key(|taken| (!taken.abandoned, taken.index))
+            }
+            Wish::All => None,
+        })
+    }
+
+    #[cold]
+    fn block(&mut self, wish: Wish, address: usize, deadline: &Deadline) -> Result<Taken> {
+        loop {
+            let mut sleep = Sleep::<N>::new();
+            for entry in self.iter_mut() {
+                let Some(locked) = &entry.locked else {
+                    continue;
+                };
+                let place = match entry.place {
+                    Some(place) => place,
+                    None => *entry.place.insert(locked.join(wish as u32)?),
+                };
+                sleep.add(locked, place);
+            }
+            self.iter_mut().for_each(|entry| entry.locked = None);
+            let in_time = sleep.run(address, deadline);
+            if let Some(taken) = self.look(wish)? {
+                return Ok(taken);
+            }
+            if !in_time? || deadline.has_passed() {
+                return Err(Errno::ETIMEDOUT);
+            }
+        }
+    }
+}
