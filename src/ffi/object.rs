@@ -17,6 +17,12 @@ use crate::sys::{Errno, Result};
 use crate::toolkit::shared::{self, Object, Region};
 use core::ffi::{CStr, c_char, c_int};
 use core::ptr::NonNull;
+use rsync_posix_formats::toolkit::Family;
+
+/// The longest name that is sure to fit. A name may start with a slash, and holds no other.
+pub const RSYNC_NAME_MAX: usize = 240;
+
+const _: () = assert!(Family::Waitable.prefix().len() + RSYNC_NAME_MAX == 255);
 
 /// Runs the body of an entry point.
 #[inline(always)]

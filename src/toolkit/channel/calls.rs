@@ -58,7 +58,7 @@ impl Request {
 pub struct Call {
     caller: Lifeline,
     _padding: [u64; 3],
-    server: Lifeline,
+    pub(super) server: Lifeline,
     /// A request and its phase. Every change releases and every read acquires, which hands over
     /// the reply and the two relaxed fields below.
     state: AtomicU64,

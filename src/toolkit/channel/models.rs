@@ -1,1 +1,114 @@
+use super::{Buffer, Channel, Request};
+use crate::sys::clock::Clock;
+use crate::sys::{Errno, Result, model};
+use crate::wait::Deadline;
+use core::ptr::NonNull;
+use core::time::Duration;
+use loom::thread::{JoinHandle, spawn};
+use std::sync::Arc;
 
+const FOREVER: Option<&Deadline> = Some(&Deadline::NEVER);
+
+/// Loom does not see the bytes of a message, so a message here is its length.
+const BYTES: [u8; 8] = [0; 8];
+
+fn new_channel() -> Arc<Channel> {
+    Arc::new(Channel::create(None, 0, 1, BYTES.len()).unwrap())
+}
+
+fn start<T: 'static>(channel: &Arc<Channel>, body: fn(&Channel) -> T) -> JoinHandle<T> {
+    let channel = channel.clone();
+    spawn(move || body(&channel))
+}
+
+fn with_buffer<T>(body: impl FnOnce(Buffer) -> T) -> T {
+    let mut bytes = BYTES;
+    // SAFETY: the bytes outlive the call.
+    body(unsafe { Buffer::new(NonNull::from(&mut bytes[..])) })
+}
+
+fn receive(channel: &Channel) -> Result<usize> {
+    with_buffer(|buffer| channel.receive(buffer, FOREVER)).map(|received| received.length)
+}
+
+fn receive_request(channel: &Channel, deadline: Option<&Deadline>) -> Option<Request> {
+    (with_buffer(|buffer| channel.receive(buffer, deadline)).ok())?.request
+}
+
+fn call(channel: &Channel) -> Result<usize> {
+    with_buffer(|reply| channel.call(&[], reply, &Deadline::NEVER))
+}
+
+#[test]
+fn messages_pass_in_order_through_one_slot() {
+    model::check(3, || {
+        let channel = new_channel();
+        let receiver = start(&channel, |channel| [receive(channel), receive(channel)]);
+        channel.send(&BYTES[..1], FOREVER).unwrap();
+        channel.send(&BYTES[..2], FOREVER).unwrap();
+        assert_eq!(receiver.join().unwrap(), [Ok(1), Ok(2)]);
+    });
+}
+
+#[test]
+fn of_two_receivers_one_gets_the_message_and_one_the_shutdown() {
+    model::check(2, || {
+        let channel = new_channel();
+        let receivers = [start(&channel, receive), start(&channel, receive)];
+        channel.send(&BYTES[..1], FOREVER).unwrap();
+        channel.shut_down().unwrap();
+        let results = receivers.map(|receiver| receiver.join().unwrap());
+        assert!(results.contains(&Ok(1)) && results.contains(&Err(Errno::EPIPE)));
+    });
+}
+
+#[test]
+fn a_caller_gets_its_reply() {
+    model::check(3, || {
+        let channel = new_channel();
+        let caller = start(&channel, call);
+        let request = receive_request(&channel, FOREVER).unwrap();
+        channel.reply(request, &BYTES[..3]).unwrap();
+        assert_eq!(caller.join().unwrap(), Ok(3));
+    });
+}
+
+#[test]
+fn a_caller_learns_that_its_server_died() {
+    model::check(3, || {
+        let channel = new_channel();
+        let caller = start(&channel, call);
+        receive_request(&channel, FOREVER).unwrap();
+        channel.calls.get(0).unwrap().server.snap();
+        assert_eq!(caller.join().unwrap(), Err(Errno::EOWNERDEAD));
+    });
+}
+
+#[test]
+fn a_shutdown_reaches_a_caller() {
+    model::check(3, || {
+        let channel = new_channel();
+        let caller = start(&channel, call);
+        channel.shut_down().unwrap();
+        assert_eq!(caller.join().unwrap(), Err(Errno::EPIPE));
+    });
+}
+
+#[test]
+fn both_sides_agree_whether_a_reply_beat_the_deadline() {
+    model::check(3, || {
+        let channel = new_channel();
+        let caller = start(&channel, |channel| {
+            let deadline = Deadline::at(Clock::Monotonic, Duration::ZERO);
+            with_buffer(|reply| channel.call(&[], reply, &deadline))
+        });
+        let request = receive_request(&channel, None);
+        let replied = request.is_some_and(|request| channel.reply(request, &BYTES[..3]).is_ok());
+        let expected = if replied {
+            Ok(3)
+        } else {
+            Err(Errno::ETIMEDOUT)
+        };
+        assert_eq!(caller.join().unwrap(), expected);
+    });
+}

@@ -91,10 +91,10 @@ impl SemaphoreSet {
     }
 
     fn validate(&self, operations: &[Operation]) -> Result {
-        if operations.is_empty() || !operations.iter().all(|one| one.has_known_flags()) {
-            Err(Errno::EINVAL)
-        } else if operations.len() > MAX_OPERATIONS {
+        if operations.len() > MAX_OPERATIONS {
             Err(Errno::E2BIG)
+        } else if operations.is_empty() || !operations.iter().all(|one| one.has_known_flags()) {
+            Err(Errno::EINVAL)
         } else if (operations.iter()).any(|one| usize::from(one.index) >= self.len()) {
             Err(Errno::EFBIG)
         } else {
@@ -151,7 +151,7 @@ impl<'a> Locked<'a> {
         }
         Some(Err(match (place.phase.get().checked_sub(SETTLED), wake) {
             (Some(0), _) => return Some(Ok(())),
-            (Some(error), _) => Errno(error as i32),
+            (Some(error), _) => Errno::new(error as i32),
             _ if self.is_removed() => Errno::EIDRM,
             (None, Wake::TimedOut) => Errno::ETIMEDOUT,
             (None, Wake::Interrupted) => Errno::EINTR,
@@ -227,7 +227,7 @@ impl<'a> Locked<'a> {
                 verdict.map(drop)
             }
         };
-        let error = result.err().map_or(0, |error| error.0 as u32);
+        let error = result.err().map_or(0, |error| error.code() as u32);
         self.transaction.set(&place.phase, SETTLED + error);
         true
     }

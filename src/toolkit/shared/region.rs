@@ -64,7 +64,7 @@ impl Region {
         })?;
         let namespaces = [header.pid_namespace, process::pid_namespace()];
         if namespaces[0] != namespaces[1] && !namespaces.contains(&0) {
-            return Err(Errno(libc::EXDEV));
+            return Err(Errno::new(libc::EXDEV));
         }
         let object = T::attach(Self::map(&file, header.shape, Some(name))?)?;
         if object.is_sound() {

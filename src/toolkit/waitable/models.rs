@@ -1,1 +1,95 @@
+use super::{Kind, Waitable, Wish, wait};
+use crate::sys::clock::Clock;
+use crate::sys::{Errno, model};
+use crate::wait::Deadline;
+use core::time::Duration;
+use loom::thread::spawn;
+use std::sync::Arc;
 
+const EVENT: Kind = Kind::Event {
+    manual_reset: false,
+};
+const SEMAPHORE: Kind = Kind::Semaphore { maximum: 2 };
+const FOREVER: Option<&Deadline> = Some(&Deadline::NEVER);
+
+fn new<const N: usize>(objects: [(Kind, u32); N]) -> Arc<[Waitable; N]> {
+    Arc::new(objects.map(|(kind, units)| Waitable::create(None, 0, kind, units).unwrap()))
+}
+
+fn is_signalled(object: &Waitable) -> bool {
+    wait::<1>(&[object], Wish::Any, None).is_ok()
+}
+
+/// Takes a mutex and gives it up. Says whether it had been abandoned.
+fn visit(mutex: &Waitable) -> bool {
+    let taken = wait::<1>(&[mutex], Wish::Any, FOREVER).unwrap();
+    mutex.unlock().unwrap();
+    taken.abandoned
+}
+
+#[test]
+fn a_wait_for_any_takes_exactly_one() {
+    model::check(3, || {
+        let objects = new([(EVENT, 0), (SEMAPHORE, 0)]);
+        let theirs = objects.clone();
+        let waiter = spawn(move || wait::<2>(&theirs.each_ref(), Wish::Any, FOREVER));
+        objects[1].release(1).unwrap();
+        objects[0].set().unwrap();
+        let index = waiter.join().unwrap().unwrap().index;
+        assert!(!is_signalled(&objects[index]) && is_signalled(&objects[1 - index]));
+    });
+}
+
+#[test]
+fn a_wait_for_all_holds_nothing_back() {
+    model::check(3, || {
+        let objects = new([(EVENT, 0), (SEMAPHORE, 1)]);
+        let theirs = objects.clone();
+        let waiter = spawn(move || wait::<2>(&theirs.each_ref(), Wish::All, FOREVER));
+        assert!(is_signalled(&objects[1]));
+        objects[0].set().unwrap();
+        objects[1].release(1).unwrap();
+        waiter.join().unwrap().unwrap();
+        assert!(!objects.iter().any(is_signalled));
+    });
+}
+
+#[test]
+fn a_wait_that_times_out_takes_nothing() {
+    model::check(3, || {
+        let objects = new([(EVENT, 0)]);
+        let theirs = objects.clone();
+        let deadline = Deadline::at(Clock::Monotonic, Duration::ZERO);
+        let waiter = spawn(move || wait::<1>(&theirs.each_ref(), Wish::Any, Some(&deadline)));
+        objects[0].set().unwrap();
+        let timed_out = waiter.join().unwrap() == Err(Errno::ETIMEDOUT);
+        assert_eq!(is_signalled(&objects[0]), timed_out);
+    });
+}
+
+#[test]
+fn exactly_one_of_two_waiters_learns_that_the_owner_died() {
+    model::check(2, || {
+        let mutex = new([(Kind::Mutex, 0)]);
+        let waiters = [mutex.clone(), mutex.clone()].map(|mutex| spawn(move || visit(&mutex[0])));
+        mutex[0].state.owner.snap();
+        let [first, second] = waiters.map(|waiter| waiter.join().unwrap());
+        assert_ne!(first, second);
+    });
+}
+
+#[test]
+fn a_waiter_watches_each_new_owner() {
+    model::check(2, || {
+        let mutex = new([(Kind::Mutex, 0)]);
+        let (doomed, survivor) = (mutex.clone(), mutex.clone());
+        let doomed = spawn(move || {
+            wait::<1>(&doomed.each_ref(), Wish::Any, FOREVER).unwrap();
+            doomed[0].state.owner.snap();
+        });
+        let survivor = spawn(move || visit(&survivor[0]));
+        mutex[0].unlock().unwrap();
+        doomed.join().unwrap();
+        assert_ne!(survivor.join().unwrap(), visit(&mutex[0]));
+    });
+}

@@ -1,0 +1,211 @@
+/* A process makes one call while another sleeps on the object, and is killed after N instructions.
+ * Either the call took effect and the sleeper wakes, or it did not and can be made again.
+ *
+ * N rises by STRIDE, which is 1 for a full sweep. */
+#include "objects.h"
+
+static long instructions_left;
+
+static void count_instruction(int number)
+{
+    (void)number;
+    if (--instructions_left < 0)
+        kill(getpid(), SIGKILL);
+}
+
+/* The processor raises SIGTRAP after each instruction while this flag is set. */
+#define CHANGE_TRAP_FLAG(instruction) \
+    __asm__ volatile("sub $128, %%rsp; pushfq; " instruction "; popfq; add $128, %%rsp" ::: "cc", "memory")
+
+struct scene {
+    const char *name;
+    void *(*create)(void);
+    int (*sleep)(void *object);
+    /* What the victim does before it is stepped, if anything. */
+    int (*prepare)(void *object);
+    int (*act)(void *object);
+    /* Finishes the sleeper and closes the object. */
+    void (*check)(void *object, struct task *sleeper);
+};
+
+/* The checks must not touch the object while a wake may be owed, or they would make up for a lost
+ * one. So they wait for the sleeper to end or to be asleep again. */
+static bool has_woken(struct task *sleeper)
+{
+    WAIT_UNTIL(is_finished(sleeper) || is_blocked(sleeper->id));
+    return is_finished(sleeper);
+}
+
+static void *create_set(void)
+{
+    return NEW_SET(5, 0, 0);
+}
+
+static int sleep_on_set(void *set)
+{
+    return rsync_semset_apply(set, OPS({1, 0, -1}, {2, 0, 1}));
+}
+
+static int feed_set(void *set)
+{
+    return rsync_semset_apply(set, OPS({0, UNDO, -2}, {1, 0, 1}));
+}
+
+static void check_set(void *set, struct task *sleeper)
+{
+    has_woken(sleeper);
+    if (value_of(set, 2) == 0)
+        CHECK_OK(rsync_semset_apply(set, OPS({1, 0, 1})));
+    CHECK_OK(finish(sleeper));
+    CHECK(value_of(set, 0) == 5 && value_of(set, 1) == 0 && value_of(set, 2) == 1);
+    CHECK_OK(rsync_semset_close(set));
+}
+
+static void *create_mutex(void)
+{
+    return new_mutex(0);
+}
+
+static int take_and_unlock(void *mutex)
+{
+    int error = rsync_waitable_wait(mutex);
+    return error == 0 || error == EOWNERDEAD ? rsync_waitable_unlock(mutex) : error;
+}
+
+static int unlock(void *mutex)
+{
+    return rsync_waitable_unlock(mutex);
+}
+
+static void check_mutex(void *mutex, struct task *sleeper)
+{
+    CHECK_OK(finish(sleeper));
+    CHECK_OK(rsync_waitable_trywait(mutex));
+    CHECK_OK(rsync_waitable_unlock(mutex));
+    CHECK_OK(rsync_waitable_close(mutex));
+}
+
+static void *create_semaphore(void)
+{
+    return new_semaphore(0, 9);
+}
+
+static int release_three(void *semaphore)
+{
+    return rsync_waitable_release(semaphore, 3, NULL);
+}
+
+static void check_semaphore(void *semaphore, struct task *sleeper)
+{
+    has_woken(sleeper);
+    unsigned left = drain(semaphore);
+    CHECK(left == 0 || left == 2);
+    if (left == 0)
+        CHECK_OK(rsync_waitable_release(semaphore, 1, NULL));
+    CHECK_OK(finish(sleeper));
+    CHECK_EQ(drain(semaphore), 0);
+    CHECK_OK(rsync_waitable_close(semaphore));
+}
+
+static void *create_channel(void)
+{
+    return new_channel(1, sizeof(int));
+}
+
+static void check_channel_works(void *channel)
+{
+    for (int number = 0; number < 2; number++) {
+        CHECK_OK(rsync_channel_trysend(channel, &number, sizeof number));
+        CHECK_EQ(receive_number(channel), number);
+    }
+    CHECK_OK(rsync_channel_close(channel));
+}
+
+static void check_send(void *channel, struct task *sleeper)
+{
+    bool was_sent = has_woken(sleeper);
+    CHECK(is_empty(channel));
+    if (!was_sent)
+        CHECK_OK(send_seven(channel));
+    CHECK_EQ(finish(sleeper), 7);
+    check_channel_works(channel);
+}
+
+static int answer(void *channel)
+{
+    return reply_with(channel, receive_request(channel), 8);
+}
+
+static void check_answer(void *channel, struct task *sleeper)
+{
+    int number;
+    rsync_request_t request;
+    has_woken(sleeper);
+    if (rsync_channel_tryreceive(channel, &number, sizeof number, NULL, &request) == 0)
+        CHECK_OK(reply_with(channel, request, 8));
+    int result = finish(sleeper);
+    CHECK(result == 8 || result == -EOWNERDEAD);
+    check_channel_works(channel);
+}
+
+static int shut_down(void *channel)
+{
+    return rsync_channel_shutdown(channel);
+}
+
+static void check_shutdown(void *channel, struct task *sleeper)
+{
+    if (rsync_channel_trysend(channel, NULL, 0) != EPIPE)
+        CHECK_OK(answer(channel));
+    int result = finish(sleeper);
+    CHECK(result == 8 || result == -EPIPE);
+    CHECK_OK(rsync_channel_close(channel));
+}
+
+static const struct scene scenes[] = {
+    {"apply", create_set, sleep_on_set, NULL, feed_set, check_set},
+    {"unlock", create_mutex, take_and_unlock, wait_for, unlock, check_mutex},
+    {"release", create_semaphore, wait_for, NULL, release_three, check_semaphore},
+    {"send", create_channel, receive_number, NULL, send_seven, check_send},
+    {"receive_and_reply", create_channel, call_with_seven, NULL, answer, check_answer},
+    {"shutdown", create_channel, call_with_seven, NULL, shut_down, check_shutdown},
+};
+
+/* Says whether the call ran to its end. */
+static bool play(const struct scene *scene, long instructions)
+{
+    void *object = scene->create();
+    pid_t victim = fork();
+    CHECK_SYS(victim);
+    if (victim == 0) {
+        /* The first call in a process reads /proc, which is not worth stepping through. */
+        feed_set(create_set());
+        CHECK_OK(scene->prepare ? scene->prepare(object) : 0);
+        raise(SIGSTOP);
+        instructions_left = instructions;
+        CHANGE_TRAP_FLAG("orq $0x100, (%%rsp)");
+        int error = scene->act(object);
+        CHANGE_TRAP_FLAG("andq $~0x100, (%%rsp)");
+        _exit(error);
+    }
+    int status;
+    CHECK_SYS(waitpid(victim, &status, WUNTRACED));
+    struct task *sleeper = start_thread(scene->sleep, object);
+    wait_until_blocked(sleeper);
+    CHECK_SYS(kill(victim, SIGCONT));
+    CHECK_SYS(waitpid(victim, &status, 0));
+    CHECK(status == 0 || (WIFSIGNALED(status) && WTERMSIG(status) == SIGKILL));
+    scene->check(object, sleeper);
+    return status == 0;
+}
+
+TEST_EACH(killed_in, scenes, time_limit(600), with_options("spin=off"))
+{
+    long stride = getenv("STRIDE") ? atol(getenv("STRIDE")) : 7;
+    long instructions = 0;
+    handle_signal(SIGTRAP, count_instruction, 0);
+    while (!play(variant, instructions))
+        instructions += stride;
+    printf("%ld instructions\n", instructions);
+    CHECK_GE(instructions, 100);
+}

@@ -1,0 +1,168 @@
+#include "objects.h"
+
+TEST(exit_undoes_only_what_asked_for_it)
+{
+    rsync_semset_t *set = NEW_SET(5, 5, 5);
+    struct set_call call = {set, OPS({0, UNDO, -2}, {1, UNDO, 3}, {2, 0, -1})};
+    CHECK_OK(in_process(apply_list, &call));
+    CHECK_EQ(value_of(set, 0), 5);
+    CHECK_EQ(value_of(set, 1), 5);
+    CHECK_EQ(value_of(set, 2), 4);
+}
+
+TEST(a_killed_holder_wakes_the_waiter_before_it_is_reaped)
+{
+    rsync_semset_t *set = NEW_SET(1);
+    struct task *holder = START_HOLDER(set, {0, UNDO, -1});
+    struct task *waiter = START_WAITER(set, {0, 0, -1});
+    send_signal(holder, SIGKILL);
+    CHECK_OK(finish(waiter));
+    kill_process(holder);
+    CHECK_EQ(value_of(set, 0), 0);
+}
+
+TEST(a_waiter_notices_an_undo_that_came_after_it)
+{
+    rsync_semset_t *set = NEW_SET(1);
+    struct task *waiter = START_WAITER(set, {0, 0, 0});
+    struct task *holder = START_HOLDER(set, {0, UNDO, 1});
+    CHECK_OK(rsync_semset_apply(set, OPS({0, 0, -1})));
+    kill_process(holder);
+    CHECK_OK(finish(waiter));
+}
+
+TEST(a_list_applied_for_a_waiter_is_that_waiters_to_undo)
+{
+    rsync_semset_t *set = NEW_SET(0);
+    struct task *holder = START_HOLDER(set, {0, UNDO, -1});
+    CHECK_OK(rsync_semset_apply(set, OPS({0, 0, 1})));
+    CHECK_EQ(value_of(set, 0), 0);
+    kill_process(holder);
+    CHECK_EQ(value_of(set, 0), 1);
+}
+
+static int take_and_execute(void *set)
+{
+    CHECK_OK(rsync_semset_apply(set, OPS({0, UNDO, -1})));
+    execlp("sleep", "sleep", "100", (char *)NULL);
+    return errno;
+}
+
+TEST(undo_is_kept_across_exec_of_any_program)
+{
+    rsync_semset_t *set = NEW_SET(1);
+    struct task *holder = start_process(take_and_execute, set);
+    const char *command = formatted("/proc/%d/comm", holder->id);
+    WAIT_UNTIL(strcmp(read_text(command), "sleep\n") == 0);
+    CHECK_EQ(value_of(set, 0), 0);
+    struct task *waiter = START_WAITER(set, {0, 0, -1});
+    kill_process(holder);
+    CHECK_OK(finish(waiter));
+}
+
+ROLE(give_one_back)
+{
+    rsync_semset_t *set;
+    CHECK_OK(rsync_semset_open(argument, &set));
+    CHECK_EQ(value_of(set, 0), 2);
+    return rsync_semset_apply(set, OPS({0, UNDO, 1}));
+}
+
+static int take_three_and_execute_role(void *set)
+{
+    CHECK_OK(rsync_semset_apply(set, OPS({0, UNDO, -3})));
+    exec_role("give_one_back", object_name("set"), SAME_AS_CASE);
+}
+
+TEST(the_program_after_exec_continues_the_account)
+{
+    rsync_semset_t *set;
+    CHECK_OK(rsync_semset_create(object_name("set"), 0600, 1, (unsigned[]){5}, &set));
+    CHECK_OK(in_process(take_three_and_execute_role, set));
+    CHECK_EQ(value_of(set, 0), 5);
+}
+
+TEST(fork_does_not_inherit_undo)
+{
+    rsync_semset_t *set = NEW_SET(5);
+    struct set_call call = {set, OPS({0, UNDO, -1})};
+    CHECK_OK(apply_list(&call));
+    CHECK_OK(in_process(apply_list, &call));
+    CHECK_EQ(value_of(set, 0), 4);
+
+    pid_t child = _Fork();
+    if (child == 0)
+        _exit(apply_list(&call));
+    CHECK_SYS(waitpid(child, NULL, 0));
+    CHECK_EQ(value_of(set, 0), 4);
+}
+
+static int stay(void *unused)
+{
+    (void)unused;
+    stay_until_killed();
+}
+
+static int take_and_end_first_thread(void *call)
+{
+    CHECK_OK(apply_list(call));
+    CHECK_OK(in_thread(apply_list, call));
+    CHECK_OK(rsync_semset_close(((struct set_call *)call)->set));
+    start_thread(stay, NULL);
+    pthread_exit(NULL);
+}
+
+TEST(undo_waits_for_the_process_not_a_thread_or_a_close)
+{
+    rsync_semset_t *set = NEW_SET(2);
+    struct set_call call = {set, OPS({0, UNDO, -1})};
+    struct task *holder = start_process(take_and_end_first_thread, &call);
+    const char *status = formatted("/proc/%d/status", holder->id);
+    WAIT_UNTIL(strstr(read_text(status), "zombie"));
+    CHECK_EQ(value_of(set, 0), 0);
+    kill_process(holder);
+    CHECK_EQ(value_of(set, 0), 2);
+}
+
+static int take_once_and_stay(void *set)
+{
+    CHECK_OK(rsync_semset_apply(set, OPS({0, UNDO, -1})));
+    stay_until_killed();
+}
+
+TEST(closing_leaves_another_threads_robust_list_whole)
+{
+    rsync_semset_t *set = NEW_SET(1);
+    struct task *user = start_thread(take_once_and_stay, set);
+    wait_until_blocked(user);
+    CHECK_OK(rsync_semset_close(set));
+    CHECK_EQ(mapped_objects(), 1);
+    CHECK_OK(pthread_cancel(user->thread));
+    CHECK_EQ(finish(user), TASK_CANCELLED);
+
+    set = NEW_SET(1);
+    CHECK_OK(rsync_semset_apply(set, OPS({0, UNDO, -1})));
+    CHECK_OK(rsync_semset_close(set));
+    CHECK_EQ(mapped_objects(), 0);
+}
+
+static rsync_semset_t *many_sets[2100];
+
+static int take_from_every_set(void *mutex)
+{
+    CHECK_OK(rsync_waitable_wait(mutex));
+    for (size_t i = 0; i < COUNT_OF(many_sets); i++)
+        CHECK_OK(rsync_semset_apply(many_sets[i], OPS({0, UNDO, -1})));
+    return 0;
+}
+
+TEST(more_sets_than_a_robust_list_holds)
+{
+    rsync_waitable_t *mutex = new_mutex(0);
+    for (size_t i = 0; i < COUNT_OF(many_sets); i++)
+        many_sets[i] = NEW_SET(1);
+    CHECK_OK(in_process(take_from_every_set, mutex));
+    for (size_t i = 0; i < COUNT_OF(many_sets); i++)
+        CHECK_EQ(value_of(many_sets[i], 0), 1);
+    CHECK_ERROR(rsync_waitable_trywait(mutex), EOWNERDEAD);
+}
