@@ -8,6 +8,8 @@ C_TEST_SUPPORT := $(patsubst c-tests/%.c,$(C_TEST_BUILD)/%.o,$(wildcard c-tests/
 C_TEST_COMMON := $(C_TEST_BUILD)/common.a
 C_TEST_FIXTURES := $(addprefix $(C_TEST_BUILD)/fixtures/, \
 	program linked_program constructor.so locking_malloc.so)
+# Without these their cases are skipped.
+C_TEST_ALLOCATORS := libjemalloc.so.2:libjemalloc2 libtcmalloc_minimal.so.4:libtcmalloc-minimal4
 
 C_TEST_CANDIDATES := $(foreach area,$(or $(AREA),*),$(foreach file,$(or $(FILE),*), \
 	$(wildcard c-tests/$(area)/$(file).c c-tests/$(area)/$(file).cpp)))
@@ -28,6 +30,8 @@ TEST_TARGETS += test-c
 .PHONY: test-c c-test-programs
 
 test-c: $(foreach on,$(C_TEST_ON),$(C_TEST_NEEDS_$(on)))
+	@scripts/require.sh $(if $(filter %.cpp,$(C_TEST_SOURCES)),g++)
+	-@scripts/require.sh $(if $(filter process/guest,$(C_TESTS)),$(C_TEST_ALLOCATORS))
 	@$(MAKE) --no-print-directory $(if $(filter -j%,$(MAKEFLAGS)),,-j$(shell nproc)) c-test-programs
 	@c-tests/support/run.sh $(C_TEST_BUILD) $(foreach on,$(C_TEST_ON),$(C_TEST_RUNS_$(on)))
 

@@ -39,7 +39,7 @@ static int relock_at_once(void *pointer)
     return 0;
 }
 
-/* Leaves only once another reader is inside, or none comes. */
+/* A reader that finds itself alone stays on a little, for the next to arrive. */
 static int read_overlapping(void *pointer)
 {
     struct contest *contest = pointer;
