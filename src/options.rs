@@ -6,10 +6,33 @@ use crate::sys::syscall::write_error_line;
 use core::ffi::{CStr, c_char};
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use rsync_posix_formats::watch::Session;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 static LOADED: AtomicBool = AtomicBool::new(false);
 static SPINNING: AtomicBool = AtomicBool::new(true);
 static LIBC_INITIALISES_SHARED: AtomicBool = AtomicBool::new(false);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum OnDeadlock {
+    Report,
+    Abort,
+}
+
+#[derive(Clone, Copy)]
+pub struct Diagnostics {
+    pub on_deadlock: Option<OnDeadlock>,
+    /// The `syncscope` that the program runs under.
+    pub session: Option<Session>,
+}
+
+pub fn diagnostics() -> MutexGuard<'static, Diagnostics> {
+    static DIAGNOSTICS: Mutex<Diagnostics> = Mutex::new(Diagnostics {
+        on_deadlock: None,
+        session: None,
+    });
+    DIAGNOSTICS.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 /// False after `spin=off`.
 #[inline]
@@ -64,6 +87,13 @@ fn apply(key: &[u8], value: &'static [u8]) -> Result<(), &'static str> {
         (b"spin", _) => return Err("the value must be on or off"),
         (b"shared", b"libc" | b"rsync") => LIBC_INITIALISES_SHARED.store(value == b"libc", Relaxed),
         (b"shared", _) => return Err("the value must be libc or rsync"),
+        (b"deadlock", b"off") => diagnostics().on_deadlock = None,
+        (b"deadlock", b"report") => diagnostics().on_deadlock = Some(OnDeadlock::Report),
+        (b"deadlock", b"abort") => diagnostics().on_deadlock = Some(OnDeadlock::Abort),
+        (b"deadlock", _) => return Err("the value must be report, abort or off"),
+        (b"watch", _) => {
+            diagnostics().session = Some(Session::parse(value).ok_or("only syncscope sets it")?);
+        }
         _ => return Err("unknown key"),
     }
     Ok(())

@@ -2,45 +2,59 @@
 
 use super::attributes::{self, Field};
 use super::convert::{status, store};
+use super::observed;
 use super::shared::{dispatch, is_for_glibc};
 use crate::sync::Barrier;
 use crate::sys::futex::Scope;
 use crate::sys::glibc;
+use crate::watch::{self, Kind};
 use libc::{c_int, c_uint, pthread_barrier_t, pthread_barrierattr_t};
 
 const SHARED: Field = Field::flag(0);
 
+/// Each arrival is what the earlier ones have been waiting for.
+fn arriving(kind: Kind, barrier: usize) {
+    watch::signalling(kind, barrier);
+    watch::using(kind, barrier);
+}
+
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn pthread_barrier_init(
+pub unsafe extern "C-unwind" fn pthread_barrier_init(
     barrier: *mut pthread_barrier_t,
     attributes: *const pthread_barrierattr_t,
     count: c_uint,
 ) -> c_int {
-    // SAFETY: the C contract.
-    let scope = Scope::shared_if(SHARED.of(unsafe { attributes::bits(attributes) }) != 0);
-    if is_for_glibc(barrier, scope) {
+    observed::confirming(watch::created, Kind::Barrier, barrier, move || {
         // SAFETY: the C contract.
-        return unsafe { glibc::pthread_barrier_init(barrier, attributes, count) };
-    }
-    // SAFETY: the C contract.
-    status(Barrier::new(count, scope).and_then(|new| unsafe { store(barrier, new) }))
+        let scope = Scope::shared_if(SHARED.of(unsafe { attributes::bits(attributes) }) != 0);
+        if is_for_glibc(barrier, scope) {
+            // SAFETY: the C contract.
+            return unsafe { glibc::pthread_barrier_init(barrier, attributes, count) };
+        }
+        // SAFETY: the C contract.
+        status(Barrier::new(count, scope).and_then(|new| unsafe { store(barrier, new) }))
+    })
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_barrier_destroy(barrier: *mut pthread_barrier_t) -> c_int {
-    let ours = |barrier: &Barrier| status(barrier.destroy());
-    // SAFETY: the C contract.
-    unsafe { dispatch(barrier, || glibc::pthread_barrier_destroy(barrier), ours) }
+    observed::destroying(Kind::Barrier, barrier, move || {
+        let ours = |barrier: &Barrier| status(barrier.destroy());
+        // SAFETY: the C contract.
+        unsafe { dispatch(barrier, || glibc::pthread_barrier_destroy(barrier), ours) }
+    })
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_barrier_wait(barrier: *mut pthread_barrier_t) -> c_int {
-    let ours = |barrier: &Barrier| match barrier.wait() {
-        Ok(true) => libc::PTHREAD_BARRIER_SERIAL_THREAD,
-        result => status(result.map(drop)),
-    };
-    // SAFETY: the C contract.
-    unsafe { dispatch(barrier, || glibc::pthread_barrier_wait(barrier), ours) }
+    observed::announcing(arriving, Kind::Barrier, barrier, move || {
+        let ours = |barrier: &Barrier| match barrier.wait() {
+            Ok(true) => libc::PTHREAD_BARRIER_SERIAL_THREAD,
+            result => status(result.map(drop)),
+        };
+        // SAFETY: the C contract.
+        unsafe { dispatch(barrier, || glibc::pthread_barrier_wait(barrier), ours) }
+    })
 }
 
 #[unsafe(no_mangle)]

@@ -11,8 +11,10 @@ use super::mutex::{
     pthread_mutex_destroy, pthread_mutex_lock, pthread_mutex_timedlock, pthread_mutex_trylock,
     pthread_mutex_unlock,
 };
+use super::observed;
 use super::once::pthread_once;
 use crate::sync::mutex::{Kind, Mutex};
+use crate::watch;
 use libc::{c_int, timespec};
 
 #[repr(transparent)]
@@ -51,7 +53,13 @@ pub unsafe extern "C" fn mtx_init(mutex: *mut mtx_t, kind: c_int) -> c_int {
         Kind::NORMAL
     };
     // SAFETY: the C contract.
-    outcome(status(unsafe { store(mutex, Mutex::new(kind)) }))
+    let initialise = move || status(unsafe { store(mutex, Mutex::new(kind)) });
+    outcome(observed::confirming(
+        watch::created,
+        watch::Kind::Mutex,
+        mutex,
+        initialise,
+    ))
 }
 
 #[unsafe(no_mangle)]

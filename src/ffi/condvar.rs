@@ -2,6 +2,7 @@
 
 use super::attributes::{self, Field};
 use super::convert::{deadline, object, status, store};
+use super::observed;
 use super::shared::{dispatch, is_for_glibc};
 use crate::sync::Condvar;
 use crate::sync::mutex::Mutex;
@@ -9,6 +10,7 @@ use crate::sys::clock::Clock;
 use crate::sys::futex::Scope;
 use crate::sys::{Errno, Result, glibc};
 use crate::wait::Deadline;
+use crate::watch::{self, Kind};
 use libc::{c_int, clockid_t, pthread_cond_t, pthread_condattr_t, pthread_mutex_t, timespec};
 
 const SHARED: Field = Field::flag(0);
@@ -20,50 +22,58 @@ fn in_glibc(mutex: Result<&Mutex>, wait: impl FnOnce() -> c_int) -> c_int {
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn pthread_cond_init(
+pub unsafe extern "C-unwind" fn pthread_cond_init(
     cond: *mut pthread_cond_t,
     attributes: *const pthread_condattr_t,
 ) -> c_int {
-    // SAFETY: the C contract.
-    let bits = unsafe { attributes::bits(attributes) };
-    let scope = Scope::shared_if(SHARED.of(bits) != 0);
-    if is_for_glibc(cond, scope) {
+    observed::confirming(watch::created, Kind::Condvar, cond, move || {
         // SAFETY: the C contract.
-        return unsafe { glibc::pthread_cond_init(cond, attributes) };
-    }
-    let new = Clock::from_id(CLOCK.of(bits)).map(|clock| Condvar::new(clock, scope));
-    // SAFETY: the C contract.
-    status(new.and_then(|new| unsafe { store(cond, new) }))
+        let bits = unsafe { attributes::bits(attributes) };
+        let scope = Scope::shared_if(SHARED.of(bits) != 0);
+        if is_for_glibc(cond, scope) {
+            // SAFETY: the C contract.
+            return unsafe { glibc::pthread_cond_init(cond, attributes) };
+        }
+        let new = Clock::from_id(CLOCK.of(bits)).map(|clock| Condvar::new(clock, scope));
+        // SAFETY: the C contract.
+        status(new.and_then(|new| unsafe { store(cond, new) }))
+    })
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_cond_destroy(cond: *mut pthread_cond_t) -> c_int {
-    let ours = |cond: &Condvar| {
-        cond.destroy();
-        0
-    };
-    // SAFETY: the C contract.
-    unsafe { dispatch(cond, || glibc::pthread_cond_destroy(cond), ours) }
+    observed::destroying(Kind::Condvar, cond, move || {
+        let ours = |cond: &Condvar| {
+            cond.destroy();
+            0
+        };
+        // SAFETY: the C contract.
+        unsafe { dispatch(cond, || glibc::pthread_cond_destroy(cond), ours) }
+    })
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_cond_signal(cond: *mut pthread_cond_t) -> c_int {
-    let ours = |cond: &Condvar| {
-        cond.signal();
-        0
-    };
-    // SAFETY: the C contract.
-    unsafe { dispatch(cond, || glibc::pthread_cond_signal(cond), ours) }
+    observed::announcing(watch::signalling, Kind::Condvar, cond, move || {
+        let ours = |cond: &Condvar| {
+            cond.signal();
+            0
+        };
+        // SAFETY: the C contract.
+        unsafe { dispatch(cond, || glibc::pthread_cond_signal(cond), ours) }
+    })
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_cond_broadcast(cond: *mut pthread_cond_t) -> c_int {
-    let ours = |cond: &Condvar| {
-        cond.broadcast();
-        0
-    };
-    // SAFETY: the C contract.
-    unsafe { dispatch(cond, || glibc::pthread_cond_broadcast(cond), ours) }
+    observed::announcing(watch::signalling, Kind::Condvar, cond, move || {
+        let ours = |cond: &Condvar| {
+            cond.broadcast();
+            0
+        };
+        // SAFETY: the C contract.
+        unsafe { dispatch(cond, || glibc::pthread_cond_broadcast(cond), ours) }
+    })
 }
 
 #[unsafe(no_mangle)]
@@ -71,18 +81,20 @@ pub unsafe extern "C-unwind" fn pthread_cond_wait(
     cond: *mut pthread_cond_t,
     mutex: *mut pthread_mutex_t,
 ) -> c_int {
-    // SAFETY: the C contract.
-    let held = unsafe { object(mutex) };
-    let ours =
-        |cond: &Condvar| status(held.and_then(|held| cond.wait_until(held, &Deadline::NEVER)));
-    // SAFETY: the C contract.
-    unsafe {
-        dispatch(
-            cond,
-            || in_glibc(held, || glibc::pthread_cond_wait(cond, mutex)),
-            ours,
-        )
-    }
+    observed::awaiting(cond, mutex, move || {
+        // SAFETY: the C contract.
+        let held = unsafe { object(mutex) };
+        let ours =
+            |cond: &Condvar| status(held.and_then(|held| cond.wait_until(held, &Deadline::NEVER)));
+        // SAFETY: the C contract.
+        unsafe {
+            dispatch(
+                cond,
+                || in_glibc(held, || glibc::pthread_cond_wait(cond, mutex)),
+                ours,
+            )
+        }
+    })
 }
 
 #[unsafe(no_mangle)]
@@ -106,21 +118,23 @@ pub unsafe extern "C-unwind" fn pthread_cond_clockwait(
     clock: clockid_t,
     time: *const timespec,
 ) -> c_int {
-    // SAFETY: the C contract.
-    let (held, deadline) = unsafe { (object(mutex), deadline(clock, time)) };
-    let ours = |cond: &Condvar| status(held.and_then(|held| cond.wait_until(held, &deadline?)));
-    // SAFETY: the C contract.
-    unsafe {
-        dispatch(
-            cond,
-            || {
-                in_glibc(held, || {
-                    glibc::pthread_cond_clockwait(cond, mutex, clock, time)
-                })
-            },
-            ours,
-        )
-    }
+    observed::awaiting(cond, mutex, move || {
+        // SAFETY: the C contract.
+        let (held, deadline) = unsafe { (object(mutex), deadline(clock, time)) };
+        let ours = |cond: &Condvar| status(held.and_then(|held| cond.wait_until(held, &deadline?)));
+        // SAFETY: the C contract.
+        unsafe {
+            dispatch(
+                cond,
+                || {
+                    in_glibc(held, || {
+                        glibc::pthread_cond_clockwait(cond, mutex, clock, time)
+                    })
+                },
+                ours,
+            )
+        }
+    })
 }
 
 #[unsafe(no_mangle)]

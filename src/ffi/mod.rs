@@ -19,6 +19,7 @@ mod object_channel;
 mod object_semset;
 mod object_waitable;
 mod object_waits;
+mod observed;
 mod once;
 mod rwlock;
 mod semaphore;

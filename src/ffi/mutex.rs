@@ -3,36 +3,46 @@
 use super::attributes;
 use super::convert::{deadline, object, status, store};
 use super::mutex_attr::new_mutex;
+use super::observed::{self, Patience};
 use crate::sync::mutex::Mutex;
 use crate::sys::Errno;
 use crate::sys::clock::Clock;
+use crate::watch::{self, Kind};
 use libc::{c_int, clockid_t, pthread_mutex_t, pthread_mutexattr_t, timespec};
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn pthread_mutex_init(
+pub unsafe extern "C-unwind" fn pthread_mutex_init(
     mutex: *mut pthread_mutex_t,
     attributes: *const pthread_mutexattr_t,
 ) -> c_int {
-    // SAFETY: the C contract.
-    status(unsafe { new_mutex(attributes::bits(attributes)).and_then(|new| store(mutex, new)) })
+    observed::confirming(watch::created, Kind::Mutex, mutex, move || {
+        // SAFETY: the C contract.
+        status(unsafe { new_mutex(attributes::bits(attributes)).and_then(|new| store(mutex, new)) })
+    })
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn pthread_mutex_destroy(mutex: *mut pthread_mutex_t) -> c_int {
-    // SAFETY: the C contract.
-    status(unsafe { object(mutex) }.and_then(Mutex::destroy))
+pub unsafe extern "C-unwind" fn pthread_mutex_destroy(mutex: *mut pthread_mutex_t) -> c_int {
+    observed::destroying(Kind::Mutex, mutex, move || {
+        // SAFETY: the C contract.
+        status(unsafe { object(mutex) }.and_then(Mutex::destroy))
+    })
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_mutex_lock(mutex: *mut pthread_mutex_t) -> c_int {
-    // SAFETY: the C contract.
-    status(unsafe { object(mutex) }.and_then(Mutex::lock))
+    observed::taking(Kind::Mutex, mutex, Patience::Endless, move || {
+        // SAFETY: the C contract.
+        status(unsafe { object(mutex) }.and_then(Mutex::lock))
+    })
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_mutex_trylock(mutex: *mut pthread_mutex_t) -> c_int {
-    // SAFETY: the C contract.
-    status(unsafe { object(mutex) }.and_then(Mutex::try_lock))
+    observed::taking(Kind::Mutex, mutex, Patience::Limited, move || {
+        // SAFETY: the C contract.
+        status(unsafe { object(mutex) }.and_then(Mutex::try_lock))
+    })
 }
 
 #[unsafe(no_mangle)]
@@ -50,22 +60,26 @@ pub unsafe extern "C-unwind" fn pthread_mutex_clocklock(
     clock: clockid_t,
     time: *const timespec,
 ) -> c_int {
-    // SAFETY: the C contract.
-    let (mutex, deadline) = unsafe { (object(mutex), deadline(clock, time)) };
-    status(mutex.and_then(|mutex: &Mutex| match deadline {
-        Ok(deadline) => mutex.lock_until(&deadline),
-        // A bad time is an error only for a call that would block; a bad clock always is.
-        Err(error) => Clock::from_id(clock).and_then(|_| match mutex.try_lock() {
-            Err(Errno::EBUSY) => Err(error),
-            result => result,
-        }),
-    }))
+    observed::taking(Kind::Mutex, mutex, Patience::Limited, move || {
+        // SAFETY: the C contract.
+        let (mutex, deadline) = unsafe { (object(mutex), deadline(clock, time)) };
+        status(mutex.and_then(|mutex: &Mutex| match deadline {
+            Ok(deadline) => mutex.lock_until(&deadline),
+            // A bad time is an error only for a call that would block; a bad clock always is.
+            Err(error) => Clock::from_id(clock).and_then(|_| match mutex.try_lock() {
+                Err(Errno::EBUSY) => Err(error),
+                result => result,
+            }),
+        }))
+    })
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_mutex_unlock(mutex: *mut pthread_mutex_t) -> c_int {
-    // SAFETY: the C contract.
-    status(unsafe { object(mutex) }.and_then(Mutex::unlock))
+    observed::releasing(Kind::Mutex, mutex, move || {
+        // SAFETY: the C contract.
+        status(unsafe { object(mutex) }.and_then(Mutex::unlock))
+    })
 }
 
 #[unsafe(no_mangle)]

@@ -2,11 +2,13 @@
 
 use super::attributes::{self, Field};
 use super::convert::{deadline, status, store};
+use super::observed::{self, Patience};
 use super::shared::{dispatch, is_for_glibc};
 use crate::sync::rwlock::{Access, RwLock};
 use crate::sys::futex::Scope;
 use crate::sys::glibc;
 use crate::wait::Deadline;
+use crate::watch::{self, Kind};
 use libc::{c_int, clockid_t, pthread_rwlock_t, pthread_rwlockattr_t, timespec};
 
 const KIND: Field = Field {
@@ -27,43 +29,49 @@ fn second_word(attributes: *const pthread_rwlockattr_t) -> *mut u32 {
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn pthread_rwlock_init(
+pub unsafe extern "C-unwind" fn pthread_rwlock_init(
     lock: *mut pthread_rwlock_t,
     attributes: *const pthread_rwlockattr_t,
 ) -> c_int {
-    // SAFETY: the C contract.
-    let words = unsafe {
-        [
-            attributes::bits(attributes),
-            attributes::bits(second_word(attributes)),
-        ]
-    };
-    let scope = Scope::shared_if(SHARED.of(words[1]) != 0);
-    if is_for_glibc(lock, scope) {
+    observed::confirming(watch::created, Kind::WriteLock, lock, move || {
         // SAFETY: the C contract.
-        return unsafe { glibc::pthread_rwlock_init(lock, attributes) };
-    }
-    // SAFETY: the C contract.
-    status(unsafe { store(lock, RwLock::new(KIND.of(words[0]) as u32, scope)) })
+        let words = unsafe {
+            [
+                attributes::bits(attributes),
+                attributes::bits(second_word(attributes)),
+            ]
+        };
+        let scope = Scope::shared_if(SHARED.of(words[1]) != 0);
+        if is_for_glibc(lock, scope) {
+            // SAFETY: the C contract.
+            return unsafe { glibc::pthread_rwlock_init(lock, attributes) };
+        }
+        // SAFETY: the C contract.
+        status(unsafe { store(lock, RwLock::new(KIND.of(words[0]) as u32, scope)) })
+    })
 }
 
 #[unsafe(no_mangle)]
-pub extern "C" fn pthread_rwlock_destroy(lock: *mut pthread_rwlock_t) -> c_int {
-    attributes::destroy(lock)
+pub extern "C-unwind" fn pthread_rwlock_destroy(lock: *mut pthread_rwlock_t) -> c_int {
+    observed::destroying(Kind::WriteLock, lock, move || attributes::destroy(lock))
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_rwlock_rdlock(lock: *mut pthread_rwlock_t) -> c_int {
-    let ours = |lock: &RwLock| status(lock.lock_until(Access::Read, &Deadline::NEVER));
-    // SAFETY: the C contract.
-    unsafe { dispatch(lock, || glibc::pthread_rwlock_rdlock(lock), ours) }
+    observed::taking(Kind::ReadLock, lock, Patience::Endless, move || {
+        let ours = |lock: &RwLock| status(lock.lock_until(Access::Read, &Deadline::NEVER));
+        // SAFETY: the C contract.
+        unsafe { dispatch(lock, || glibc::pthread_rwlock_rdlock(lock), ours) }
+    })
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_rwlock_tryrdlock(lock: *mut pthread_rwlock_t) -> c_int {
-    let ours = |lock: &RwLock| status(lock.try_lock(Access::Read));
-    // SAFETY: the C contract.
-    unsafe { dispatch(lock, || glibc::pthread_rwlock_tryrdlock(lock), ours) }
+    observed::taking(Kind::ReadLock, lock, Patience::Limited, move || {
+        let ours = |lock: &RwLock| status(lock.try_lock(Access::Read));
+        // SAFETY: the C contract.
+        unsafe { dispatch(lock, || glibc::pthread_rwlock_tryrdlock(lock), ours) }
+    })
 }
 
 #[unsafe(no_mangle)]
@@ -81,32 +89,39 @@ pub unsafe extern "C-unwind" fn pthread_rwlock_clockrdlock(
     clock: clockid_t,
     time: *const timespec,
 ) -> c_int {
-    // SAFETY: the C contract.
-    let deadline = unsafe { deadline(clock, time) };
-    let ours =
-        |lock: &RwLock| status(deadline.and_then(|until| lock.lock_until(Access::Read, &until)));
-    // SAFETY: the C contract.
-    unsafe {
-        dispatch(
-            lock,
-            || glibc::pthread_rwlock_clockrdlock(lock, clock, time),
-            ours,
-        )
-    }
+    observed::taking(Kind::ReadLock, lock, Patience::Limited, move || {
+        // SAFETY: the C contract.
+        let deadline = unsafe { deadline(clock, time) };
+        let ours = |lock: &RwLock| {
+            status(deadline.and_then(|until| lock.lock_until(Access::Read, &until)))
+        };
+        // SAFETY: the C contract.
+        unsafe {
+            dispatch(
+                lock,
+                || glibc::pthread_rwlock_clockrdlock(lock, clock, time),
+                ours,
+            )
+        }
+    })
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_rwlock_wrlock(lock: *mut pthread_rwlock_t) -> c_int {
-    let ours = |lock: &RwLock| status(lock.lock_until(Access::Write, &Deadline::NEVER));
-    // SAFETY: the C contract.
-    unsafe { dispatch(lock, || glibc::pthread_rwlock_wrlock(lock), ours) }
+    observed::taking(Kind::WriteLock, lock, Patience::Endless, move || {
+        let ours = |lock: &RwLock| status(lock.lock_until(Access::Write, &Deadline::NEVER));
+        // SAFETY: the C contract.
+        unsafe { dispatch(lock, || glibc::pthread_rwlock_wrlock(lock), ours) }
+    })
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_rwlock_trywrlock(lock: *mut pthread_rwlock_t) -> c_int {
-    let ours = |lock: &RwLock| status(lock.try_lock(Access::Write));
-    // SAFETY: the C contract.
-    unsafe { dispatch(lock, || glibc::pthread_rwlock_trywrlock(lock), ours) }
+    observed::taking(Kind::WriteLock, lock, Patience::Limited, move || {
+        let ours = |lock: &RwLock| status(lock.try_lock(Access::Write));
+        // SAFETY: the C contract.
+        unsafe { dispatch(lock, || glibc::pthread_rwlock_trywrlock(lock), ours) }
+    })
 }
 
 #[unsafe(no_mangle)]
@@ -124,25 +139,30 @@ pub unsafe extern "C-unwind" fn pthread_rwlock_clockwrlock(
     clock: clockid_t,
     time: *const timespec,
 ) -> c_int {
-    // SAFETY: the C contract.
-    let deadline = unsafe { deadline(clock, time) };
-    let ours =
-        |lock: &RwLock| status(deadline.and_then(|until| lock.lock_until(Access::Write, &until)));
-    // SAFETY: the C contract.
-    unsafe {
-        dispatch(
-            lock,
-            || glibc::pthread_rwlock_clockwrlock(lock, clock, time),
-            ours,
-        )
-    }
+    observed::taking(Kind::WriteLock, lock, Patience::Limited, move || {
+        // SAFETY: the C contract.
+        let deadline = unsafe { deadline(clock, time) };
+        let ours = |lock: &RwLock| {
+            status(deadline.and_then(|until| lock.lock_until(Access::Write, &until)))
+        };
+        // SAFETY: the C contract.
+        unsafe {
+            dispatch(
+                lock,
+                || glibc::pthread_rwlock_clockwrlock(lock, clock, time),
+                ours,
+            )
+        }
+    })
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_rwlock_unlock(lock: *mut pthread_rwlock_t) -> c_int {
-    let ours = |lock: &RwLock| status(lock.unlock());
-    // SAFETY: the C contract.
-    unsafe { dispatch(lock, || glibc::pthread_rwlock_unlock(lock), ours) }
+    observed::releasing(Kind::WriteLock, lock, move || {
+        let ours = |lock: &RwLock| status(lock.unlock());
+        // SAFETY: the C contract.
+        unsafe { dispatch(lock, || glibc::pthread_rwlock_unlock(lock), ours) }
+    })
 }
 
 #[unsafe(no_mangle)]

@@ -1,10 +1,12 @@
 //! Semaphores.
 
 use super::convert::{deadline, object, status_in_errno, store};
+use super::observed;
 use crate::sync::{Semaphore, named_semaphore};
 use crate::sys::Result;
 use crate::sys::futex::Scope;
 use crate::wait::Deadline;
+use crate::watch::{self, Kind};
 use core::ffi::CStr;
 use libc::{c_char, c_int, c_uint, clockid_t, mode_t, sem_t, timespec};
 
@@ -16,16 +18,24 @@ unsafe fn c_string<'a>(name: *const c_char) -> Result<&'a CStr> {
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn sem_init(semaphore: *mut sem_t, shared: c_int, value: c_uint) -> c_int {
-    let new = Semaphore::new(value, Scope::shared_if(shared != 0));
-    // SAFETY: the C contract.
-    status_in_errno(new.and_then(|new| unsafe { store(semaphore, new) }))
+pub unsafe extern "C-unwind" fn sem_init(
+    semaphore: *mut sem_t,
+    shared: c_int,
+    value: c_uint,
+) -> c_int {
+    observed::confirming(watch::created, Kind::Semaphore, semaphore, move || {
+        let new = Semaphore::new(value, Scope::shared_if(shared != 0));
+        // SAFETY: the C contract.
+        status_in_errno(new.and_then(|new| unsafe { store(semaphore, new) }))
+    })
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn sem_destroy(semaphore: *mut sem_t) -> c_int {
-    // SAFETY: the C contract.
-    status_in_errno(unsafe { object::<_, Semaphore>(semaphore) }.map(drop))
+pub unsafe extern "C-unwind" fn sem_destroy(semaphore: *mut sem_t) -> c_int {
+    observed::destroying(Kind::Semaphore, semaphore, move || {
+        // SAFETY: the C contract.
+        status_in_errno(unsafe { object::<_, Semaphore>(semaphore) }.map(drop))
+    })
 }
 
 #[unsafe(no_mangle)]
@@ -39,7 +49,10 @@ pub unsafe extern "C" fn sem_open(
     // SAFETY: the C contract.
     match unsafe { c_string(name) }.and_then(|name| named_semaphore::open(name, flags, mode, value))
     {
-        Ok(semaphore) => semaphore.as_ptr().cast(),
+        Ok(semaphore) => {
+            watch::created(Kind::Semaphore, semaphore.as_ptr() as usize);
+            semaphore.as_ptr().cast()
+        }
         Err(error) => {
             error.set();
             libc::SEM_FAILED
@@ -60,21 +73,27 @@ pub unsafe extern "C" fn sem_unlink(name: *const c_char) -> c_int {
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn sem_post(semaphore: *mut sem_t) -> c_int {
-    // SAFETY: the C contract.
-    status_in_errno(unsafe { object(semaphore) }.and_then(Semaphore::post))
+    observed::announcing(watch::signalling, Kind::Semaphore, semaphore, move || {
+        // SAFETY: the C contract.
+        status_in_errno(unsafe { object(semaphore) }.and_then(Semaphore::post))
+    })
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn sem_wait(semaphore: *mut sem_t) -> c_int {
-    // SAFETY: the C contract.
-    let semaphore = unsafe { object::<_, Semaphore>(semaphore) };
-    status_in_errno(semaphore.and_then(|semaphore| semaphore.wait_until(&Deadline::NEVER)))
+    observed::announcing(watch::using, Kind::Semaphore, semaphore, move || {
+        // SAFETY: the C contract.
+        let semaphore = unsafe { object::<_, Semaphore>(semaphore) };
+        status_in_errno(semaphore.and_then(|semaphore| semaphore.wait_until(&Deadline::NEVER)))
+    })
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn sem_trywait(semaphore: *mut sem_t) -> c_int {
-    // SAFETY: the C contract.
-    status_in_errno(unsafe { object(semaphore) }.and_then(Semaphore::try_wait))
+pub unsafe extern "C-unwind" fn sem_trywait(semaphore: *mut sem_t) -> c_int {
+    observed::confirming(watch::using, Kind::Semaphore, semaphore, move || {
+        // SAFETY: the C contract.
+        status_in_errno(unsafe { object(semaphore) }.and_then(Semaphore::try_wait))
+    })
 }
 
 #[unsafe(no_mangle)]
@@ -92,10 +111,12 @@ pub unsafe extern "C-unwind" fn sem_clockwait(
     clock: clockid_t,
     time: *const timespec,
 ) -> c_int {
-    // SAFETY: the C contract.
-    let (semaphore, deadline) =
-        unsafe { (object::<_, Semaphore>(semaphore), deadline(clock, time)) };
-    status_in_errno(semaphore.and_then(|semaphore| semaphore.wait_until(&deadline?)))
+    observed::announcing(watch::using, Kind::Semaphore, semaphore, move || {
+        // SAFETY: the C contract.
+        let (semaphore, deadline) =
+            unsafe { (object::<_, Semaphore>(semaphore), deadline(clock, time)) };
+        status_in_errno(semaphore.and_then(|semaphore| semaphore.wait_until(&deadline?)))
+    })
 }
 
 #[unsafe(no_mangle)]

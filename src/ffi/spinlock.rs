@@ -1,37 +1,52 @@
 //! Spinlocks.
 
 use super::convert::{object, status, store};
+use super::observed::{self, Patience};
 use crate::sync::Spinlock;
+use crate::watch::{self, Kind};
 use libc::{c_int, pthread_spinlock_t};
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn pthread_spin_init(lock: *mut pthread_spinlock_t, sharing: c_int) -> c_int {
-    // Private and shared spinlocks are the same.
-    let _ = sharing;
-    // SAFETY: the C contract.
-    status(unsafe { store(lock, Spinlock::new()) })
+pub unsafe extern "C-unwind" fn pthread_spin_init(
+    lock: *mut pthread_spinlock_t,
+    sharing: c_int,
+) -> c_int {
+    observed::confirming(watch::created, Kind::Spinlock, lock, move || {
+        // Private and shared spinlocks are the same.
+        let _ = sharing;
+        // SAFETY: the C contract.
+        status(unsafe { store(lock, Spinlock::new()) })
+    })
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn pthread_spin_destroy(lock: *mut pthread_spinlock_t) -> c_int {
-    // SAFETY: the C contract.
-    status(unsafe { object::<_, Spinlock>(lock) }.map(drop))
+pub unsafe extern "C-unwind" fn pthread_spin_destroy(lock: *mut pthread_spinlock_t) -> c_int {
+    observed::destroying(Kind::Spinlock, lock, move || {
+        // SAFETY: the C contract.
+        status(unsafe { object::<_, Spinlock>(lock) }.map(drop))
+    })
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_spin_lock(lock: *mut pthread_spinlock_t) -> c_int {
-    // SAFETY: the C contract.
-    status(unsafe { object(lock) }.map(Spinlock::lock))
+    observed::taking(Kind::Spinlock, lock, Patience::Endless, move || {
+        // SAFETY: the C contract.
+        status(unsafe { object(lock) }.map(Spinlock::lock))
+    })
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn pthread_spin_trylock(lock: *mut pthread_spinlock_t) -> c_int {
-    // SAFETY: the C contract.
-    status(unsafe { object(lock) }.and_then(Spinlock::try_lock))
+pub unsafe extern "C-unwind" fn pthread_spin_trylock(lock: *mut pthread_spinlock_t) -> c_int {
+    observed::taking(Kind::Spinlock, lock, Patience::Limited, move || {
+        // SAFETY: the C contract.
+        status(unsafe { object(lock) }.and_then(Spinlock::try_lock))
+    })
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn pthread_spin_unlock(lock: *mut pthread_spinlock_t) -> c_int {
-    // SAFETY: the C contract.
-    status(unsafe { object(lock) }.map(Spinlock::unlock))
+pub unsafe extern "C-unwind" fn pthread_spin_unlock(lock: *mut pthread_spinlock_t) -> c_int {
+    observed::releasing(Kind::Spinlock, lock, move || {
+        // SAFETY: the C contract.
+        status(unsafe { object(lock) }.map(Spinlock::unlock))
+    })
 }

@@ -1,8 +1,8 @@
 //! What runs when the library is loaded. Lock calls can come earlier, and do not depend on it.
 
-use crate::options;
 use crate::sys::syscall::write_error_line;
 use crate::sys::{fork, glibc};
+use crate::{options, watch};
 use std::io::Write;
 use std::panic::{self, PanicHookInfo};
 
@@ -16,6 +16,7 @@ extern "C" fn start() {
     fork::install_handlers();
     glibc::resolve_all();
     options::load();
+    watch::start();
 }
 
 /// The entry points let unwinding through for cancellation's sake, so a panic has to stop here.

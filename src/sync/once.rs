@@ -60,6 +60,7 @@ impl Once {
             if is_running_here(word) {
                 self.await_change(word);
             } else if (self.0.compare_exchange(word, running, Acquire, Relaxed)).is_ok() {
+                watch::acquired(watch::Kind::Once, identity(self), true);
                 cancel::with_cleanup_or_throw(|| self.finish(NOT_RUN), initialise);
                 return self.finish(DONE);
             }
@@ -79,6 +80,7 @@ impl Once {
     }
 
     fn finish(&self, word: u32) {
+        watch::releasing(watch::Kind::Once, identity(self));
         let address = self.0.address();
         if self.0.swap(word, Release) & SLEEPERS != 0 {
             futex::wake(address, EVERYONE, Scope::Private);

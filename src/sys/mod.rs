@@ -11,6 +11,7 @@ pub mod glibc;
 pub mod hint;
 #[cfg(loom)]
 pub mod model;
+pub mod observe;
 pub mod pages;
 pub mod process;
 pub mod robust;

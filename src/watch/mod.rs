@@ -1,43 +1,142 @@
 //! The events that deadlock detection and profiling record.
+//!
+//! Every wait is noted in the thread's own storage, for `syncscope inspect`. All else costs one
+//! branch until a setting turns it on. The hooks may run inside `malloc`, the unwinder or a signal
+//! handler, so they take no lock and allocate nothing, and a full table only drops the event.
+//!
+//! An `address` is that of a live object of the given kind, and is never 0.
 
-use crate::sys::tls::per_thread;
-use core::cell::Cell;
+mod attach;
+mod holds;
+mod identity;
+mod order;
+mod profile;
+mod stack;
+mod watchdog;
+mod watcher;
 
-#[derive(Clone, Copy)]
-#[repr(u8)]
-pub enum Kind {
-    Mutex = 1,
-    Condvar,
-    Semaphore,
-    ReadLock,
-    WriteLock,
-    Barrier,
-    Spinlock,
-    Once,
-    SemaphoreSet,
-    Waitable,
-    Channel,
+pub use holds::{Release, Taking};
+pub use rsync_posix_formats::watch::Kind;
+
+use crate::options;
+use crate::sys::observe;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use rsync_posix_formats::watch::Mode;
+use watcher::{Watcher, local};
+
+/// Relaxed: `attach` publishes the settings by itself.
+static IS_ON: AtomicBool = AtomicBool::new(false);
+
+#[inline(always)]
+pub fn is_on() -> bool {
+    IS_ON.load(Relaxed)
 }
 
-#[repr(C)]
-struct CurrentWait {
-    address: Cell<usize>,
-    kind: Cell<u8>,
-    timed: Cell<bool>,
+/// Acts on the settings. Called once, when the library is loaded.
+pub fn start() {
+    let options::Diagnostics {
+        on_deadlock,
+        session,
+    } = *options::diagnostics();
+    if session.is_none() && on_deadlock.is_none() {
+        return;
+    }
+    if attach::configure(session) {
+        IS_ON.store(true, Relaxed);
+        // Under the command, it is the command that looks for deadlocks.
+        if let (None, Some(response)) = (session, on_deadlock) {
+            watchdog::start(response);
+        }
+    }
 }
 
-per_thread!(fn current_wait() -> CurrentWait);
-
-/// Notes, for a reader outside the process, that the thread waits for the object at `address`.
-#[inline]
+/// The thread is about to wait. The calling frame must last until [`end_wait`].
+#[inline(always)]
 pub fn begin_wait(kind: Kind, address: usize, timed: bool) {
-    let wait = current_wait();
-    wait.kind.set(kind as u8);
-    wait.timed.set(timed);
-    wait.address.set(address);
+    #[cold]
+    #[inline(never)]
+    fn publish() {
+        if let Some(wait) = local().wait.read() {
+            Watcher::with(|watcher| watcher.begin_wait(wait));
+        }
+    }
+    let registers = observe::registers();
+    local().wait.begin(kind, address as u64, timed, registers);
+    if is_on() {
+        publish();
+    }
 }
 
-#[inline]
+#[inline(always)]
 pub fn end_wait() {
-    current_wait().address.set(0);
+    local().wait.end();
+    when_on(Watcher::end_wait);
+}
+
+/// The thread has taken a lock. `blocking` is false if it would have given up in the end.
+#[inline(always)]
+pub fn acquired(kind: Kind, address: usize, blocking: bool) {
+    when_on(move |watcher| watcher.hold(&watcher.prepare(kind, address as u64, blocking)));
+}
+
+/// The thread is about to release a lock.
+#[inline(always)]
+pub fn releasing(kind: Kind, address: usize) {
+    when_on(move |watcher| watcher.release(kind, address as u64).finish());
+}
+
+/// The thread is about to wake those who wait for an object that nobody owns.
+#[inline(always)]
+pub fn signalling(kind: Kind, address: usize) {
+    when_on_in(Mode::Profile, move |watcher| {
+        watcher.charge_signal(kind, address as u64)
+    });
+}
+
+/// The thread makes a call that may wait for an object that nobody owns.
+#[inline(always)]
+pub fn using(kind: Kind, address: usize) {
+    when_on_in(Mode::Profile, move |watcher| {
+        watcher.count_use(kind, address as u64)
+    });
+}
+
+#[inline(always)]
+pub fn created(kind: Kind, address: usize) {
+    when_on(move |watcher| watcher.create(kind, address as u64));
+}
+
+/// The thread is about to try to destroy a lock.
+#[inline(always)]
+pub fn destroying(kind: Kind, address: usize) {
+    when_on_in(Mode::Check, move |watcher| {
+        watcher.check_destruction(kind, address as u64)
+    });
+}
+
+/// The object is no more; its memory is not touched.
+#[inline(always)]
+pub fn destroyed(_kind: Kind, address: usize) {
+    when_on(move |watcher| watcher.forget(address as u64));
+}
+
+#[inline(always)]
+fn when_on(event: impl FnOnce(Watcher)) {
+    #[cold]
+    #[inline(never)]
+    fn record(event: impl FnOnce(Watcher)) {
+        Watcher::with(event);
+    }
+    if is_on() {
+        record(event);
+    }
+}
+
+#[inline(always)]
+fn when_on_in(mode: Mode, event: impl FnOnce(Watcher)) {
+    when_on(move |watcher| {
+        if watcher.mode == mode {
+            event(watcher);
+        }
+    });
 }

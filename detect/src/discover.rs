@@ -1,0 +1,120 @@
+//! Finds, in the memory of a process, what it has not been asked to tell.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use rsync_posix_formats::watch::{Region, Wait, Waiting};
+
+use crate::naming::Module;
+use crate::procfs::{self, Mapping};
+use crate::{Pid, Recording};
+
+const PAGE: u64 = 4096;
+/// The most thread-local storage that may lie between a control block and our record.
+const SEARCH_LIMIT: u64 = 16 << 20;
+
+pub fn read_words<const N: usize>(memory: &File, address: u64) -> Option<[u64; N]> {
+    let mut words = [[0; 8]; N];
+    memory
+        .read_exact_at(words.as_flattened_mut(), address)
+        .ok()?;
+    Some(words.map(u64::from_ne_bytes))
+}
+
+/// Reads the wait records in the threads' local storage; `None` if no thread has ever waited.
+pub fn waits(memory: &File, maps: &[Mapping], threads: &[Pid]) -> Option<BTreeMap<Pid, Waiting>> {
+    let blocks: Vec<(Pid, u64)> = threads
+        .iter()
+        .filter_map(|&tid| Some((tid, procfs::control_block(tid)?)))
+        .collect();
+    // The distance is the same in all threads. Try a short search in each before a long one.
+    let distance = [4 * PAGE, SEARCH_LIMIT].into_iter().find_map(|limit| {
+        blocks.iter().find_map(|&(_, block)| {
+            let mapping = maps
+                .iter()
+                .find(|mapping| mapping.addresses.contains(&block))?;
+            let floor = mapping.addresses.start.max(block.saturating_sub(limit));
+            Some(block - find_seal(memory, floor, block)?)
+        })
+    })?;
+    let read = |(tid, block): (Pid, u64)| {
+        let address = block.checked_sub(distance)?;
+        let words =
+            read_words(memory, address).filter(|words| words[0] == Wait::seal_at(address))?;
+        Some((tid, Wait::decode(words)?))
+    };
+    Some(blocks.into_iter().filter_map(read).collect())
+}
+
+fn find_seal(memory: &File, floor: u64, block: u64) -> Option<u64> {
+    (floor / PAGE..=block / PAGE).rev().find_map(|page| {
+        let words: [u64; PAGE as usize / 8] = read_words(memory, page * PAGE)?;
+        let mut places = (page * PAGE..block).step_by(8).zip(words);
+        places
+            .find(|&(address, word)| word == Wait::seal_at(address))
+            .map(|found| found.0)
+    })
+}
+
+/// A copy of the region of a process that is being watched. A child of `fork` also has its
+/// parent's.
+pub fn recording(memory: &File, maps: &[Mapping], pid: Pid) -> Option<Recording> {
+    let name = format!("/memfd:{}", Region::FILE_NAME.to_str().ok()?);
+    maps.iter()
+        .filter(|mapping| mapping.offset == 0 && mapping.path == Path::new(&name))
+        .filter_map(|mapping| Recording::copy(memory, mapping.addresses.start).ok())
+        .find(|recording| recording.pid() == pid)
+}
+
+/// The ELF files that the process of thread `tid` has mapped.
+pub fn modules(memory: &File, maps: &[Mapping], tid: Pid) -> Vec<Module> {
+    let root = (!procfs::shares_namespace(tid, "mnt")).then(|| format!("/proc/{tid}/root"));
+    let executable = PathBuf::from(format!("/proc/{tid}/exe"));
+    let module = |mapping: &Mapping| {
+        let (first, last) = loaded_span(memory, mapping.addresses.start)?;
+        let bias = mapping.addresses.start.wrapping_sub(first);
+        let contents = if mapping.deleted {
+            // Whatever has its name now is another file.
+            let target = fs::read_link(&executable)
+                .unwrap_or_default()
+                .into_os_string();
+            let is_executable = target.as_encoded_bytes().strip_suffix(b" (deleted)")
+                == Some(mapping.path.as_os_str().as_encoded_bytes());
+            is_executable.then(|| executable.clone())
+        } else if let Some(root) = &root {
+            Some(Path::new(root).join(mapping.path.strip_prefix("/").ok()?))
+        } else {
+            Some(mapping.path.clone())
+        };
+        let addresses = mapping.addresses.start..bias.wrapping_add(last);
+        Some(Module {
+            addresses,
+            bias,
+            path: mapping.path.clone(),
+            contents,
+        })
+    };
+    let is_file_start = |it: &&Mapping| it.offset == 0 && !it.shared && it.file.inode != 0;
+    maps.iter()
+        .filter(is_file_start)
+        .filter_map(module)
+        .collect()
+}
+
+/// The range of addresses, as the file has them, of the ELF image that begins at `start`.
+fn loaded_span(memory: &File, start: u64) -> Option<(u64, u64)> {
+    let header: [u64; 8] = read_words(memory, start)?;
+    if !header[0].to_le_bytes().starts_with(b"\x7fELF\x02") {
+        return None;
+    }
+    let (table, count) = (start.checked_add(header[4])?, u64::from(header[7] as u16));
+    let segments = (0..count)
+        .map_while(|index| read_words::<7>(memory, table.checked_add(56 * index)?))
+        .filter(|segment| segment[0] as u32 == libc::PT_LOAD)
+        .map(|[_, _, address, _, _, size, _]| {
+            (address / PAGE * PAGE, address.saturating_add(size))
+        });
+    segments.reduce(|span, segment| (span.0.min(segment.0), span.1.max(segment.1)))
+}

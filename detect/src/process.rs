@@ -1,0 +1,200 @@
+//! One look at one process.
+
+use std::cell::OnceCell;
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::rc::Rc;
+
+use rsync_posix_formats::watch::{Kind, Thread, Waiting};
+
+use crate::naming::Module;
+use crate::procfs::{self, FileId, FutexSleep, Mapping, Stat, Status};
+use crate::{Pid, Recording, discover};
+
+/// Names an object across processes, which may map it at different addresses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Place {
+    Private { pid: Pid, address: u64 },
+    Shared { file: FileId, offset: u64 },
+}
+
+pub struct Process {
+    pub pid: Pid,
+    /// The live threads, in order, without the library's own.
+    pub threads: Vec<Pid>,
+    pub waits: BTreeMap<Pid, Waiting>,
+    pub recording: Option<Rc<Recording>>,
+    /// Whether the library has left any trace in it.
+    pub has_records: bool,
+    /// A thread through which to read: the leader may have ended.
+    reader: Pid,
+    memory: File,
+    maps: OnceCell<Vec<Mapping>>,
+    modules: OnceCell<Vec<Module>>,
+    control_blocks: OnceCell<BTreeMap<u64, Pid>>,
+    /// From the ids in the process's own PID namespace to ours, if that is another.
+    foreign_ids: OnceCell<Option<BTreeMap<Pid, Pid>>>,
+}
+
+impl Process {
+    /// Takes the waits from `recording`, or else finds them in the process's memory.
+    pub fn open(pid: Pid, recording: Option<Rc<Recording>>) -> io::Result<Self> {
+        let threads = procfs::live_threads(pid);
+        let reader = *threads.first().ok_or(io::ErrorKind::NotFound)?;
+        let mut process = Self {
+            pid,
+            threads,
+            waits: BTreeMap::new(),
+            has_records: recording.is_some(),
+            recording,
+            reader,
+            memory: File::open(format!("/proc/{reader}/mem"))?,
+            maps: OnceCell::new(),
+            modules: OnceCell::new(),
+            control_blocks: OnceCell::new(),
+            foreign_ids: OnceCell::new(),
+        };
+        if let Some(recording) = &process.recording {
+            let wait = |thread: &Thread| Some((thread.who.tid.get(), thread.wait.read()?));
+            process.waits = recording.threads().iter().filter_map(wait).collect();
+        } else {
+            let waits = discover::waits(&process.memory, process.maps(), &process.threads);
+            process.has_records = waits.is_some();
+            process.waits = waits.unwrap_or_default();
+            process.recording =
+                discover::recording(&process.memory, process.maps(), pid).map(Rc::new);
+        }
+        for ours in process
+            .recording
+            .iter()
+            .flat_map(|it| &it.header.own_threads)
+        {
+            process.threads.retain(|&tid| tid != ours.get());
+        }
+        process
+            .waits
+            .retain(|tid, _| process.threads.binary_search(tid).is_ok());
+        Ok(process)
+    }
+
+    pub fn has_thread(&self, tid: Pid) -> bool {
+        self.threads.binary_search(&tid).is_ok()
+    }
+
+    /// Our id for the thread that the process calls `own_id`, if that is one of its own.
+    pub fn thread_called(&self, own_id: Pid) -> Option<Pid> {
+        match self.foreign_ids() {
+            Some(ids) => ids.get(&own_id).copied(),
+            None => self.has_thread(own_id).then_some(own_id),
+        }
+    }
+
+    pub fn foreign_ids(&self) -> Option<&BTreeMap<Pid, Pid>> {
+        let pair = |&tid: &Pid| Some((Status::of(tid)?.own_id()?, tid));
+        let is_foreign = || !procfs::shares_namespace(self.reader, "pid");
+        let ids = || is_foreign().then(|| self.threads.iter().filter_map(pair).collect());
+        self.foreign_ids.get_or_init(ids).as_ref()
+    }
+
+    pub fn read_u32(&self, address: u64) -> Option<u32> {
+        let mut bytes = [0; 4];
+        self.memory.read_exact_at(&mut bytes, address).ok()?;
+        Some(u32::from_ne_bytes(bytes))
+    }
+
+    pub fn read_u64(&self, address: u64) -> Option<u64> {
+        discover::read_words(&self.memory, address).map(|[word]| word)
+    }
+
+    pub fn memory(&self) -> &File {
+        &self.memory
+    }
+
+    pub fn maps(&self) -> &[Mapping] {
+        self.maps.get_or_init(|| Mapping::all(self.reader))
+    }
+
+    pub fn mapping_at(&self, address: u64) -> Option<&Mapping> {
+        let maps = self.maps();
+        let mapping = maps.get(maps.partition_point(|it| it.addresses.end <= address))?;
+        mapping.addresses.contains(&address).then_some(mapping)
+    }
+
+    pub fn module_at(&self, address: u64) -> Option<&Module> {
+        let all = self
+            .modules
+            .get_or_init(|| discover::modules(&self.memory, self.maps(), self.reader));
+        all.iter()
+            .find(|module| module.addresses.contains(&address))
+    }
+
+    pub fn place_of(&self, address: u64) -> Place {
+        match self.mapping_at(address) {
+            Some(Mapping {
+                shared: true,
+                file,
+                offset,
+                addresses,
+                ..
+            }) => Place::Shared {
+                file: *file,
+                offset: offset + (address - addresses.start),
+            },
+            _ => Place::Private {
+                pid: self.pid,
+                address,
+            },
+        }
+    }
+
+    /// Every address at which this process has the object at `place`.
+    pub fn addresses_of(&self, place: Place) -> Vec<u64> {
+        match place {
+            Place::Private { pid, address } => {
+                (pid == self.pid).then_some(address).into_iter().collect()
+            }
+            Place::Shared { file, offset } => {
+                let address = |mapping: &Mapping| {
+                    let address = mapping
+                        .addresses
+                        .start
+                        .checked_add(offset.checked_sub(mapping.offset)?)?;
+                    mapping.addresses.contains(&address).then_some(address)
+                };
+                self.maps()
+                    .iter()
+                    .filter(|it| it.shared && it.file == file)
+                    .filter_map(address)
+                    .collect()
+            }
+        }
+    }
+
+    /// Whether a thread's recorded wait is real. It is not if the thread has been woken, is in a
+    /// signal handler, or has left the wait by `longjmp`.
+    pub fn is_in_wait(&self, tid: Pid) -> bool {
+        self.waits.get(&tid).is_some_and(|wait| {
+            let spins = matches!(wait.kind, Kind::Spinlock | Kind::Lock);
+            (spins && Stat::of(tid).is_some_and(|stat| !stat.is_stopped()))
+                || FutexSleep::of(tid).is_some_and(|sleep| self.owner_of(sleep.word).is_none())
+        })
+    }
+
+    /// The thread that `tid` sleeps for in `pthread_join`, with no deadline.
+    pub fn joined_by(&self, tid: Pid) -> Option<Pid> {
+        self.owner_of(FutexSleep::of(tid).filter(|sleep| !sleep.timed)?.word)
+    }
+
+    /// The thread in whose control block `word` lies.
+    fn owner_of(&self, word: u64) -> Option<Pid> {
+        const REACH: u64 = 512;
+        let block = |&tid: &Pid| Some((procfs::control_block(tid)?, tid));
+        let blocks = self
+            .control_blocks
+            .get_or_init(|| self.threads.iter().filter_map(block).collect());
+        let mut near = blocks.range(word.saturating_sub(REACH)..word.saturating_add(REACH));
+        near.next().map(|(_, &tid)| tid)
+    }
+}

@@ -1,0 +1,249 @@
+//! What the kernel tells about processes and threads.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use crate::Pid;
+
+/// The numbered entries of a directory, in order.
+pub fn numbered(directory: &str) -> Vec<Pid> {
+    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
+    let mut ids: Vec<Pid> = entries
+        .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
+        .collect();
+    ids.sort_unstable();
+    ids
+}
+
+/// A file of a thread. `/proc/TID` works for any thread, though only leaders are listed there.
+fn read(tid: Pid, file: &str) -> Option<String> {
+    let bytes = fs::read(format!("/proc/{tid}/task/{tid}/{file}")).ok()?;
+    Some(String::from_utf8_lossy(&bytes).into_owned())
+}
+
+pub fn thread_name(tid: Pid) -> Option<String> {
+    let mut name = read(tid, "comm")?;
+    name.pop();
+    Some(name)
+}
+
+/// From a thread's `stat` file.
+pub struct Stat {
+    state: char,
+    pub parent: Pid,
+    /// It was forked and has not called `exec` since.
+    pub is_fork: bool,
+    pub start_time: u64,
+}
+
+impl Stat {
+    pub fn of(tid: Pid) -> Option<Self> {
+        const PF_FORKNOEXEC: u64 = 0x40;
+        let text = read(tid, "stat")?;
+        let fields: Vec<&str> = text.rsplit_once(") ")?.1.split(' ').collect();
+        let number = |index: usize| fields.get(index)?.parse::<u64>().ok();
+        Some(Self {
+            state: fields.first()?.chars().next()?,
+            parent: number(1)? as Pid,
+            is_fork: number(6)? & PF_FORKNOEXEC != 0,
+            start_time: number(19)?,
+        })
+    }
+
+    pub fn has_ended(&self) -> bool {
+        matches!(self.state, 'Z' | 'X')
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        matches!(self.state, 'T' | 't')
+    }
+
+    pub fn is_asleep(&self) -> bool {
+        self.state == 'S'
+    }
+}
+
+/// The threads of a process that have not ended. Only a leader lingers after its end.
+pub fn live_threads(pid: Pid) -> Vec<Pid> {
+    let mut threads = numbered(&format!("/proc/{pid}/task"));
+    if Stat::of(pid).is_none_or(|leader| leader.has_ended()) {
+        threads.retain(|&tid| tid != pid);
+    }
+    threads
+}
+
+/// Whether a thread is certainly over. `/proc` alone cannot say: it may hide other users.
+pub fn has_ended(tid: Pid) -> bool {
+    Stat::of(tid)
+        .map(|stat| stat.has_ended())
+        .unwrap_or_else(|| {
+            // SAFETY: signal 0 only checks that the id is in use.
+            let failed = unsafe { libc::kill(tid as libc::pid_t, 0) } != 0;
+            failed && std::io::Error::last_os_error().raw_os_error() == Some(libc::ESRCH)
+        })
+}
+
+pub fn is_thread_of(pid: Pid, tid: Pid) -> bool {
+    Status::of(tid).and_then(|status| status.process()) == Some(pid) && !has_ended(tid)
+}
+
+/// A thread's `status` file.
+pub struct Status(String);
+
+impl Status {
+    pub fn of(tid: Pid) -> Option<Self> {
+        read(tid, "status").map(Self)
+    }
+
+    fn last_word(&self, field: &str) -> Option<&str> {
+        let value = self
+            .0
+            .lines()
+            .find_map(|line| line.strip_prefix(field)?.strip_prefix(':'))?;
+        value.split_whitespace().next_back()
+    }
+
+    pub fn process(&self) -> Option<Pid> {
+        self.last_word("Tgid")?.parse().ok()
+    }
+
+    /// The id by which the thread knows itself, in its own PID namespace.
+    pub fn own_id(&self) -> Option<Pid> {
+        self.last_word("NSpid")?.parse().ok()
+    }
+
+    /// The signals that would run a handler in this thread; bit 0 is signal 1.
+    pub fn handled_signals(&self) -> Option<u64> {
+        let mask = |field| u64::from_str_radix(self.last_word(field)?, 16).ok();
+        Some(mask("SigCgt")? & !mask("SigBlk")?)
+    }
+}
+
+/// Whether a thread is in our own namespace of the given kind, as far as we may know.
+pub fn shares_namespace(tid: Pid, kind: &str) -> bool {
+    let ours = fs::read_link(format!("/proc/thread-self/ns/{kind}")).ok();
+    fs::read_link(format!("/proc/{tid}/ns/{kind}")).map_or(true, |theirs| Some(theirs) == ours)
+}
+
+/// The futex call in which a thread sleeps.
+pub struct FutexSleep {
+    pub word: u64,
+    pub timed: bool,
+}
+
+impl FutexSleep {
+    pub fn of(tid: Pid) -> Option<Self> {
+        let text = read(tid, "syscall")?;
+        let mut fields = text.split(' ');
+        let call: libc::c_long = fields.next()?.parse().ok()?;
+        let mut arguments = fields.map(|field| u64::from_str_radix(field.get(2..)?, 16).ok());
+        let sleep = Self {
+            word: arguments.next()??,
+            timed: arguments.nth(2)?? != 0,
+        };
+        let is_futex = call == libc::SYS_futex || call == libc::SYS_futex_waitv;
+        // A stopped thread shows its call too, but may already have been woken.
+        (is_futex && Stat::of(tid)?.is_asleep()).then_some(sleep)
+    }
+}
+
+/// An address inside a thread's control block: the head of the robust list that glibc registers.
+pub fn control_block(tid: Pid) -> Option<u64> {
+    let (mut head, mut size) = (0u64, 0usize);
+    // SAFETY: both pointers are to live words of the right size.
+    let result =
+        unsafe { libc::syscall(libc::SYS_get_robust_list, tid, &raw mut head, &raw mut size) };
+    (result == 0 && head != 0).then_some(head)
+}
+
+/// Names a file across processes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct FileId {
+    pub device: u64,
+    pub inode: u64,
+}
+
+/// A line of `/proc/PID/maps`.
+#[derive(Debug, PartialEq)]
+pub struct Mapping {
+    pub addresses: Range<u64>,
+    pub shared: bool,
+    pub offset: u64,
+    pub file: FileId,
+    pub path: PathBuf,
+    pub deleted: bool,
+}
+
+impl Mapping {
+    pub fn all(tid: Pid) -> Vec<Self> {
+        let text = fs::read(format!("/proc/{tid}/maps")).unwrap_or_default();
+        text.split(|&byte| byte == b'\n')
+            .filter_map(Self::parse)
+            .collect()
+    }
+
+    fn parse(line: &[u8]) -> Option<Self> {
+        let mut fields = line.splitn(6, |&byte| byte == b' ');
+        let mut word = || str::from_utf8(fields.next()?).ok();
+        let hex = |text| u64::from_str_radix(text, 16).ok();
+        let (start, end) = word()?.split_once('-')?;
+        let shared = word()?.ends_with('s');
+        let offset = hex(word()?)?;
+        let (major, minor) = word()?.split_once(':')?;
+        let device = libc::makedev(hex(major)? as u32, hex(minor)? as u32);
+        let file = FileId {
+            device,
+            inode: word()?.parse().ok()?,
+        };
+        let path = fields.next().unwrap_or_default().trim_ascii_start();
+        let unlinked = path.strip_suffix(b" (deleted)");
+        Some(Self {
+            addresses: hex(start)?..hex(end)?,
+            shared,
+            offset,
+            file,
+            path: OsStr::from_bytes(unlinked.unwrap_or(path)).into(),
+            deleted: unlinked.is_some(),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mapping_keeps_the_spaces_in_its_path() {
+        let line = b"7f00-8f00 rw-s 00001000 00:1a 42      /dev/shm/two words (deleted)";
+        let expected = Mapping {
+            addresses: 0x7f00..0x8f00,
+            shared: true,
+            offset: 0x1000,
+            file: FileId {
+                device: libc::makedev(0, 0x1a),
+                inode: 42,
+            },
+            path: "/dev/shm/two words".into(),
+            deleted: true,
+        };
+        assert_eq!(Mapping::parse(line), Some(expected));
+    }
+
+    #[test]
+    fn a_thread_name_cannot_shift_the_fields() {
+        let check = || {
+            // SAFETY: `gettid` has no preconditions.
+            let tid = unsafe { libc::gettid() } as Pid;
+            assert_eq!(
+                Stat::of(tid).unwrap().parent,
+                std::os::unix::process::parent_id()
+            );
+            assert_eq!(Status::of(tid).unwrap().process(), Some(std::process::id()));
+        };
+        let thread = std::thread::Builder::new().name(") Z 1\nTgid: 1".into());
+        thread.spawn(check).unwrap().join().unwrap();
+    }
+}

@@ -1,0 +1,132 @@
+use std::ffi::OsString;
+use std::fs::File;
+use std::io;
+use std::ops::Deref;
+use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::ptr::NonNull;
+
+use rsync_posix_formats::watch::{Region, Text};
+
+use crate::Pid;
+use crate::naming::Module;
+
+/// A view of the region of one watched process.
+pub struct Recording {
+    region: NonNull<Region>,
+    is_own_mapping: bool,
+}
+
+impl Recording {
+    /// The calling process's own region.
+    pub fn borrowed(region: &'static Region) -> Self {
+        Self {
+            region: region.into(),
+            is_own_mapping: false,
+        }
+    }
+
+    /// Maps the memory file that a process has sent.
+    pub fn map(file: &File) -> io::Result<Self> {
+        // SAFETY: the call only reads the descriptor's seals.
+        let seals = unsafe { libc::fcntl(file.as_raw_fd(), libc::F_GET_SEALS) };
+        let cannot_shrink = seals >= 0 && seals & libc::F_SEAL_SHRINK != 0;
+        if !cannot_shrink || file.metadata()?.len() != size_of::<Region>() as u64 {
+            return Err(other_version());
+        }
+        Self::mmap(libc::PROT_READ, libc::MAP_SHARED, file.as_raw_fd())?.checked()
+    }
+
+    /// Copies what a deadlock report needs from the region at `address` in a process's `memory`.
+    pub fn copy(memory: &File, address: u64) -> io::Result<Self> {
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+        let copy = Self::mmap(libc::PROT_READ | libc::PROT_WRITE, flags, -1)?;
+        let base = copy.region.addr().get();
+        for _heads_then_entries in 0..2 {
+            for extent in copy.deadlock_extents() {
+                let offset = extent.start - base;
+                // SAFETY: the extent lies in our private mapping, to which no reference is live,
+                // and any bytes make a valid region.
+                let bytes = unsafe {
+                    let start = copy.region.cast::<u8>().add(offset);
+                    std::slice::from_raw_parts_mut(start.as_ptr(), extent.len())
+                };
+                memory.read_exact_at(bytes, address + offset as u64)?;
+            }
+        }
+        copy.checked()
+    }
+
+    fn mmap(protection: i32, flags: i32, descriptor: i32) -> io::Result<Self> {
+        let size = size_of::<Region>();
+        // SAFETY: a new mapping at an address of the kernel's choice disturbs nothing.
+        let start =
+            unsafe { libc::mmap(std::ptr::null_mut(), size, protection, flags, descriptor, 0) };
+        match NonNull::new(start.cast()) {
+            Some(region) if start != libc::MAP_FAILED => Ok(Self {
+                region,
+                is_own_mapping: true,
+            }),
+            _ => Err(io::Error::last_os_error()),
+        }
+    }
+
+    fn checked(self) -> io::Result<Self> {
+        if self.header.magic.get() == Region::MAGIC {
+            Ok(self)
+        } else {
+            Err(other_version())
+        }
+    }
+
+    pub fn pid(&self) -> Pid {
+        self.header.pid.get()
+    }
+
+    pub fn executable(&self) -> PathBuf {
+        path_of(&self.header.executable)
+    }
+
+    /// The module that held `address` when the process met it.
+    pub fn module_at(&self, address: u64) -> Option<Module> {
+        let modules = self.modules.iter().map(|(_, module)| module);
+        let module = modules
+            .filter(|it| (it.start.get()..it.end.get()).contains(&address))
+            .last()?;
+        let path = path_of(&module.path);
+        Some(Module {
+            addresses: module.start.get()..module.end.get(),
+            bias: module.bias.get(),
+            contents: Some(path.clone()),
+            path,
+        })
+    }
+}
+
+fn path_of<const N: usize>(text: &Text<N>) -> PathBuf {
+    OsString::from_vec(text.bytes().collect()).into()
+}
+
+fn other_version() -> io::Error {
+    io::Error::other("it has loaded another version of the library")
+}
+
+impl Deref for Recording {
+    type Target = Region;
+
+    fn deref(&self) -> &Region {
+        // SAFETY: the mapping lives as long as `self`, and a region consists of atomic integers.
+        unsafe { self.region.as_ref() }
+    }
+}
+
+impl Drop for Recording {
+    fn drop(&mut self) {
+        if self.is_own_mapping {
+            // SAFETY: the mapping is ours, and every borrow of it has ended.
+            unsafe { libc::munmap(self.region.as_ptr().cast(), size_of::<Region>()) };
+        }
+    }
+}

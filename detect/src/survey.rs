@@ -1,0 +1,247 @@
+//! Who holds what threads wait for, across processes.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use rsync_posix_formats::watch::objects::{self, MutexKind, thread_in};
+use rsync_posix_formats::watch::{Kind, Waiting};
+
+use crate::process::{Place, Process};
+use crate::procfs::{self, Stat, Status, is_thread_of};
+use crate::tables::Table;
+use crate::{Pid, Recording};
+
+/// A thread that keeps a waiter out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Holder {
+    /// `None` if it is no longer known, or not in reach.
+    pub pid: Option<Pid>,
+    pub tid: Pid,
+    pub access: Kind,
+    pub standing: Standing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Standing {
+    Holds,
+    /// A writer that holds nothing yet, but keeps readers out.
+    Queued,
+    /// It has ended.
+    Gone,
+    /// A thread of the parent at the time of a `fork`: perhaps the one that lives on.
+    BeforeFork,
+    /// It took the lock last, but others release it, or it is in another PID namespace.
+    Nominal,
+}
+
+/// One look at a set of processes. Each is read when first needed.
+pub struct Survey<'a> {
+    /// Of the watched processes, oldest first, also of some that have ended.
+    pub recordings: &'a [Rc<Recording>],
+    processes: RefCell<BTreeMap<Pid, Option<Rc<Process>>>>,
+    tables: RefCell<BTreeMap<Place, Option<Rc<Table>>>>,
+}
+
+impl<'a> Survey<'a> {
+    pub fn new(recordings: &'a [Rc<Recording>]) -> Self {
+        Self {
+            recordings,
+            processes: RefCell::default(),
+            tables: RefCell::default(),
+        }
+    }
+
+    pub fn process(&self, pid: Pid) -> Option<Rc<Process>> {
+        let open = || {
+            let recording = self.recordings.iter().rfind(|it| it.pid() == pid).cloned();
+            Process::open(pid, recording).ok().map(Rc::new)
+        };
+        self.processes
+            .borrow_mut()
+            .entry(pid)
+            .or_insert_with(open)
+            .clone()
+    }
+
+    pub fn table(&self, process: &Process, address: u64) -> Option<Rc<Table>> {
+        let read = || Table::mapped(process, address).map(Rc::new);
+        self.tables
+            .borrow_mut()
+            .entry(process.place_of(address))
+            .or_insert_with(read)
+            .clone()
+    }
+
+    /// The processes that are known to be able to touch `place`, each with an address of it.
+    pub fn users_of(&self, place: Place) -> Vec<(Rc<Process>, u64)> {
+        let mut pids: Vec<Pid> = match place {
+            Place::Private { pid, .. } => vec![pid],
+            Place::Shared { .. } => {
+                let recorded = self.recordings.iter().map(|recording| recording.pid());
+                recorded
+                    .chain(self.processes.borrow().keys().copied())
+                    .collect()
+            }
+        };
+        pids.sort_unstable();
+        pids.dedup();
+        let uses = |process: Rc<Process>| {
+            process
+                .addresses_of(place)
+                .into_iter()
+                .map(move |address| (process.clone(), address))
+        };
+        pids.into_iter()
+            .filter_map(|pid| self.process(pid))
+            .flat_map(uses)
+            .collect()
+    }
+
+    /// The threads that keep thread `tid` of `process` waiting, as far as is known.
+    pub fn holders(&self, process: &Process, tid: Pid) -> Vec<Holder> {
+        match process.waits.get(&tid) {
+            Some(wait) if wait.kind == Kind::RecordLock => self
+                .table(process, wait.address)
+                .map(|table| table.holders(tid))
+                .unwrap_or_default(),
+            Some(wait) if wait.kind.is_owned() => self.lock_holders(process, wait),
+            _ => Vec::new(),
+        }
+    }
+
+    fn lock_holders(&self, process: &Process, wait: &Waiting) -> Vec<Holder> {
+        let place = process.place_of(wait.address);
+        let field = |offset| process.read_u32(wait.address + offset);
+        let owner = |id, access| self.owner(process, place, id, access);
+        let named = |id: Option<Pid>| Vec::from_iter(id.map(|id| owner(id, wait.kind)));
+        let mut holders = match wait.kind {
+            Kind::Mutex => named(field(objects::MUTEX_OWNER).and_then(thread_in)),
+            Kind::Lock | Kind::Monitor => named(field(objects::TOOLKIT_OWNER).and_then(thread_in)),
+            Kind::Once => named(field(0).and_then(objects::once_runner)),
+            Kind::ReadLock | Kind::WriteLock => match field(objects::RWLOCK_WRITER)
+                .and_then(thread_in)
+            {
+                Some(writer) => vec![owner(writer, Kind::WriteLock)],
+                None if wait.kind == Kind::WriteLock => {
+                    self.recorded_holders(place, Kind::ReadLock)
+                }
+                None if field(objects::RWLOCK_KIND) == Some(objects::RWLOCK_PREFERS_WRITERS) => {
+                    self.queued_writers(place)
+                }
+                None => Vec::new(),
+            },
+            kind => self.recorded_holders(place, kind),
+        };
+        if !holders.is_empty() && self.is_handed_off(place) {
+            holders
+                .iter_mut()
+                .for_each(|holder| holder.standing = Standing::Nominal);
+        }
+        holders
+    }
+
+    /// Finds the thread whose id stands in a lock.
+    fn owner(&self, process: &Process, place: Place, id: Pid, access: Kind) -> Holder {
+        let holder = |pid, tid, standing| Holder {
+            pid,
+            tid,
+            access,
+            standing,
+        };
+        if let Some(tid) = process.thread_called(id) {
+            return holder(Some(process.pid), tid, Standing::Holds);
+        }
+        let has_run_in =
+            |it: &Recording| it.threads().iter().any(|thread| thread.who.tid.get() == id);
+        if let Place::Private { .. } = place {
+            let is_fork = Stat::of(process.pid).is_some_and(|stat| stat.is_fork);
+            return if is_fork && !process.recording.as_deref().is_some_and(has_run_in) {
+                holder(None, id, Standing::BeforeFork)
+            } else if process.foreign_ids().is_none() && is_thread_of(process.pid, id) {
+                holder(Some(process.pid), id, Standing::Holds) // Younger than our list.
+            } else {
+                holder(Some(process.pid), id, Standing::Gone)
+            };
+        }
+        if process.foreign_ids().is_some() {
+            holder(None, id, Standing::Nominal)
+        } else if procfs::has_ended(id) {
+            let home = self
+                .recordings
+                .iter()
+                .rfind(|recording| has_run_in(recording));
+            holder(home.map(|recording| recording.pid()), id, Standing::Gone)
+        } else {
+            holder(
+                Status::of(id).and_then(|status| status.process()),
+                id,
+                Standing::Holds,
+            )
+        }
+    }
+
+    /// For locks that do not name their holders: the threads that list it as held.
+    fn recorded_holders(&self, place: Place, access: Kind) -> Vec<Holder> {
+        let mut holders = Vec::new();
+        for (process, address) in self.users_of(place) {
+            for thread in process
+                .recording
+                .iter()
+                .flat_map(|recording| recording.threads())
+            {
+                let mut claims = thread.holds().map(|hold| &hold.claim);
+                if claims.any(|it| it.address.get() == address && it.kind() == Some(access)) {
+                    let tid = thread.who.tid.get();
+                    let lives = process.has_thread(tid) || is_thread_of(process.pid, tid);
+                    let standing = if lives {
+                        Standing::Holds
+                    } else {
+                        Standing::Gone
+                    };
+                    holders.push(Holder {
+                        pid: Some(process.pid),
+                        tid,
+                        access,
+                        standing,
+                    });
+                }
+            }
+        }
+        holders
+    }
+
+    fn queued_writers(&self, place: Place) -> Vec<Holder> {
+        let mut writers = Vec::new();
+        for (process, address) in self.users_of(place) {
+            for (&tid, wait) in &process.waits {
+                if wait.address == address && wait.kind == Kind::WriteLock {
+                    let (pid, access) = (Some(process.pid), Kind::WriteLock);
+                    writers.push(Holder {
+                        pid,
+                        tid,
+                        access,
+                        standing: Standing::Queued,
+                    });
+                }
+            }
+        }
+        writers
+    }
+
+    fn is_handed_off(&self, place: Place) -> bool {
+        self.users_of(place).iter().any(|(process, address)| {
+            let birth = process
+                .recording
+                .as_ref()
+                .and_then(|it| it.births.get(*address));
+            birth.is_some_and(|birth| birth.handed_off)
+        })
+    }
+}
+
+/// The kind of the mutex that `wait` is for, if it is for one.
+pub fn mutex_kind(process: &Process, wait: &Waiting) -> Option<MutexKind> {
+    let field = || process.read_u32(wait.address + objects::MUTEX_KIND);
+    (wait.kind == Kind::Mutex).then(field)?.map(MutexKind)
+}

@@ -1,0 +1,23 @@
+//! What the library records about waits and holds.
+//!
+//! Every thread keeps a [`Wait`] in its thread-local storage, settings or not. A process that is
+//! being watched also fills a [`Region`] of shared memory, which outlives it.
+
+mod births;
+mod cell;
+mod histogram;
+mod kind;
+pub mod objects;
+mod region;
+mod session;
+mod table;
+mod wait;
+
+pub use births::{Birth, Births, Origin};
+pub use cell::{U32, U64};
+pub use histogram::Histogram;
+pub use kind::Kind;
+pub use region::*;
+pub use session::{Mode, Session};
+pub use table::{Id, Table, mix};
+pub use wait::{Registers, Wait, Waiting};

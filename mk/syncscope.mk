@@ -1,0 +1,32 @@
+# The syncscope command, its tests and its cost.
+
+SYNCSCOPE := $(BUILD)/bin/syncscope
+SYNCSCOPE_SOURCES := Cargo.toml Cargo.lock $(shell find cli/Cargo.toml cli/src detect formats -type f)
+
+ALL_TARGETS += syncscope
+TEST_TARGETS += test-syncscope
+BENCH_TARGETS += bench-syncscope
+INSTALL_PROGRAMS += $(SYNCSCOPE)
+INSTALL_DATA += cli/syncscope.1:man/man1/syncscope.1 \
+	$(BUILD)/completions/bash:bash-completion/completions/syncscope \
+	$(BUILD)/completions/zsh:zsh/site-functions/_syncscope \
+	$(BUILD)/completions/fish:fish/vendor_completions.d/syncscope.fish
+
+.PHONY: syncscope test-syncscope bench-syncscope
+
+syncscope: $(SYNCSCOPE) $(addprefix $(BUILD)/completions/,bash zsh fish)
+
+$(SYNCSCOPE): $(SYNCSCOPE_SOURCES)
+	$(CARGO) build --profile tool --package syncscope --target-dir target
+	install -D -m 755 target/tool/syncscope $@
+
+$(BUILD)/completions/%: $(SYNCSCOPE)
+	@mkdir -p $(@D)
+	$(SYNCSCOPE) completions $* >$@.part && mv $@.part $@
+
+# CASE=word runs the cases with that word in their name.
+test-syncscope: $(LIB) $(SYNCSCOPE)
+	@CC='$(CC)' CXX='$(CXX)' c-tests/syncscope/run.sh $(BUILD) $(CASE)
+
+bench-syncscope: $(LIB) $(SYNCSCOPE)
+	@CC='$(CC)' benches/syncscope/run.sh $(BUILD)

@@ -1,0 +1,106 @@
+//! Gives each process a region, and hands it to the command.
+
+use super::stack::Unwinder;
+use super::watcher;
+use crate::sys::syscall::write_error_line;
+use crate::sys::{Result, observe};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicPtr, AtomicU32};
+use rsync_posix_formats::watch::{Mode, Region, Session};
+use std::sync::OnceLock;
+
+pub struct Settings {
+    pub mode: Mode,
+    pub unwinder: Unwinder,
+    /// Tells us that a thread is ending.
+    pub exit_key: Option<libc::pthread_key_t>,
+    session: Option<Session>,
+}
+
+static SETTINGS: OnceLock<Settings> = OnceLock::new();
+
+/// The process that has begun, and the one that has finished, setting `CURRENT`.
+static ATTACHING: AtomicU32 = AtomicU32::new(0);
+static ATTACHED: AtomicU32 = AtomicU32::new(0);
+static CURRENT: AtomicPtr<Region> = AtomicPtr::new(core::ptr::null_mut());
+static INHERITED: AtomicPtr<Region> = AtomicPtr::new(core::ptr::null_mut());
+
+#[inline]
+pub fn settings() -> Option<&'static Settings> {
+    SETTINGS.get()
+}
+
+/// Attaches now, before the program can change its user or its system-call filter.
+pub fn configure(session: Option<Session>) -> bool {
+    let mode = session.map_or(Mode::Deadlock, |session| session.mode);
+    let (unwinder, exit_key) = (Unwinder::new(), watcher::new_exit_key());
+    SETTINGS.get_or_init(|| Settings {
+        mode,
+        unwinder,
+        exit_key,
+        session,
+    });
+    let is_attached = region().is_some();
+    if !is_attached && session.is_none() {
+        write_error_line(&[b"librsync: no deadlock reports: cannot make a memory file for them"]);
+    }
+    is_attached
+}
+
+/// This process's region. A child of `fork` gets its own on first use.
+pub fn region() -> Option<&'static Region> {
+    const PATIENCE: u32 = 10_000;
+    let pid = observe::process_id();
+    if ATTACHING.swap(pid, Relaxed) != pid {
+        replace_region(pid);
+        // Release: pairs with the acquire below, and publishes the pointers.
+        ATTACHED.store(pid, Release);
+    }
+    (0..PATIENCE).find(|_| {
+        ATTACHED.load(Acquire) == pid || {
+            observe::nap();
+            false
+        }
+    })?;
+    // SAFETY: a region stays mapped in its own process.
+    unsafe { CURRENT.load(Relaxed).as_ref() }
+}
+
+/// The region of the process that this one was forked from, which still writes to it.
+pub fn inherited() -> Option<&'static Region> {
+    // SAFETY: it is unmapped only in a later child, before that child's first event.
+    unsafe { INHERITED.load(Relaxed).as_ref() }
+}
+
+fn replace_region(pid: u32) {
+    let parents = CURRENT.swap(core::ptr::null_mut(), Relaxed);
+    let grandparents = INHERITED.swap(parents, Relaxed);
+    if !grandparents.is_null() {
+        // SAFETY: whatever used it stayed behind in the parent.
+        unsafe { observe::unmap(grandparents.addr(), size_of::<Region>()) };
+    }
+    if let Some(Ok(region)) = settings().map(|settings| new_region(pid, settings.session)) {
+        CURRENT.store(core::ptr::from_ref(region).cast_mut(), Relaxed);
+    }
+}
+
+fn new_region(pid: u32, session: Option<Session>) -> Result<&'static Region> {
+    let connect =
+        |it: Session| observe::connect(&Session::socket_name(it.pid, it.namespace), it.pid);
+    let socket = session.map(connect).transpose()?;
+    let (file, start) = observe::map_memory_file(Region::FILE_NAME, size_of::<Region>())?;
+    // SAFETY: the mapping has a region's size, is aligned to a page, and zeroes are an empty region.
+    let region: &Region = unsafe { start.cast().as_ref() };
+    region.header.pid.set(pid);
+    region.header.executable.set(
+        observe::read_link(c"/proc/thread-self/exe", &mut [0; 1024])
+            .iter()
+            .copied(),
+    );
+    region.header.magic.set(Region::MAGIC);
+    if let Some((socket, session)) = socket.zip(session) {
+        // If the command has just gone, the region merely has no reader.
+        let _ = observe::send_with_file(&socket, session.token.to_ne_bytes(), &file);
+    }
+    Ok(region)
+}

@@ -1,0 +1,206 @@
+//! The list of locks that each thread holds.
+//!
+//! Only a list's own thread adds to it or moves its top. Any thread may clear an entry.
+
+use super::Kind;
+use super::identity::{mutex_kind, mutex_owner};
+use super::profile::Booking;
+use super::watcher::Watcher;
+use crate::sys::observe;
+use rsync_posix_formats::watch::{Birth, Claim, Counts, Hold, Id, Mode};
+
+/// An attempt on a lock. The work is done before the lock is taken, so as not to lengthen holds.
+#[derive(Clone, Copy)]
+pub struct Taking {
+    pub(super) kind: Kind,
+    pub(super) address: u64,
+    pub(super) stack: Id,
+    pub(super) birth: Birth,
+    booking: Booking,
+}
+
+impl Taking {
+    /// `blocking` is false for a call that would give up in the end.
+    #[inline(always)]
+    pub fn begin(kind: Kind, address: usize, blocking: bool) -> Option<Self> {
+        Watcher::with(|watcher| watcher.prepare(kind, address as u64, blocking))
+    }
+
+    #[inline(always)]
+    pub fn succeed(&self) {
+        Watcher::with(|watcher| watcher.hold(self));
+    }
+
+    #[inline]
+    pub(super) fn write_to(&self, claim: &Claim) {
+        claim.serial.set(self.birth.serial);
+        claim.origin.set(self.birth.origin.0);
+        claim.stack.set(self.stack);
+        claim.kind.set(self.kind as u32);
+        claim.address.set(self.address);
+    }
+}
+
+/// What is left to do after the lock has been released.
+#[derive(Clone, Copy, Default)]
+pub struct Release {
+    pub(super) counts: Option<&'static Counts>,
+    pub(super) held: u64,
+    pub(super) caused: u64,
+}
+
+impl Release {
+    #[inline(always)]
+    pub fn begin(kind: Kind, address: usize) -> Self {
+        Watcher::with(|watcher| watcher.release(kind, address as u64)).unwrap_or_default()
+    }
+}
+
+impl Watcher {
+    #[inline(always)]
+    pub fn prepare(self, kind: Kind, address: u64, blocking: bool) -> Taking {
+        let stack = self.short_stack();
+        let mut taking = Taking {
+            kind,
+            address,
+            stack,
+            birth: Birth::default(),
+            booking: Booking::default(),
+        };
+        if self.mode != Mode::Deadlock {
+            taking.birth = self.identify(kind, address, || stack);
+            let is_nested =
+                kind.nests() && self.thread.top.get() != 0 && self.own_hold(address).is_none();
+            match self.mode {
+                Mode::Profile => taking.booking = self.book_taking(&taking, is_nested && blocking),
+                _ if is_nested && blocking => self.record_dependency(&taking),
+                _ => {}
+            }
+        }
+        taking
+    }
+
+    #[inline(always)]
+    pub fn hold(self, taking: &Taking) {
+        let thread = self.thread;
+        if let Some(hold) = self.own_hold(taking.address) {
+            // Record locks merge and split, so their takings and releases do not pair up.
+            match taking.kind {
+                Kind::RecordLock => hold.claim.stack.set(taking.stack),
+                _ => hold.depth.set(hold.depth.get().saturating_add(1)),
+            }
+            return self.count_brief_hold(taking.booking);
+        }
+        let entries = thread.hold_entries();
+        let index = entries
+            .iter()
+            .position(|hold| hold.claim.address.get() == 0)
+            .unwrap_or(entries.len());
+        let Some(hold) = thread.holds.get(index) else {
+            thread.unlisted.set(thread.unlisted.get().saturating_add(1));
+            self.region.header.dropped_holds.add(1);
+            return self.count_brief_hold(taking.booking);
+        };
+        taking.write_to(&hold.claim);
+        hold.depth.set(1);
+        // What a thread takes while ending, the process may not leave it time to release.
+        let is_robust = taking.kind == Kind::Mutex && mutex_kind(taking.address).is_robust();
+        hold.excused
+            .set((is_robust || !taking.kind.nests() || thread.ended.get() != 0).into());
+        if self.mode == Mode::Profile {
+            taking.booking.write_to(&hold.account);
+            hold.since.set(observe::ticks());
+        }
+        thread.top.set(entries.len().max(index + 1) as u32);
+    }
+
+    #[inline(always)]
+    pub fn release(self, kind: Kind, address: u64) -> Release {
+        let Some(hold) = self.own_hold(address) else {
+            self.release_unlisted(kind, address);
+            return Release::default();
+        };
+        if hold.depth.get() > 1 {
+            hold.depth.set(hold.depth.get() - 1);
+            return Release::default();
+        }
+        self.remove(hold);
+        if self.mode == Mode::Profile {
+            self.end_hold(hold)
+        } else {
+            Release::default()
+        }
+    }
+
+    /// The lock did not fit in the list, or was taken by another thread, or before a `fork`.
+    #[cold]
+    fn release_unlisted(self, kind: Kind, address: u64) {
+        let thread = self.thread;
+        let owner = (kind == Kind::Mutex)
+            .then(|| mutex_owner(address))
+            .flatten();
+        let is_own = owner.map_or(thread.unlisted.get() > 0, |owner| {
+            owner == thread.who.tid.get()
+        });
+        if is_own {
+            return thread.unlisted.set(thread.unlisted.get().saturating_sub(1));
+        }
+        let is_handed_off = match kind {
+            // The others refuse a stranger's unlock.
+            Kind::Mutex if mutex_kind(address).is_lax() => {
+                let is_here = |owner| {
+                    self.region
+                        .threads()
+                        .iter()
+                        .any(|it| it.who.tid.get() == owner)
+                };
+                self.drop_holds(address, usize::MAX)
+                    || owner.is_some_and(|it| mutex_kind(address).is_shared() || is_here(it))
+            }
+            Kind::Spinlock | Kind::ReadLock | Kind::WriteLock => self.drop_holds(address, 1),
+            _ => false,
+        };
+        if is_handed_off {
+            self.note_hand_off(kind, address);
+        }
+    }
+
+    /// Takes a lock off the lists of up to `most` threads, and says whether any had it.
+    pub fn drop_holds(self, address: u64, most: usize) -> bool {
+        let holds = self
+            .region
+            .threads()
+            .iter()
+            .flat_map(|thread| thread.hold_entries());
+        let cleared = holds.filter(|it| {
+            it.claim.address.get() == address && it.claim.address.replace_if(address, 0)
+        });
+        let count_use = |hold: &Hold| self.count_brief_hold(Booking::from(&hold.account));
+        cleared.take(most).map(count_use).count() > 0
+    }
+
+    pub fn drop_own_hold(self, address: u64) {
+        if let Some(hold) = self.own_hold(address) {
+            self.remove(hold);
+        }
+    }
+
+    #[inline(always)]
+    fn own_hold(self, address: u64) -> Option<&'static Hold> {
+        self.thread
+            .hold_entries()
+            .iter()
+            .rfind(|hold| hold.claim.address.get() == address)
+    }
+
+    #[inline(always)]
+    fn remove(self, hold: &Hold) {
+        hold.claim.address.set(0);
+        let last = self
+            .thread
+            .hold_entries()
+            .iter()
+            .rposition(|hold| hold.claim.address.get() != 0);
+        self.thread.top.set(last.map_or(0, |last| last as u32 + 1));
+    }
+}

@@ -1,0 +1,294 @@
+//! What `profile` records: times, by object and by call stack.
+
+use super::Kind;
+use super::holds::{Release, Taking};
+use super::watcher::Watcher;
+use crate::sys::observe::ticks;
+use core::sync::atomic::Ordering::Relaxed;
+use rsync_posix_formats::watch::{Account, Counts, Histogram, Hold, Id, Origin, Subject, mix};
+
+/// Where a time goes. Either number is 0 if its table was full.
+#[derive(Clone, Copy, Default)]
+pub struct Booking {
+    subject: Id,
+    tally: Id,
+}
+
+impl Booking {
+    #[inline]
+    pub fn write_to(self, account: &Account) {
+        account.subject.set(self.subject);
+        account.tally.set(self.tally);
+    }
+}
+
+impl From<&Account> for Booking {
+    #[inline]
+    fn from(account: &Account) -> Self {
+        Self {
+            subject: account.subject.get(),
+            tally: account.tally.get(),
+        }
+    }
+}
+
+/// All the time that threads have waited for a subject, unfinished waits included.
+///
+/// One word holds the number of waiters and, above it, the sum of the waits' ends less the sum of
+/// their starts. Adding the present time once for each waiter completes that sum. Whoever releases
+/// or signals is charged what has accrued since the last one did.
+struct Backlog<'a>(&'a Subject);
+
+impl Backlog<'_> {
+    const COUNT_BITS: u32 = 16;
+
+    fn enter(&self, now: u64) {
+        self.0
+            .backlog
+            .add((now << Self::COUNT_BITS).wrapping_neg().wrapping_add(1));
+    }
+
+    fn leave(&self, now: u64) {
+        let change = (now << Self::COUNT_BITS).wrapping_sub(1);
+        let backlog = self.0.backlog.add(change).wrapping_add(change);
+        if Self::waiters(backlog) == 0 {
+            // What is left is the time to wake up, or a wait that timed out: nobody's doing.
+            self.0.charged.set(backlog);
+        }
+    }
+
+    fn waiters(backlog: u64) -> u64 {
+        backlog % (1 << Self::COUNT_BITS)
+    }
+
+    #[inline]
+    fn has_waiters(&self) -> bool {
+        Self::waiters(self.0.backlog.get()) != 0
+    }
+
+    fn settle(&self, now: u64) -> u64 {
+        let backlog = self.0.backlog.get();
+        let waiters = Self::waiters(backlog);
+        let total = (backlog - waiters).wrapping_add(waiters.wrapping_mul(now) << Self::COUNT_BITS);
+        let accrued = total.wrapping_sub(self.0.charged.0.swap(total, Relaxed)) as i64;
+        // Negative if a thread with a later reading of the clock got here first.
+        accrued.max(0) as u64 >> Self::COUNT_BITS
+    }
+}
+
+impl Release {
+    #[inline]
+    pub fn finish(self) {
+        if let Some(counts) = self.counts {
+            counts.uses.add(1);
+            counts.held.add(self.held);
+            if self.caused != 0 {
+                counts.caused.add(self.caused);
+            }
+        }
+    }
+}
+
+impl Watcher {
+    pub fn book_taking(self, taking: &Taking, is_nested: bool) -> Booking {
+        let inner = self.subject(taking.kind, taking.address, taking.birth.origin);
+        if is_nested {
+            let held = self
+                .thread
+                .holds()
+                .filter(|hold| hold.claim.kind().is_some_and(Kind::nests));
+            for outer in held.map(|hold| hold.account.subject.get()) {
+                self.region
+                    .nestings
+                    .find_or_insert(pair(outer, inner), |nesting| {
+                        nesting.outer.set(outer);
+                        nesting.inner.set(inner);
+                    });
+            }
+        }
+        self.book(inner, taking.stack)
+    }
+
+    #[inline]
+    pub fn end_hold(self, hold: &Hold) -> Release {
+        let (now, booking) = (ticks(), Booking::from(&hold.account));
+        let backlog = self
+            .region
+            .subjects
+            .get(booking.subject)
+            .map(Backlog)
+            .filter(Backlog::has_waiters);
+        Release {
+            counts: self.counts(booking),
+            held: now.saturating_sub(hold.since.get()),
+            caused: backlog.map_or(0, |backlog| backlog.settle(now)),
+        }
+    }
+
+    /// For an acquisition whose end will not be timed.
+    pub fn count_brief_hold(self, booking: Booking) {
+        if let Some(counts) = self.counts(booking) {
+            counts.uses.add(1);
+        }
+    }
+
+    pub fn count_use(self, kind: Kind, address: u64) {
+        self.count_brief_hold(Booking {
+            subject: self.subject_at(kind, address),
+            tally: 0,
+        });
+    }
+
+    pub fn charge_signal(self, kind: Kind, address: u64) {
+        let subject = self.subject_at(kind, address);
+        if let Some(backlog) = self
+            .region
+            .subjects
+            .get(subject)
+            .map(Backlog)
+            .filter(Backlog::has_waiters)
+            && let Some(counts) = self.counts(self.book(subject, self.short_stack()))
+        {
+            counts.caused.add(backlog.settle(ticks()));
+        }
+    }
+
+    pub fn start_timing_wait(self, kind: Kind, address: u64) {
+        // A signal handler may wait in the middle of a wait.
+        self.stop_timing_wait();
+        let now = ticks();
+        let booking = self.book(self.subject_at(kind, address), self.whole_stack());
+        if let Some(subject) = self.region.subjects.get(booking.subject) {
+            Backlog(subject).enter(now);
+            booking.write_to(&self.thread.waiting_on);
+            self.thread.waiting_since.set(now);
+        }
+    }
+
+    pub fn stop_timing_wait(self) {
+        let (since, booking) = (
+            self.thread.waiting_since.get(),
+            Booking::from(&self.thread.waiting_on),
+        );
+        let subject = self
+            .region
+            .subjects
+            .get(booking.subject)
+            .filter(|_| since != 0);
+        let Some((subject, counts)) = subject.zip(self.counts(booking)) else {
+            return;
+        };
+        self.thread.waiting_since.set(0);
+        let now = ticks().max(since);
+        let waited = now - since;
+        Backlog(subject).leave(now);
+        counts.waits.add(1);
+        counts.waited.add(waited);
+        if waited > subject.worst_wait.get() {
+            subject.worst_wait.0.fetch_max(waited, Relaxed);
+        }
+        let histograms = &self.region.histograms;
+        if let Some(histogram) = histograms
+            .get(histograms.find_or_insert(Subject::histogram_key(booking.subject), |_| {}))
+        {
+            histogram.0[Histogram::bucket_of(waited)].add(1);
+        }
+    }
+
+    fn subject_at(self, kind: Kind, address: u64) -> Id {
+        self.subject(
+            kind,
+            address,
+            self.identify(kind, address, || self.short_stack()).origin,
+        )
+    }
+
+    #[inline]
+    fn subject(self, kind: Kind, address: u64, origin: Origin) -> Id {
+        let own = self
+            .region
+            .subjects
+            .find(subject_key(kind, address, origin));
+        own.unwrap_or_else(|| self.new_subject(kind, address, origin))
+    }
+
+    /// One origin cannot use up the table, and half of it is kept for overflow subjects.
+    #[cold]
+    fn new_subject(self, kind: Kind, address: u64, origin: Origin) -> Id {
+        let subjects = &self.region.subjects;
+        let insert = |address| {
+            subjects.find_or_insert(subject_key(kind, address, origin), |subject| {
+                subject.address.set(address);
+                subject.kind.set(kind.object() as u32);
+                subject.origin.set(origin.0);
+            })
+        };
+        let overflow = insert(0);
+        let Some(members) = subjects.get(overflow).map(|subject| &subject.members) else {
+            return 0;
+        };
+        if members.get() < Subject::MAX_MEMBERS && !subjects.is_half_full() {
+            members.add(1);
+            return insert(address);
+        }
+        if members.get() <= Subject::MAX_MEMBERS {
+            members.set(Subject::MAX_MEMBERS + 1);
+        }
+        overflow
+    }
+
+    #[inline]
+    fn book(self, subject: Id, stack: Id) -> Booking {
+        let tally = self
+            .region
+            .tallies
+            .find_or_insert(pair(subject, stack), |tally| {
+                tally.subject.set(subject);
+                tally.stack.set(stack);
+            });
+        Booking { subject, tally }
+    }
+
+    #[inline]
+    fn counts(self, booking: Booking) -> Option<&'static Counts> {
+        let own = self
+            .region
+            .tallies
+            .get(booking.tally)
+            .map(|tally| &tally.counts);
+        own.or_else(|| Some(&self.region.subjects.get(booking.subject)?.rest))
+    }
+}
+
+#[inline]
+fn pair(first: u32, second: u32) -> u64 {
+    mix(0, u64::from(first) << 32 | u64::from(second))
+}
+
+#[inline]
+fn subject_key(kind: Kind, address: u64, origin: Origin) -> u64 {
+    mix(pair(kind.object() as u32, origin.0), address)
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_release_is_charged_the_waiting_since_the_last() {
+        // SAFETY: a subject holds only integers.
+        let subject: Subject = unsafe { core::mem::zeroed() };
+        let backlog = Backlog(&subject);
+        // The sums wrap within this story.
+        let at = |time: u64| (1 << 48) - 150 + time;
+        backlog.enter(at(100));
+        backlog.enter(at(130));
+        assert_eq!(backlog.settle(at(200)), 100 + 70);
+        backlog.leave(at(205));
+        assert_eq!(backlog.settle(at(210)), 5 + 10);
+        backlog.leave(at(220));
+        assert!(!backlog.has_waiters());
+        backlog.enter(at(1000));
+        assert_eq!(backlog.settle(at(1001)), 1);
+    }
+}

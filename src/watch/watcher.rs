@@ -1,0 +1,179 @@
+//! A thread's record in the region, from its first event to its end.
+
+use super::attach::{self, Settings};
+use crate::sys::tls::per_thread;
+use crate::sys::{observe, thread};
+use core::cell::Cell;
+use core::ffi::c_void;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::{AtomicUsize, compiler_fence};
+use rsync_posix_formats::watch::{Mode, Region, Thread, ThreadName, Wait, Waiting};
+
+pub struct Local {
+    pub wait: Wait,
+    /// Inside a hook, whose work a signal handler's lock calls must not disturb.
+    is_busy: Cell<bool>,
+    /// The thread that `record` was made for: after a `fork`, the parent's.
+    tid: Cell<u32>,
+    record: Cell<Option<&'static Thread>>,
+    region: Cell<Option<&'static Region>>,
+}
+
+per_thread!(pub fn local() -> Local);
+
+/// What a hook works with.
+#[derive(Clone, Copy)]
+pub struct Watcher {
+    pub mode: Mode,
+    pub settings: &'static Settings,
+    pub region: &'static Region,
+    pub thread: &'static Thread,
+}
+
+impl Watcher {
+    /// Runs `event`, unless this thread's events cannot be recorded just now.
+    #[inline(always)]
+    pub fn with<R>(event: impl FnOnce(Self) -> R) -> Option<R> {
+        let local = local();
+        if local.is_busy.replace(true) {
+            return None;
+        }
+        compiler_fence(SeqCst);
+        let result = Self::current(local).map(event);
+        compiler_fence(SeqCst);
+        local.is_busy.set(false);
+        result
+    }
+
+    /// For the library's own threads.
+    pub fn ignore_this_thread() {
+        local().is_busy.set(true);
+    }
+
+    #[inline(always)]
+    fn current(local: &Local) -> Option<Self> {
+        let settings = attach::settings()?;
+        if local.tid.get() != thread::id() {
+            enrol(local, settings)?;
+        }
+        Some(Self {
+            mode: settings.mode,
+            settings,
+            region: local.region.get()?,
+            thread: local.record.get()?,
+        })
+    }
+
+    pub fn begin_wait(self, wait: Waiting) {
+        self.thread
+            .wait
+            .begin(wait.kind, wait.address, wait.timed, wait.registers);
+        match self.mode {
+            Mode::Profile => self.start_timing_wait(wait.kind, wait.address),
+            _ => self.adopt_birth(wait.address),
+        }
+    }
+
+    pub fn end_wait(self) {
+        self.thread.wait.end();
+        if self.mode == Mode::Profile {
+            self.stop_timing_wait();
+        }
+    }
+}
+
+pub fn sign(who: &ThreadName) {
+    who.tid.set(thread::id());
+    who.name.set(observe::thread_name());
+}
+
+#[cold]
+fn enrol(local: &Local, settings: &Settings) -> Option<()> {
+    let tid = thread::id();
+    if tid != observe::kernel_thread_id() {
+        return None;
+    }
+    let region = attach::region();
+    let record = region.and_then(|region| claim_record(region, tid));
+    if let Some(record) = record {
+        record.wait.end();
+        record.waiting_since.set(0);
+        record.top.set(0);
+        record.unlisted.set(0);
+        record.ended.set(0);
+        sign(&record.who);
+    }
+    if let Some(key) = settings.exit_key {
+        // SAFETY: the key is live. The value only has to differ from null.
+        unsafe { libc::pthread_setspecific(key, core::ptr::dangling()) };
+    }
+    local.region.set(region);
+    local.record.set(record);
+    local.tid.set(tid);
+    Some(())
+}
+
+/// Prefers the record of a thread that has ended with nothing left to report.
+fn claim_record(region: &'static Region, tid: u32) -> Option<&'static Thread> {
+    let header = &region.header;
+    let unused = || {
+        let next = |used| ((used as usize) < region.threads.len()).then(|| used + 1);
+        region.threads.get(
+            header
+                .threads_used
+                .0
+                .fetch_update(Relaxed, Relaxed, next)
+                .ok()? as usize,
+        )
+    };
+    let record = recycle(region, tid, |record| {
+        record.ended.get() != 0 && record.debts().next().is_none()
+    })
+    .or_else(unused)
+    .or_else(|| {
+        let record = recycle(region, tid, |_| true)?;
+        header
+            .forgotten_threads
+            .add(record.debts().next().is_some().into());
+        Some(record)
+    });
+    header.dropped_threads.add(record.is_none().into());
+    record
+}
+
+/// Tries a few records, taking up where the last thread left off.
+fn recycle(
+    region: &'static Region,
+    tid: u32,
+    is_eligible: impl Fn(&Thread) -> bool,
+) -> Option<&'static Thread> {
+    const TRIES: usize = 16;
+    static NEXT: AtomicUsize = AtomicUsize::new(0);
+    let records = region.threads();
+    (0..TRIES.min(records.len()))
+        .map(|_| &records[NEXT.fetch_add(1, Relaxed) % records.len()])
+        .find(|record| {
+            let earlier = record.who.tid.get();
+            earlier != 0
+                && is_eligible(record)
+                && observe::has_thread_ended(region.header.pid.get(), earlier)
+                && record.who.tid.replace_if(earlier, tid)
+        })
+}
+
+/// glibc allocates storage for all but its first 32 keys, which a hook must not cause.
+pub fn new_exit_key() -> Option<libc::pthread_key_t> {
+    /// Other destructors may follow and release locks, so the record stays the thread's.
+    unsafe extern "C" fn on_exit(_: *mut c_void) {
+        Watcher::with(|watcher| {
+            watcher.end_wait();
+            if watcher.thread.holds().next().is_some() {
+                sign(&watcher.thread.who);
+            }
+            watcher.thread.ended.set(1);
+        });
+    }
+    let mut key = 0;
+    // SAFETY: `key` is writable, and the library is never unloaded.
+    (unsafe { libc::pthread_key_create(&mut key, Some(on_exit)) } == 0 && key < 32).then_some(key)
+}
