@@ -1,0 +1,38 @@
+# The programs that run.sh watches, in the builds that its cases ask for.
+
+FLAGS := -Wall -Wextra -Werror -D_GNU_SOURCE -pthread
+PLAIN := $(basename $(notdir $(wildcard $(SOURCE)/*.c)))
+VARIANTS := two_mutexes-O2 two_mutexes-stripped two_mutexes-split two_mutexes-linked \
+	two_mutexes-static ledger-O0 ledger-O2 relock
+PROGRAMS := $(addprefix $(OUT)/,$(PLAIN) $(VARIANTS))
+
+all: $(PROGRAMS)
+$(PROGRAMS): $(SOURCE)/common.h | $(OUT)
+
+$(OUT):
+	mkdir -p $@
+
+$(OUT)/%: $(SOURCE)/%.c
+	$(CC) $(FLAGS) -g $< -o $@
+
+$(OUT)/%-O2: $(SOURCE)/%.c
+	$(CC) $(FLAGS) -g -O2 -fomit-frame-pointer -no-pie $< -o $@
+
+$(OUT)/%-stripped: $(OUT)/%
+	objcopy --strip-all $< $@
+
+$(OUT)/%-split: $(OUT)/%
+	objcopy --only-keep-debug --compress-debug-sections $< $@.debug
+	objcopy --strip-all --add-gnu-debuglink=$@.debug $< $@
+
+$(OUT)/%-linked: $(SOURCE)/%.c
+	$(CC) $(FLAGS) -g $< -o $@ -L$(LIB_DIR) -Wl,-rpath,$(LIB_DIR) -lrsync
+
+$(OUT)/%-static: $(SOURCE)/%.c
+	$(CC) $(FLAGS) -static $< -o $@
+
+$(OUT)/ledger-O%: $(SOURCE)/ledger.cpp
+	$(CXX) -std=gnu++17 $(FLAGS) -g -O$* $< -o $@
+
+$(OUT)/relock: $(SOURCE)/relock.rs
+	MAKEFLAGS= rustc --edition 2024 -g $< -o $@

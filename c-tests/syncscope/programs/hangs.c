@@ -1,0 +1,224 @@
+/* More ways to hang. */
+#include "common.h"
+
+#include <fcntl.h>
+
+static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+static pthread_rwlock_t cache_lock = PTHREAD_RWLOCK_INITIALIZER;
+static int arrived;
+
+static void *upgrade(void *unused)
+{
+    pthread_rwlock_rdlock(&cache_lock); // @reads
+    meet(&arrived, 2);
+    pthread_rwlock_wrlock(&cache_lock); // @upgrades
+    return unused;
+}
+
+static void rwlock_upgrade(void)
+{
+    start("upgrader", upgrade, NULL);
+    meet(&arrived, 2);
+    heartbeat(NULL);
+}
+
+static pthread_rwlock_t strict_lock = PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP;
+
+static void *write_strictly(void *unused)
+{
+    pthread_rwlock_wrlock(&strict_lock);
+    return unused;
+}
+
+static void second_read_behind_writer(void)
+{
+    start("beat", heartbeat, NULL);
+    pthread_rwlock_rdlock(&strict_lock);
+    start("writer", write_strictly, NULL);
+    while (pthread_rwlock_tryrdlock(&strict_lock) == 0) {
+        pthread_rwlock_unlock(&strict_lock);
+        sleep_ms(1);
+    }
+    pthread_rwlock_rdlock(&strict_lock); // @reads-again
+    exit(1);
+}
+
+static pthread_spinlock_t spinlock;
+
+static void *spin_then_lock(void *unused)
+{
+    pthread_spin_lock(&spinlock); // @spin-holds
+    meet(&arrived, 2);
+    pthread_mutex_lock(&mutex);
+    return unused;
+}
+
+static void spinlock_and_mutex(void)
+{
+    MUST(pthread_spin_init(&spinlock, PTHREAD_PROCESS_PRIVATE));
+    start("spinner", spin_then_lock, NULL);
+    pthread_mutex_lock(&mutex);
+    meet(&arrived, 2);
+    pthread_spin_lock(&spinlock); // @spin-waits
+    exit(1);
+}
+
+static pthread_once_t setup_once = PTHREAD_ONCE_INIT;
+
+static void set_up(void)
+{
+    meet(&arrived, 2);
+    pthread_mutex_lock(&mutex);
+}
+
+static void *call_once_first(void *unused)
+{
+    pthread_once(&setup_once, set_up); // @once-holds
+    return unused;
+}
+
+static void once_and_mutex(void)
+{
+    pthread_mutex_lock(&mutex);
+    start("starter", call_once_first, NULL);
+    meet(&arrived, 2);
+    pthread_once(&setup_once, set_up); // @once-waits
+    exit(1);
+}
+
+static void *lock_and_leave(void *lock)
+{
+    pthread_mutex_lock(lock); // @leaves
+    meet(&arrived, 2);
+    return NULL;
+}
+
+static void wait_for_leaver(pthread_mutex_t *lock)
+{
+    pthread_t leaver = start("leaver", lock_and_leave, lock);
+    meet(&arrived, 2);
+    finish(leaver);
+    pthread_mutex_lock(lock); // @orphaned
+    exit(1);
+}
+
+static void owner_gone(void)
+{
+    pthread_mutex_t *lock = malloc(sizeof *lock);
+    MUST(pthread_mutex_init(lock, NULL)); // @heap-init
+    wait_for_leaver(lock);
+}
+
+static void owner_gone_in_busy_process(void)
+{
+    start("beat", heartbeat, NULL);
+    wait_for_leaver(&mutex);
+}
+
+static void relock(void)
+{
+    pthread_mutex_lock(&mutex); // @first-lock
+    pthread_mutex_lock(&mutex); // @second-lock
+    exit(1);
+}
+
+static void *hold_for_ever(void *unused)
+{
+    pthread_mutex_lock(&mutex);
+    meet(&arrived, 2);
+    return heartbeat(unused);
+}
+
+static void held_across_fork(void)
+{
+    start("holder", hold_for_ever, NULL);
+    meet(&arrived, 2);
+    if (fork() == 0) {
+        pthread_mutex_lock(&mutex);
+    }
+    wait(NULL);
+}
+
+static sem_t work;
+static pthread_cond_t ready = PTHREAD_COND_INITIALIZER;
+static pthread_barrier_t start_line;
+
+static void *await_work(void *unused)
+{
+    sem_wait(&work); // @sem-wait
+    return unused;
+}
+
+static void *await_ready(void *unused)
+{
+    pthread_mutex_lock(&mutex);
+    for (;;) {
+        pthread_cond_wait(&ready, &mutex); // @cond-wait
+    }
+    return unused;
+}
+
+static void *await_others(void *unused)
+{
+    pthread_barrier_wait(&start_line); // @barrier-wait
+    return unused;
+}
+
+static pthread_t start_sleepers(void)
+{
+    MUST(sem_init(&work, 0, 0));
+    MUST(pthread_barrier_init(&start_line, NULL, 2));
+    start("worker", await_work, NULL);
+    start("listener", await_ready, NULL);
+    return start("runner", await_others, NULL);
+}
+
+static void all_blocked(void)
+{
+    finish(start_sleepers());
+}
+
+static void all_blocked_without_main(void)
+{
+    start_sleepers();
+    pthread_exit(NULL);
+}
+
+/* Holds far more locks than a thread's list has room for. */
+static void under_thousands_of_locks(void)
+{
+    static pthread_mutex_t many[5000];
+    for (size_t index = 0; index < sizeof many / sizeof *many; index++) {
+        pthread_mutex_lock(&many[index]);
+    }
+    spinlock_and_mutex();
+}
+
+/* The file is in the working directory. */
+static void record_lock_and_mutex(void)
+{
+    struct shared {
+        pthread_mutex_t mutex;
+        int arrived;
+    } *shared = shared_memory(sizeof *shared);
+    pthread_mutexattr_t attributes = shared_attributes();
+    MUST(pthread_mutex_init(&shared->mutex, &attributes));
+    struct flock range = {.l_type = F_WRLCK, .l_start = 10, .l_len = 5};
+    int file = open("ledger", O_RDWR | O_CREAT, 0600);
+    if (fork() == 0) {
+        MUST(fcntl(file, F_SETLKW, &range)); // @range-holds
+        meet(&shared->arrived, 2);
+        pthread_mutex_lock(&shared->mutex);
+    } else {
+        pthread_mutex_lock(&shared->mutex);
+        meet(&shared->arrived, 2);
+        MUST(fcntl(file, F_SETLKW, &range)); // @range-waits
+    }
+    exit(1);
+}
+
+PLAY(SCENARIO(rwlock_upgrade), SCENARIO(second_read_behind_writer), SCENARIO(spinlock_and_mutex),
+     SCENARIO(once_and_mutex), SCENARIO(owner_gone), SCENARIO(owner_gone_in_busy_process),
+     SCENARIO(relock), SCENARIO(held_across_fork), SCENARIO(all_blocked),
+     SCENARIO(all_blocked_without_main), SCENARIO(under_thousands_of_locks),
+     SCENARIO(record_lock_and_mutex))

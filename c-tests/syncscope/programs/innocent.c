@@ -1,0 +1,231 @@
+/* Programs that look stuck for a while, and are not. */
+#include "common.h"
+
+#include <setjmp.h>
+
+static pthread_mutex_t first = PTHREAD_MUTEX_INITIALIZER;
+static pthread_mutex_t second = PTHREAD_MUTEX_INITIALIZER;
+static sem_t semaphore;
+static int arrived;
+
+static void *lock_and_unlock(void *mutex)
+{
+    MUST(pthread_mutex_lock(mutex));
+    MUST(pthread_mutex_unlock(mutex));
+    return NULL;
+}
+
+static void *unlock_later(void *mutex)
+{
+    sleep_ms(LONG_MS);
+    MUST(pthread_mutex_unlock(mutex));
+    return NULL;
+}
+
+static void *lock_only(void *mutex)
+{
+    MUST(pthread_mutex_lock(mutex));
+    return NULL;
+}
+
+static void long_wait(void)
+{
+    pthread_mutex_lock(&first);
+    pthread_t waiter = start("waiter", lock_and_unlock, &first);
+    unlock_later(&first);
+    finish(waiter);
+}
+
+static void *second_then_first(void *unused)
+{
+    pthread_mutex_lock(&second);
+    meet(&arrived, 2);
+    lock_and_unlock(&first);
+    pthread_mutex_unlock(&second);
+    return unused;
+}
+
+static void cycle_with_a_deadline(void)
+{
+    pthread_t other = start("other", second_then_first, NULL);
+    pthread_mutex_lock(&first);
+    meet(&arrived, 2);
+    struct timespec deadline = in_seconds(3);
+    MUST(pthread_mutex_timedlock(&second, &deadline) != ETIMEDOUT);
+    pthread_mutex_unlock(&first);
+    finish(other);
+}
+
+static void timed_wait_alone(void)
+{
+    struct timespec deadline = in_seconds(3);
+    MUST(sem_init(&semaphore, 0, 0));
+    MUST(sem_timedwait(&semaphore, &deadline) != -1);
+}
+
+static void mutex_as_semaphore(void)
+{
+    pthread_mutex_lock(&first);
+    pthread_t poster = start("poster", unlock_later, &first);
+    pthread_mutex_lock(&first);
+    finish(poster);
+}
+
+/* The mutex's nominal owner joins the thread that waits for it. */
+static void mutex_as_semaphore_behind_join(void)
+{
+    pthread_mutex_lock(&first);
+    pthread_t poster = start("poster", unlock_later, &first);
+    finish(start("waiter", lock_only, &first));
+    finish(poster);
+}
+
+static void mutex_as_semaphore_after_taker_ends(void)
+{
+    finish(start("taker", lock_only, &first));
+    pthread_t poster = start("poster", unlock_later, &first);
+    pthread_mutex_lock(&first);
+    finish(poster);
+}
+
+static void *unlock_now(void *mutex)
+{
+    MUST(pthread_mutex_unlock(mutex));
+    return NULL;
+}
+
+/* By its owner field this is a cycle, but one of the two is known as a semaphore. */
+static void mutex_as_semaphore_in_a_ring(void)
+{
+    pthread_mutex_lock(&first);
+    finish(start("poster", unlock_now, &first));
+    pthread_mutex_lock(&first);
+    pthread_t other = start("other", second_then_first, NULL);
+    meet(&arrived, 2);
+    pthread_t poster = start("poster", unlock_later, &first);
+    lock_and_unlock(&second);
+    finish(other);
+    finish(poster);
+}
+
+static void post(int signal)
+{
+    (void)signal;
+    sem_post(&semaphore);
+}
+
+static void posted_by_a_handler(void)
+{
+    MUST(sem_init(&semaphore, 0, 0));
+    signal(SIGALRM, post);
+    alarm(3);
+    while (sem_wait(&semaphore) != 0) {
+    }
+}
+
+static void posted_by_another_process(void)
+{
+    sem_t *shared = shared_memory(sizeof *shared);
+    MUST(sem_init(shared, 1, 0));
+    if (fork() == 0) {
+        sleep_ms(LONG_MS);
+        _exit(sem_post(shared));
+    }
+    MUST(sem_wait(shared));
+}
+
+static sigjmp_buf escape;
+
+static void jump(int signal)
+{
+    siglongjmp(escape, signal);
+}
+
+static void jumped_out_of_a_wait(void)
+{
+    MUST(sem_init(&semaphore, 0, 0));
+    if (sigsetjmp(escape, 1) == 0) {
+        signal(SIGALRM, jump);
+        ualarm(100000, 0);
+        sem_wait(&semaphore);
+    }
+    signal(SIGALRM, SIG_DFL);
+    sleep_ms(LONG_MS);
+}
+
+/* In the child, the mutex names a thread of the parent, which lives on under a new id. */
+static void held_by_the_forking_thread(void)
+{
+    pthread_mutex_lock(&first);
+    if (fork() == 0) {
+        pthread_t waiter = start("waiter", lock_and_unlock, &first);
+        unlock_later(&first);
+        finish(waiter);
+        _exit(0);
+    }
+    pthread_mutex_unlock(&first);
+    int status;
+    wait(&status);
+    MUST(status);
+}
+
+static void robust_owner_ends(void)
+{
+    pthread_mutexattr_t attributes;
+    MUST(pthread_mutexattr_init(&attributes));
+    MUST(pthread_mutexattr_setrobust(&attributes, PTHREAD_MUTEX_ROBUST));
+    MUST(pthread_mutex_init(&first, &attributes));
+    finish(start("owner", lock_only, &first));
+    MUST(pthread_mutex_lock(&first) != EOWNERDEAD);
+    MUST(pthread_mutex_consistent(&first));
+    MUST(pthread_mutex_unlock(&first));
+    MUST(pthread_mutex_destroy(&first));
+}
+
+static pthread_cond_t never = PTHREAD_COND_INITIALIZER;
+
+static void unlock_in_cleanup(void *mutex)
+{
+    MUST(pthread_mutex_unlock(mutex));
+}
+
+static void *await_cancellation(void *unused)
+{
+    pthread_mutex_lock(&first);
+    pthread_cleanup_push(unlock_in_cleanup, &first);
+    meet(&arrived, 2);
+    for (;;) {
+        pthread_cond_wait(&never, &first);
+    }
+    pthread_cleanup_pop(0);
+    return unused;
+}
+
+static void cancelled_in_a_wait(void)
+{
+    pthread_t waiter = start("waiter", await_cancellation, NULL);
+    meet(&arrived, 2);
+    lock_and_unlock(&first);
+    MUST(pthread_cancel(waiter));
+    finish(waiter);
+    MUST(pthread_mutex_destroy(&first));
+}
+
+static void *sleep_briefly(void *unused)
+{
+    sleep_ms(500);
+    return unused;
+}
+
+static void main_ends_first(void)
+{
+    start("last", sleep_briefly, NULL);
+    pthread_exit(NULL);
+}
+
+PLAY(SCENARIO(long_wait), SCENARIO(cycle_with_a_deadline), SCENARIO(timed_wait_alone),
+     SCENARIO(mutex_as_semaphore), SCENARIO(mutex_as_semaphore_behind_join),
+     SCENARIO(mutex_as_semaphore_after_taker_ends), SCENARIO(mutex_as_semaphore_in_a_ring),
+     SCENARIO(posted_by_a_handler), SCENARIO(posted_by_another_process),
+     SCENARIO(jumped_out_of_a_wait), SCENARIO(held_by_the_forking_thread),
+     SCENARIO(robust_owner_ends), SCENARIO(cancelled_in_a_wait), SCENARIO(main_ends_first))
