@@ -33,6 +33,251 @@ extern "C" {
 #endif
 
 /* ------------------------------------------------------------------------------------------
+ * Mutual-exclusion algorithms
+ *
+ * The classic algorithms behind one interface. The threads or processes that contend for a lock
+ * are its parties, numbered from 0; each passes its own number, and no two use one number at the
+ * same time. Waiters spin briefly and then sleep. These calls are not cancellation points, and
+ * signals do not interrupt them. A party that dies while it holds or awaits a lock can block the
+ * others for good.
+ * --------------------------------------------------------------------------------------- */
+
+/**
+ * Dekker's algorithm: two parties, loads and stores only, no starvation.
+ */
+#define RSYNC_LOCK_DEKKER 1
+
+/**
+ * Peterson's algorithm: two parties, loads and stores only, overtaken at most once.
+ */
+#define RSYNC_LOCK_PETERSON 2
+
+/**
+ * Peterson's algorithm for any number of parties: loads and stores only, no starvation.
+ */
+#define RSYNC_LOCK_FILTER 3
+
+/**
+ * Lamport's bakery: loads and stores only, first come first served.
+ */
+#define RSYNC_LOCK_BAKERY 4
+
+/**
+ * An atomic test-and-set. A waiter can starve.
+ */
+#define RSYNC_LOCK_TEST_AND_SET 5
+
+/**
+ * An atomic swap. A waiter can starve.
+ */
+#define RSYNC_LOCK_SWAP 6
+
+/**
+ * An atomic compare-and-swap. A waiter can starve.
+ */
+#define RSYNC_LOCK_COMPARE_AND_SWAP 7
+
+/**
+ * Test-and-set that serves waiters in cyclic order, so each other party goes first at most once.
+ */
+#define RSYNC_LOCK_BOUNDED_TEST_AND_SET 8
+
+/**
+ * A ticket lock: first come first served.
+ */
+#define RSYNC_LOCK_TICKET 9
+
+/**
+ * A sleeping lock that its holder hands directly to the party that has waited longest.
+ */
+#define RSYNC_LOCK_FCFS 10
+
+/**
+ * The most parties that a lock can have.
+ */
+#define RSYNC_LOCK_MAX_PARTIES 256
+
+/**
+ * A lock, in the caller's memory.
+ */
+typedef struct {
+  uint64_t opaque[512];
+} rsync_lock_t;
+
+/**
+ * Initialises `lock` to run `algorithm`, an `RSYNC_LOCK_*` value, for the parties 0 to
+ * `parties - 1`. `pshared` is `PTHREAD_PROCESS_PRIVATE`, or `PTHREAD_PROCESS_SHARED` for a lock
+ * in memory that processes share. `EINVAL`: no parties, or more than the algorithm serves.
+ */
+int rsync_lock_init(rsync_lock_t *lock, int pshared, int algorithm, unsigned int parties);
+
+/**
+ * Ends the life of `lock`. Its memory may be freed once this returns 0, and no sooner: the call
+ * waits for releases that are still finishing. `EBUSY`: a party holds or awaits the lock.
+ */
+int rsync_lock_destroy(rsync_lock_t *lock);
+
+/**
+ * Waits for `lock` and takes it as `party`. `EDEADLK`: that party already holds or awaits it.
+ */
+int rsync_lock_acquire(rsync_lock_t *lock, unsigned int party);
+
+/**
+ * Takes `lock` if that needs no waiting. `EBUSY`: it is held, or another party is trying for it.
+ */
+int rsync_lock_tryacquire(rsync_lock_t *lock, unsigned int party);
+
+/**
+ * Like `rsync_lock_acquire`, but gives up with `ETIMEDOUT` at `deadline` on `clock`
+ * (`CLOCK_MONOTONIC` or `CLOCK_REALTIME`).
+ */
+int rsync_lock_clockacquire(rsync_lock_t *lock,
+                            unsigned int party,
+                            clockid_t clock,
+                            const struct timespec *deadline);
+
+/**
+ * Releases `lock`. `EPERM`: `party` does not hold it.
+ */
+int rsync_lock_release(rsync_lock_t *lock, unsigned int party);
+
+/* ------------------------------------------------------------------------------------------
+ * Monitors
+ *
+ * One thread at a time is inside a monitor. From there it can wait on a condition, or signal one.
+ * A condition is any number that the program chooses, and needs no setting up. Waits end only by
+ * a signal or their deadline. These calls are not cancellation points, and signal handlers do not
+ * interrupt them. Those that must be made from inside give `EPERM` elsewhere.
+ * --------------------------------------------------------------------------------------- */
+
+/**
+ * Signal and wait: the woken thread runs at once, and the signaller resumes ahead of newcomers.
+ */
+#define RSYNC_MONITOR_HOARE 1
+
+/**
+ * Signal and continue: the woken thread competes with newcomers, so it must test again.
+ */
+#define RSYNC_MONITOR_MESA 2
+
+/**
+ * The most threads that can wait on the conditions of a process-shared monitor.
+ */
+#define RSYNC_MONITOR_MAX_SHARED_WAITERS 128
+
+/**
+ * A monitor with all its conditions, in the caller's memory.
+ */
+typedef struct {
+  uint64_t opaque[1280];
+} rsync_monitor_t;
+
+/**
+ * Initialises `monitor` with `discipline`, `RSYNC_MONITOR_HOARE` or `RSYNC_MONITOR_MESA`.
+ * `pshared` is `PTHREAD_PROCESS_PRIVATE`, or `PTHREAD_PROCESS_SHARED` for a monitor in memory that
+ * processes share.
+ */
+int rsync_monitor_init(rsync_monitor_t *monitor, int pshared, int discipline);
+
+/**
+ * Ends the life of `monitor`. `EBUSY`: a thread is inside it or waits on one of its conditions.
+ */
+int rsync_monitor_destroy(rsync_monitor_t *monitor);
+
+/**
+ * Waits until the caller is inside `monitor`. `EDEADLK`: it already is.
+ */
+int rsync_monitor_enter(rsync_monitor_t *monitor);
+
+/**
+ * Enters `monitor` if that needs no waiting, and otherwise gives `EBUSY`.
+ */
+int rsync_monitor_tryenter(rsync_monitor_t *monitor);
+
+/**
+ * Like `rsync_monitor_enter`, but gives up with `ETIMEDOUT` at `deadline` on `clock`
+ * (`CLOCK_MONOTONIC` or `CLOCK_REALTIME`).
+ */
+int rsync_monitor_clockenter(rsync_monitor_t *monitor,
+                             clockid_t clock,
+                             const struct timespec *deadline);
+
+/**
+ * Leaves `monitor`.
+ */
+int rsync_monitor_leave(rsync_monitor_t *monitor);
+
+/**
+ * From inside `monitor`, gives it up until `condition` is signalled, and returns inside it. The
+ * waiter with the lowest `priority` is resumed first, and equals in order of arrival; pass 0 for
+ * a plain wait. `EAGAIN`: a shared monitor has `RSYNC_MONITOR_MAX_SHARED_WAITERS` already.
+ */
+int rsync_monitor_wait(rsync_monitor_t *monitor, unsigned int condition, int64_t priority);
+
+/**
+ * Like `rsync_monitor_wait`, but stops waiting for a signal at `deadline` on `clock`. It then
+ * enters `monitor` again, however long that takes, and gives `ETIMEDOUT`.
+ */
+int rsync_monitor_clockwait(rsync_monitor_t *monitor,
+                            unsigned int condition,
+                            int64_t priority,
+                            clockid_t clock,
+                            const struct timespec *deadline);
+
+/**
+ * From inside `monitor`, resumes the first waiter on `condition`, if there is one. Under Hoare's
+ * discipline the call returns, inside, after that waiter has left or waited again.
+ */
+int rsync_monitor_signal(rsync_monitor_t *monitor, unsigned int condition);
+
+/**
+ * From inside `monitor`, resumes all present waiters on `condition`, one by one in their order.
+ * Under either discipline, an earlier one may have changed what a later one waited for.
+ */
+int rsync_monitor_broadcast(rsync_monitor_t *monitor, unsigned int condition);
+
+/**
+ * From inside `monitor`, stores in `*count` how many threads await a signal on `condition`.
+ */
+int rsync_monitor_waiters(rsync_monitor_t *monitor, unsigned int condition, unsigned int *count);
+
+/* ------------------------------------------------------------------------------------------
+ * Several mutexes at once
+ *
+ * These calls take a set of `pthread_mutex_t` of any kinds without deadlock, whatever order the
+ * callers name them in. A mutex that is named twice is locked, and unlocked, once. They are not
+ * cancellation points. A set of more than 64 needs memory, and can give `ENOMEM`.
+ * --------------------------------------------------------------------------------------- */
+
+/**
+ * Waits until it holds all `count` mutexes. If one of them gives an error, the call returns it,
+ * stores that mutex's index in `*failed` unless `failed` is null, and holds none. The exception
+ * is `EOWNERDEAD`: the caller then holds that one mutex, to repair and unlock before calling again.
+ */
+int rsync_mutexes_lock(pthread_mutex_t *const *mutexes, size_t count, size_t *failed);
+
+/**
+ * Like `rsync_mutexes_lock`, but gives `EBUSY` if one of the mutexes is held.
+ */
+int rsync_mutexes_trylock(pthread_mutex_t *const *mutexes, size_t count, size_t *failed);
+
+/**
+ * Like `rsync_mutexes_lock`, but gives up with `ETIMEDOUT` at `deadline` on `clock`
+ * (`CLOCK_MONOTONIC` or `CLOCK_REALTIME`).
+ */
+int rsync_mutexes_clocklock(pthread_mutex_t *const *mutexes,
+                            size_t count,
+                            size_t *failed,
+                            clockid_t clock,
+                            const struct timespec *deadline);
+
+/**
+ * Unlocks all `count` mutexes. If some give an error, it unlocks the rest and returns one of those
+ * errors. `pthread_mutex_unlock` on each will do as well.
+ */
+int rsync_mutexes_unlock(pthread_mutex_t *const *mutexes, size_t count);
+
+/* ------------------------------------------------------------------------------------------
  * Shared objects: semaphore sets, waitable objects and channels.
  *
  * Each comes from a _create call. With a `name`, it is a file in /dev/shm with permissions `mode`

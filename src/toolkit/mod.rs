@@ -1,6 +1,9 @@
 //! The library's own synchronization tools.
 
 pub mod channel;
+pub mod lock;
+pub mod monitor;
+pub mod mutexes;
 pub mod semset;
 pub mod shared;
 pub mod waitable;

@@ -1,0 +1,125 @@
+//! The words that the algorithms work on, and where their parties sleep.
+//!
+//! Sleeping and waking use only loads, stores and fences, as Dekker, Peterson and Lamport did. A
+//! sleeper publishes a note and then tests its condition; a waker publishes its change and then
+//! looks for notes. One of them sees the other. Only its own party sets a note, so one that was
+//! cleared stays cleared until that party has tested again.
+
+use crate::sys::atomic::{AtomicU32, Ordering::*, fence};
+use crate::sys::futex::{self, Scope, Timeout, Wake, Word};
+use core::array;
+
+pub const MAX_PARTIES: usize = if cfg!(loom) { 3 } else { 256 };
+
+/// A store that no later access overtakes. The textbook proofs assume sequential consistency, which
+/// a full fence after every store restores. Release pairs with [`observe`], and carries the
+/// guarded data.
+pub fn publish(word: &AtomicU32, value: u32) {
+    word.store(value, Release);
+    fence(SeqCst);
+}
+
+/// Publishes 0 in a word that failed test-and-sets write too. Loom would let such a write, which
+/// came earlier, outlive a plain store.
+pub fn publish_free(word: &AtomicU32) {
+    if cfg!(loom) {
+        word.swap(0, Release);
+    } else {
+        word.store(0, Release);
+    }
+    fence(SeqCst);
+}
+
+pub fn observe(word: &AtomicU32) -> u32 {
+    word.load(Acquire)
+}
+
+/// Each algorithm gives `words` and `rows` its own names. All zero means free.
+#[repr(C)]
+pub struct Board {
+    parties: u32,
+    shared: u32,
+    pub words: [AtomicU32; 2],
+    pub rows: [[AtomicU32; MAX_PARTIES]; 2],
+    /// For each party, what it sleeps for, in the algorithm's terms; 0 while it is awake.
+    notes: [AtomicU32; MAX_PARTIES],
+}
+
+impl Board {
+    pub fn new(parties: u32, scope: Scope) -> Self {
+        let zero = |_| AtomicU32::new(0);
+        Self {
+            parties,
+            shared: (scope == Scope::Shared).into(),
+            words: array::from_fn(zero),
+            rows: array::from_fn(|_| array::from_fn(zero)),
+            notes: array::from_fn(zero),
+        }
+    }
+
+    pub fn parties(&self) -> usize {
+        MAX_PARTIES.min(self.parties as usize)
+    }
+
+    pub fn scope(&self) -> Scope {
+        Scope::shared_if(self.shared != 0)
+    }
+
+    pub fn row(&self, index: usize) -> &[AtomicU32] {
+        &self.rows[index][..self.parties()]
+    }
+
+    /// Every party in cyclic order, ending with `me`.
+    pub fn parties_after(&self, me: usize) -> impl Iterator<Item = usize> {
+        (me + 1..self.parties()).chain(0..me + 1)
+    }
+
+    /// The caller must have the board to itself.
+    pub fn clear(&self) {
+        let all = self
+            .words
+            .iter()
+            .chain(self.rows.iter().flatten())
+            .chain(&self.notes);
+        all.for_each(|word| word.store(0, Relaxed));
+    }
+
+    /// Sleeps once, unless `ready` holds (`None`).
+    pub fn sleep(
+        &self,
+        me: usize,
+        note: u32,
+        timeout: Timeout,
+        ready: impl FnOnce() -> bool,
+    ) -> Option<Wake> {
+        publish(&self.notes[me], note);
+        let wake = (!ready()).then(|| futex::wait(&self.notes[me], note, self.scope(), timeout));
+        publish(&self.notes[me], 0);
+        wake
+    }
+
+    /// Whether the party was asleep in the kernel. Like the other wakes, this must follow a full
+    /// fence.
+    pub fn wake(&self, party: usize) -> bool {
+        let note = &self.notes[party];
+        if note.load(Relaxed) == 0 {
+            return false;
+        }
+        note.store(0, Relaxed);
+        futex::wake(note.address(), 1, self.scope()) != 0
+    }
+
+    /// Passes over parties that are not in the kernel: one may be stuck in a signal handler.
+    pub fn wake_one_after(&self, me: usize) {
+        _ = self.parties_after(me).any(|party| self.wake(party));
+    }
+
+    pub fn wake_where(&self, is_due: impl Fn(usize, u32) -> bool) {
+        for (party, note) in self.notes[..self.parties()].iter().enumerate() {
+            let note = note.load(Relaxed);
+            if note != 0 && is_due(party, note) {
+                self.wake(party);
+            }
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! Dekker's algorithm for two parties.
+
+use super::Protocol;
+use super::attempt::Attempt;
+use super::board::{Board, observe, publish};
+use crate::sys::Result;
+use crate::sys::atomic::AtomicU32;
+
+pub struct Dekker<'a> {
+    board: &'a Board,
+    wants: &'a [AtomicU32],
+    /// The party that may insist when both want the lock. Only the holder changes it.
+    turn: &'a AtomicU32,
+}
+
+impl<'a> Dekker<'a> {
+    pub fn on(board: &'a Board) -> Self {
+        Self {
+            board,
+            wants: &board.rows[0],
+            turn: &board.words[0],
+        }
+    }
+
+    fn set_wants(&self, me: usize, wants: bool) {
+        publish(&self.wants[me], wants.into());
+        if !wants {
+            self.board.wake(1 - me);
+        }
+    }
+}
+
+impl Protocol for Dekker<'_> {
+    fn enter(&self, me: usize, attempt: &Attempt) -> Result {
+        let contested = || observe(&self.wants[1 - me]) != 0;
+        let my_turn = || observe(self.turn) as usize == me;
+        self.set_wants(me, true);
+        while contested() {
+            if my_turn() {
+                return attempt
+                    .until(|| !contested())
+                    .inspect_err(|_| self.set_wants(me, false));
+            }
+            self.set_wants(me, false);
+            // Dekker waits for the turn alone, but a rival that gives up never passes it on.
+            attempt.until(|| my_turn() || !contested())?;
+            self.set_wants(me, true);
+        }
+        Ok(())
+    }
+
+    fn leave(&self, me: usize) {
+        publish(self.turn, 1 - me as u32);
+        self.set_wants(me, false);
+    }
+}

@@ -1,0 +1,53 @@
+//! The three locks that go to whoever grabs them first, with one atomic instruction each.
+
+use super::Protocol;
+use super::attempt::Attempt;
+use super::board::{Board, publish_free};
+use crate::sys::Result;
+use crate::sys::atomic::{AtomicU32, Ordering::*};
+
+#[derive(Clone, Copy)]
+pub enum Instruction {
+    TestAndSet,
+    Swap,
+    CompareAndSwap,
+}
+
+pub struct Grab<'a> {
+    board: &'a Board,
+    held: &'a AtomicU32,
+    instruction: Instruction,
+}
+
+impl<'a> Grab<'a> {
+    pub fn on(board: &'a Board, instruction: Instruction) -> Self {
+        Self {
+            board,
+            held: &board.words[0],
+            instruction,
+        }
+    }
+
+    /// Acquire pairs with the `publish_free` in `leave`.
+    fn grab(&self) -> bool {
+        match self.instruction {
+            Instruction::TestAndSet => self.held.fetch_or(1, Acquire) & 1 == 0,
+            Instruction::Swap => self.held.swap(1, Acquire) == 0,
+            Instruction::CompareAndSwap => {
+                self.held.compare_exchange(0, 1, Acquire, Relaxed).is_ok()
+            }
+        }
+    }
+}
+
+impl Protocol for Grab<'_> {
+    fn enter(&self, _me: usize, attempt: &Attempt) -> Result {
+        // Looking first leaves the cache line with the holder.
+        attempt.until(|| self.held.load(Relaxed) == 0 && self.grab())
+    }
+
+    fn leave(&self, me: usize) {
+        publish_free(self.held);
+        self.board.wake_one_after(me);
+    }
+}

@@ -1,0 +1,264 @@
+//! The classic mutual-exclusion algorithms behind one interface.
+//!
+//! Contenders are numbered parties. This file keeps the books that all algorithms share; each
+//! algorithm is a [`Protocol`] on a [`Board`].
+
+mod attempt;
+mod bakery;
+mod board;
+mod dekker;
+mod grab;
+mod handover;
+#[cfg(all(test, loom))]
+mod models;
+mod peterson;
+#[cfg(all(test, not(loom)))]
+mod tests;
+mod ticket;
+
+use crate::sys::clock::MILLISECOND;
+use crate::sys::futex::Scope;
+use crate::sys::{Errno, Result, fork, thread};
+use crate::wait::{Awaited, Deadline, poll};
+use crate::watch::{self, Kind};
+use attempt::Attempt;
+use board::Board;
+pub use board::MAX_PARTIES;
+use core::sync::atomic::{AtomicU8, AtomicU32, Ordering::*};
+use grab::{Grab, Instruction};
+use handover::{Handover, Order};
+
+trait Protocol {
+    /// After an error, the party has withdrawn and holds nobody up.
+    fn enter(&self, me: usize, attempt: &Attempt) -> Result;
+    fn leave(&self, me: usize);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Algorithm {
+    Dekker = 1,
+    Peterson,
+    Filter,
+    Bakery,
+    TestAndSet,
+    Swap,
+    CompareAndSwap,
+    BoundedTestAndSet,
+    Ticket,
+    Fcfs,
+}
+
+impl Algorithm {
+    const ALL: [Self; 10] = {
+        use Algorithm::*;
+        [
+            Dekker,
+            Peterson,
+            Filter,
+            Bakery,
+            TestAndSet,
+            Swap,
+            CompareAndSwap,
+            BoundedTestAndSet,
+            Ticket,
+            Fcfs,
+        ]
+    };
+
+    pub fn from_id(id: i32) -> Result<Self> {
+        Self::ALL
+            .get((id as usize).wrapping_sub(1))
+            .copied()
+            .ok_or(Errno::EINVAL)
+    }
+
+    fn most_parties(self) -> usize {
+        match self {
+            Self::Dekker | Self::Peterson => 2,
+            _ => MAX_PARTIES,
+        }
+    }
+
+    /// Where the lock waits for its chosen party, that party should notice at once.
+    fn awaited(self) -> Awaited<'static> {
+        match self {
+            Self::TestAndSet | Self::Swap | Self::CompareAndSwap => Awaited::Lock,
+            _ => Awaited::Event,
+        }
+    }
+
+    #[inline(always)]
+    fn run<T>(self, board: &Board, action: impl FnOnce(&dyn Protocol) -> T) -> T {
+        match self {
+            Self::Dekker => action(&dekker::Dekker::on(board)),
+            Self::Peterson => action(&peterson::Peterson::on(board)),
+            Self::Filter => action(&peterson::Filter::on(board)),
+            Self::Bakery => action(&bakery::Bakery::on(board)),
+            Self::TestAndSet => action(&Grab::on(board, Instruction::TestAndSet)),
+            Self::Swap => action(&Grab::on(board, Instruction::Swap)),
+            Self::CompareAndSwap => action(&Grab::on(board, Instruction::CompareAndSwap)),
+            Self::BoundedTestAndSet => action(&Handover::on(board, Order::Cyclic)),
+            Self::Ticket => action(&ticket::Ticket::on(board)),
+            Self::Fcfs => action(&Handover::on(board, Order::Arrival)),
+        }
+    }
+}
+
+/// "RLK" and the version of the layout and protocols.
+const FORMAT: u32 = u32::from_le_bytes(*b"RLK1");
+
+const IDLE: u8 = 0;
+const ENTERING: u8 = 1;
+const HOLDING: u8 = 2;
+/// The lock may have a new holder already, but this party still looks for sleepers.
+const LEAVING: u8 = 3;
+
+#[repr(C)]
+pub struct Lock {
+    format: AtomicU32,
+    /// The holder's thread id, for tools alone.
+    owner: AtomicU32,
+    algorithm: i32,
+    /// In a private lock, twice the fork generation that the board belongs to; odd during a reset.
+    generation: AtomicU32,
+    board: Board,
+    /// Each party writes its own. Outside `destroy`, nobody else reads it.
+    phases: [AtomicU8; MAX_PARTIES],
+}
+
+impl Lock {
+    pub fn new(algorithm: Algorithm, parties: u32, scope: Scope) -> Result<Self> {
+        if !(1..=algorithm.most_parties()).contains(&(parties as usize)) {
+            return Err(Errno::EINVAL);
+        }
+        Ok(Self {
+            format: AtomicU32::new(FORMAT),
+            owner: AtomicU32::new(0),
+            algorithm: algorithm as i32,
+            generation: AtomicU32::new(fork::generation() << 1),
+            board: Board::new(parties, scope),
+            phases: core::array::from_fn(|_| AtomicU8::new(IDLE)),
+        })
+    }
+
+    /// Without a deadline (not even `NEVER`) this is a try-lock.
+    pub fn acquire(&self, me: usize, deadline: Option<&Deadline>) -> Result {
+        let (algorithm, phase) = self.prepare(me)?;
+        if phase.load(Relaxed) != IDLE {
+            return Err(deadline.map_or(Errno::EBUSY, |_| Errno::EDEADLK));
+        }
+        phase.store(ENTERING, Relaxed);
+        // Release: as at the end of `release`.
+        self.enter(algorithm, me, deadline)
+            .inspect_err(|_| phase.store(IDLE, Release))?;
+        phase.store(HOLDING, Relaxed);
+        self.owner.store(thread::id(), Relaxed);
+        let is_blocking = deadline.is_some_and(|deadline| !deadline.is_set());
+        watch::acquired(Kind::Lock, self.address(), is_blocking);
+        Ok(())
+    }
+
+    pub fn release(&self, me: usize) -> Result {
+        let (algorithm, phase) = self.prepare(me)?;
+        if phase.load(Relaxed) != HOLDING {
+            return Err(Errno::EPERM);
+        }
+        watch::releasing(Kind::Lock, self.address());
+        self.owner.store(0, Relaxed);
+        phase.store(LEAVING, Relaxed);
+        algorithm.run(&self.board, |protocol| protocol.leave(me));
+        // Release pairs with `destroy`, after which the memory may go.
+        phase.store(IDLE, Release);
+        Ok(())
+    }
+
+    /// Loads and stores cannot release a lock and learn of its sleepers in one step, so a release
+    /// touches the lock after the next holder is in. This waits for such stragglers.
+    pub fn destroy(&self) -> Result {
+        // One that takes longer has been stopped or killed.
+        const PATIENCE: u64 = 5_000 * MILLISECOND;
+        self.prepare(0)?;
+        watch::destroying(Kind::Lock, self.address());
+        for phase in &self.phases[..self.board.parties()] {
+            let has_left = || phase.load(Acquire) != LEAVING;
+            if !has_left() {
+                poll(
+                    self.address(),
+                    Awaited::Event,
+                    &Deadline::after(PATIENCE),
+                    has_left,
+                );
+            }
+            if phase.load(Acquire) != IDLE {
+                return Err(Errno::EBUSY);
+            }
+        }
+        self.format.store(0, Relaxed);
+        watch::destroyed(Kind::Lock, self.address());
+        Ok(())
+    }
+
+    fn address(&self) -> usize {
+        core::ptr::from_ref(self).addr()
+    }
+
+    fn enter(&self, algorithm: Algorithm, me: usize, deadline: Option<&Deadline>) -> Result {
+        let attempt = Attempt::new(
+            &self.board,
+            self.address(),
+            me,
+            algorithm.awaited(),
+            deadline,
+        );
+        let result = algorithm.run(&self.board, |protocol| protocol.enter(me, &attempt));
+        attempt.finish();
+        result
+    }
+
+    #[inline]
+    fn prepare(&self, me: usize) -> Result<(Algorithm, &AtomicU8)> {
+        if self.format.load(Relaxed) != FORMAT || me >= self.board.parties() {
+            return Err(Errno::EINVAL);
+        }
+        let algorithm = Algorithm::from_id(self.algorithm)?;
+        // Acquire pairs with the end of a reset.
+        if self.board.scope() == Scope::Private
+            && self.generation.load(Acquire) != fork::generation() << 1
+        {
+            self.forget_parents_waiters(algorithm);
+        }
+        Ok((algorithm, &self.phases[me]))
+    }
+
+    /// The first thread to use the lock after a `fork` resets it; others wait for that.
+    #[cold]
+    fn forget_parents_waiters(&self, algorithm: Algorithm) {
+        let settled = fork::generation() << 1;
+        let resetting = settled | 1;
+        poll(self.address(), Awaited::Event, &Deadline::NEVER, || {
+            let claim = |seen: u32| (seen | 1 != resetting).then_some(resetting);
+            match self.generation.fetch_update(Acquire, Acquire, claim) {
+                Ok(_) => {
+                    self.keep_only_holder(algorithm);
+                    self.generation.store(settled, Release);
+                    true
+                }
+                Err(seen) => seen == settled,
+            }
+        });
+    }
+
+    fn keep_only_holder(&self, algorithm: Algorithm) {
+        let holder = self
+            .phases
+            .iter()
+            .position(|phase| phase.load(Relaxed) == HOLDING);
+        self.board.clear();
+        self.phases
+            .iter()
+            .for_each(|phase| phase.store(IDLE, Relaxed));
+        if let Some(holder) = holder.filter(|&holder| self.enter(algorithm, holder, None).is_ok()) {
+            self.phases[holder].store(HOLDING, Relaxed);
+        }
+    }
+}

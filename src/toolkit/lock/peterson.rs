@@ -1,0 +1,90 @@
+//! Peterson's algorithm for two parties, and the filter lock that stacks it for any number.
+
+use super::Protocol;
+use super::attempt::Attempt;
+use super::board::{Board, observe, publish};
+use crate::sys::Result;
+use crate::sys::atomic::AtomicU32;
+
+pub struct Peterson<'a> {
+    board: &'a Board,
+    wants: &'a [AtomicU32],
+    /// The party that came last, and so waits.
+    victim: &'a AtomicU32,
+}
+
+impl<'a> Peterson<'a> {
+    pub fn on(board: &'a Board) -> Self {
+        Self {
+            board,
+            wants: &board.rows[0],
+            victim: &board.words[0],
+        }
+    }
+}
+
+impl Protocol for Peterson<'_> {
+    fn enter(&self, me: usize, attempt: &Attempt) -> Result {
+        let other = 1 - me;
+        publish(&self.wants[me], 1);
+        publish(self.victim, me as u32);
+        self.board.wake(other);
+        attempt
+            .until(|| observe(&self.wants[other]) == 0 || observe(self.victim) as usize != me)
+            .inspect_err(|_| self.leave(me))
+    }
+
+    fn leave(&self, me: usize) {
+        publish(&self.wants[me], 0);
+        self.board.wake(1 - me);
+    }
+}
+
+/// Each of the levels 1 to N - 1 holds one party back, so one passes the last.
+pub struct Filter<'a> {
+    board: &'a Board,
+    /// For each party, the level that it has reached; 0 outside.
+    level: &'a [AtomicU32],
+    /// For each level, the party that reached it last.
+    victim: &'a [AtomicU32],
+}
+
+impl<'a> Filter<'a> {
+    pub fn on(board: &'a Board) -> Self {
+        Self {
+            board,
+            level: board.row(0),
+            victim: board.row(1),
+        }
+    }
+
+    fn may_pass(&self, party: usize, level: u32) -> bool {
+        let is_below = |other: usize| other == party || observe(&self.level[other]) < level;
+        observe(&self.victim[level as usize]) as usize != party
+            || (0..self.level.len()).all(is_below)
+    }
+
+    fn wake_those_who_may_pass(&self) {
+        self.board
+            .wake_where(|party, level| self.may_pass(party, level));
+    }
+}
+
+impl Protocol for Filter<'_> {
+    fn enter(&self, me: usize, attempt: &Attempt) -> Result {
+        for level in 1..self.level.len() as u32 {
+            publish(&self.level[me], level);
+            publish(&self.victim[level as usize], me as u32);
+            self.wake_those_who_may_pass();
+            attempt
+                .until_noting(level, || self.may_pass(me, level))
+                .inspect_err(|_| self.leave(me))?;
+        }
+        Ok(())
+    }
+
+    fn leave(&self, me: usize) {
+        publish(&self.level[me], 0);
+        self.wake_those_who_may_pass();
+    }
+}

@@ -1,0 +1,82 @@
+//! The ticket lock, with tickets that a party can abandon at its deadline.
+
+use super::Protocol;
+use super::attempt::Attempt;
+use super::board::{Board, observe, publish};
+use crate::sys::Result;
+use crate::sys::atomic::{AtomicU32, Ordering::*};
+
+/// Tickets count in twos, so that `mark` is never 0. They are only compared for equality, so they
+/// may wrap.
+const STEP: u32 = 2;
+
+fn mark(ticket: u32) -> u32 {
+    ticket | 1
+}
+
+pub struct Ticket<'a> {
+    board: &'a Board,
+    next: &'a AtomicU32,
+    serving: &'a AtomicU32,
+    /// For each party, the mark of a ticket that it gave up, or 0. Whoever clears a mark owns that
+    /// ticket. A party that returns takes its old ticket back, so one word is room enough.
+    abandoned: &'a [AtomicU32],
+}
+
+impl<'a> Ticket<'a> {
+    pub fn on(board: &'a Board) -> Self {
+        let [next, serving] = &board.words;
+        Self {
+            board,
+            next,
+            serving,
+            abandoned: board.row(0),
+        }
+    }
+}
+
+/// Relaxed is enough: the guarded data travels with `serving`.
+fn claim(abandoned: &AtomicU32, mark: u32) -> bool {
+    abandoned.load(Relaxed) == mark
+        && abandoned
+            .compare_exchange(mark, 0, Relaxed, Relaxed)
+            .is_ok()
+}
+
+impl Protocol for Ticket<'_> {
+    fn enter(&self, me: usize, attempt: &Attempt) -> Result {
+        let abandoned = &self.abandoned[me];
+        let ticket = match abandoned.load(Relaxed) {
+            old if old != 0 && claim(abandoned, old) => old & !1,
+            _ => self.next.fetch_add(STEP, Relaxed),
+        };
+        let is_called = || observe(self.serving) == ticket;
+        attempt
+            .until_noting(mark(ticket), is_called)
+            .or_else(|error| {
+                // Both sides publish and then look, so one of them sees that the ticket was called.
+                publish(abandoned, mark(ticket));
+                if is_called() && claim(abandoned, mark(ticket)) {
+                    Ok(())
+                } else {
+                    Err(error)
+                }
+            })
+    }
+
+    fn leave(&self, _me: usize) {
+        let mut ticket = self.serving.load(Relaxed);
+        loop {
+            ticket = ticket.wrapping_add(STEP);
+            publish(self.serving, ticket);
+            if !self
+                .abandoned
+                .iter()
+                .any(|abandoned| claim(abandoned, mark(ticket)))
+            {
+                break;
+            }
+        }
+        self.board.wake_where(|_, note| note == mark(ticket));
+    }
+}

@@ -1,0 +1,255 @@
+//! Monitors, with conditions under Hoare's discipline or Mesa's.
+//!
+//! A signal moves waiters from their condition's list to the ready list, and whoever vacates the
+//! monitor calls the first of those. Under Hoare's discipline the entry mutex then stays locked,
+//! and the called thread inherits it. Under Mesa's it is unlocked, and the called thread competes
+//! for it; the next is called only after that one is in, which keeps their order.
+
+#[cfg(all(test, loom))]
+mod models;
+mod queues;
+mod waiter;
+
+use crate::sync::mutex::{self, Mutex};
+use crate::sys::futex::Scope;
+use crate::sys::{Errno, Result, fork, thread};
+use crate::wait::Deadline;
+use crate::watch::{self, Kind};
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+pub use queues::MAX_SHARED_WAITERS;
+use queues::{Link, Queues};
+use waiter::Waiter;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Discipline {
+    Hoare = 1,
+    Mesa,
+}
+
+impl Discipline {
+    pub fn from_id(id: i32) -> Result<Self> {
+        [Self::Hoare, Self::Mesa]
+            .into_iter()
+            .find(|&known| known as i32 == id)
+            .ok_or(Errno::EINVAL)
+    }
+}
+
+/// "RMN" and the version of the layout and protocol.
+const FORMAT: u32 = u32::from_le_bytes(*b"RMN1");
+
+/// Being inside guards the fields, so Relaxed is enough. A thread outside reads `owner` only to
+/// learn that it is not its own id, which nobody else stores.
+#[repr(C)]
+pub struct Monitor {
+    format: AtomicU32,
+    /// The id of the thread inside, or 0.
+    owner: AtomicU32,
+    discipline: i32,
+    /// In a private monitor, the fork generation that `owner` and `queues` belong to.
+    generation: AtomicU32,
+    entry: Mutex,
+    queues: Queues,
+}
+
+impl Monitor {
+    pub fn new(discipline: Discipline, scope: Scope) -> Self {
+        let entry_kind = match scope {
+            Scope::Private => mutex::Kind::NORMAL,
+            Scope::Shared => mutex::Kind::NORMAL.shared(),
+        };
+        Self {
+            format: AtomicU32::new(FORMAT),
+            owner: AtomicU32::new(0),
+            discipline: discipline as i32,
+            generation: AtomicU32::new(fork::generation()),
+            entry: Mutex::new(entry_kind),
+            queues: Queues::new(scope),
+        }
+    }
+
+    /// Without a deadline (not even `NEVER`) this is a try.
+    pub fn enter(&self, deadline: Option<&Deadline>) -> Result {
+        self.check_format()?;
+        match deadline {
+            Some(_) if self.owner.load(Relaxed) == thread::id() => return Err(Errno::EDEADLK),
+            Some(deadline) => self.entry.lock_until(deadline)?,
+            None => self.entry.try_lock()?,
+        }
+        if self.is_inherited() {
+            self.forget_parents_waiters();
+        }
+        self.occupy(deadline.is_some_and(|deadline| !deadline.is_set()));
+        Ok(())
+    }
+
+    pub fn leave(&self) -> Result {
+        self.check_inside()?;
+        self.vacate();
+        Ok(())
+    }
+
+    /// Returns inside the monitor, whatever the result.
+    pub fn wait(&self, condition: u32, priority: i64, deadline: &Deadline) -> Result {
+        self.check_inside()?;
+        let on_stack = Waiter::default();
+        // SAFETY: `park` dismisses the link.
+        let me = unsafe { self.queues.admit(&on_stack, 1) }?;
+        self.queues.waiter(me).prepare(condition, priority);
+        self.queues.insert_by_priority(me);
+        watch::using(Kind::Condvar, self.address());
+        self.park(me, Kind::Condvar, deadline)
+    }
+
+    /// Wakes up to `most` of the present waiters on `condition`.
+    pub fn signal(&self, condition: u32, most: usize) -> Result {
+        self.check_inside()?;
+        let queues = &self.queues;
+        let chosen = self
+            .waiting_on(condition)
+            .filter(|&link| queues.waiter(link).choose())
+            .take(most);
+        // Hoare's waiters run at once, so they go ahead of earlier signallers.
+        let mut earlier = queues.ready.last().filter(|_| !self.is_hoare());
+        let mut has_chosen = false;
+        for link in chosen {
+            queues.remove(queues.list_for(condition), link);
+            queues.insert(&queues.ready, earlier.replace(link), link);
+            has_chosen = true;
+        }
+        if has_chosen {
+            watch::signalling(Kind::Condvar, self.address());
+        }
+        if has_chosen && self.is_hoare() {
+            self.stand_aside()
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn waiters(&self, condition: u32) -> Result<usize> {
+        self.check_inside()?;
+        Ok(self.waiting_on(condition).count())
+    }
+
+    pub fn destroy(&self) -> Result {
+        self.check_format()?;
+        watch::destroying(Kind::Monitor, self.address());
+        self.enter(None)?;
+        let is_unused = self.queues.dismiss_the_dead() == 0;
+        self.vacate();
+        if !is_unused {
+            return Err(Errno::EBUSY);
+        }
+        self.format.store(0, Relaxed);
+        watch::destroyed(Kind::Monitor, self.address());
+        Ok(())
+    }
+
+    fn waiting_on(&self, condition: u32) -> impl Iterator<Item = Link> {
+        let is_waiting =
+            move |waiter: &Waiter| waiter.condition() == condition && !waiter.has_given_up();
+        self.queues
+            .living(self.queues.list_for(condition), is_waiting)
+    }
+
+    /// A Hoare signaller waits at the back of the ready list, which is still ahead of newcomers.
+    fn stand_aside(&self) -> Result {
+        let queues = &self.queues;
+        let on_stack = Waiter::default();
+        // SAFETY: `park` dismisses the link.
+        let me = unsafe { queues.admit(&on_stack, 0) }?;
+        queues.waiter(me).prepare(0, 0);
+        queues.waiter(me).choose();
+        queues.insert(&queues.ready, queues.ready.last(), me);
+        self.park(me, Kind::Monitor, &Deadline::NEVER)
+    }
+
+    /// Gives the monitor up, waits to be called, and gets it back.
+    fn park(&self, me: Link, awaited: Kind, deadline: &Deadline) -> Result {
+        let waiter = self.queues.waiter(me);
+        self.vacate();
+        watch::begin_wait(awaited, self.address(), deadline.is_set());
+        let was_called = waiter.wait(self.address(), self.queues.scope(), deadline);
+        watch::end_wait();
+        if was_called && self.is_hoare() {
+            self.entry.name_holder(thread::id());
+        } else {
+            self.entry
+                .lock()
+                .expect("a monitor with waiters is never destroyed");
+        }
+        self.occupy(true);
+        self.queues.dismiss(me);
+        if was_called {
+            Ok(())
+        } else {
+            Err(Errno::ETIMEDOUT)
+        }
+    }
+
+    fn occupy(&self, is_blocking: bool) {
+        self.owner.store(thread::id(), Relaxed);
+        watch::acquired(Kind::Monitor, self.address(), is_blocking);
+    }
+
+    /// Touches nothing once another thread can be inside.
+    fn vacate(&self) {
+        let (queues, scope) = (&self.queues, self.queues.scope());
+        watch::releasing(Kind::Monitor, self.address());
+        self.owner.store(0, Relaxed);
+        match queues.living(&queues.ready, |_| true).next() {
+            None => _ = self.entry.unlock(),
+            Some(next) if self.is_hoare() => {
+                self.entry.name_holder(0);
+                queues.waiter(next).call().ring(scope);
+            }
+            Some(next) => {
+                let bell = queues.waiter(next).call();
+                _ = self.entry.unlock();
+                bell.ring(scope);
+            }
+        }
+    }
+
+    fn check_format(&self) -> Result {
+        if self.format.load(Relaxed) == FORMAT {
+            Ok(())
+        } else {
+            Err(Errno::EINVAL)
+        }
+    }
+
+    fn check_inside(&self) -> Result {
+        self.check_format()?;
+        match self.owner.load(Relaxed) {
+            0 => Err(Errno::EPERM),
+            // The thread that forked while inside has a new id here.
+            _ if self.is_inherited() => {
+                self.forget_parents_waiters();
+                self.owner.store(thread::id(), Relaxed);
+                Ok(())
+            }
+            owner if owner == thread::id() => Ok(()),
+            _ => Err(Errno::EPERM),
+        }
+    }
+
+    fn is_inherited(&self) -> bool {
+        self.queues.scope() == Scope::Private && self.generation.load(Relaxed) != fork::generation()
+    }
+
+    #[cold]
+    fn forget_parents_waiters(&self) {
+        self.queues.clear();
+        self.generation.store(fork::generation(), Relaxed);
+    }
+
+    fn is_hoare(&self) -> bool {
+        self.discipline == Discipline::Hoare as i32
+    }
+
+    fn address(&self) -> usize {
+        core::ptr::from_ref(self).addr()
+    }
+}

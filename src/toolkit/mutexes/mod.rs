@@ -1,0 +1,134 @@
+//! Taking a set of mutexes without deadlock.
+//!
+//! Address order alone would not do: processes map shared mutexes at different addresses, and other
+//! code locks them one by one in an order of its own. So a caller waits without limit only while
+//! it holds none of the set. For the others it waits a bounded time, and then lets go of all and
+//! starts again with the one that stopped it. The bound starts at zero and grows, since busy
+//! mutexes may never be free together.
+
+#[cfg(all(test, loom))]
+mod models;
+
+use crate::sync::mutex::Mutex;
+use crate::sys::clock::{MICROSECOND, MILLISECOND};
+use crate::sys::{Errno, Result};
+use crate::wait::Deadline;
+use crate::watch::{self, Kind, Taking};
+use core::{ptr, slice};
+
+const FIRST_PATIENCE: u64 = 100 * MICROSECOND;
+const MOST_PATIENCE: u64 = 1_000 * MILLISECOND;
+/// Rounds that only try the other mutexes.
+const HASTY_ROUNDS: u32 = if cfg!(loom) { 1 } else { 3 };
+
+/// An error, and the mutex that gave it. None of the set is held, except that mutex after
+/// `EOWNERDEAD`: unlocking it unrepaired would ruin it.
+pub struct Failure<'a>(pub Errno, pub &'a Mutex);
+
+pub type Outcome<'a> = core::result::Result<(), Failure<'a>>;
+
+/// Distinct mutexes, by address. Callers that agree on the order seldom have to start again.
+pub struct Set<'a>(&'a [&'a Mutex]);
+
+impl<'a> Set<'a> {
+    pub fn new(mutexes: &'a mut [&'a Mutex]) -> Self {
+        mutexes.sort_unstable_by_key(|&mutex| address(mutex));
+        let mut distinct = 0;
+        for index in 0..mutexes.len() {
+            if distinct == 0 || !ptr::eq(mutexes[distinct - 1], mutexes[index]) {
+                mutexes[distinct] = mutexes[index];
+                distinct += 1;
+            }
+        }
+        Self(&mutexes[..distinct])
+    }
+
+    /// Without a deadline (not even `NEVER`) this is a try-lock.
+    pub fn lock(&self, deadline: Option<&Deadline>) -> Outcome<'a> {
+        if watch::is_on() && deadline.is_some_and(|deadline| !deadline.is_set()) {
+            // Each follows the locks held earlier, but the set has no order within itself.
+            self.0
+                .iter()
+                .for_each(|mutex| _ = Taking::begin(Kind::Mutex, address(mutex), true));
+        }
+        let outcome = self.take(deadline);
+        let held = match &outcome {
+            Ok(()) => self.0,
+            Err(Failure(Errno::EOWNERDEAD, mutex)) => slice::from_ref(mutex),
+            Err(_) => &[],
+        };
+        held.iter()
+            .for_each(|mutex| watch::acquired(Kind::Mutex, address(mutex), false));
+        outcome
+    }
+
+    fn take(&self, deadline: Option<&Deadline>) -> Outcome<'a> {
+        let Some(&(mut first)) = self.0.first() else {
+            return Ok(());
+        };
+        let mut round = 0_u32;
+        loop {
+            let taken =
+                deadline.map_or_else(|| first.try_lock(), |deadline| first.lock_until(deadline));
+            taken.map_err(|error| Failure(error, first))?;
+            let patience = deadline.zip(patience(round));
+            let Err(Failure(error, obstacle)) = self.add_others(first, patience) else {
+                return Ok(());
+            };
+            match deadline {
+                Some(deadline) if [Errno::EBUSY, Errno::ETIMEDOUT].contains(&error) => {
+                    if deadline.has_passed() {
+                        return Err(Failure(Errno::ETIMEDOUT, obstacle));
+                    }
+                }
+                _ => return Err(Failure(error, obstacle)),
+            }
+            first = obstacle;
+            round = round.saturating_add(1);
+        }
+    }
+
+    /// Unlocks all that it can, and returns the first error.
+    pub fn unlock(&self) -> Result {
+        self.0
+            .iter()
+            .rev()
+            .inspect(|mutex| watch::releasing(Kind::Mutex, address(mutex)))
+            .map(|mutex| mutex.unlock())
+            .fold(Ok(()), Result::and)
+    }
+
+    fn add_others(&self, first: &'a Mutex, patience: Option<(&Deadline, u64)>) -> Outcome<'a> {
+        let others = self
+            .0
+            .iter()
+            .copied()
+            .filter(|&mutex| !ptr::eq(mutex, first));
+        for (taken, mutex) in others.clone().enumerate() {
+            let result = match (mutex.try_lock(), patience) {
+                (Err(Errno::EBUSY), Some((deadline, longest))) if deadline.outlasts(longest) => {
+                    mutex.lock_until(&Deadline::after(longest))
+                }
+                (Err(Errno::EBUSY), Some((deadline, _))) => mutex.lock_until(deadline),
+                (result, _) => result,
+            };
+            if let Err(error) = result {
+                others
+                    .take(taken)
+                    .chain([first])
+                    .for_each(|held| _ = held.unlock());
+                return Err(Failure(error, mutex));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn address(mutex: &Mutex) -> usize {
+    ptr::from_ref(mutex).addr()
+}
+
+fn patience(round: u32) -> Option<u64> {
+    let doublings = round.checked_sub(HASTY_ROUNDS)?;
+    Some(MOST_PATIENCE.min(FIRST_PATIENCE.saturating_mul(2_u64.saturating_pow(doublings))))
+}
