@@ -16,6 +16,11 @@ pub(super) trait Encoding: Copy {
     fn is_free(self, word: u32) -> bool;
     fn taken(self, free_word: u32) -> u32;
     fn marked(self, held_word: u32) -> u32;
+
+    /// What tools are told that the thread waits for.
+    fn subject(self, mutex: &Mutex) -> (watch::Kind, usize) {
+        (watch::Kind::Mutex, identity(mutex))
+    }
 }
 
 impl Mutex {
@@ -40,7 +45,8 @@ impl Mutex {
         scope: Scope,
         deadline: &Deadline,
     ) -> Result<u32> {
-        watch::begin_wait(watch::Kind::Mutex, identity(self), deadline.is_set());
+        let (subject, address) = encoding.subject(self);
+        watch::begin_wait(subject, address, deadline.is_set());
         let mut standing = Standing::newcomer();
         let mut recheck = Recheck::default();
         let mut owes_mark = false;

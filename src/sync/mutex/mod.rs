@@ -7,7 +7,7 @@ mod ceiling;
 mod contended;
 mod kind;
 mod owned;
-mod passing;
+mod part;
 mod plain;
 
 pub use kind::Kind;

@@ -73,7 +73,7 @@ impl Monitor {
         self.check_format()?;
         match deadline {
             Some(_) if self.owner.load(Relaxed) == thread::id() => return Err(Errno::EDEADLK),
-            Some(deadline) => self.entry.lock_until(deadline)?,
+            Some(deadline) => self.lock_entry(deadline)?,
             None => self.entry.try_lock()?,
         }
         if self.is_inherited() {
@@ -172,12 +172,9 @@ impl Monitor {
         watch::begin_wait(awaited, self.address(), deadline.is_set());
         let was_called = waiter.wait(self.address(), self.queues.scope(), deadline);
         watch::end_wait();
-        if was_called && self.is_hoare() {
-            self.entry.name_holder(thread::id());
-        } else {
-            self.entry
-                .lock()
-                .expect("a monitor with waiters is never destroyed");
+        if !(was_called && self.is_hoare()) {
+            self.lock_entry(&Deadline::NEVER)
+                .expect("only a deadline makes this fail");
         }
         self.occupy(true);
         self.queues.dismiss(me);
@@ -186,6 +183,10 @@ impl Monitor {
         } else {
             Err(Errno::ETIMEDOUT)
         }
+    }
+
+    fn lock_entry(&self, deadline: &Deadline) -> Result {
+        self.entry.lock_as(Kind::Monitor, self.address(), deadline)
     }
 
     fn occupy(&self, is_blocking: bool) {
@@ -200,10 +201,7 @@ impl Monitor {
         self.owner.store(0, Relaxed);
         match queues.living(&queues.ready, |_| true).next() {
             None => _ = self.entry.unlock(),
-            Some(next) if self.is_hoare() => {
-                self.entry.name_holder(0);
-                queues.waiter(next).call().ring(scope);
-            }
+            Some(next) if self.is_hoare() => queues.waiter(next).call().ring(scope),
             Some(next) => {
                 let bell = queues.waiter(next).call();
                 _ = self.entry.unlock();
