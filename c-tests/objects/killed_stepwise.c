@@ -85,6 +85,24 @@ static void check_mutex(void *mutex, struct task *sleeper)
     CHECK_OK(rsync_waitable_close(mutex));
 }
 
+static void *create_pair(void)
+{
+    static rsync_waitable_t *mutexes[2];
+    static struct group pair = {mutexes, 2};
+    mutexes[0] = new_mutex(0);
+    mutexes[1] = new_mutex(0);
+    return &pair;
+}
+
+static void check_pair(void *pair, struct task *no_sleeper)
+{
+    (void)no_sleeper;
+    for (int i = 0; i < 2; i++) {
+        rsync_waitable_t *mutex = ((struct group *)pair)->objects[i];
+        check_mutex(mutex, start_thread(take_and_unlock, mutex));
+    }
+}
+
 static void *create_semaphore(void)
 {
     return new_semaphore(0, 9);
@@ -148,6 +166,22 @@ static void check_answer(void *channel, struct task *sleeper)
     check_channel_works(channel);
 }
 
+static void *create_full_channel(void)
+{
+    rsync_channel_t *channel = create_channel();
+    CHECK_OK(send_number(channel, 0));
+    return channel;
+}
+
+static void check_receive(void *channel, struct task *sleeper)
+{
+    if (!has_woken(sleeper))
+        CHECK_EQ(receive_number(channel), 0);
+    CHECK_OK(finish(sleeper));
+    CHECK_EQ(receive_number(channel), 7);
+    check_channel_works(channel);
+}
+
 static int shut_down(void *channel)
 {
     return rsync_channel_shutdown(channel);
@@ -165,8 +199,10 @@ static void check_shutdown(void *channel, struct task *sleeper)
 static const struct scene scenes[] = {
     {"apply", create_set, sleep_on_set, NULL, feed_set, check_set},
     {"unlock", create_mutex, take_and_unlock, wait_for, unlock, check_mutex},
+    {"wait_for_all", create_pair, NULL, NULL, wait_for_all, check_pair},
     {"release", create_semaphore, wait_for, NULL, release_three, check_semaphore},
     {"send", create_channel, receive_number, NULL, send_seven, check_send},
+    {"receive", create_full_channel, send_seven, NULL, receive_number, check_receive},
     {"receive_and_reply", create_channel, call_with_seven, NULL, answer, check_answer},
     {"shutdown", create_channel, call_with_seven, NULL, shut_down, check_shutdown},
 };
@@ -190,8 +226,9 @@ static bool play(const struct scene *scene, long instructions)
     }
     int status;
     CHECK_SYS(waitpid(victim, &status, WUNTRACED));
-    struct task *sleeper = start_thread(scene->sleep, object);
-    wait_until_blocked(sleeper);
+    struct task *sleeper = scene->sleep ? start_thread(scene->sleep, object) : NULL;
+    if (sleeper)
+        wait_until_blocked(sleeper);
     CHECK_SYS(kill(victim, SIGCONT));
     CHECK_SYS(waitpid(victim, &status, 0));
     CHECK(status == 0 || (WIFSIGNALED(status) && WTERMSIG(status) == SIGKILL));

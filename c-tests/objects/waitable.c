@@ -88,7 +88,7 @@ TEST(a_mutex_stays_owned_when_its_handle_is_closed)
     CHECK_ERROR(in_thread(try_for, mutex), EAGAIN);
     CHECK_OK(rsync_waitable_unlock(mutex));
     CHECK_OK(rsync_waitable_close(mutex));
-    CHECK(!strstr(read_text("/proc/self/maps"), "/dev/shm/.rsync"));
+    CHECK(!strstr(read_text("/proc/self/maps"), "/dev/shm/"));
 }
 
 TEST(a_semaphore_has_a_maximum_and_tells_its_count)

@@ -5,6 +5,7 @@ use super::syscall::syscall;
 use super::tls::per_thread;
 use super::{Errno, thread};
 use core::cell::Cell;
+use core::fmt::Display;
 use rsync_posix_formats::toolkit::Process;
 use std::io::Write;
 
@@ -46,12 +47,14 @@ pub fn current() -> Process {
 
 #[cold]
 fn identify(pid: u32) -> Process {
-    Process::new(pid, Status::read(pid).map_or(0, |status| status.start_time))
+    // A `/proc` that knows this process by another id belongs to another PID namespace.
+    let status = Status::read("self").filter(|status| status.id == pid);
+    Process::new(pid, status.map_or(0, |status| status.start_time))
 }
 
 /// Errs only towards "no": without `/proc`, a zombie or a reused id passes for the process.
 pub fn has_ended(process: Process) -> bool {
-    match Status::read(process.pid()) {
+    match Status::of(process.pid()) {
         Some(status) => {
             let is_another = ![0, status.start_time].contains(&process.start_time());
             // The first thread is a zombie from its own exit on, while others may still run.
@@ -65,7 +68,7 @@ pub fn has_ended(process: Process) -> bool {
 
 /// Whether a thread is known to be stopped or asleep.
 pub fn is_suspended(thread: u32) -> bool {
-    Status::read(thread).is_some_and(|status| b"STt".contains(&status.state))
+    Status::of(thread).is_some_and(|status| b"STt".contains(&status.state))
 }
 
 /// The inode of this process's PID namespace, or 0 if it cannot be told.
@@ -79,16 +82,22 @@ pub fn pid_namespace() -> u64 {
     }
 }
 
-/// Three fields of `/proc/ID/stat`.
+/// Four fields of `/proc/ID/stat`.
 #[derive(Debug, PartialEq, Eq)]
 struct Status {
+    id: u32,
     state: u8,
     threads: u64,
     start_time: u64,
 }
 
 impl Status {
-    fn read(id: u32) -> Option<Self> {
+    fn of(id: u32) -> Option<Self> {
+        let is_proc_ours = current().start_time() != 0;
+        is_proc_ours.then(|| Self::read(id))?
+    }
+
+    fn read(id: impl Display) -> Option<Self> {
         if cfg!(loom) {
             return None;
         }
@@ -110,7 +119,9 @@ impl Status {
         let name_end = line.iter().rposition(|&byte| byte == b')')?;
         let rest = str::from_utf8(&line[name_end + 1..]).ok()?;
         let field = |number: usize| rest.split_ascii_whitespace().nth(number - 3);
+        let id = line.split(|&byte| byte == b' ').next()?;
         Some(Self {
+            id: str::from_utf8(id).ok()?.parse().ok()?,
             state: field(3)?.bytes().next()?,
             threads: field(20)?.parse().ok()?,
             start_time: field(22)?.parse().ok()?,
@@ -126,6 +137,7 @@ mod tests {
     fn a_name_cannot_forge_the_fields_after_it() {
         let line = b"7 (a) Z 1 \xff) S 1 7 7 0 -1 4 0 0 0 0 0 0 0 0 20 0 3 0 4242 9 9\n";
         let expected = Status {
+            id: 7,
             state: b'S',
             threads: 3,
             start_time: 4242,

@@ -134,7 +134,8 @@ impl Channel {
             if index >= self.state.calls_used.load(Relaxed) as usize {
                 self.calls.reserve(index)?;
                 self.replies.reserve(index)?;
-                // Relaxed: whoever has to see this gets it through the sending end's lock.
+                // Relaxed: whoever has to see this gets it with the request, or through the sending
+                // end's lock.
                 self.state.calls_used.fetch_max(index as u32 + 1, Relaxed);
             }
             if let Some(call) = self.calls.get(index)
@@ -154,7 +155,7 @@ impl Channel {
         }
         while !is_replied() {
             // A shutdown holds this lock from before its alert until it has committed or died.
-            let guard = self.ends[0].lock.guard()?;
+            let guard = self.ends[0].lock.guard(Some(deadline))?;
             let (is_shut_down, (word, value)) = (self.is_shut_down(), call.server.watch());
             drop(guard);
             if call.is(request, Phase::Queued) {
@@ -174,29 +175,31 @@ impl Channel {
         Ok(())
     }
 
+    fn call_of(&self, request: Request) -> Option<&Call> {
+        let is_used = request.index() < self.state.calls_used.load(Relaxed) as usize;
+        self.calls.get(request.index()).filter(|_| is_used)
+    }
+
     pub(super) fn is_awaited(&self, request: Request) -> bool {
-        let call = self.calls.get(request.index());
+        let call = self.call_of(request);
         call.is_some_and(|call| call.is(request, Phase::Queued) && call.caller.is_held())
     }
 
     /// Makes the calling thread the server of an awaited request, unless its caller gives up
     /// first. Only under the receiving end's lock.
-    pub(super) fn accept(&self, request: Request) -> bool {
-        self.calls.get(request.index()).is_some_and(|call| {
-            if !call.server.try_hold() {
-                return false;
-            }
-            let accepted = call.advance(request, Phase::Queued, Phase::Serving);
-            if !accepted {
-                call.server.release();
-            }
-            accepted
-        })
+    pub(super) fn accept(&self, request: Request) -> Result<bool> {
+        let call = self.call_of(request).ok_or(Errno::EBADMSG)?;
+        call.server.hold_vacant()?;
+        let accepted = call.advance(request, Phase::Queued, Phase::Serving);
+        if !accepted {
+            call.server.release();
+        }
+        Ok(accepted)
     }
 
     /// Ends the request, unless it is not the calling thread's to end (`EPERM`).
     pub fn reply(&self, request: Request, message: &[u8]) -> Result {
-        let call = self.calls.get(request.index()).ok_or(Errno::EPERM)?;
+        let call = self.call_of(request).ok_or(Errno::EPERM)?;
         let is_current = call.state.load(Acquire) >> PHASE_BITS << PHASE_BITS == request.0.get();
         if !is_current || !call.server.is_mine() {
             return Err(Errno::EPERM);

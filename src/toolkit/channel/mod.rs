@@ -7,7 +7,7 @@ mod ring;
 
 pub use calls::Request;
 
-use super::shared::{Object, Region, Shared, Table, assert_layout};
+use super::shared::{FOREVER, Object, Region, Shared, Table, assert_layout};
 use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::{Acquire, Release};
 use crate::sys::{Errno, Result};
@@ -142,7 +142,9 @@ impl Channel {
                 too_long = Some(Received { length, request });
                 return Err(Errno::EMSGSIZE);
             }
-            if request.is_some_and(|request| !self.accept(request)) {
+            if let Some(request) = request
+                && !self.accept(request)?
+            {
                 return Ok(None);
             }
             copy_out(buffer, contents, length);
@@ -153,7 +155,10 @@ impl Channel {
 
     /// Refuses further messages. Those already sent can still be received.
     pub fn shut_down(&self) -> Result {
-        let _guards = (self.ends[0].lock.guard()?, self.ends[1].lock.guard()?);
+        let _guards = (
+            self.ends[0].lock.guard(FOREVER)?,
+            self.ends[1].lock.guard(FOREVER)?,
+        );
         self.ends.iter().for_each(|end| end.wake_other_side());
         self.alert_callers();
         // Release: with the acquire in `is_shut_down`, a receiver that sees this sees every send.

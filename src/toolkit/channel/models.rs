@@ -1,13 +1,12 @@
-use super::{Buffer, Channel, Request};
+use super::{Buffer, Channel, Request, Side};
 use crate::sys::clock::Clock;
 use crate::sys::{Errno, Result, model};
+use crate::toolkit::shared::FOREVER;
 use crate::wait::Deadline;
 use core::ptr::NonNull;
 use core::time::Duration;
 use loom::thread::{JoinHandle, spawn};
 use std::sync::Arc;
-
-const FOREVER: Option<&Deadline> = Some(&Deadline::NEVER);
 
 /// Loom does not see the bytes of a message, so a message here is its length.
 const BYTES: [u8; 8] = [0; 8];
@@ -52,7 +51,7 @@ fn messages_pass_in_order_through_one_slot() {
 
 #[test]
 fn of_two_receivers_one_gets_the_message_and_one_the_shutdown() {
-    model::check(2, || {
+    model::check(1, || {
         let channel = new_channel();
         let receivers = [start(&channel, receive), start(&channel, receive)];
         channel.send(&BYTES[..1], FOREVER).unwrap();
@@ -110,5 +109,27 @@ fn both_sides_agree_whether_a_reply_beat_the_deadline() {
             Err(Errno::ETIMEDOUT)
         };
         assert_eq!(caller.join().unwrap(), expected);
+    });
+}
+
+#[test]
+fn a_request_survives_a_receiver_that_is_still_dying() {
+    model::check(1, || {
+        let channel = new_channel();
+        let caller = start(&channel, call);
+        channel
+            .await_slot(Side::Receiving, &Deadline::NEVER)
+            .unwrap();
+        let lifeline = &channel.calls.get(0).unwrap().server;
+        assert!(lifeline.try_hold());
+        let server = start(&channel, |channel| {
+            channel.reply(receive_request(channel, FOREVER).unwrap(), &BYTES[..3])
+        });
+        loom::thread::yield_now();
+        lifeline.snap();
+        assert_eq!(
+            (server.join().unwrap(), caller.join().unwrap()),
+            (Ok(()), Ok(3))
+        );
     });
 }

@@ -108,14 +108,14 @@ impl Channel {
         deadline: Option<&Deadline>,
         mut visit: impl FnMut(&Slot, NonNull<[u8]>) -> Result<Option<T>>,
     ) -> Result<T> {
-        if let Some(done) = self.try_pass(side, &mut visit)? {
+        if let Some(done) = self.try_pass(side, deadline, &mut visit)? {
             return Ok(done);
         }
         let deadline = deadline.ok_or(Errno::EAGAIN)?;
         watch::begin_wait(Kind::Channel, self.address(), deadline.is_set());
         let result = (|| loop {
             let in_time = self.await_slot(side, deadline)?;
-            match self.try_pass(side, &mut visit)? {
+            match self.try_pass(side, Some(deadline), &mut visit)? {
                 Some(done) => return Ok(done),
                 None if in_time && !deadline.has_passed() => {}
                 None => return Err(Errno::ETIMEDOUT),
@@ -128,10 +128,11 @@ impl Channel {
     fn try_pass<T>(
         &self,
         side: Side,
+        deadline: Option<&Deadline>,
         visit: &mut impl FnMut(&Slot, NonNull<[u8]>) -> Result<Option<T>>,
     ) -> Result<Option<T>> {
         let end = self.end(side);
-        let _guard = end.lock.guard()?;
+        let _guard = end.lock.guard(deadline)?;
         // Read before the slot, so that a receiver gets every message sent before the shutdown.
         let is_shut_down = self.is_shut_down();
         if is_shut_down && side == Side::Sending {
@@ -161,7 +162,7 @@ impl Channel {
     }
 
     /// Returns when another try is worth making. False means that the deadline came.
-    fn await_slot(&self, side: Side, deadline: &Deadline) -> Result<bool> {
+    pub(super) fn await_slot(&self, side: Side, deadline: &Deadline) -> Result<bool> {
         let next = self.next(side)?;
         let is_ready = || next.lead() != -1 || self.is_shut_down();
         let habit = self.address() + side as usize * format::ENDS.stride;
@@ -171,7 +172,7 @@ impl Channel {
         let other = &self.ends[1 - side as usize];
         loop {
             // A waker holds this lock from before its ring until it has committed or died.
-            let guard = other.lock.guard()?;
+            let guard = other.lock.guard(Some(deadline))?;
             if is_ready() {
                 return Ok(true);
             }

@@ -11,8 +11,11 @@ mod waiting;
 
 pub use operations::Operation;
 
-use super::shared::{Cell, Object, Queue, Region, Shared, Table, Transaction, assert_layout};
+use super::shared::{
+    Cell, FOREVER, Object, Queue, Region, Shared, Table, Transaction, assert_layout,
+};
 use crate::sys::{Errno, Result};
+use crate::wait::Deadline;
 use core::ffi::CStr;
 use core::ops::Deref;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -103,7 +106,7 @@ impl SemaphoreSet {
 
     /// Reads the values from `first` on, all at one instant.
     pub fn read(&self, first: usize, values: &mut [u32]) -> Result {
-        let _set = self.lock()?;
+        let _set = self.lock(FOREVER)?;
         for (offset, value) in values.iter_mut().enumerate() {
             *value = self.value(first + offset)?.get();
         }
@@ -119,7 +122,7 @@ impl SemaphoreSet {
         if values.iter().any(|&value| value > MAX_VALUE) {
             return Err(Errno::ERANGE);
         }
-        let set = self.lock()?;
+        let set = self.lock(FOREVER)?;
         for (index, &value) in range.clone().zip(values) {
             set.transaction.set(self.value(index)?, value);
         }
@@ -130,7 +133,7 @@ impl SemaphoreSet {
 
     /// How many threads a semaphore blocks: until it increases, and until it is zero.
     pub fn waiters(&self, index: usize) -> Result<(u32, u32)> {
-        let _set = self.lock()?;
+        let _set = self.lock(FOREVER)?;
         self.value(index)?;
         let wishing = |wish: u32| {
             let living = self.queue.waiting().filter(|one| one.lifeline.is_held());
@@ -140,7 +143,7 @@ impl SemaphoreSet {
     }
 
     pub fn remove(&self) -> Result {
-        let set = self.lock()?;
+        let set = self.lock(FOREVER)?;
         // The name goes first: a remover that is killed must not leave it on a removed set.
         self.region.unlink()?;
         self.queue.ring_all();
@@ -153,8 +156,8 @@ impl SemaphoreSet {
     }
 
     #[inline]
-    fn lock(&self) -> Result<Locked<'_>> {
-        let set = self.lock_even_if_removed()?;
+    fn lock(&self, deadline: Option<&Deadline>) -> Result<Locked<'_>> {
+        let set = self.lock_even_if_removed(deadline)?;
         if set.is_removed() {
             return Err(Errno::EIDRM);
         }
@@ -162,8 +165,8 @@ impl SemaphoreSet {
     }
 
     #[inline]
-    fn lock_even_if_removed(&self) -> Result<Locked<'_>> {
-        let transaction = self.queue.begin(|visit| {
+    fn lock_even_if_removed(&self, deadline: Option<&Deadline>) -> Result<Locked<'_>> {
+        let transaction = self.queue.begin(deadline, |visit| {
             visit(&self.state.removed);
             visit(&self.state.adjustment_limit);
             self.values.first(u32::MAX).for_each(visit);

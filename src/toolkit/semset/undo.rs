@@ -195,7 +195,9 @@ impl Locked<'_> {
 
     #[inline]
     fn is_present(&self, process: Process, hint: &AtomicU32) -> bool {
-        let hinted = self.presences.get(hint.load(Relaxed) as usize);
+        let index = hint.load(Relaxed);
+        let is_used = index < self.state.presences_used.load(Relaxed);
+        let hinted = self.presences.get(index as usize).filter(|_| is_used);
         if hinted.is_some_and(|presence| presence.vouches_for(process)) {
             return true;
         }

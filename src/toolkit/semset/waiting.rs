@@ -5,10 +5,10 @@ use super::{Locked, Operation, SemaphoreSet};
 use crate::sys::clock::MILLISECOND;
 use crate::sys::futex::{Queues, Scope, Wake};
 use crate::sys::{Errno, Result, process};
-use crate::toolkit::shared::{Place, assert_layout};
+use crate::toolkit::shared::{FOREVER, Place, assert_layout};
 use crate::wait::{Awaited, Deadline, linger};
 use crate::watch::{self, Kind};
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use rsync_posix_formats::toolkit::Process;
 use rsync_posix_formats::toolkit::queue::WAITING;
 use rsync_posix_formats::toolkit::semset::MAX_OPERATIONS;
@@ -19,15 +19,24 @@ const SETTLED: u32 = WAITING + 1;
 /// How often the first waiter looks for ended processes while any process owes an undo. The
 /// second looks half as often, and so on: one look serves them all.
 const UNDO_CHECK: u64 = 10 * MILLISECOND;
+const SLOWEST_CHECK: u64 = 32;
 
 /// Any timeout makes the kernel report a signal in spite of `SA_RESTART`, as it does in `semop`.
 const LONGEST_SLEEP: u64 = 3_600_000 * MILLISECOND;
 
-/// Guarded by the set's lock.
+/// Who has the say over a queued list. A waiter that cannot get the lock by its deadline leaves
+/// without it, unless the holder may be applying its list. Relaxed: one word decides, and it
+/// guards no data.
+const UNDECIDED: u32 = 0;
+const SERVER_DECIDES: u32 = 1;
+const WITHDRAWN: u32 = 2;
+
+/// Guarded by the set's lock, except for `say`.
 #[repr(C)]
 pub struct QueuedList {
     process: AtomicU64,
-    length: AtomicU64,
+    length: AtomicU32,
+    say: AtomicU32,
     operations: [AtomicU64; MAX_OPERATIONS],
 }
 assert_layout!(QueuedList, 16 + 8 * MAX_OPERATIONS);
@@ -36,7 +45,8 @@ impl Default for QueuedList {
     fn default() -> Self {
         Self {
             process: AtomicU64::new(0),
-            length: AtomicU64::new(0),
+            length: AtomicU32::new(0),
+            say: AtomicU32::new(UNDECIDED),
             operations: core::array::from_fn(|_| AtomicU64::new(0)),
         }
     }
@@ -45,10 +55,16 @@ impl Default for QueuedList {
 impl QueuedList {
     fn fill(&self, operations: &[Operation], process: Process) {
         self.process.store(process.0, Relaxed);
-        self.length.store(operations.len() as u64, Relaxed);
+        self.say.store(UNDECIDED, Relaxed);
+        self.length.store(operations.len() as u32, Relaxed);
         for (slot, operation) in self.operations.iter().zip(operations) {
             slot.store(operation.pack(), Relaxed);
         }
+    }
+
+    fn claim(&self, say: u32) -> bool {
+        let found = self.say.compare_exchange(UNDECIDED, say, Relaxed, Relaxed);
+        found.is_ok() || found == Err(say)
     }
 
     fn iter(&self) -> impl List {
@@ -69,7 +85,7 @@ impl SemaphoreSet {
         } else {
             Process(0)
         };
-        let set = self.lock()?;
+        let set = self.lock(deadline)?;
         if undone {
             set.be_present(process);
         }
@@ -104,12 +120,14 @@ impl SemaphoreSet {
 
     #[cold]
     fn wait<'a>(&'a self, mut set: Locked<'a>, place: Place, deadline: &Deadline) -> Result {
+        let list = self.lists.get(place.index()).ok_or(Errno::EBADMSG)?;
         let mut wake = Wake::Woken;
         loop {
             if let Some(outcome) = set.outcome(place, wake) {
                 self.queue.leave(&set.transaction, place);
                 return outcome;
             }
+            list.say.store(UNDECIDED, Relaxed);
             let nap = set.plan_nap(place);
             let silence = place.bell.listen();
             drop(set);
@@ -122,7 +140,14 @@ impl SemaphoreSet {
                 wake = deadline.sleep(word, silence, Scope::Shared, Queues::ALL, nap);
                 place.bell.end_sleep();
             }
-            set = (self.lock_even_if_removed()).inspect_err(|_| place.lifeline.release())?;
+            let relocked = match self.lock_even_if_removed(Some(deadline)) {
+                Err(Errno::ETIMEDOUT) if !list.claim(WITHDRAWN) => {
+                    self.lock_even_if_removed(FOREVER)
+                }
+                result => result,
+            };
+            // Without the lock, leave as a dead waiter would.
+            set = relocked.inspect_err(|_| place.lifeline.release())?;
         }
     }
 }
@@ -163,7 +188,7 @@ impl<'a> Locked<'a> {
         let napping = self.has_adjustments();
         place.napping.store(napping.into(), Relaxed);
         let ahead = || self.queue.waiting().take_while(|one| *one != place).count() as u64;
-        let nap = napping.then(|| UNDO_CHECK * (1 + ahead()));
+        let nap = napping.then(|| UNDO_CHECK * (1 + ahead()).min(SLOWEST_CHECK));
         // In a model, a limit would hide lost wake-ups.
         (!cfg!(loom)).then_some(nap.unwrap_or(LONGEST_SLEEP))
     }
@@ -217,7 +242,7 @@ impl<'a> Locked<'a> {
                 return false;
             }
             Ok(Verdict::Ready) if altering => {
-                if !place.summon() {
+                if !(place.summon() && list.claim(SERVER_DECIDES)) {
                     return false;
                 }
                 self.perform(list.iter(), process)

@@ -6,6 +6,7 @@
 
 use super::{Lock, assert_layout};
 use crate::sys::Result;
+use crate::wait::Deadline;
 use core::sync::atomic::Ordering::{Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicU64};
 
@@ -47,8 +48,12 @@ impl Journal {
 
     /// If the last transaction was cut short, `cells` is asked to show every cell to its argument.
     #[inline]
-    pub fn begin(&self, cells: impl FnOnce(&dyn Fn(&Cell))) -> Result<Transaction<'_>> {
-        let holder_died = self.lock.acquire()?;
+    pub fn begin(
+        &self,
+        deadline: Option<&Deadline>,
+        cells: impl FnOnce(&dyn Fn(&Cell)),
+    ) -> Result<Transaction<'_>> {
+        let holder_died = self.lock.acquire(deadline)?;
         let transaction = Transaction {
             journal: self,
             number: self.open.load(Relaxed),

@@ -6,9 +6,11 @@
 use super::assert_layout;
 use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use crate::sys::clock::MILLISECOND;
 use crate::sys::futex::{self, EVERYONE, Scope, Word};
 use crate::sys::robust::{Links, List, WORD_BEFORE_NEXT};
-use crate::sys::{process, thread};
+use crate::sys::{Errno, Result, process, thread};
+use crate::wait::{Awaited, Deadline, poll};
 use core::sync::atomic::{AtomicU32 as Field, AtomicUsize};
 
 const WATCHED: u32 = 1 << 31;
@@ -78,6 +80,23 @@ impl Lifeline {
         }
         list.end_change();
         taken
+    }
+
+    /// Takes a lifeline that no living thread should hold. A killed one may for a moment yet: the
+    /// kernel can free the locks of a thread before the lifeline that it was just taking.
+    pub fn hold_vacant(&self) -> Result {
+        const LONGEST_DEATH: u64 = 10_000 * MILLISECOND;
+        let address = self.word.address().0;
+        let take = || self.try_hold();
+        let limit = || {
+            if cfg!(loom) {
+                Deadline::NEVER
+            } else {
+                Deadline::after(LONGEST_DEATH)
+            }
+        };
+        let taken = take() || poll(address, Awaited::Event, &limit(), take);
+        taken.then_some(()).ok_or(Errno::EBADMSG)
     }
 
     /// Wakes the watcher. So does the kernel, if the holder is killed half way through this.

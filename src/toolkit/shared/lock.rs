@@ -1,10 +1,19 @@
 //! The robust mutex inside an object.
 
 use crate::sync::mutex::{Kind, Mutex};
+use crate::sys::clock::MILLISECOND;
 use crate::sys::{Errno, Result};
+use crate::wait::Deadline;
 use core::cell::UnsafeCell;
 
 const KIND: Kind = Kind::NORMAL.shared().robust();
+
+/// The lock is held for moments, so a try or an expired deadline is no reason to fail on it. Only
+/// after this long is its holder taken to be stopped.
+const PATIENCE: u64 = 500 * MILLISECOND;
+
+/// For calls that have no deadline and cannot fail for want of waiting.
+pub const FOREVER: Option<&Deadline> = Some(&Deadline::NEVER);
 
 #[repr(transparent)]
 pub struct Lock(UnsafeCell<Mutex>);
@@ -36,17 +45,38 @@ impl Lock {
         self.mutex().kind() == KIND
     }
 
-    /// Says whether the last holder died.
+    /// Says whether the last holder died. If it is stopped instead, gives `ETIMEDOUT`, or `EAGAIN`
+    /// to a caller without a deadline.
     #[inline]
-    pub fn acquire(&self) -> Result<bool> {
+    pub fn acquire(&self, deadline: Option<&Deadline>) -> Result<bool> {
         if !self.is_sound() {
             return Err(Errno::EBADMSG);
         }
-        match self.mutex().lock() {
+        let mutex = self.mutex();
+        // In a model, a limit would hide lost wake-ups.
+        let locked = if cfg!(loom) || deadline.is_some_and(|deadline| !deadline.is_set()) {
+            mutex.lock()
+        } else {
+            match mutex.try_lock() {
+                Err(Errno::EBUSY) => self.lock_patiently(deadline),
+                result => result,
+            }
+        };
+        match locked {
             Ok(()) => Ok(false),
             // If this thread dies during the repair, the next one is told again.
-            Err(Errno::EOWNERDEAD) => self.mutex().make_consistent().map(|()| true),
+            Err(Errno::EOWNERDEAD) => mutex.make_consistent().map(|()| true),
+            Err(Errno::ETIMEDOUT) => Err(deadline.map_or(Errno::EAGAIN, |_| Errno::ETIMEDOUT)),
             Err(_) => Err(Errno::EBADMSG),
+        }
+    }
+
+    #[cold]
+    fn lock_patiently(&self, deadline: Option<&Deadline>) -> Result {
+        let mutex = self.mutex();
+        match (mutex.lock_until(&Deadline::after(PATIENCE)), deadline) {
+            (Err(Errno::ETIMEDOUT), Some(deadline)) => mutex.lock_until(deadline),
+            (result, _) => result,
         }
     }
 
@@ -58,8 +88,8 @@ impl Lock {
 
     /// For data that a dead holder leaves in no need of repair.
     #[inline]
-    pub fn guard(&self) -> Result<Guard<'_>> {
-        self.acquire().map(|_| Guard(self))
+    pub fn guard(&self, deadline: Option<&Deadline>) -> Result<Guard<'_>> {
+        self.acquire(deadline).map(|_| Guard(self))
     }
 }
 

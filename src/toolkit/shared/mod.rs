@@ -18,7 +18,7 @@ pub use bell::Bell;
 pub use handle::{Object, close};
 pub use journal::{Cell, Transaction};
 pub use lifeline::Lifeline;
-pub use lock::Lock;
+pub use lock::{FOREVER, Lock};
 pub use queue::{Place, Queue};
 pub use region::{Region, unlink};
 pub use table::{Shared, Table};

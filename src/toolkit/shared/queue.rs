@@ -5,7 +5,8 @@
 
 use super::journal::Journal;
 use super::{Bell, Cell, Lifeline, Region, Shared, Table, Transaction, assert_layout};
-use crate::sys::{Errno, Result, process};
+use crate::sys::{Result, process};
+use crate::wait::Deadline;
 use core::ops::Deref;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use rsync_posix_formats::toolkit::queue::{self as format, VACANT, WAITING};
@@ -127,8 +128,12 @@ impl Queue {
 
     /// `own_cells` shows the rest of the object's cells, as for `Journal::begin`.
     #[inline]
-    pub fn begin(&self, own_cells: impl FnOnce(&dyn Fn(&Cell))) -> Result<Transaction<'_>> {
-        self.core.journal.begin(|visit| {
+    pub fn begin(
+        &self,
+        deadline: Option<&Deadline>,
+        own_cells: impl FnOnce(&dyn Fn(&Cell)),
+    ) -> Result<Transaction<'_>> {
+        self.core.journal.begin(deadline, |visit| {
             visit(&self.core.first);
             for waiter in self.waiters.first(self.core.used.load(Relaxed)) {
                 visit(&waiter.phase);
@@ -167,9 +172,7 @@ impl Queue {
     /// Puts the calling thread last in the queue.
     pub fn join(&self, transaction: &Transaction, wish: u32) -> Result<Place<'_>> {
         let place = self.vacancy()?;
-        if !place.lifeline.try_hold() {
-            return Err(Errno::EBADMSG);
-        }
+        place.lifeline.hold_vacant()?;
         place.wish.store(wish, Relaxed);
         for hint in [&place.suspended, &place.napping, &place.watching] {
             hint.store(0, Relaxed);

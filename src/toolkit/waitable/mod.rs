@@ -12,7 +12,7 @@ mod wait;
 pub use rsync_posix_formats::toolkit::waitable::Kind;
 pub use wait::{MAX_OBJECTS, Wish, wait};
 
-use super::shared::{Cell, Lifeline, Object, Queue, Region, Shared, assert_layout};
+use super::shared::{Cell, FOREVER, Lifeline, Object, Queue, Region, Shared, assert_layout};
 use crate::sys::{Errno, Result, futex_many};
 use core::ffi::CStr;
 use core::time::Duration;
@@ -89,10 +89,10 @@ impl Waitable {
         }
         Region::create(name, mode, Shape::Waitable(kind), |object: &Self| {
             object.queue.initialise();
-            let locked = object.lock()?;
+            let locked = object.lock(FOREVER)?;
             locked.set_units(units);
             if kind == Kind::Mutex && units == 0 {
-                locked.become_owner();
+                locked.become_owner()?;
             }
             Ok(())
         })
@@ -104,7 +104,7 @@ impl Waitable {
 
     pub fn unlock(&self) -> Result {
         require(self.kind == Kind::Mutex)?;
-        self.lock()?.give_up_ownership()
+        self.lock(FOREVER)?.give_up_ownership()
     }
 
     /// Returns the earlier count.
@@ -113,7 +113,7 @@ impl Waitable {
             return Err(Errno::EINVAL);
         };
         require(count != 0)?;
-        let locked = self.lock()?;
+        let locked = self.lock(FOREVER)?;
         let earlier = self.state.units.get();
         if count > maximum.saturating_sub(earlier) {
             return Err(Errno::EOVERFLOW);
@@ -124,13 +124,13 @@ impl Waitable {
 
     pub fn set(&self) -> Result {
         require(matches!(self.kind, Kind::Event { .. }))?;
-        self.lock()?.add_units(1);
+        self.lock(FOREVER)?.add_units(1);
         Ok(())
     }
 
     pub fn reset(&self) -> Result {
         require(matches!(self.kind, Kind::Event { .. }))?;
-        self.lock()?.clear();
+        self.lock(FOREVER)?.clear();
         Ok(())
     }
 
@@ -138,7 +138,7 @@ impl Waitable {
     pub fn arm(&self, delay: Duration, period: Duration) -> Result {
         require(matches!(self.kind, Kind::Timer { .. }))?;
         let nanoseconds = |time: Duration| u64::try_from(time.as_nanos()).unwrap_or(u64::MAX);
-        let locked = self.lock()?;
+        let locked = self.lock(FOREVER)?;
         locked.clear();
         let due = units::now().saturating_add(nanoseconds(delay));
         locked.schedule(due, nanoseconds(period));
@@ -148,7 +148,7 @@ impl Waitable {
 
     pub fn disarm(&self) -> Result {
         require(matches!(self.kind, Kind::Timer { .. }))?;
-        self.lock()?.schedule(0, 0);
+        self.lock(FOREVER)?.schedule(0, 0);
         Ok(())
     }
 }

@@ -1,6 +1,7 @@
 use super::{Kind, Waitable, Wish, wait};
 use crate::sys::clock::Clock;
 use crate::sys::{Errno, model};
+use crate::toolkit::shared::FOREVER;
 use crate::wait::Deadline;
 use core::time::Duration;
 use loom::thread::spawn;
@@ -10,7 +11,6 @@ const EVENT: Kind = Kind::Event {
     manual_reset: false,
 };
 const SEMAPHORE: Kind = Kind::Semaphore { maximum: 2 };
-const FOREVER: Option<&Deadline> = Some(&Deadline::NEVER);
 
 fn new<const N: usize>(objects: [(Kind, u32); N]) -> Arc<[Waitable; N]> {
     Arc::new(objects.map(|(kind, units)| Waitable::create(None, 0, kind, units).unwrap()))
@@ -91,5 +91,18 @@ fn a_waiter_watches_each_new_owner() {
         mutex[0].unlock().unwrap();
         doomed.join().unwrap();
         assert_ne!(survivor.join().unwrap(), visit(&mutex[0]));
+    });
+}
+
+#[test]
+fn a_new_owner_outwaits_a_taker_that_is_still_dying() {
+    model::check(2, || {
+        let mutex = new([(Kind::Mutex, 1)]);
+        assert!(mutex[0].state.owner.try_hold());
+        let theirs = mutex.clone();
+        let visitor = spawn(move || visit(&theirs[0]));
+        loom::thread::yield_now();
+        mutex[0].state.owner.snap();
+        assert!(!visitor.join().unwrap());
     });
 }

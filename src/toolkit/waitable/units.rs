@@ -4,6 +4,7 @@ use super::{Kind, Waitable};
 use crate::sys::clock::Clock;
 use crate::sys::{Errno, Result};
 use crate::toolkit::shared::{Cell, Lifeline, Place, Transaction};
+use crate::wait::Deadline;
 use core::ops::Deref;
 use core::sync::atomic::Ordering::Relaxed;
 use rsync_posix_formats::toolkit::queue::WAITING;
@@ -34,9 +35,9 @@ impl Deref for Locked<'_> {
 }
 
 impl Waitable {
-    pub(super) fn lock(&self) -> Result<Locked<'_>> {
+    pub(super) fn lock(&self, deadline: Option<&Deadline>) -> Result<Locked<'_>> {
         let state = &*self.state;
-        let transaction = self.queue.begin(|visit| {
+        let transaction = self.queue.begin(deadline, |visit| {
             let narrow = [&state.units, &state.depth, &state.abandoned].into_iter();
             narrow
                 .chain(&state.due)
@@ -154,7 +155,7 @@ impl<'a> Locked<'a> {
     }
 
     /// Takes an available object, and says whether it is a mutex whose last owner died.
-    pub fn take(&self, place: Option<Place>) -> bool {
+    pub fn take(&self, place: Option<Place>) -> Result<bool> {
         let is_handed = place.is_some_and(|place| !place.is_waiting());
         if let Some(place) = place {
             self.transaction.set(&place.phase, RELEASED);
@@ -162,7 +163,7 @@ impl<'a> Locked<'a> {
         if self.state.owner.is_mine() {
             let depth = &self.state.depth;
             self.transaction.set(depth, depth.get() + 1);
-            return false;
+            return Ok(false);
         }
         if !is_handed && !self.is_manual_reset() {
             self.set_units(self.state.units.get().saturating_sub(1));
@@ -171,20 +172,20 @@ impl<'a> Locked<'a> {
                 self.queue.ring_all();
             }
         }
-        self.kind == Kind::Mutex && self.become_owner()
+        Ok(self.kind == Kind::Mutex && self.become_owner()?)
     }
 
     /// Says whether the last owner died.
-    pub fn become_owner(&self) -> bool {
+    pub fn become_owner(&self) -> Result<bool> {
         // The first waiter has a new owner to watch.
         if let Some(first) = self.queue.iter().next() {
             first.bell.ring();
         }
-        self.state.owner.try_hold();
+        self.state.owner.hold_vacant()?;
         self.transaction.set(&self.state.depth, 1);
         let abandoned = self.state.abandoned.get() != 0;
         self.transaction.set(&self.state.abandoned, 0);
-        abandoned
+        Ok(abandoned)
     }
 
     pub fn give_up_ownership(&self) -> Result {

@@ -39,7 +39,7 @@ impl Drop for Entry<'_> {
     fn drop(&mut self) {
         match (self.place, &self.locked) {
             (Some(place), Some(locked)) => locked.leave(place),
-            // Some lock is damaged. The next caller will take this waiter for a dead one.
+            // The lock was not to be had. The next caller will take this waiter for a dead one.
             (Some(place), None) => place.lifeline.release(),
             (None, _) => {}
         }
@@ -56,7 +56,7 @@ pub fn wait<const N: usize>(
         return Err(Errno::EINVAL);
     }
     let mut entries = Entries::<N>::new(objects, wish)?;
-    if let Some(taken) = entries.look(wish)? {
+    if let Some(taken) = entries.look(wish, deadline)? {
         return Ok(taken);
     }
     let deadline = deadline.ok_or(Errno::EAGAIN)?;
@@ -105,29 +105,35 @@ impl<'a, const N: usize> Entries<'a, N> {
     }
 
     /// Takes what was wished for, if it is there. Leaves every object locked.
-    fn look(&mut self, wish: Wish) -> Result<Option<Taken>> {
+    fn look(&mut self, wish: Wish, deadline: Option<&Deadline>) -> Result<Option<Taken>> {
         for entry in self.iter_mut() {
-            if entry.locked.insert(entry.object.lock()?).would_overflow() {
+            if entry
+                .locked
+                .insert(entry.object.lock(deadline)?)
+                .would_overflow()
+            {
                 return Err(Errno::EOVERFLOW);
             }
             entry.place.map(|place| place.resume());
         }
         let is_available = |&(entry, locked): &(&Entry, &Locked)| locked.is_available(entry.place);
-        let take = |(entry, locked): (&Entry, &Locked)| Taken {
-            index: entry.index,
-            abandoned: locked.take(entry.place),
+        let take = |(entry, locked): (&Entry, &Locked)| {
+            let (index, abandoned) = (entry.index, locked.take(entry.place)?);
+            Ok(Taken { index, abandoned })
         };
-        Ok(match wish {
+        match wish {
             Wish::Any => {
                 let available = self.locked().filter(is_available);
-                available.min_by_key(|(entry, _)| entry.index).map(take)
+                let first = available.min_by_key(|(entry, _)| entry.index);
+                first.map(take).transpose()
             }
             Wish::All if self.locked().all(|entry| is_available(&entry)) => {
-                let taken = self.locked().map(take);
-                taken.min_by_key(|taken| (!taken.abandoned, taken.index))
+                // Errors sort first, then abandoned mutexes.
+                let news = |one: &Result<Taken>| one.ok().map(|one| (!one.abandoned, one.index));
+                self.locked().map(take).min_by_key(news).transpose()
             }
-            Wish::All => None,
-        })
+            Wish::All => Ok(None),
+        }
     }
 
     #[cold]
@@ -146,7 +152,7 @@ impl<'a, const N: usize> Entries<'a, N> {
             }
             self.iter_mut().for_each(|entry| entry.locked = None);
             let in_time = sleep.run(address, deadline);
-            if let Some(taken) = self.look(wish)? {
+            if let Some(taken) = self.look(wish, Some(deadline))? {
                 return Ok(taken);
             }
             if !in_time? || deadline.has_passed() {
