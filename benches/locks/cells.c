@@ -38,6 +38,8 @@ static const struct workload workloads[] = {
      .sizes = {FEW_AND_MANY(1.5, 1.5)}, .inside_ns = 5000, .outside_ns = 5000},
     {"rwlock", "a rwlock, 95% reads, 50 ns of work inside", &contended_rwlock,
      .sizes = {FEW_AND_MANY(1.2, 1.2)}, .inside_ns = 50},
+    {"rwlock-spaced", "a rwlock, 95% reads, 50 ns of work inside and 200 ns outside", &contended_rwlock,
+     .sizes = {FEW_AND_MANY(1.2, 1.2)}, .inside_ns = 50, .outside_ns = 200},
     {"spinlock", "a spinlock, 50 ns of work inside and 200 ns outside", &contended_spinlock,
      .sizes = {PER_CPU(4, 1.3)}, .inside_ns = 50, .outside_ns = 200},
     {"pingpong-sem", "two threads take turns by two semaphores", &semaphore_ping_pong,

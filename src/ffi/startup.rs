@@ -14,6 +14,7 @@ extern "C" fn start() {
     // A function item has no size, so this box allocates nothing.
     panic::set_hook(Box::new(abort_on_panic));
     fork::install_handlers();
+    crate::sys::thread::find_cancel_flags();
     glibc::resolve_all();
     options::load();
     watch::start();

@@ -79,9 +79,8 @@ impl Semaphore {
     /// A cancellation point. `EINTR` if a signal handler interrupts the sleep.
     #[inline(always)]
     pub fn wait_until(&self, deadline: &Deadline) -> Result {
-        cancel::test();
         prepare_to_write(self);
-        if !self.claim.is_raised() && self.take_above(0) {
+        if !cancel::may_be_pending() && !self.claim.is_raised() && self.take_above(0) {
             return Ok(());
         }
         self.contend(deadline)
@@ -112,6 +111,10 @@ impl Semaphore {
     #[cold]
     #[inline(never)]
     fn contend(&self, deadline: &Deadline) -> Result {
+        cancel::test();
+        if !self.claim.is_raised() && self.take_above(0) {
+            return Ok(());
+        }
         watch::begin_wait(watch::Kind::Semaphore, identity(self), deadline.is_set());
         let mut standing = Standing::newcomer();
         let mut has_slept = false;

@@ -14,7 +14,7 @@ pub fn likely(condition: bool) -> bool {
 /// Asks for an object's cache line in order to write it. A lock call reads before it writes, and
 /// would otherwise fetch the line from another core twice.
 #[inline(always)]
-pub fn prepare_to_write<T>(object: &T) {
+pub fn prepare_to_write<T>(object: *const T) {
     // SAFETY: reads and changes nothing.
     unsafe {
         core::arch::asm!("prefetchw [{0}]", in(reg) object, options(readonly, nostack, preserves_flags));

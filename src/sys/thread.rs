@@ -4,7 +4,7 @@
 //! `clone`, so it is right from a child's first instruction, whichever way the child was forked.
 
 use core::arch::asm;
-use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
 
 /// Where glibc has long kept the id in its descriptor. Not a promise, so [`learn_id`] checks it.
 pub(super) const ID_OFFSET: usize = 0x2d0;
@@ -79,4 +79,47 @@ pub fn is_alone() -> bool {
     // SAFETY: a public glibc variable, which changes only inside this thread's `pthread_create`
     // while it is true.
     !cfg!(loom) && unsafe { __libc_single_threaded.load(Relaxed) } != 0
+}
+
+/// Where glibc keeps a thread's cancellation flags, all of which are clear in the usual state.
+const CANCEL_FLAGS_OFFSET: usize = 0x308;
+
+/// That offset once [`find_cancel_flags`] has confirmed it. Until then 0, where the descriptor has
+/// its own address, which reads as flags that are set.
+static CONFIRMED_CANCEL_FLAGS: AtomicUsize = AtomicUsize::new(0);
+
+/// True only if no cancellation is pending. It spares a cancellation point the call into glibc.
+#[inline(always)]
+pub fn is_plainly_uncancelled() -> bool {
+    descriptor_word(CONFIRMED_CANCEL_FLAGS.load(Relaxed)) == 0
+}
+
+/// Confirms the offset by watching the word follow the thread's cancellation state.
+pub fn find_cancel_flags() {
+    const DISABLED: i32 = 1;
+    unsafe extern "C" {
+        fn pthread_setcancelstate(state: i32, previous: *mut i32) -> i32;
+    }
+    let flags = || descriptor_word(CANCEL_FLAGS_OFFSET);
+    let (before, mut previous) = (flags(), 0);
+    // SAFETY: `previous` is writable.
+    unsafe { pthread_setcancelstate(DISABLED, &mut previous) };
+    let during = flags();
+    // SAFETY: as above.
+    unsafe { pthread_setcancelstate(previous, &mut previous) };
+    if [before, during, flags()] == [0, 1, 0] {
+        CONFIRMED_CANCEL_FLAGS.store(CANCEL_FLAGS_OFFSET, Relaxed);
+    }
+}
+
+/// Reads afresh each time, since another thread may write the word.
+#[inline(always)]
+fn descriptor_word(offset: usize) -> u32 {
+    let word;
+    // SAFETY: both offsets in use lie inside the descriptor.
+    unsafe {
+        asm!("mov {0:e}, dword ptr fs:[{1}]", lateout(reg) word, in(reg) offset,
+             options(readonly, nostack, preserves_flags));
+    }
+    word
 }

@@ -8,9 +8,10 @@
 //! - asynchronous cancellation is on only inside [`issue_cancellably`].
 
 use super::Deadline;
-use crate::sys::Result;
 use crate::sys::futex::{self, Queues, Scope, Wake, Word};
+use crate::sys::hint::likely;
 use crate::sys::syscall::{Request, decode};
+use crate::sys::{Result, thread};
 use core::ffi::{c_int, c_long, c_void};
 use core::mem::MaybeUninit;
 
@@ -36,7 +37,15 @@ unsafe extern "C" {
 /// Acts on a pending cancellation.
 #[inline]
 pub fn test() {
-    pthread_testcancel();
+    if may_be_pending() {
+        pthread_testcancel();
+    }
+}
+
+/// False if [`test`] would certainly do nothing.
+#[inline(always)]
+pub fn may_be_pending() -> bool {
+    !likely(thread::is_plainly_uncancelled())
 }
 
 /// Runs `body`. If the thread is cancelled in it, or a signal handler jumps out of it, `cleanup`

@@ -23,6 +23,11 @@ impl Record {
         skips_left == 0
     }
 
+    /// Whether the evidence, for or against, is as strong as it gets.
+    pub fn is_settled(&self) -> bool {
+        [Self::MOST_CREDIT, Self::MOST_DEBT].contains(&self.credit.get())
+    }
+
     /// Returns `paid`.
     pub fn note(&self, paid: bool) -> bool {
         let credit = self.credit.get();
@@ -40,9 +45,8 @@ impl Record {
 
 pub struct Habit {
     pub spinning: Record,
-    pub yielding: Record,
-    /// Whether the last wait found the lock's holder on a streak.
-    pub met_streak: Cell<bool>,
+    /// Staying awake once spinning has failed or been skipped.
+    pub persisting: Record,
 }
 
 const HABITS_PER_KIND: usize = 16;
@@ -74,7 +78,7 @@ mod tests {
 
     #[test]
     fn a_rare_failure_costs_no_skips() {
-        let record = &habit(0, Awaited::Lock).yielding;
+        let record = &habit(0, Awaited::Lock).persisting;
         assert_eq!(tries_in(1000, record, |n| n % 4 != 3), 1000);
     }
 }

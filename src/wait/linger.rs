@@ -17,8 +17,14 @@ pub enum Awaited<'a> {
     Event,
 }
 
+/// How long to stay awake after spinning: enough for a thread that has just been woken to answer.
+const SHORT_STAY: u64 = 25 * MICROSECOND;
+/// The same on a slow day. Affordable when staying nearly always pays, or is hardly ever tried.
+const LONG_STAY: u64 = 100 * MICROSECOND;
+
 /// Calls `ready` until it returns true, for as long as staying awake has been paying for this
 /// thread and `object` (an address). False means: go to sleep. `ready` may not be called at all.
+#[inline]
 pub fn linger(
     object: usize,
     awaited: Awaited,
@@ -33,14 +39,27 @@ pub fn linger(
     }
     let habit = habit(object, awaited);
     let mut spin = || match awaited {
-        Awaited::Lock => spin::for_lock(habit, None, &mut ready),
-        Awaited::CountingLock(turns) => spin::for_lock(habit, Some(turns), &mut ready),
-        Awaited::Event => spin::for_event(&mut ready),
+        Awaited::Lock => spin::for_lock(object, &mut ready),
+        Awaited::CountingLock(turns) => {
+            turns.sit_out_streak();
+            spin::for_lock(object, &mut ready)
+        }
+        Awaited::Event => spin::steadily(spin::SPIN_TIME, &mut ready),
     };
-    (habit.spinning.is_worth_trying() && habit.spinning.note(spin()))
-        || (yielding::is_allowed()
-            && habit.yielding.is_worth_trying()
-            && habit.yielding.note(yielding::until(&mut ready)))
+    if habit.spinning.is_worth_trying() && habit.spinning.note(spin()) {
+        return true;
+    }
+    let record = &habit.persisting;
+    let time = if record.is_settled() {
+        LONG_STAY
+    } else {
+        SHORT_STAY
+    };
+    record.is_worth_trying()
+        && record.note(match yielding::is_allowed() {
+            true => yielding::until(time, &mut ready),
+            false => spin::steadily(time, &mut ready),
+        })
 }
 
 /// Waits for something whose coming wakes nobody: lingers, then naps for an eighth of the time

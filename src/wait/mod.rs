@@ -7,10 +7,11 @@ mod habit;
 mod linger;
 mod priority;
 mod spin;
+mod streak;
 mod yielding;
 
 pub use claim::{Claim, GRACE, Standing, UNCLAIMED_QUEUE};
 pub use deadline::{Deadline, Recheck};
 pub use linger::{Awaited, linger, poll};
 pub use priority::{fresh_priority, recent_priority};
-pub use spin::Turns;
+pub use streak::Turns;

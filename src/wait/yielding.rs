@@ -8,9 +8,7 @@ use crate::sys::clock::{MICROSECOND, MILLISECOND, rough_now, rough_since};
 use crate::sys::sched::yield_cpu;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-/// Long enough for a thread that has just been woken to start and answer.
-const YIELD_TIME: u64 = 30 * MICROSECOND;
-/// With many runnable threads, one yield can take longer than `YIELD_TIME`.
+/// With many runnable threads, one yield can use up all the time allowed.
 const FEWEST_YIELDS: u32 = 4;
 
 /// Just under the scheduler's shortest time slice.
@@ -51,7 +49,7 @@ fn ban_for(loss: u64) {
     BAN.start.store(rough_now(), Relaxed);
 }
 
-pub fn until(ready: &mut impl FnMut() -> bool) -> bool {
+pub fn until(time: u64, ready: &mut impl FnMut() -> bool) -> bool {
     let start = rough_now();
     let mut yields = 0;
     loop {
@@ -65,7 +63,7 @@ pub fn until(ready: &mut impl FnMut() -> bool) -> bool {
         if ready() {
             return true;
         }
-        if !is_allowed() || yields >= FEWEST_YIELDS && rough_since(start) >= YIELD_TIME {
+        if !is_allowed() || yields >= FEWEST_YIELDS && rough_since(start) >= time {
             return false;
         }
     }

@@ -55,6 +55,11 @@ impl Kind {
     }
 
     #[inline(always)]
+    pub(super) fn is_shared_default(self) -> bool {
+        self.0 & !ELISION_HINTS == SHARED
+    }
+
+    #[inline(always)]
     pub(super) fn is_plain(self) -> bool {
         self.0 & !(TYPE | SHARED | ELISION_HINTS) == 0
     }

@@ -126,6 +126,9 @@ impl Mutex {
 
     #[inline(never)]
     fn acquire_other_at_once(&self, kind: Kind, id: u32, effort: Effort) -> Result {
+        if kind.is_shared_default() {
+            return self.acquire_plain_at_once(Kind::NORMAL.shared(), id, effort);
+        }
         if !kind.is_plain() {
             return self.acquire_owned_at_once(kind, id, effort);
         }
@@ -179,13 +182,21 @@ impl Mutex {
         let (kind, Some(id)) = (self.kind(), thread::id_if_at_hand()) else {
             return self.release();
         };
-        if kind.is_plain() {
+        if kind.is_shared_default() {
+            self.release_as(Kind::NORMAL.shared(), Protocol::Plain, id)
+        } else if kind.is_plain() {
             self.release_as(kind, Protocol::Plain, id)
         } else if likely(kind.is_robust_only()) {
-            self.release_as(kind.without_protocol().robust(), Protocol::Owned, id)
+            self.release_robust(kind, id)
         } else {
             self.release()
         }
+    }
+
+    /// Out of line, so that the plain kinds need no stack frame.
+    #[inline(never)]
+    fn release_robust(&self, kind: Kind, id: u32) -> Result {
+        self.release_as(kind.without_protocol().robust(), Protocol::Owned, id)
     }
 
     #[cold]
