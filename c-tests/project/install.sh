@@ -62,6 +62,14 @@ pass "pkg-config links a program that finds the library"
 expect_equal "the provider, preloaded" "$(LD_PRELOAD=$(pkg-config --variable=preload rsync-posix) ./plain)" "$library"
 pass "the installed library preloads"
 
+provider=$(timeout 60 "$prefix/bin/syncscope" run -- ./plain)
+expect_equal "the provider, under syncscope" "$(realpath "$provider")" "$(realpath "$library")"
+for file in man/man1/syncscope.1 bash-completion/completions/syncscope zsh/site-functions/_syncscope \
+    fish/vendor_completions.d/syncscope.fish; do
+    grep -q syncscope "$prefix/share/$file" || fail "share/$file is missing or empty"
+done
+pass "syncscope finds the installed library, and has its man page and completions"
+
 # A name that the program did not export would send its shared libraries to glibc.
 read -ra static_libs < <(pkg-config --variable=static_libs rsync-posix)
 "${cc[@]}" "${cflags[@]}" -o archived "$sources/examples-c/barrier.c" "${static_libs[@]}"
