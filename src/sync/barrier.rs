@@ -25,6 +25,7 @@ pub struct Barrier {
     count: u32,
     /// Not 0 in a shared barrier that glibc initialised.
     glibc_shared: u32,
+    /// 0 when private, otherwise the version of the shared format, which is 1.
     shared: u32,
     /// Waiters that have left, in the same units as the round, so that the two wrap together.
     departures: AtomicU32,

@@ -50,6 +50,7 @@ pub struct Condvar {
     generation: Field,
     /// In glibc's place and format, so that its shared variables can be told from ours.
     glibc_flags: u32,
+    /// 0 when private, otherwise the version of the shared format, which is 1.
     shared: u32,
 }
 

@@ -56,6 +56,7 @@ pub struct RwLock {
     hold: Hold,
     /// Where glibc's static initialisers put it.
     kind: u16,
+    /// 0 when private, otherwise the version of the shared format, which is 1.
     shared: u16,
 }
 
