@@ -2,6 +2,8 @@
 
 mod barrier;
 mod condvar;
+#[cfg(all(test, loom))]
+mod models;
 pub mod mutex;
 pub mod named_semaphore;
 mod once;

@@ -1,9 +1,9 @@
 //! The atomics that lock protocols use: the processor's, or loom's in a model.
 
+#[cfg(loom)]
+pub use super::model::atomic::*;
 #[cfg(not(loom))]
 pub use core::sync::atomic::*;
-#[cfg(loom)]
-pub use loom::sync::atomic::*;
 
 /// Defines a constructor that is `const` except in a model, where atomics cannot be.
 macro_rules! const_unless_loom {

@@ -45,14 +45,14 @@ pub trait Word {
 impl Word for AtomicU32 {
     #[cfg(loom)]
     fn watched_half(&self) -> u32 {
-        self.load(super::atomic::Ordering::Relaxed)
+        self.read_by_kernel()
     }
 }
 
 impl Word for AtomicU64 {
     #[cfg(loom)]
     fn watched_half(&self) -> u32 {
-        self.load(super::atomic::Ordering::Relaxed) as u32
+        self.read_by_kernel() as u32
     }
 }
 

@@ -15,6 +15,10 @@ use crate::sys::{Result, thread};
 use core::ffi::{c_int, c_long, c_void};
 use core::mem::MaybeUninit;
 
+// Modelled threads share one real thread, and so its list of handlers.
+#[cfg(loom)]
+pub use crate::sys::model::with_cleanup;
+
 const ASYNCHRONOUS: c_int = 1;
 
 /// glibc's `struct _pthread_cleanup_buffer`.
@@ -50,11 +54,8 @@ pub fn may_be_pending() -> bool {
 
 /// Runs `body`. If the thread is cancelled in it, or a signal handler jumps out of it, `cleanup`
 /// runs before the caller's own handlers.
+#[cfg(not(loom))]
 pub fn with_cleanup<R, C: Fn() + Copy>(cleanup: C, body: impl FnOnce() -> R) -> R {
-    // Modelled threads share one real thread, and so its list of handlers.
-    if cfg!(loom) {
-        return body();
-    }
     let mut buffer = CleanupBuffer::uninit();
     // SAFETY: the buffer and the closure stay in place until the pop below or the unwinding.
     unsafe { _pthread_cleanup_push(&mut buffer, run::<C>, (&raw const cleanup).cast()) };
@@ -76,8 +77,9 @@ pub fn with_cleanup_or_throw<C: Fn() + Copy>(cleanup: C, body: impl FnOnce()) {
         }
     }
 
+    #[cfg(loom)]
     if cfg!(loom) {
-        return body();
+        return with_cleanup(cleanup, body);
     }
     let mut buffer = CleanupBuffer::uninit();
     // SAFETY: the buffer and the closure stay in place until one of the two pops.

@@ -83,7 +83,10 @@ impl Region {
         Ok(Self {
             mapping: file.map(shape.file_length())?,
             shape,
+            #[cfg(not(loom))]
             identity: (status.st_dev, status.st_ino),
+            #[cfg(loom)]
+            identity: (0, crate::sys::model::serial_number()),
             path: path.transpose()?,
         })
     }

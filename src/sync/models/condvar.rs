@@ -1,0 +1,262 @@
+use super::{Data, Part, explore, explore_then, first_word, some_deadline};
+use crate::sync::Condvar;
+use crate::sync::mutex::{Kind, Mutex};
+use crate::sys::Errno;
+use crate::sys::atomic::{AtomicU64, Ordering::Relaxed};
+use crate::sys::clock::Clock;
+use crate::sys::futex::Scope;
+use crate::sys::model::{self, Allocation, Upset};
+use crate::wait::Deadline;
+
+const BOTH_SCOPES: [fn() -> Stage; 2] = [Stage::private, Stage::shared];
+
+struct Stage {
+    mutex: Box<Mutex>,
+    condvar: Allocation<Condvar>,
+    tokens: Data,
+}
+
+impl Stage {
+    fn new(kind: Kind, scope: Scope) -> Self {
+        Self {
+            mutex: Box::new(Mutex::new(kind)),
+            condvar: Allocation::new(Condvar::new(Clock::Monotonic, scope)),
+            tokens: Data::default(),
+        }
+    }
+
+    fn private() -> Self {
+        Self::new(Kind::NORMAL, Scope::Private)
+    }
+
+    fn shared() -> Self {
+        Self::new(Kind::NORMAL.shared(), Scope::Shared)
+    }
+
+    fn about_to_wrap(self) -> Self {
+        // SAFETY: a condition variable starts with its state, whose low half is the sequence.
+        let state: &AtomicU64 = unsafe { first_word(&*self.condvar) };
+        state.store(u32::MAX.into(), Relaxed);
+        self
+    }
+
+    fn locked(&self, action: impl FnOnce()) {
+        self.mutex.lock().unwrap();
+        action();
+        self.mutex.unlock().unwrap();
+    }
+
+    fn wait(&self) {
+        let result = self.condvar.wait_until(&self.mutex, &Deadline::NEVER);
+        result.unwrap();
+    }
+
+    fn await_token(&self) {
+        while self.tokens.get() == 0 {
+            self.wait();
+        }
+    }
+
+    fn consume(&self) {
+        self.locked(|| {
+            self.await_token();
+            self.tokens.add(-1);
+        });
+    }
+
+    fn add_tokens(&self, count: i32) {
+        self.locked(|| _ = self.tokens.add(count));
+    }
+
+    fn produce(&self) {
+        self.add_tokens(1);
+        self.condvar.signal();
+    }
+
+    fn produce_twice(&self) {
+        self.produce();
+        self.produce();
+    }
+
+    fn broadcast_under_mutex(&self) {
+        self.locked(|| {
+            self.tokens.add(2);
+            self.condvar.broadcast();
+        });
+    }
+
+    fn free_condvar(&self) {
+        self.condvar.destroy();
+        self.condvar.free();
+    }
+
+    fn expect_requeues(&self) {
+        model::sometimes("two sleepers were moved", model::requeued() == 2);
+    }
+}
+
+#[test]
+fn each_signal_wakes_a_waiter() {
+    for stage in BOTH_SCOPES {
+        explore(
+            3,
+            stage,
+            &[Stage::produce_twice, Stage::consume, Stage::consume],
+        );
+    }
+}
+
+#[test]
+fn the_sequence_may_wrap() {
+    let stages = [
+        || Stage::private().about_to_wrap(),
+        || Stage::shared().about_to_wrap(),
+    ];
+    for stage in stages {
+        explore(
+            3,
+            stage,
+            &[Stage::produce_twice, Stage::consume, Stage::consume],
+        );
+    }
+}
+
+#[test]
+fn a_signaller_cannot_steal_its_own_signal() {
+    let ask = |stage: &Stage| {
+        stage.locked(|| {
+            stage.tokens.add(1);
+            stage.condvar.signal();
+            while stage.tokens.get() > 0 {
+                stage.wait();
+            }
+        });
+    };
+    let answer = |stage: &Stage| {
+        stage.consume();
+        stage.condvar.signal();
+    };
+    for stage in BOTH_SCOPES {
+        explore(4, stage, &[answer, ask]);
+    }
+}
+
+#[test]
+fn survives_stray_wakes_and_signals() {
+    let stray = |stage: &Stage| {
+        model::upset_next_sleep(Upset::StrayWake);
+        stage.consume();
+    };
+    let signalled = |stage: &Stage| {
+        model::upset_next_sleep(Upset::Signal);
+        stage.consume();
+    };
+    for stage in BOTH_SCOPES {
+        explore(2, stage, &[Stage::produce_twice, stray, signalled]);
+    }
+}
+
+#[test]
+fn a_waiter_that_times_out_absorbs_no_signal() {
+    let wait_once = |stage: &Stage| {
+        stage.locked(|| {
+            let result = stage.condvar.wait_until(&stage.mutex, &some_deadline());
+            model::sometimes("the wait timed out", result.is_err());
+            model::sometimes("the wait was signalled", result.is_ok());
+            match result {
+                Ok(()) => stage.condvar.signal(),
+                Err(error) => assert_eq!(error, Errno::ETIMEDOUT),
+            }
+        });
+    };
+    for stage in BOTH_SCOPES {
+        explore(2, stage, &[wait_once, Stage::consume, Stage::produce]);
+    }
+}
+
+#[test]
+fn a_cancelled_waiter_absorbs_no_signal() {
+    let be_cancelled = |stage: &Stage| {
+        stage.locked(|| {
+            let cancelled = model::is_cancelled_in(|| stage.wait());
+            model::sometimes("the wait was cancelled", cancelled);
+            // A race, unless the mutex is held again.
+            stage.tokens.get();
+            if !cancelled {
+                stage.condvar.signal();
+            }
+        });
+    };
+    for stage in BOTH_SCOPES {
+        let parts = [be_cancelled, Stage::consume, Stage::produce];
+        explore_then(2, stage, &parts, Stage::free_condvar);
+    }
+}
+
+#[test]
+fn a_broadcast_wakes_everyone() {
+    let broadcast = |stage: &Stage| {
+        stage.add_tokens(2);
+        stage.condvar.broadcast();
+    };
+    for stage in BOTH_SCOPES {
+        explore(3, stage, &[Stage::consume, Stage::consume, broadcast]);
+    }
+}
+
+#[test]
+fn requeued_sleepers_all_get_the_mutex() {
+    let parts = [Stage::consume, Stage::consume, Stage::broadcast_under_mutex];
+    explore_then(3, Stage::private, &parts, Stage::expect_requeues);
+}
+
+#[test]
+fn a_requeued_sleeper_that_times_out_strands_nobody() {
+    let wait_once = |stage: &Stage| {
+        stage.locked(|| _ = stage.condvar.wait_until(&stage.mutex, &some_deadline()));
+    };
+    let parts = [wait_once, Stage::consume, Stage::broadcast_under_mutex];
+    explore_then(2, Stage::private, &parts, Stage::expect_requeues);
+}
+
+#[test]
+fn may_be_freed_right_after_a_broadcast() {
+    let under_mutex: Part<Stage> = |stage| {
+        stage.locked(|| {
+            stage.tokens.add(2);
+            stage.condvar.broadcast();
+            stage.free_condvar();
+        });
+    };
+    for stage in BOTH_SCOPES {
+        explore(2, stage, &[Stage::consume, Stage::consume, under_mutex]);
+    }
+}
+
+/// The late wake of an earlier signal can go to a later waiter that outranks the first.
+#[test]
+fn a_real_time_newcomer_cannot_undo_a_broadcast() {
+    let broadcast_then_wait = |stage: &Stage| {
+        model::set_priority(1);
+        stage.locked(|| {
+            stage.tokens.add(1);
+            stage.condvar.broadcast();
+            let _ = stage.condvar.wait_until(&stage.mutex, &some_deadline());
+        });
+    };
+    let signal = |stage: &Stage| stage.condvar.signal();
+    for stage in BOTH_SCOPES {
+        explore(2, stage, &[Stage::consume, signal, broadcast_then_wait]);
+    }
+}
+
+#[test]
+fn sleepers_stay_put_once_the_mutex_is_reborn_as_a_shared_one() {
+    let stage = || {
+        let mut stage = Stage::private();
+        stage.locked(|| _ = stage.condvar.wait_until(&stage.mutex, &some_deadline()));
+        *stage.mutex = Mutex::new(Kind::NORMAL.shared());
+        stage
+    };
+    explore(2, stage, &[Stage::consume, Stage::broadcast_under_mutex]);
+}
