@@ -1,8 +1,13 @@
-# Loom models of the lock protocols. MODEL=name runs only those whose path contains the name.
+# Loom models of the lock protocols. MODEL=name runs only those whose path contains the name, and
+# MODEL_DEPTH=n allows n more preemptions. MUTANT=pattern plants only the faults that it matches.
 
-.PHONY: test-models
+.PHONY: test-models test-mutants
 TEST_TARGETS += test-models
 
 test-models:
-	RUSTFLAGS='--cfg loom' timeout 900 $(CARGO) test --profile tool --package rsync-posix --lib \
-		--target-dir target/loom -- $(or $(MODEL),models)
+	RUSTFLAGS='--cfg loom' timeout $(if $(MODEL_DEPTH),12h,900) $(CARGO) test --profile tool \
+		--package rsync-posix --lib --target-dir target/loom -- $(or $(MODEL),models)
+
+# The models pass on the true sources first, or a failure would prove nothing.
+test-mutants: $(if $(MUTANT),,test-models)
+	@CARGO='$(CARGO)' scripts/mutants.sh target/mutants '$(MUTANT)'

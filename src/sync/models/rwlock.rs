@@ -113,6 +113,12 @@ fn a_reader_excludes_writers() {
 }
 
 #[test]
+fn a_release_wakes_all_readers() {
+    let parts = [Stage::finish_writing, Stage::read, Stage::read];
+    explore(2, || Stage::default_kind().held(Write), &parts);
+}
+
+#[test]
 fn try_locks_exclude() {
     let try_both = |stage: &Stage| {
         for access in [Read, Write] {
