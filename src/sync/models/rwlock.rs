@@ -162,6 +162,16 @@ fn a_writer_that_times_out_strands_no_reader() {
     }
 }
 
+/// A reader loads the ranks twice before it sleeps, so one stale load could not mislead it.
+#[test]
+fn a_reader_does_not_sleep_on_a_withdrawn_rank() {
+    let stage = || {
+        model::allow_stale_loads(2);
+        Stage::preferring_writers().held(Read)
+    };
+    explore(3, stage, &[Stage::write_or_time_out, Stage::read]);
+}
+
 #[test]
 fn a_hold_only_delays_a_second_read_lock() {
     let read_again = |stage: &Stage| {

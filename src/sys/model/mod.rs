@@ -17,6 +17,7 @@ pub use thread::{
     Upset, cancel_now, is_cancelled_in, priority, set_priority, thread_id, unless_cancelled,
     upset_next_sleep, with_cleanup,
 };
+pub use word::allow_stale_loads;
 
 use core::cell::{Cell, RefCell};
 use core::sync::atomic::Ordering::Relaxed;

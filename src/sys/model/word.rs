@@ -20,6 +20,11 @@ pub(super) fn reset(stale_loads: usize) {
     STALE_LOADS_LEFT.set(stale_loads);
 }
 
+/// Allows `count` stale loads in this run where one would be allowed.
+pub fn allow_stale_loads(count: usize) {
+    STALE_LOADS_LEFT.set(STALE_LOADS_LEFT.get() * count);
+}
+
 #[derive(Debug)]
 pub(super) struct ModelledWord<T> {
     /// Every value so far.
