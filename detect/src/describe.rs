@@ -1,7 +1,5 @@
 //! Puts names on what a survey has seen.
 
-use std::collections::BTreeSet;
-
 use rsync_posix_formats::watch::{Claim, Kind};
 
 pub use crate::detector::Deadlock;
@@ -21,11 +19,7 @@ impl Describer<'_> {
         let members: Vec<(Pid, Pid)> = deadlock.members.iter().map(|it| (it.pid, it.tid)).collect();
         let stories = self.stories(&members);
         let count = members.len();
-        let processes = members
-            .iter()
-            .map(|member| member.0)
-            .collect::<BTreeSet<_>>()
-            .len();
+        let processes = distinct(members.iter().map(|member| member.0)).len();
         let waiting_step = stories.first().and_then(|story| story.steps.last());
         let noun = waiting_step.map_or("lock", |step| step.access.noun());
         let summary = match deadlock.fault {
@@ -215,7 +209,7 @@ impl Describer<'_> {
             Some(process.place_of(wait.address))
         };
         let mut others = 0;
-        for place in members.iter().filter_map(awaited).collect::<BTreeSet<_>>() {
+        for place in distinct(members.iter().filter_map(awaited)) {
             for (process, address) in self.survey.users_of(place) {
                 let waiters = process
                     .waits
@@ -232,4 +226,15 @@ impl Describer<'_> {
             _ => Some(format!("{others} more threads are queued behind them")),
         }
     }
+}
+
+/// For short lists. A set would add its code to the library.
+fn distinct<T: PartialEq>(items: impl Iterator<Item = T>) -> Vec<T> {
+    let mut seen = Vec::new();
+    for item in items {
+        if !seen.contains(&item) {
+            seen.push(item);
+        }
+    }
+    seen
 }

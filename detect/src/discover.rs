@@ -1,6 +1,5 @@
 //! Finds, in the memory of a process, what it has not been asked to tell.
 
-use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -24,7 +23,7 @@ pub fn read_words<const N: usize>(memory: &File, address: u64) -> Option<[u64; N
 }
 
 /// Reads the wait records in the threads' local storage; `None` if no thread has ever waited.
-pub fn waits(memory: &File, maps: &[Mapping], threads: &[Pid]) -> Option<BTreeMap<Pid, Waiting>> {
+pub fn waits(memory: &File, maps: &[Mapping], threads: &[Pid]) -> Option<Vec<(Pid, Waiting)>> {
     let blocks: Vec<(Pid, u64)> = threads
         .iter()
         .filter_map(|&tid| Some((tid, procfs::control_block(tid)?)))

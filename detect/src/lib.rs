@@ -17,6 +17,7 @@ pub mod survey;
 pub mod tables;
 pub mod text;
 pub mod unwind;
+pub mod within;
 
 pub use detector::Detector;
 pub use recording::Recording;

@@ -33,9 +33,9 @@ pub struct Process {
     memory: File,
     maps: OnceCell<Vec<Mapping>>,
     modules: OnceCell<Vec<Module>>,
-    control_blocks: OnceCell<BTreeMap<u64, Pid>>,
+    control_blocks: OnceCell<Vec<(u64, Pid)>>,
     /// From the ids in the process's own PID namespace to ours, if that is another.
-    foreign_ids: OnceCell<Option<BTreeMap<Pid, Pid>>>,
+    foreign_ids: OnceCell<Option<Vec<(Pid, Pid)>>>,
 }
 
 impl Process {
@@ -58,11 +58,13 @@ impl Process {
         };
         if let Some(recording) = &process.recording {
             let wait = |thread: &Thread| Some((thread.who.tid.get(), thread.wait.read()?));
-            process.waits = recording.threads().iter().filter_map(wait).collect();
+            process
+                .waits
+                .extend(recording.threads().iter().filter_map(wait));
         } else {
             let waits = discover::waits(&process.memory, process.maps(), &process.threads);
             process.has_records = waits.is_some();
-            process.waits = waits.unwrap_or_default();
+            process.waits.extend(waits.unwrap_or_default());
             process.recording =
                 discover::recording(&process.memory, process.maps(), pid).map(Rc::new);
         }
@@ -86,16 +88,16 @@ impl Process {
     /// Our id for the thread that the process calls `own_id`, if that is one of its own.
     pub fn thread_called(&self, own_id: Pid) -> Option<Pid> {
         match self.foreign_ids() {
-            Some(ids) => ids.get(&own_id).copied(),
+            Some(ids) => ids.iter().find(|ids| ids.0 == own_id).map(|ids| ids.1),
             None => self.has_thread(own_id).then_some(own_id),
         }
     }
 
-    pub fn foreign_ids(&self) -> Option<&BTreeMap<Pid, Pid>> {
+    pub fn foreign_ids(&self) -> Option<&[(Pid, Pid)]> {
         let pair = |&tid: &Pid| Some((Status::of(tid)?.own_id()?, tid));
         let is_foreign = || !procfs::shares_namespace(self.reader, "pid");
         let ids = || is_foreign().then(|| self.threads.iter().filter_map(pair).collect());
-        self.foreign_ids.get_or_init(ids).as_ref()
+        self.foreign_ids.get_or_init(ids).as_deref()
     }
 
     pub fn read_u32(&self, address: u64) -> Option<u32> {
@@ -194,7 +196,9 @@ impl Process {
         let blocks = self
             .control_blocks
             .get_or_init(|| self.threads.iter().filter_map(block).collect());
-        let mut near = blocks.range(word.saturating_sub(REACH)..word.saturating_add(REACH));
-        near.next().map(|(_, &tid)| tid)
+        blocks
+            .iter()
+            .find(|(block, _)| block.abs_diff(word) < REACH)
+            .map(|&(_, tid)| tid)
     }
 }

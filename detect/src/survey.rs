@@ -75,17 +75,14 @@ impl<'a> Survey<'a> {
 
     /// The processes that are known to be able to touch `place`, each with an address of it.
     pub fn users_of(&self, place: Place) -> Vec<(Rc<Process>, u64)> {
-        let mut pids: Vec<Pid> = match place {
+        let pids = match place {
             Place::Private { pid, .. } => vec![pid],
             Place::Shared { .. } => {
                 let recorded = self.recordings.iter().map(|recording| recording.pid());
-                recorded
-                    .chain(self.processes.borrow().keys().copied())
-                    .collect()
+                procfs::ordered(recorded.chain(self.processes.borrow().keys().copied()))
             }
         };
-        pids.sort_unstable();
-        pids.dedup();
+
         let uses = |process: Rc<Process>| {
             process
                 .addresses_of(place)

@@ -17,7 +17,7 @@ pub struct Table {
     /// Of the locked file.
     pub path: String,
     pub held: Vec<Held>,
-    /// In order of arrival.
+
     pub waiting: Vec<Waiting>,
 }
 
@@ -31,7 +31,7 @@ impl Table {
             let (mut held, mut waiting) = (Vec::new(), Vec::new());
             snapshot.for_each_held(|range| held.push(range))?;
             snapshot.for_each_waiting(|waiter| waiting.push(waiter))?;
-            waiting.sort_unstable_by_key(|waiter| waiter.wish.ticket);
+
             Ok(Self {
                 path,
                 held,
@@ -54,9 +54,11 @@ impl Table {
     }
 
     fn wait_of(&self, tid: Pid) -> Option<&Waiting> {
-        self.waiting
+        let own = self
+            .waiting
             .iter()
-            .rfind(|waiting| waiting.waiter.thread == tid)
+            .filter(|waiting| waiting.waiter.thread == tid);
+        own.max_by_key(|waiting| waiting.wish.ticket)
     }
 
     /// A lock belongs to a process or a handle; the thread that last used that stands for it.

@@ -26,11 +26,6 @@ pub fn ticks() -> u64 {
     unsafe { core::arch::x86_64::_rdtsc() }
 }
 
-pub fn process_id() -> u32 {
-    // SAFETY: the call takes no arguments.
-    unsafe { syscall(libc::SYS_getpid, []) }.unwrap_or(0) as u32
-}
-
 /// Differs from `thread::id` in a child of `vfork`, which borrows its parent's descriptor.
 pub fn kernel_thread_id() -> u32 {
     // SAFETY: the call takes no arguments.
@@ -224,17 +219,6 @@ pub fn leave_descriptor_table() {
     let arguments = [0, u32::MAX as usize, libc::CLOSE_RANGE_UNSHARE as usize];
     // SAFETY: the other threads' descriptors stay as they are.
     let _ = unsafe { syscall(libc::SYS_close_range, arguments) };
-}
-
-/// Lets `pid` read our memory where Yama restricts that to ancestors.
-pub fn allow_reader(pid: u32) {
-    // SAFETY: the call takes no pointers.
-    let _ = unsafe {
-        syscall(
-            libc::SYS_prctl,
-            [libc::PR_SET_PTRACER as usize, pid as usize],
-        )
-    };
 }
 
 /// Runs `body` with all signals blocked, which a thread that it starts inherits.

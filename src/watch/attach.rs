@@ -3,7 +3,7 @@
 use super::stack::Unwinder;
 use super::watcher;
 use crate::sys::syscall::write_error_line;
-use crate::sys::{Result, observe};
+use crate::sys::{Result, observe, process};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicPtr, AtomicU32};
 use rsync_posix_formats::watch::{Mode, Region, Session};
@@ -50,7 +50,7 @@ pub fn configure(session: Option<Session>) -> bool {
 /// This process's region. A child of `fork` gets its own on first use.
 pub fn region() -> Option<&'static Region> {
     const PATIENCE: u32 = 10_000;
-    let pid = observe::process_id();
+    let pid = process::id();
     if ATTACHING.swap(pid, Relaxed) != pid {
         replace_region(pid);
         // Release: pairs with the acquire below, and publishes the pointers.

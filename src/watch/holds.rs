@@ -21,12 +21,12 @@ pub struct Taking {
 
 impl Taking {
     /// `blocking` is false for a call that would give up in the end.
-    #[inline(always)]
+    #[inline(never)]
     pub fn begin(kind: Kind, address: usize, blocking: bool) -> Option<Self> {
         Watcher::with(|watcher| watcher.prepare(kind, address as u64, blocking))
     }
 
-    #[inline(always)]
+    #[inline(never)]
     pub fn succeed(&self) {
         Watcher::with(|watcher| watcher.hold(self));
     }
@@ -50,7 +50,7 @@ pub struct Release {
 }
 
 impl Release {
-    #[inline(always)]
+    #[inline(never)]
     pub fn begin(kind: Kind, address: usize) -> Self {
         Watcher::with(|watcher| watcher.release(kind, address as u64)).unwrap_or_default()
     }
@@ -59,7 +59,7 @@ impl Release {
 impl Watcher {
     #[inline(always)]
     pub fn prepare(self, kind: Kind, address: u64, blocking: bool) -> Taking {
-        let stack = self.short_stack();
+        let stack = self.short_stack_inline();
         let mut taking = Taking {
             kind,
             address,

@@ -76,13 +76,29 @@ pub fn end_wait() {
 /// The thread has taken a lock. `blocking` is false if it would have given up in the end.
 #[inline(always)]
 pub fn acquired(kind: Kind, address: usize, blocking: bool) {
-    when_on(move |watcher| watcher.hold(&watcher.prepare(kind, address as u64, blocking)));
+    #[cold]
+    #[inline(never)]
+    fn record(kind: Kind, address: usize, blocking: bool) {
+        if let Some(taking) = Taking::begin(kind, address, blocking) {
+            taking.succeed();
+        }
+    }
+    if is_on() {
+        record(kind, address, blocking);
+    }
 }
 
 /// The thread is about to release a lock.
 #[inline(always)]
 pub fn releasing(kind: Kind, address: usize) {
-    when_on(move |watcher| watcher.release(kind, address as u64).finish());
+    #[cold]
+    #[inline(never)]
+    fn record(kind: Kind, address: usize) {
+        Release::begin(kind, address).finish();
+    }
+    if is_on() {
+        record(kind, address);
+    }
 }
 
 /// The thread is about to wake those who wait for an object that nobody owns.

@@ -15,7 +15,7 @@ const SHORT: usize = 3;
 /// A short stack goes on this far through unoptimised code, where wrappers pile up.
 const SHORT_UNOPTIMISED: usize = 12;
 /// How many frames of ours there may be, when they cannot be told from the program's.
-const OWN_FRAMES: usize = 5;
+const OWN_FRAMES: usize = 6;
 
 pub struct Unwinder {
     pub loader: Option<Loader>,
@@ -103,8 +103,14 @@ fn cached_rule(loader: Loader, pc: u64) -> Rule {
 
 impl Watcher {
     /// The innermost frames of the program.
-    #[inline(always)]
+    #[inline(never)]
     pub fn short_stack(self) -> Id {
+        self.short_stack_inline()
+    }
+
+    /// The same for the hottest caller, with one frame fewer to cross.
+    #[inline(always)]
+    pub fn short_stack_inline(self) -> Id {
         self.intern(
             self.settings
                 .unwinder

@@ -14,13 +14,14 @@ use super::{NamedObject, Party, read_start};
 const SHOWN_RANGES: usize = 1000;
 
 pub fn read(file: &File, name: Name, object: &mut NamedObject) -> io::Result<()> {
-    let table = Table::decode(|| read_start(file, tables::MAX_LENGTH).unwrap_or_default())
+    let mut table = Table::decode(|| read_start(file, tables::MAX_LENGTH).unwrap_or_default())
         .map_err(|problem| {
             io::Error::other(match problem {
                 Problem::UnknownVersion(version) => format!("unknown format version {version}"),
                 Problem::Damaged => "damaged".into(),
             })
         })?;
+    table.waiting.sort_by_key(|waiting| waiting.wish.ticket);
     if !table.path.is_empty() {
         object.name = table.path;
     }
