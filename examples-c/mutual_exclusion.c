@@ -9,6 +9,8 @@
 #include <time.h>
 #include <unistd.h>
 
+enum { PLAIN_MUTEX }; /* For comparison. */
+
 static const struct {
     const char *name;
     int id;
@@ -24,26 +26,39 @@ static const struct {
     {"bounded test-and-set", RSYNC_LOCK_BOUNDED_TEST_AND_SET, RSYNC_LOCK_MAX_PARTIES},
     {"ticket", RSYNC_LOCK_TICKET, RSYNC_LOCK_MAX_PARTIES},
     {"first come first served", RSYNC_LOCK_FCFS, RSYNC_LOCK_MAX_PARTIES},
+    {"pthread_mutex_t", PLAIN_MUTEX, RSYNC_LOCK_MAX_PARTIES},
 };
 
+static int algorithm;
 static rsync_lock_t lock;
-static atomic_bool stop;
+static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+static _Alignas(64) atomic_bool stop;
 /* The lock guards these. */
-static long total;
+static _Alignas(64) long total;
 static struct party {
     pthread_t thread;
     long entries;
 } parties[RSYNC_LOCK_MAX_PARTIES];
+
+static void enter(unsigned me)
+{
+    MUST(algorithm == PLAIN_MUTEX ? pthread_mutex_lock(&mutex) : rsync_lock_acquire(&lock, me));
+}
+
+static void leave(unsigned me)
+{
+    MUST(algorithm == PLAIN_MUTEX ? pthread_mutex_unlock(&mutex) : rsync_lock_release(&lock, me));
+}
 
 static void *compete(void *argument)
 {
     struct party *party = argument;
     unsigned me = party - parties;
     do {
-        MUST(rsync_lock_acquire(&lock, me));
+        enter(me);
         total++;
         party->entries++;
-        MUST(rsync_lock_release(&lock, me));
+        leave(me);
     } while (!stop);
     return NULL;
 }
@@ -60,8 +75,8 @@ static double cost_alone(void)
     enum { ENTRIES = 50000 };
     double start = now_ns();
     for (int i = 0; i < ENTRIES; i++) {
-        MUST(rsync_lock_acquire(&lock, 0));
-        MUST(rsync_lock_release(&lock, 0));
+        enter(0);
+        leave(0);
     }
     return (now_ns() - start) / ENTRIES;
 }
@@ -69,7 +84,7 @@ static double cost_alone(void)
 static double cost_contended(unsigned threads, int milliseconds)
 {
     /* Holding the lock lets every thread line up before the first one enters. */
-    MUST(rsync_lock_acquire(&lock, 0));
+    enter(0);
     total = 0;
     stop = 0;
     for (unsigned i = 0; i < threads; i++)
@@ -77,7 +92,7 @@ static double cost_contended(unsigned threads, int milliseconds)
     for (unsigned i = 1; i < threads; i++)
         MUST(pthread_create(&parties[i].thread, NULL, compete, &parties[i]));
     double start = now_ns();
-    MUST(rsync_lock_release(&lock, 0));
+    leave(0);
     MUST(pthread_create(&parties[0].thread, NULL, compete, &parties[0]));
     usleep(milliseconds * 1000);
     stop = 1;
@@ -114,12 +129,15 @@ int main(int argc, char **argv)
     for (size_t i = 0; i < sizeof algorithms / sizeof algorithms[0]; i++) {
         unsigned most = algorithms[i].most_parties;
         unsigned threads = (unsigned)wanted < most ? (unsigned)wanted : most;
-        MUST(rsync_lock_init(&lock, PTHREAD_PROCESS_PRIVATE, algorithms[i].id, threads));
+        algorithm = algorithms[i].id;
+        if (algorithm != PLAIN_MUTEX)
+            MUST(rsync_lock_init(&lock, PTHREAD_PROCESS_PRIVATE, algorithm, threads));
         double alone = cost_alone();
         double contended = cost_contended(threads, milliseconds);
         printf("%-24s %7u %9.0f %13.0f %9.2f\n", algorithms[i].name, threads, alone, contended,
                fairness(threads));
-        MUST(rsync_lock_destroy(&lock));
+        if (algorithm != PLAIN_MUTEX)
+            MUST(rsync_lock_destroy(&lock));
     }
     return 0;
 }

@@ -242,6 +242,33 @@ TEST(signals_do_not_end_a_wait)
     CHECK_OK(finish(waiter));
 }
 
+static rsync_waitable_t *crossed[2];
+
+static int cross(void *unused)
+{
+    (void)unused;
+    CHECK_OK(rsync_waitable_wait(crossed[1]));
+    return rsync_waitable_wait(crossed[0]);
+}
+
+ROLE(deadlock)
+{
+    CHECK(freopen(argument, "w", stderr));
+    crossed[0] = new_mutex(OWNED);
+    crossed[1] = new_mutex(0);
+    wait_until_blocked(start_thread(cross, NULL));
+    return rsync_waitable_wait(crossed[1]);
+}
+
+TEST(a_cycle_of_mutexes_is_reported, with_options("deadlock=report"))
+{
+    const char *report = case_path("report");
+    CHECK_SYS(creat(report, 0600));
+    struct task *stuck = start_role("deadlock", report, SAME_AS_CASE);
+    WAIT_UNTIL(strstr(read_text(report), "2 threads wait for each other"));
+    kill_process(stuck);
+}
+
 TEST(bad_arguments)
 {
     rsync_waitable_t *object;

@@ -114,7 +114,11 @@ impl<'a> Survey<'a> {
         let named = |id: Option<Pid>| Vec::from_iter(id.map(|id| owner(id, wait.kind)));
         let mut holders = match wait.kind {
             Kind::Mutex => named(field(objects::MUTEX_OWNER).and_then(thread_in)),
-            Kind::Lock | Kind::Monitor => named(field(objects::TOOLKIT_OWNER).and_then(thread_in)),
+            Kind::Lock | Kind::Monitor => named(
+                // A waitable mutex has a robust futex here.
+                field(objects::TOOLKIT_OWNER)
+                    .and_then(|word| thread_in(word & !libc::FUTEX_WAITERS)),
+            ),
             Kind::Once => named(field(0).and_then(objects::once_runner)),
             Kind::ReadLock | Kind::WriteLock => match field(objects::RWLOCK_WRITER)
                 .and_then(thread_in)

@@ -15,6 +15,7 @@
 use super::convert::status;
 use crate::sys::{Errno, Result};
 use crate::toolkit::shared::{self, Object, Region};
+use crate::watch;
 use core::ffi::{CStr, c_char, c_int};
 use core::ptr::NonNull;
 use rsync_posix_formats::toolkit::Family;
@@ -82,6 +83,8 @@ pub unsafe fn create<T: Object>(
     run(|| unsafe {
         let handle = Out::required(handle)?;
         let object = make(text(name))?;
+        let (kind, address) = object.watched_as();
+        watch::created(kind, address);
         handle.put(keeping_errno(|| Box::into_raw(Box::new(object))));
         Ok(())
     })
@@ -96,7 +99,8 @@ pub unsafe fn open<T: Object>(name: *const c_char, handle: *mut *mut T) -> c_int
 pub unsafe fn close<T: Object>(handle: *mut T) -> c_int {
     // SAFETY: the module's contract; a handle is a box made by `create`.
     run(|| unsafe {
-        borrow(handle)?;
+        let (kind, address) = borrow(handle)?.watched_as();
+        watch::destroyed(kind, address);
         keeping_errno(|| shared::close(Box::from_raw(handle)));
         Ok(())
     })

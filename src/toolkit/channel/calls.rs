@@ -204,6 +204,7 @@ impl Channel {
         if !is_current || !call.server.is_mine() {
             return Err(Errno::EPERM);
         }
+        watch::signalling(Kind::Channel, self.address());
         let fits = message.len() <= call.room.load(Relaxed) as usize;
         if fits {
             copy_in(self.replies.tail(request.index()), message);

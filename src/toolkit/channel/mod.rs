@@ -12,6 +12,7 @@ use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::{Acquire, Release};
 use crate::sys::{Errno, Result};
 use crate::wait::Deadline;
+use crate::watch;
 use calls::Call;
 use core::ffi::CStr;
 use core::ptr::NonNull;
@@ -42,6 +43,10 @@ pub struct Channel {
 
 impl Object for Channel {
     const FAMILY: Family = Family::Channel;
+
+    fn watched_as(&self) -> (watch::Kind, usize) {
+        (watch::Kind::Channel, self.address())
+    }
 
     fn attach(region: Region) -> Result<Self> {
         let Shape::Channel(layout) = region.shape() else {

@@ -108,6 +108,8 @@ impl Channel {
         deadline: Option<&Deadline>,
         mut visit: impl FnMut(&Slot, NonNull<[u8]>) -> Result<Option<T>>,
     ) -> Result<T> {
+        watch::using(Kind::Channel, self.address());
+        watch::signalling(Kind::Channel, self.address());
         if let Some(done) = self.try_pass(side, deadline, &mut visit)? {
             return Ok(done);
         }

@@ -16,6 +16,7 @@ use super::shared::{
 };
 use crate::sys::{Errno, Result};
 use crate::wait::Deadline;
+use crate::watch;
 use core::ffi::CStr;
 use core::ops::Deref;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -54,6 +55,10 @@ pub struct SemaphoreSet {
 
 impl Object for SemaphoreSet {
     const FAMILY: Family = Family::SemaphoreSet;
+
+    fn watched_as(&self) -> (watch::Kind, usize) {
+        (watch::Kind::SemaphoreSet, self.address())
+    }
 
     fn attach(region: Region) -> Result<Self> {
         let Shape::SemaphoreSet(layout) = region.shape() else {

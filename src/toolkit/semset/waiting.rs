@@ -85,6 +85,7 @@ impl SemaphoreSet {
         } else {
             Process(0)
         };
+        watch::using(Kind::SemaphoreSet, self.address());
         let set = self.lock(deadline)?;
         if undone {
             set.be_present(process);
@@ -208,6 +209,7 @@ impl<'a> Locked<'a> {
     }
 
     fn serve_queue(&self) {
+        watch::signalling(Kind::SemaphoreSet, self.address());
         self.remove_dead_waiters();
         loop {
             // Lists that only wait for zero go first: any other list might end that zero.

@@ -5,6 +5,7 @@
 
 use super::Region;
 use crate::sys::Result;
+use crate::watch;
 use core::ptr::null_mut;
 use core::sync::atomic::AtomicPtr;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -12,6 +13,9 @@ use rsync_posix_formats::toolkit::Family;
 
 pub trait Object: Send + Sized + 'static {
     const FAMILY: Family;
+
+    /// The kind and the address by which diagnostics know this handle.
+    fn watched_as(&self) -> (watch::Kind, usize);
 
     /// `EBADMSG` if the region is of another family.
     fn attach(region: Region) -> Result<Self>;

@@ -76,7 +76,7 @@ impl Lifeline {
         if taken {
             list.add(&self.links, false);
             self.pid.store(process::id(), Relaxed);
-            self.address.store(self.word.address().0, Relaxed);
+            self.address.store(self.address(), Relaxed);
         }
         list.end_change();
         taken
@@ -86,7 +86,6 @@ impl Lifeline {
     /// kernel can free the locks of a thread before the lifeline that it was just taking.
     pub fn hold_vacant(&self) -> Result {
         const LONGEST_DEATH: u64 = 10_000 * MILLISECOND;
-        let address = self.word.address().0;
         let take = || self.try_hold();
         let limit = || {
             if cfg!(loom) {
@@ -95,7 +94,7 @@ impl Lifeline {
                 Deadline::after(LONGEST_DEATH)
             }
         };
-        let taken = take() || poll(address, Awaited::Event, &limit(), take);
+        let taken = take() || poll(self.address(), Awaited::Event, &limit(), take);
         taken.then_some(()).ok_or(Errno::EBADMSG)
     }
 
@@ -128,11 +127,20 @@ impl Lifeline {
         }
     }
 
+    pub fn address(&self) -> usize {
+        self.word.address().0
+    }
+
+    /// For the holder: its address in the mapping that it was taken through.
+    pub fn held_at(&self) -> usize {
+        self.address.load(Relaxed)
+    }
+
     /// Whether a robust list in this process leads through this mapping of the lifeline.
     pub fn pins_memory(&self) -> bool {
         self.is_held()
             && self.pid.load(Relaxed) == process::id()
-            && self.address.load(Relaxed) == self.word.address().0
+            && self.address.load(Relaxed) == self.address()
     }
 
     /// Releases it if the calling thread holds it through this mapping. False if another does.

@@ -14,9 +14,11 @@ pub use wait::{MAX_OBJECTS, Wish, wait};
 
 use super::shared::{Cell, FOREVER, Lifeline, Object, Queue, Region, Shared, assert_layout};
 use crate::sys::{Errno, Result, futex_many};
+use crate::watch;
 use core::ffi::CStr;
 use core::time::Duration;
 use rsync_posix_formats::toolkit::{Family, Shape, queue, waitable as format};
+use rsync_posix_formats::watch::objects::TOOLKIT_OWNER;
 
 #[derive(Default)]
 #[repr(C)]
@@ -44,6 +46,14 @@ pub struct Waitable {
 
 impl Object for Waitable {
     const FAMILY: Family = Family::Waitable;
+
+    fn watched_as(&self) -> (watch::Kind, usize) {
+        match self.kind {
+            // As a lock, a mutex takes part in the search for deadlocks.
+            Kind::Mutex => (watch::Kind::Lock, as_lock(self.state.owner.address())),
+            _ => (watch::Kind::Waitable, self.address()),
+        }
+    }
 
     fn attach(region: Region) -> Result<Self> {
         let Shape::Waitable(kind) = region.shape() else {
@@ -87,23 +97,44 @@ impl Waitable {
         {
             return Err(Errno::EINVAL);
         }
-        Region::create(name, mode, Shape::Waitable(kind), |object: &Self| {
+        let is_owned = kind == Kind::Mutex && units == 0;
+        let object = Region::create(name, mode, Shape::Waitable(kind), |object: &Self| {
             object.queue.initialise();
             let locked = object.lock(FOREVER)?;
             locked.set_units(units);
-            if kind == Kind::Mutex && units == 0 {
+            if is_owned {
                 locked.become_owner()?;
             }
             Ok(())
-        })
+        })?;
+        if is_owned {
+            object.note_taken(false);
+        }
+        Ok(object)
     }
 
     pub fn address(&self) -> usize {
         self.region.address()
     }
 
+    /// For a mutex's owner: one address for it, whichever handles it takes and unlocks it through.
+    fn held_address(&self) -> usize {
+        as_lock(self.state.owner.held_at())
+    }
+
+    /// Tells the diagnostics that the calling thread has taken the object.
+    fn note_taken(&self, blocking: bool) {
+        match self.kind {
+            Kind::Mutex => watch::acquired(watch::Kind::Lock, self.held_address(), blocking),
+            _ => watch::using(watch::Kind::Waitable, self.address()),
+        }
+    }
+
     pub fn unlock(&self) -> Result {
         require(self.kind == Kind::Mutex)?;
+        if self.state.owner.is_mine() {
+            watch::releasing(watch::Kind::Lock, self.held_address());
+        }
         self.lock(FOREVER)?.give_up_ownership()
     }
 
@@ -113,6 +144,7 @@ impl Waitable {
             return Err(Errno::EINVAL);
         };
         require(count != 0)?;
+        watch::signalling(watch::Kind::Waitable, self.address());
         let locked = self.lock(FOREVER)?;
         let earlier = self.state.units.get();
         if count > maximum.saturating_sub(earlier) {
@@ -124,6 +156,7 @@ impl Waitable {
 
     pub fn set(&self) -> Result {
         require(matches!(self.kind, Kind::Event { .. }))?;
+        watch::signalling(watch::Kind::Waitable, self.address());
         self.lock(FOREVER)?.add_units(1);
         Ok(())
     }
@@ -151,6 +184,11 @@ impl Waitable {
         self.lock(FOREVER)?.schedule(0, 0);
         Ok(())
     }
+}
+
+/// The address at which an observer, taking a mutex for a lock, finds its owner's id.
+fn as_lock(owner: usize) -> usize {
+    owner.wrapping_sub(TOOLKIT_OWNER as usize)
 }
 
 fn require(condition: bool) -> Result {

@@ -6,7 +6,7 @@ use super::Waitable;
 use super::sleep::Sleep;
 use super::units::Locked;
 use crate::sys::{Errno, Result};
-use crate::toolkit::shared::Place;
+use crate::toolkit::shared::{Object, Place};
 use crate::wait::Deadline;
 use crate::watch::{self, Kind};
 use rsync_posix_formats::toolkit::waitable::{FOR_ALL, FOR_ANY};
@@ -55,6 +55,21 @@ pub fn wait<const N: usize>(
     if !(1..=N).contains(&objects.len()) {
         return Err(Errno::EINVAL);
     }
+    let taken = take::<N>(objects, wish, deadline)?;
+    // A wait for several is no step in an order of locks: it holds none while it waits for another.
+    let blocking = objects.len() == 1 && deadline.is_some_and(|deadline| !deadline.is_set());
+    match wish {
+        Wish::Any => objects[taken.index].note_taken(blocking),
+        Wish::All => objects.iter().for_each(|one| one.note_taken(blocking)),
+    }
+    Ok(taken)
+}
+
+fn take<const N: usize>(
+    objects: &[&Waitable],
+    wish: Wish,
+    deadline: Option<&Deadline>,
+) -> Result<Taken> {
     let mut entries = Entries::<N>::new(objects, wish)?;
     if let Some(taken) = entries.look(wish, deadline)? {
         return Ok(taken);
@@ -63,8 +78,11 @@ pub fn wait<const N: usize>(
     if deadline.has_passed() {
         return Err(Errno::ETIMEDOUT);
     }
-    let address = objects[0].address();
-    watch::begin_wait(Kind::Waitable, address, deadline.is_set());
+    let (kind, address) = match objects {
+        [only] => only.watched_as(),
+        _ => (Kind::Waitable, objects[0].address()),
+    };
+    watch::begin_wait(kind, address, deadline.is_set());
     let result = entries.block(wish, address, deadline);
     watch::end_wait();
     result
