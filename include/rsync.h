@@ -778,6 +778,78 @@ int rsync_waitable_clockwaitall(rsync_waitable_t *const *objects,
                                 clockid_t clock,
                                 const struct timespec *deadline);
 
+/* ------------------------------------------------------------------------------------------
+ * Record locks through handles.
+ *
+ * A handle locks byte ranges of one file in that file's table in shared memory, with no system
+ * call unless it has to wait. It owns its locks: two handles exclude each other even within one
+ * thread, and closing a descriptor of the file drops nothing. The locks go when the handle is
+ * closed, or its process ends or calls `exec`. In a child of `fork` it can only be closed.
+ *
+ * `kind` is `F_RDLCK` or `F_WRLCK`. `start` counts from the beginning of the file. A `length` of
+ * 0 reaches to its end however it grows, and a negative one lies before `start`. A handle's ranges
+ * split, merge, upgrade and downgrade as those of `fcntl` do.
+ *
+ * Besides `EINVAL`, any call can give `EOVERFLOW` (the range ends beyond the largest offset),
+ * `ENOLCK` (the table is full), `EUCLEAN` (it is damaged), `EPROTO` (its format version is unknown)
+ * or `EBADF` (the handle is the parent's, or read-only and asked for a write lock). No call is a
+ * cancellation point, gives `EINTR`, or may be made in a signal handler.
+ * --------------------------------------------------------------------------------------- */
+
+/**
+ * An owner of locks on one file. Any thread may use it.
+ */
+typedef struct rsync_record_t rsync_record_t;
+
+/**
+ * Opens a handle on the existing regular file at `path`. `access` is `O_RDWR`, or `O_RDONLY` for
+ * read locks alone. Gives the errors of `open`, and `EACCES` if the file's table is closed to the
+ * caller or was not made by a user of the file.
+ */
+int rsync_record_open(rsync_record_t **handle, const char *path, int access);
+
+/**
+ * Drops the handle's locks and frees it. No other call on it may be under way. The process's
+ * `fcntl` locks on the file stay.
+ */
+int rsync_record_close(rsync_record_t *handle);
+
+/**
+ * Locks a range, waiting for its holders and for earlier waiters. `EDEADLK` if the wait closes a
+ * cycle, in which a handle counts as held up when the thread that last locked through it is.
+ */
+int rsync_record_lock(rsync_record_t *handle, int kind, off_t start, off_t length);
+
+/**
+ * Locks a range, or gives `EBUSY`.
+ */
+int rsync_record_trylock(rsync_record_t *handle, int kind, off_t start, off_t length);
+
+/**
+ * Locks a range, or gives `ETIMEDOUT` at `deadline`. Never gives `EDEADLK`.
+ */
+int rsync_record_clocklock(rsync_record_t *handle,
+                           int kind,
+                           off_t start,
+                           off_t length,
+                           clockid_t clock,
+                           const struct timespec *deadline);
+
+/**
+ * Unlocks whatever the handle holds in a range.
+ */
+int rsync_record_unlock(rsync_record_t *handle, off_t start, off_t length);
+
+/**
+ * Describes in `conflict` another owner's lock that is in the way of this one, or sets its `l_type`
+ * to `F_UNLCK`. `l_pid` is the owner's process, or -1 for an open file description.
+ */
+int rsync_record_query(rsync_record_t *handle,
+                       int kind,
+                       off_t start,
+                       off_t length,
+                       struct flock *conflict);
+
 #ifdef __cplusplus
 }
 #endif

@@ -7,11 +7,12 @@ use core::ffi::{CStr, c_char};
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use rsync_posix_formats::watch::Session;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 static LOADED: AtomicBool = AtomicBool::new(false);
 static SPINNING: AtomicBool = AtomicBool::new(true);
 static LIBC_INITIALISES_SHARED: AtomicBool = AtomicBool::new(false);
+static SHM_LOCKS: OnceLock<&[u8]> = OnceLock::new();
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum OnDeadlock {
@@ -44,6 +45,13 @@ pub fn spinning() -> bool {
 pub fn libc_initialises_shared() -> bool {
     load();
     LIBC_INITIALISES_SHARED.load(Relaxed)
+}
+
+/// The value of `shm_locks=DIR[:DIR...]`.
+#[inline]
+pub fn shm_locks() -> Option<&'static [u8]> {
+    load();
+    SHM_LOCKS.get().copied()
 }
 
 /// Reads the settings unless that has been done. Threads that race here store the same values.
@@ -93,6 +101,13 @@ fn apply(key: &[u8], value: &'static [u8]) -> Result<(), &'static str> {
         (b"deadlock", _) => return Err("the value must be report, abort or off"),
         (b"watch", _) => {
             diagnostics().session = Some(Session::parse(value).ok_or("only syncscope sets it")?);
+        }
+        (b"shm_locks", _) if value.split(|&byte| byte == b':').any(<[u8]>::is_empty) => {
+            return Err("the value must be folders with colons between them");
+        }
+        (b"shm_locks", _) if *SHM_LOCKS.get_or_init(|| value) == value => {}
+        (b"shm_locks", _) => {
+            return Err("give all folders in one setting, with colons between them");
         }
         _ => return Err("unknown key"),
     }

@@ -1,21 +1,9 @@
 /* The commands of fcntl that take no lock behave as in glibc, whichever engine has the locks. */
-#include "test.h"
+#include "records.h"
 
 #include <dlfcn.h>
 
 extern int __fcntl(int, int, ...);
-
-static const struct {
-    const char *name;
-    const char *options;
-} engines[] = {{"kernel", ""}, {"table", "shm_locks=%s"}};
-
-static int new_file(void)
-{
-    int fd = open(case_path("file"), O_RDWR | O_CREAT, 0600);
-    CHECK_SYS(fd);
-    return fd;
-}
 
 TEST(every_name_is_bound_to_the_library, library_only())
 {
@@ -27,10 +15,9 @@ TEST(every_name_is_bound_to_the_library, library_only())
     }
 }
 
-TEST_EACH(descriptors_and_flags, engines, with_options(variant->options))
+TEST_EACH(descriptors_and_flags, engines, ON_EACH_ENGINE)
 {
-    (void)variant;
-    int fd = new_file();
+    int fd = open_file();
     CHECK_EQ(fcntl(fd, F_DUPFD, 100), 100);
     CHECK_EQ(fcntl64(fd, F_DUPFD_CLOEXEC, 100), 101);
     CHECK_EQ(__fcntl(100, F_GETFD), 0);
@@ -42,10 +29,9 @@ TEST_EACH(descriptors_and_flags, engines, with_options(variant->options))
     CHECK_ERRNO(fcntl(fd, 9999), EINVAL);
 }
 
-TEST_EACH(success_leaves_errno_alone, engines, with_options(variant->options))
+TEST_EACH(success_leaves_errno_alone, engines, ON_EACH_ENGINE)
 {
-    (void)variant;
-    int fd = new_file();
+    int fd = open_file();
     errno = EXDEV;
     CHECK_EQ(fcntl(fd, F_GETFD), 0);
     CHECK_EQ(lockf(fd, F_LOCK, 1), 0);
@@ -78,10 +64,9 @@ TEST(pipe_sizes_and_seals)
     CHECK_EQ(fcntl(memory, F_GET_SEALS), F_SEAL_GROW);
 }
 
-TEST_EACH(null_lock_is_a_fault, engines, with_options(variant->options))
+TEST_EACH(null_lock_is_a_fault, engines, ON_EACH_ENGINE)
 {
-    (void)variant;
-    int fd = new_file();
+    int fd = open_file();
     CHECK_SYS(lockf(fd, F_LOCK, 1));
     CHECK_ERRNO(fcntl(fd, F_SETLK, NULL), EFAULT);
     CHECK_ERRNO(fcntl(fd, F_GETLK, NULL), EFAULT);

@@ -30,7 +30,7 @@
             __VA_ARGS__;                                                     \
         }                                                                    \
     }                                                                        \
-    static void case_##id(const __typeof__((table)[0]) *variant)
+    static void case_##id(const __typeof__((table)[0]) *variant __attribute__((unused)))
 
 /* Replaces the default limit of 30 seconds. */
 void time_limit(int seconds);

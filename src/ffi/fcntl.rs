@@ -5,6 +5,14 @@ use crate::record;
 use core::ffi::c_int;
 use libc::off_t;
 
+#[used]
+#[unsafe(link_section = ".init_array.00102")]
+static CONSTRUCTOR: extern "C" fn() = record::on_load;
+
+#[used]
+#[unsafe(link_section = ".fini_array.00102")]
+static DESTRUCTOR: extern "C" fn() = record::on_exit;
+
 /// C declares the three names as variadic. The optional argument, an int or a pointer, arrives in
 /// the same register either way.
 unsafe fn control(fd: c_int, command: c_int, argument: usize) -> c_int {
@@ -33,10 +41,10 @@ pub unsafe extern "C-unwind" fn __fcntl(fd: c_int, command: c_int, argument: usi
 
 #[unsafe(no_mangle)]
 pub extern "C-unwind" fn lockf(fd: c_int, function: c_int, length: off_t) -> c_int {
-    status_in_errno(record::lockf(fd, function, length))
+    status_in_errno(record::lockf::lockf(fd, function, length))
 }
 
 #[unsafe(no_mangle)]
 pub extern "C-unwind" fn lockf64(fd: c_int, function: c_int, length: off_t) -> c_int {
-    status_in_errno(record::lockf(fd, function, length))
+    status_in_errno(record::lockf::lockf(fd, function, length))
 }

@@ -24,6 +24,7 @@ mod object_waitable;
 mod object_waits;
 mod observed;
 mod once;
+mod record;
 mod rwlock;
 mod semaphore;
 mod shared;

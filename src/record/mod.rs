@@ -1,7 +1,45 @@
-//! Record locks.
+//! Record locks: the kernel's, or a table in shared memory. `docs/record-table-format.md` explains
+//! how the parts work together.
 
+mod bindings;
+mod deadlock;
+mod descriptors;
+mod engine;
+mod folders;
+mod guard;
+pub mod handle;
+mod join;
 mod kernel;
-mod lockf;
+mod listing;
+pub mod lockf;
+mod member;
+pub mod request;
+mod site;
+pub mod table;
+mod waiting;
 
-pub use kernel::fcntl;
-pub use lockf::lockf;
+use crate::sys::Result;
+use core::ffi::c_int;
+
+/// # Safety
+/// `argument` must be what `command` takes.
+#[inline]
+pub unsafe fn fcntl(fd: c_int, command: c_int, argument: usize) -> Result<c_int> {
+    // SAFETY: the caller's promise.
+    if let Some(call) = unsafe { engine::Call::new(fd, command, argument) } {
+        descriptors::await_closing();
+        if folders::are_set() {
+            return call.make().map(|()| 0);
+        }
+    }
+    // SAFETY: the caller's promise.
+    unsafe { kernel::fcntl(fd, command, argument) }
+}
+
+pub extern "C" fn on_load() {
+    folders::load();
+}
+
+pub extern "C" fn on_exit() {
+    bindings::tidy_at_exit();
+}

@@ -3,12 +3,14 @@
 pub mod atomic;
 pub mod clock;
 mod errno;
+pub mod file;
 pub mod fork;
 pub mod futex;
 pub mod futex_many;
 #[cfg(not(any(test, loom)))]
 pub mod glibc;
 pub mod hint;
+pub mod memory;
 #[cfg(loom)]
 pub mod model;
 pub mod observe;
@@ -17,8 +19,10 @@ pub mod process;
 pub mod robust;
 pub mod sched;
 pub mod shm;
+pub mod signals;
 pub mod syscall;
 pub mod thread;
 pub mod tls;
+pub mod truncation;
 
 pub use errno::{Errno, Result};

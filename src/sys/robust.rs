@@ -127,6 +127,22 @@ impl List {
         self.pending.store(0, Relaxed);
     }
 
+    /// Like `begin_change`, for a lock that is a bare word and never joins the list. Returns the
+    /// earlier pending entry, for `restore_pending`.
+    #[inline]
+    pub fn make_pending(&self, word: usize) -> usize {
+        let earlier = self.pending.load(Relaxed);
+        self.restore_pending(word + WORD_BEFORE_NEXT);
+        earlier
+    }
+
+    #[inline]
+    pub fn restore_pending(&self, entry: usize) {
+        compiler_fence(SeqCst);
+        self.pending.store(entry, Relaxed);
+        compiler_fence(SeqCst);
+    }
+
     #[inline]
     pub fn add(&self, lock: &Links, inheriting: bool) {
         let first = self.links.next.load(Relaxed);

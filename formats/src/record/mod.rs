@@ -21,6 +21,8 @@ pub const CELLS_PER_PAGE: u32 = (PAGE / CELL_BYTES) as u32;
 pub mod header {
     pub const MAGIC: usize = 0;
     pub const VERSION: usize = 8;
+    /// When a sweep last found the table unmapped but in use.
+    pub const SWEPT_AT: usize = 16;
     pub const GUARD: usize = 64;
     pub const BELL: usize = 128;
     /// The path by which the table's creator knew the file, ended by a NUL. For display only.

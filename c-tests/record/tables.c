@@ -1,0 +1,227 @@
+/* A table's life: creation, growth, damage and removal. */
+#include "records.h"
+
+#include <rsync.h>
+
+enum { MOST_RANGES = 1 << 21 };
+
+struct race {
+    int started;
+    int inside;
+    int entries;
+};
+
+/* Closing after each turn leaves the file with no table, again and again. */
+static int open_lock_and_close(void *argument)
+{
+    struct race *race = argument;
+    int command = ADD(race->started, 1) % 2 ? F_SETLKW : F_OFD_SETLKW;
+    for (int round = 0; round < 150; round++) {
+        int fd = open_file();
+        CHECK_OK(control(fd, command, F_WRLCK, 0, 0));
+        CHECK_EQ(ADD(race->inside, 1), 1);
+        sched_yield();
+        race->entries++;
+        ADD(race->inside, -1);
+        CHECK_OK(control(fd, command, F_UNLCK, 0, 0));
+        CHECK_SYS(close(fd));
+        sched_yield();
+    }
+    return 0;
+}
+
+TEST(racing_creators_agree_on_one_table, ON_TABLE)
+{
+    struct race *race = SHARED(struct race);
+    struct task *racers[4];
+    for (size_t i = 0; i < COUNT_OF(racers); i++)
+        racers[i] = start_process(open_lock_and_close, race);
+    for (size_t i = 0; i < COUNT_OF(racers); i++)
+        CHECK_OK(finish(racers[i]));
+    CHECK_EQ(race->entries, 600);
+}
+
+ROLE(lock_and_exit)
+{
+    int fd = open_named(argument, O_RDWR);
+    CHECK_OK(try_lock(fd, F_WRLCK, 9, 1));
+    CHECK(table_of(argument) != NULL);
+    return strcmp(argument, "closed") == 0 ? close(fd) : try_lock(fd, F_UNLCK, 9, 1);
+}
+
+TEST(the_last_user_to_exit_removes_the_table, ON_TABLE)
+{
+    static const char *const names[] = {"closed", "unlocked"};
+    for (size_t i = 0; i < COUNT_OF(names); i++) {
+        CHECK_OK(finish(start_role("lock_and_exit", names[i], LIBRARY)));
+        CHECK(table_of(names[i]) == NULL);
+    }
+}
+
+static int lock_and_exec_without_the_library(void *unused)
+{
+    (void)unused;
+    CHECK_OK(try_lock(open_file(), F_WRLCK, 0, 1));
+    return execle("/bin/sleep", "sleep", "60", NULL, (char *[]){NULL});
+}
+
+TEST(a_sweep_removes_a_table_only_when_its_owners_are_gone, ON_TABLE)
+{
+    struct task *holder = start_process(lock_and_exec_without_the_library, NULL);
+    WAIT_UNTIL(strcmp(read_text(formatted("/proc/%d/comm", holder->id)), "sleep\n") == 0);
+    CHECK_OK(finish(start_role("lock_and_exit", "closed", LIBRARY)));
+    CHECK_ERROR(OTHER_TRIES(F_WRLCK, 0, 1), EAGAIN);
+    kill_process(holder);
+    CHECK_OK(finish(start_role("lock_and_exit", "closed", LIBRARY)));
+    /* Another test's sweep may have it in hand. */
+    WAIT_UNTIL(table_of("file") == NULL);
+}
+
+TEST(a_process_that_locks_file_after_file_keeps_one_table, ON_TABLE)
+{
+    for (int number = 0; number < 50; number++) {
+        int fd = open_named(formatted("file%d", number), O_RDWR);
+        CHECK_OK(try_lock(fd, F_WRLCK, 0, 0));
+        CHECK_SYS(close(fd));
+        if (number > 0)
+            WAIT_UNTIL(table_of(formatted("file%d", number - 1)) == NULL);
+    }
+}
+
+static long table_bytes(void)
+{
+    struct stat status;
+    CHECK_SYS(stat(table_of("file"), &status));
+    return status.st_blocks * 512;
+}
+
+TEST(a_table_grows_to_its_limit_and_shrinks_again, ON_TABLE, time_limit(120))
+{
+    rsync_record_t *handle;
+    int fd = open_file();
+    CHECK_OK(rsync_record_open(&handle, case_path("file"), O_RDWR));
+    CHECK_LE(table_bytes(), 32768);
+    for (off_t range = 0; range < MOST_RANGES; range++) {
+        CHECK_OK(rsync_record_trylock(handle, F_WRLCK, 4 * range, 3));
+        if (range == 100000)
+            CHECK_LE(table_bytes(), 50 * range);
+    }
+    CHECK_ERROR(rsync_record_trylock(handle, F_WRLCK, 4L * MOST_RANGES, 1), ENOLCK);
+    CHECK_ERROR(rsync_record_unlock(handle, 41, 1), ENOLCK);
+    CHECK_ERROR(wait_lock(fd, F_WRLCK, 3, 1), ENOLCK);
+    for (off_t range = 0; range < MOST_RANGES; range += 10007)
+        CHECK_ERROR(try_lock(fd, F_RDLCK, 4 * range + 1, 1), EAGAIN);
+    CHECK_ERROR(try_lock(fd, F_RDLCK, 41, 1), EAGAIN);
+    CHECK_OK(rsync_record_unlock(handle, 0, 5));
+    CHECK_OK(try_lock(fd, F_WRLCK, 3, 1));
+    CHECK_OK(try_lock(fd, F_UNLCK, 3, 1));
+    CHECK_OK(rsync_record_unlock(handle, 0, 0));
+    CHECK_LE(table_bytes(), 65536);
+    for (off_t range = 0; range < 1000; range++)
+        CHECK_OK(rsync_record_trylock(handle, F_WRLCK, 2 * range, 1));
+}
+
+static void flip(int table, off_t offset, unsigned char bits)
+{
+    unsigned char byte;
+    CHECK_EQ(pread(table, &byte, 1, offset), 1);
+    byte ^= bits;
+    CHECK_EQ(pwrite(table, &byte, 1, offset), 1);
+}
+
+TEST(no_damaged_bit_leads_to_a_grant, ON_TABLE)
+{
+    static const struct {
+        off_t start;
+        int bytes;
+    } areas[] = {{0, 16}, {TABLE_STATE, 40}, {TABLE_OWNERS, 64}, {TABLE_NODES, 8 * 32}};
+    int holder = open_file();
+    int fd = open_file();
+    for (int range = 0; range < 8; range++)
+        CHECK_OK(control(holder, F_OFD_SETLK, F_WRLCK, 2 * range, 1));
+    CHECK_ERROR(try_lock(fd, F_WRLCK, 0, 1), EAGAIN);
+    int table = open_table();
+    for (size_t area = 0; area < COUNT_OF(areas); area++) {
+        for (int bit = 0; bit < 8 * areas[area].bytes; bit += 3) {
+            int noticed = 0;
+            flip(table, areas[area].start + bit / 8, 1 << bit % 8);
+            for (int range = 0; range < 8; range++) {
+                int error = try_lock(fd, F_RDLCK, 2 * range, 1);
+                CHECK(error == EAGAIN || error == ENOLCK);
+                noticed += error == ENOLCK;
+            }
+            CHECK_NE(noticed, 0);
+            flip(table, areas[area].start + bit / 8, 1 << bit % 8);
+        }
+    }
+    CHECK_STR(locks_seen_through(fd), "W0+1 W2+1 W4+1 W6+1 W8+1 W10+1 W12+1 W14+1");
+    CHECK_CONTAINS(read_text(case_path("case.output")), "/file is damaged");
+}
+
+TEST(an_unknown_version_is_named, ON_TABLE)
+{
+    rsync_record_t *handle;
+    start_holder(try_lock, F_WRLCK, 0, 1);
+    flip(open_table(), TABLE_VERSION, 3);
+    CHECK_ERROR(try_lock(open_file(), F_WRLCK, 1, 1), ENOLCK);
+    CHECK_CONTAINS(read_text(case_path("case.output")), "format version");
+    CHECK_ERROR(rsync_record_open(&handle, case_path("file"), O_RDWR), EPROTO);
+}
+
+TEST(a_guard_held_by_nobody_is_taken_over, ON_TABLE)
+{
+    start_holder(try_lock, F_WRLCK, 0, 1);
+    flip(open_table(), TABLE_GUARD + 3, 0x3f);
+    CHECK_ERROR(OTHER_TRIES(F_WRLCK, 0, 1), EAGAIN);
+    CHECK_OK(OTHER_TRIES(F_WRLCK, 1, 1));
+}
+
+static const struct {
+    const char *name;
+    off_t length;
+} truncations[] = {{"to_nothing", 0}, {"to_the_header", TABLE_STATE}, {"before_the_nodes", TABLE_NODES}};
+
+TEST_EACH(truncation_is_an_error_that_ends_with_the_tables_users, truncations, ON_TABLE)
+{
+    rsync_record_t *handle;
+    int fd = open_file();
+    CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
+    CHECK_OK(rsync_record_open(&handle, case_path("file"), O_RDWR));
+    CHECK_SYS(ftruncate(open_table(), variant->length));
+    CHECK_ERROR(rsync_record_trylock(handle, F_WRLCK, 0, 1), EUCLEAN);
+    CHECK_ERROR(try_lock(fd, F_WRLCK, 5, 1), ENOLCK);
+    CHECK_ERROR(OTHER_TRIES(F_WRLCK, 0, 1), ENOLCK);
+    CHECK_OK(rsync_record_close(handle));
+    CHECK_SYS(close(fd));
+    CHECK_OK(try_lock(open_file(), F_WRLCK, 0, 1));
+}
+
+static void exit_with_signal(int number)
+{
+    _exit(number);
+}
+
+static int fault_elsewhere(void *handler)
+{
+    CHECK(signal(SIGBUS, (void (*)(int))handler) != SIG_ERR);
+    int fd = open_file();
+    CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
+    return *(volatile char *)mmap(NULL, 1, PROT_READ, MAP_SHARED, fd, 0);
+}
+
+TEST(other_bus_errors_go_where_they_went, ON_TABLE)
+{
+    int status;
+    CHECK_EQ(in_process(fault_elsewhere, exit_with_signal), SIGBUS);
+    CHECK_SYS(waitpid(start_process(fault_elsewhere, SIG_DFL)->id, &status, 0));
+    CHECK(WIFSIGNALED(status) && WTERMSIG(status) == SIGBUS);
+}
+
+TEST(a_removed_table_is_an_error_while_it_has_owners, ON_TABLE)
+{
+    struct holder *holder = start_holder(try_lock, F_WRLCK, 0, 1);
+    CHECK_SYS(unlink(table_of("file")));
+    CHECK_ERROR(OTHER_TRIES(F_WRLCK, 0, 1), ENOLCK);
+    release(holder);
+    CHECK_OK(OTHER_TRIES(F_WRLCK, 0, 1));
+}

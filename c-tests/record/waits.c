@@ -1,0 +1,266 @@
+/* Waiting, signals, cancellation and deadlock, on both engines. */
+#include "records.h"
+
+#include <setjmp.h>
+#include <sys/time.h>
+
+TEST_EACH(an_unlock_or_downgrade_wakes_waiters, engines, ON_EACH_ENGINE)
+{
+    int fd = open_file();
+    CHECK_OK(try_lock(fd, F_WRLCK, 0, 2));
+    struct task *reader = start_process(wait_request, REQUEST(F_RDLCK, 0, 1));
+    wait_until_queued(reader, 1);
+    struct task *writer = start_process(wait_request, REQUEST(F_WRLCK, 1, 1));
+    wait_until_queued(writer, 2);
+    long call = variant == engines ? SYS_fcntl : SYS_futex;
+    const char *calls = formatted("/proc/%d/syscall", writer->id);
+    if (geteuid() == 0)
+        WAIT_UNTIL(atol(read_text(calls)) == call);
+    CHECK_OK(try_lock(fd, F_RDLCK, 0, 2));
+    CHECK_OK(finish(reader));
+    CHECK(!is_finished(writer));
+    CHECK_OK(try_lock(fd, F_UNLCK, 1, 1));
+    CHECK_OK(finish(writer));
+}
+
+static int idle(void *unused)
+{
+    (void)unused;
+    for (;;)
+        pause();
+    return 0;
+}
+
+static int wait_beside_a_thread(void *request)
+{
+    start_thread(idle, NULL);
+    return wait_request(request);
+}
+
+TEST_EACH(a_handler_interrupts_unless_it_restarts, engines, ON_EACH_ENGINE)
+{
+    struct holder *holder = start_holder(try_lock, F_WRLCK, 0, 1);
+    handle_signal(SIGUSR1, NULL, 0);
+    handle_signal(SIGUSR2, NULL, SA_RESTART);
+    struct request *request = REQUEST(F_WRLCK, 0, 1);
+    struct task *alone = start_process(wait_request, request);
+    wait_until_queued(alone, 1);
+    send_signal(alone, SIGUSR1);
+    CHECK_ERROR(finish(alone), EINTR);
+
+    struct task *thread = start_thread(wait_request, request);
+    wait_until_queued(thread, 1);
+    send_signal(thread, SIGCHLD);
+    send_signal(thread, SIGUSR2);
+    WAIT_UNTIL(LOAD(signals_handled) == 1);
+    wait_until_queued(thread, 1);
+    send_signal(thread, SIGUSR1);
+    CHECK_ERROR(finish(thread), EINTR);
+    release(holder);
+    CHECK_OK(OTHER_TRIES(F_WRLCK, 0, 1));
+}
+
+/* The signal is repeated: a main thread among others can miss one in the table. */
+TEST_EACH(a_signal_for_the_process_interrupts_its_main_thread, engines, ON_EACH_ENGINE)
+{
+    start_holder(try_lock, F_WRLCK, 0, 1);
+    handle_signal(SIGUSR1, NULL, 0);
+    handle_signal(SIGUSR2, NULL, SA_RESTART);
+    struct task *waiter = start_process(wait_beside_a_thread, REQUEST(F_WRLCK, 0, 1));
+    for (int round = 0; round < 5; round++) {
+        wait_until_queued(waiter, 1);
+        CHECK_SYS(kill(waiter->id, SIGUSR2));
+    }
+    wait_until_queued(waiter, 1);
+    WAIT_UNTIL(is_finished(waiter) || kill(waiter->id, SIGUSR1) != 0);
+    CHECK_ERROR(finish(waiter), EINTR);
+}
+
+static sigjmp_buf escape;
+
+static void jump_out(int number)
+{
+    siglongjmp(escape, number);
+}
+
+static int wait_until_thrown_out(void *ready)
+{
+    if (sigsetjmp(escape, 1) == 0)
+        FAIL("the wait ended with %d", wait_lock(open_file(), F_WRLCK, 0, 1));
+    STORE(*(int *)ready, 1);
+    return idle(NULL);
+}
+
+TEST_EACH(a_jump_out_of_a_wait_leaves_the_queue, engines, ON_EACH_ENGINE)
+{
+    int *thrown_out = SHARED(int);
+    int fd = open_file();
+    CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
+    handle_signal(SIGUSR1, jump_out, 0);
+    struct task *waiter = start_process(wait_until_thrown_out, thrown_out);
+    wait_until_queued(waiter, 1);
+    send_signal(waiter, SIGUSR1);
+    WAIT_UNTIL(LOAD(*thrown_out));
+    CHECK_OK(try_lock(fd, F_UNLCK, 0, 1));
+    CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
+}
+
+static void note_clean_up(void *flag)
+{
+    STORE(*(int *)flag, 1);
+}
+
+static int wait_in_lockf(void *cleaned_up)
+{
+    pthread_cleanup_push(note_clean_up, cleaned_up);
+    lockf(open_file(), F_LOCK, 1);
+    pthread_cleanup_pop(0);
+    return 0;
+}
+
+static int lock_while_cancelled(void *fd)
+{
+    CHECK_OK(pthread_cancel(pthread_self()));
+    CHECK_OK(try_lock(*(int *)fd, F_WRLCK, 5, 1));
+    CHECK_SYS(fcntl(*(int *)fd, F_GETFD));
+    return wait_lock(*(int *)fd, F_WRLCK, 6, 1);
+}
+
+TEST_EACH(only_waiting_calls_are_cancellation_points, engines, ON_EACH_ENGINE)
+{
+    struct holder *holder = start_holder(try_lock, F_WRLCK, 0, 1);
+    int cleaned_up = 0;
+    int fd = open_file();
+    struct task *waiter = start_thread(wait_in_lockf, &cleaned_up);
+    wait_until_queued(waiter, 1);
+    CHECK_OK(pthread_cancel(waiter->thread));
+    CHECK_EQ(finish(waiter), TASK_CANCELLED);
+    CHECK(cleaned_up);
+    CHECK_EQ(in_thread(lock_while_cancelled, &fd), TASK_CANCELLED);
+    release(holder);
+    CHECK_STR(locks_seen_through(fd), "W5+1");
+}
+
+TEST_EACH(a_close_by_another_thread_does_not_end_a_wait, engines, ON_EACH_ENGINE)
+{
+    struct holder *holder = start_holder(try_lock, F_WRLCK, 0, 1);
+    struct task *waiter = start_thread(wait_request, REQUEST(F_WRLCK, 0, 1));
+    wait_until_queued(waiter, 1);
+    CHECK_SYS(close(open_file()));
+    release(holder);
+    CHECK_OK(finish(waiter));
+    CHECK_ERROR(OTHER_TRIES(F_WRLCK, 0, 1), EAGAIN);
+}
+
+struct ring {
+    int size;
+    int files;
+    int holding;
+    int turn;
+    int next_link;
+};
+
+static int open_for_link(const struct ring *ring, int link)
+{
+    return open_named(formatted("file%d", link % ring->files), O_RDWR);
+}
+
+/* Holds one byte, and when its turn comes waits for the next link's. */
+static int be_link(void *argument)
+{
+    struct ring *ring = argument;
+    int link = LOAD(ring->next_link);
+    int next = (link + 1) % ring->size;
+    CHECK_OK(try_lock(open_for_link(ring, link), F_WRLCK, link, 1));
+    int fd = open_for_link(ring, next);
+    CHECK_OK(try_lock(fd, F_RDLCK, 100, 1));
+    ADD(ring->holding, 1);
+    while (LOAD(ring->turn) <= link)
+        sleep_ms(1);
+    return wait_lock(fd, F_WRLCK, next, 1);
+}
+
+static void check_ring(int size, int files)
+{
+    struct ring *ring = SHARED(struct ring);
+    struct task *links[size];
+    *ring = (struct ring){.size = size, .files = files};
+    for (int link = 0; link < size; link++) {
+        STORE(ring->next_link, link);
+        links[link] = start_process(be_link, ring);
+        WAIT_UNTIL(LOAD(ring->holding) > link);
+    }
+    for (int link = 0; link < size - 1; link++) {
+        STORE(ring->turn, link + 1);
+        wait_until_blocked(links[link]);
+    }
+    STORE(ring->turn, size);
+    CHECK_ERROR(finish(links[size - 1]), EDEADLK);
+    for (int link = 0; link < size - 1; link++)
+        CHECK_OK(finish(links[link]));
+}
+
+TEST_EACH(the_request_that_closes_a_cycle_fails, engines, ON_EACH_ENGINE)
+{
+    check_ring(2, 1);
+    check_ring(3, 3);
+}
+
+TEST(long_cycles_are_found_too, ON_TABLE)
+{
+    check_ring(12, 1);
+    check_ring(12, 12);
+    check_ring(40, 3);
+}
+
+static int read_then_write(void *unused)
+{
+    (void)unused;
+    int fd = open_file();
+    CHECK_OK(try_lock(fd, F_RDLCK, 0, 1));
+    return wait_lock(fd, F_WRLCK, 0, 1);
+}
+
+TEST_EACH(two_upgrades_are_a_cycle, engines, ON_EACH_ENGINE)
+{
+    int fd = open_file();
+    CHECK_OK(try_lock(fd, F_RDLCK, 0, 1));
+    struct task *other = start_process(read_then_write, NULL);
+    wait_until_queued(other, 1);
+    CHECK_ERROR(wait_lock(fd, F_WRLCK, 0, 1), EDEADLK);
+    CHECK_OK(try_lock(fd, F_UNLCK, 0, 1));
+    CHECK_OK(finish(other));
+}
+
+static int marker_fd;
+
+static void lock_in_handler(int number)
+{
+    int saved = errno;
+    int count = ADD(signals_handled, 1);
+    CHECK_OK(wait_lock(marker_fd, count % 2 ? F_WRLCK : F_UNLCK, 1000, 1));
+    if (count % 8 == 0)
+        siglongjmp(escape, number);
+    errno = saved;
+}
+
+/* POSIX lets a handler call fcntl, and jump out of one that it interrupted. */
+TEST_EACH(handlers_lock_and_jump_in_the_middle_of_calls, engines, ON_EACH_ENGINE)
+{
+    marker_fd = open_file();
+    for (int byte = 0; byte < 400; byte += 2)
+        CHECK_OK(try_lock(marker_fd, F_RDLCK, byte + 2000, 1));
+    handle_signal(SIGALRM, lock_in_handler, 0);
+    if (sigsetjmp(escape, 1) == 0)
+        CHECK_SYS(setitimer(ITIMER_REAL, &(struct itimerval){{0, 300}, {0, 300}}, NULL));
+    while (LOAD(signals_handled) < 3000) {
+        CHECK_OK(try_lock(marker_fd, F_WRLCK, 2000, 1));
+        CHECK_OK(try_lock(marker_fd, F_RDLCK, 2000, 1));
+    }
+    signal(SIGALRM, SIG_IGN);
+    CHECK_OK(try_lock(marker_fd, F_RDLCK, 2000, 1));
+    CHECK_ERROR(OTHER_TRIES(F_WRLCK, 1000, 1), signals_handled % 2 ? EAGAIN : 0);
+    CHECK_OK(try_lock(marker_fd, F_UNLCK, 2004, 394));
+    CHECK_OK(try_lock(marker_fd, F_UNLCK, 1000, 1));
+    CHECK_STR(locks_seen_through(marker_fd), "R2000+1 R2002+1 R2398+1");
+}

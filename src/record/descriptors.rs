@@ -1,0 +1,298 @@
+//! The library's own descriptors of users' files: one for each handle, and a readable one to fence
+//! with where the user's is write-only.
+//!
+//! Closing any descriptor of a file drops the process's locks on it. So one of ours is closed only
+//! while the process has no other, and can have no locks. Until then it idles, and may be reused.
+
+use super::guard::Guard;
+use super::request::Access;
+use super::site::{Family, Site};
+use crate::sys::file::{self, Fd, FileId, OpenFd};
+use crate::sys::memory::{PagedVec, ProcessLocal};
+use crate::sys::signals::{Mask, undisturbed};
+use crate::sys::{Errno, Result};
+use core::cell::UnsafeCell;
+use core::ffi::{CStr, c_int};
+use core::ops::ControlFlow::Continue;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed, Ordering::SeqCst};
+use rsync_posix_formats::record::{Span, Token};
+
+/// Flags that tell our descriptor from one that the program opened after closing ours.
+const MARK: c_int = libc::O_NONBLOCK | libc::O_APPEND | libc::O_DSYNC;
+const MOST_DESCRIPTORS: usize = 16384;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Role {
+    Idle,
+    Handle,
+    ProcessFence,
+    DescriptionFence(Token),
+}
+
+#[derive(Clone, Copy)]
+struct Private {
+    site: Site,
+    access: Access,
+    role: Role,
+    /// Whether the program has the file open too, and if so, whether that survives `exec`.
+    company: Option<bool>,
+}
+
+impl Private {
+    fn is_intact(&self) -> bool {
+        self.site.fd.refers_to(self.site.file)
+            && self.site.fd.flags().is_ok_and(|flags| flags & MARK == MARK)
+    }
+}
+
+type Entries = PagedVec<Option<Private>>;
+
+struct Registry {
+    entries: UnsafeCell<Option<Entries>>,
+    mask_before_fork: UnsafeCell<Option<Mask>>,
+}
+
+// SAFETY: `GUARD` protects both fields.
+unsafe impl Sync for Registry {}
+
+static REGISTRY: Registry = Registry {
+    entries: UnsafeCell::new(None),
+    mask_before_fork: UnsafeCell::new(None),
+};
+// SAFETY: a guard of zero is free.
+static GUARD: ProcessLocal<Guard> = unsafe { ProcessLocal::new() };
+static HANDLERS_INSTALLED: AtomicBool = AtomicBool::new(false);
+static CLOSING: AtomicBool = AtomicBool::new(false);
+
+/// Keeps a lock from being set between a search for the program's descriptors and the close that
+/// relies on it. A caller that passes before `CLOSING` is set has its descriptor found instead.
+#[inline]
+pub fn await_closing() {
+    if CLOSING.load(SeqCst) {
+        let _ = with_entries(|_| Ok(()));
+    }
+}
+
+/// Opens a regular file for a handle.
+pub fn for_handle(path: &CStr, access: Access) -> Result<Site> {
+    // The one kind of descriptor that can be closed without harm.
+    let located = OpenFd::new(path, libc::O_PATH)?;
+    let status = located.status()?;
+    if !file::is_regular(&status) {
+        return Err(Errno::EINVAL);
+    }
+    let site = Site {
+        fd: *located,
+        file: FileId::of(&status),
+    };
+    let fd = with_entries(|entries| reopen(entries, site, access, Role::Handle))?;
+    Ok(Site { fd, ..site })
+}
+
+/// A readable descriptor for the fence of the process, or of the description that has `token`.
+pub fn for_fence(site: Site, token: Option<Token>) -> Result<Fd> {
+    let role = token.map_or(Role::ProcessFence, Role::DescriptionFence);
+    with_entries(|entries| {
+        let serves = |entry: &&Private| {
+            entry.site.file == site.file && entry.role == role && entry.is_intact()
+        };
+        if let Some(entry) = entries.iter().flatten().find(serves) {
+            return Ok(entry.site.fd);
+        }
+        close_unneeded(entries);
+        reopen(entries, site, Access(libc::O_RDONLY), role)
+    })
+}
+
+/// Takes back a handle's descriptor, and drops its kernel locks.
+pub fn release(site: Site) {
+    let _ = with_entries(|entries| {
+        let mut all = entries.iter_mut().flatten();
+        if let Some(entry) =
+            all.find(|entry| entry.site.fd == site.fd && entry.role == Role::Handle)
+        {
+            retire(entry);
+        }
+        close_unneeded(entries);
+        Ok(())
+    });
+}
+
+fn retire(entry: &mut Private) {
+    if entry.is_intact() {
+        let _ = Family::Description.set(entry.site.fd, Span::ALL, None);
+    }
+    entry.role = Role::Idle;
+}
+
+fn reopen(entries: &mut Entries, site: Site, access: Access, role: Role) -> Result<Fd> {
+    let rights = if access.0 == libc::O_RDONLY {
+        libc::R_OK
+    } else {
+        libc::R_OK | libc::W_OK
+    };
+    let is_spare = |entry: &&mut Private| {
+        (entry.site.file, entry.access, entry.role) == (site.file, access, Role::Idle)
+            && entry.is_intact()
+    };
+    let fd = match entries.iter_mut().flatten().find(is_spare) {
+        Some(spare) if site.fd.may_reopen(rights) => {
+            spare.role = role;
+            spare.site.fd
+        }
+        _ => {
+            if entries.iter().all(Option::is_some) {
+                entries.push(None).map_err(|_| Errno::EMFILE)?;
+            }
+            let fd = OpenFd::new(&site.fd.link(), access.0 | MARK)?.keep_open();
+            // The program has closed whatever had this number before.
+            let mut reusable = entries
+                .iter_mut()
+                .filter(|entry| entry.is_none_or(|entry| entry.site.fd == fd));
+            let new = Private {
+                site: Site { fd, ..site },
+                access,
+                role,
+                company: None,
+            };
+            reusable.next().map(|entry| entry.replace(new));
+            reusable.for_each(|entry| *entry = None);
+            fd
+        }
+    };
+    // `exec` would close a fence's descriptor, and with it drop locks that have to survive.
+    fd.set_survives_exec(role != Role::Handle);
+    Ok(fd)
+}
+
+fn close_unneeded(entries: &mut Entries) {
+    for entry in entries.iter_mut().flatten() {
+        if let Role::DescriptionFence(token) = entry.role
+            && entry.site.is_alive(Family::Description, token) != Ok(true)
+        {
+            retire(entry);
+        }
+    }
+    if entries
+        .iter()
+        .flatten()
+        .all(|entry| entry.role == Role::Handle)
+    {
+        return;
+    }
+    CLOSING.store(true, SeqCst);
+    if find_company(entries).is_ok() {
+        for slot in entries.iter_mut() {
+            match *slot {
+                Some(Private {
+                    role: Role::Handle, ..
+                })
+                | None => {}
+                Some(entry) if !entry.is_intact() => *slot = None,
+                Some(Private {
+                    company: None,
+                    site,
+                    ..
+                }) => {
+                    site.fd.close();
+                    *slot = None;
+                }
+                Some(Private {
+                    company: Some(survives),
+                    role: Role::Idle,
+                    site,
+                    ..
+                }) => {
+                    site.fd.set_survives_exec(survives);
+                }
+                Some(_) => {}
+            }
+        }
+    }
+    CLOSING.store(false, SeqCst);
+}
+
+fn find_company(entries: &mut Entries) -> Result {
+    entries
+        .iter_mut()
+        .flatten()
+        .for_each(|entry| entry.company = None);
+    OpenFd::directory(c"/proc/thread-self/fd")?.for_each_entry(|listed| {
+        let number = listed.name.to_str().ok().and_then(|name| name.parse().ok());
+        if let Some(fd) = number.map(Fd)
+            && let Ok(file) = fd.status().map(|status| FileId::of(&status))
+            && entries
+                .iter()
+                .flatten()
+                .any(|entry| entry.site.file == file && entry.role != Role::Handle)
+            && !entries
+                .iter()
+                .flatten()
+                .any(|entry| entry.site.fd == fd && entry.is_intact())
+            && fd.flags().is_ok_and(|flags| flags & libc::O_PATH == 0)
+        {
+            let survives = fd.survives_exec();
+            for entry in entries
+                .iter_mut()
+                .flatten()
+                .filter(|entry| entry.site.file == file)
+            {
+                entry.company = Some(survives || entry.company == Some(true));
+            }
+        }
+        Continue(())
+    })
+}
+
+#[cold]
+fn with_entries<R>(body: impl FnOnce(&mut Entries) -> Result<R>) -> Result<R> {
+    undisturbed(|| {
+        let guard = GUARD.get_or_map()?;
+        if !HANDLERS_INSTALLED.swap(true, Relaxed) {
+            // SAFETY: the handlers are never unloaded.
+            unsafe { libc::pthread_atfork(Some(before_fork), Some(after_fork), Some(in_child)) };
+        }
+        guard.hold_patiently(|| {
+            // SAFETY: under the guard.
+            let entries = unsafe { &mut *REGISTRY.entries.get() };
+            match entries {
+                Some(entries) => body(entries),
+                None => body(entries.insert(PagedVec::with_capacity(MOST_DESCRIPTORS)?)),
+            }
+        })
+    })
+}
+
+extern "C" fn before_fork() {
+    let mask = Mask::block_all();
+    let _ = GUARD.get_or_map().and_then(Guard::lock_patiently);
+    // SAFETY: under the guard.
+    unsafe { *REGISTRY.mask_before_fork.get() = Some(mask) };
+}
+
+extern "C" fn after_fork() {
+    // SAFETY: under the guard, or in a child's only thread.
+    let mask = unsafe { (*REGISTRY.mask_before_fork.get()).take() };
+    if let Some(guard) = GUARD.get() {
+        guard.unlock();
+    }
+    if let Some(mask) = mask {
+        mask.restore();
+    }
+}
+
+/// The child has no locks to lose yet, and must not keep its parent's handles alive. It does share
+/// the parent's descriptions, and so their fences.
+extern "C" fn in_child() {
+    // SAFETY: the child's only thread.
+    for slot in unsafe { &mut *REGISTRY.entries.get() }
+        .iter_mut()
+        .flat_map(|entries| entries.iter_mut())
+    {
+        let closed = slot.take_if(|entry| !matches!(entry.role, Role::DescriptionFence(_)));
+        if let Some(entry) = closed.filter(Private::is_intact) {
+            entry.site.fd.close();
+        }
+    }
+    after_fork();
+}

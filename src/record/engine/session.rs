@@ -1,0 +1,228 @@
+//! A call of `fcntl` that has to join a table, move a fence or wait.
+
+use super::{Call, Verb};
+use crate::record::bindings::{self, Lease};
+use crate::record::guard::Guard;
+use crate::record::join::Applicant;
+use crate::record::member::Member;
+use crate::record::request::Access;
+use crate::record::site::{Family, Site};
+use crate::record::table::{Lock, Place, STALE, STALLED};
+use crate::record::waiting::{self, Retries, Sleeper};
+use crate::sys::atomic::AtomicU32;
+use crate::sys::file::FileId;
+use crate::sys::futex::{Queues, Scope, Wake};
+use crate::sys::futex_many::Words;
+use crate::sys::memory::ProcessLocal;
+use crate::sys::signals::Mask;
+use crate::sys::{Errno, Result, process, thread};
+use crate::wait::{Deadline, cancel};
+use crate::watch;
+use core::cell::{Cell, UnsafeCell};
+use core::mem::ManuallyDrop;
+use rsync_posix_formats::record::{Mode, OwnerKind, Span};
+
+/// Keeps one thread's unlock in the kernel from breaching the fence that another is just raising.
+// SAFETY: a guard of zero is free.
+static JOINING: ProcessLocal<Guard> = unsafe { ProcessLocal::new() };
+
+/// Who serves a call.
+pub enum Engine {
+    Table,
+    Kernel,
+}
+
+/// A call with signals blocked. It has no destructor, so that cancellation can unwind past it.
+pub struct Session {
+    call: Call,
+    site: Site,
+    access: Access,
+    mask: Mask,
+    lease: UnsafeCell<ManuallyDrop<Option<Lease>>>,
+    place: Cell<Place>,
+}
+
+impl Session {
+    pub fn serve(
+        call: Call,
+        site: Site,
+        access: Access,
+        mode: Option<Mode>,
+        span: Span,
+    ) -> Result<Engine> {
+        let lease = UnsafeCell::new(ManuallyDrop::new(None));
+        let session = Self {
+            call,
+            site,
+            access,
+            mask: Mask::block_all(),
+            lease,
+            place: Cell::default(),
+        };
+        let outcome = cancel::with_cleanup(|| session.end(), || session.run(mode, span));
+        session.end();
+        outcome
+    }
+
+    fn run(&self, mode: Option<Mode>, span: Span) -> Result<Engine> {
+        let wanted = mode
+            .filter(|_| self.call.verb != Verb::Get)
+            .map(|mode| Lock { mode, span });
+        let waits = wanted.filter(|_| self.call.verb == Verb::SetWaiting);
+        let is_unlock = mode.is_none() && self.call.verb != Verb::Get;
+        let mut retries = Retries::default();
+        let mut trust_cache = true;
+        loop {
+            let served = match self.bind(wanted.is_some(), is_unlock, trust_cache) {
+                Ok(None) if is_unlock => return Ok(Engine::Table),
+                Ok(None) => return Ok(Engine::Kernel),
+                Ok(Some(member)) => match waits {
+                    Some(wanted) => waiting::acquire(member, wanted, &self.place, self)
+                        .inspect(|()| self.place.set(Place::default())),
+                    None => self.call.serve(member, mode, span, true),
+                },
+                Err(error) => Err(error),
+            };
+            trust_cache = served != Err(STALE);
+            match served {
+                Err(STALE | STALLED) => {}
+                Err(Errno::EAGAIN) if waits.is_some() => {}
+                served => return served.map(|()| Engine::Table),
+            }
+            match retries.pause(self, waits.is_some() || is_unlock) {
+                Err(Errno::EINTR) if waits.is_none() => {}
+                paused => paused?,
+            }
+        }
+    }
+
+    /// The membership to use. None leaves the call to the kernel, which has already made an unlock.
+    fn bind(
+        &self,
+        wants_seat: bool,
+        is_unlock: bool,
+        trust_cache: bool,
+    ) -> Result<Option<&Member>> {
+        // The place in the queue is kept, and claimed again if the table is the same.
+        self.replace_lease(None);
+        let Call { fd, family, .. } = self.call;
+        let cached = bindings::borrow(fd, family)
+            .map(Lease::Cached)
+            .filter(|_| trust_cache);
+        let lease = match cached {
+            Some(lease)
+                if lease.member().site.file == self.site.file && lease.member().is_current()? =>
+            {
+                Some(lease)
+            }
+            stale => {
+                drop(stale);
+                JOINING.get_or_map()?.hold_patiently(|| {
+                    let lease = self.join(wants_seat)?;
+                    if is_unlock
+                        && lease
+                            .as_ref()
+                            .is_none_or(|lease| lease.member().seat.is_none())
+                    {
+                        let command = [libc::F_SETLK, libc::F_OFD_SETLK][family as usize];
+                        return Call {
+                            command,
+                            ..self.call
+                        }
+                        .in_kernel()
+                        .map(|()| None);
+                    }
+                    Ok(lease)
+                })?
+            }
+        };
+        self.replace_lease(lease);
+        Ok(self.member())
+    }
+
+    fn join(&self, wants_seat: bool) -> Result<Option<Lease>> {
+        let Call { fd, family, .. } = self.call;
+        let status = fd.status()?;
+        if FileId::of(&status) != self.site.file {
+            // Another thread has closed the descriptor.
+            return Err(Errno::EBADF);
+        }
+        let published = self.site.find_table()?;
+        let can_fence = self.access.allows(Mode::Read) || fd.may_reopen(libc::R_OK);
+        if published.is_none() && !(wants_seat && can_fence)
+            || self.site.is_outside_writer(family, process::id())?
+        {
+            return Ok(None);
+        }
+        let kind = if family == Family::Process {
+            OwnerKind::Process
+        } else {
+            OwnerKind::Description
+        };
+        let applicant = Applicant {
+            site: self.site,
+            status: &status,
+            kind,
+            access: self.access,
+            wants_seat: wants_seat && can_fence,
+        };
+        let member = applicant.join(published, bindings::evict(fd, family))?;
+        Ok((member.seat.is_some() || !wants_seat).then(|| bindings::keep(member)))
+    }
+
+    fn member(&self) -> Option<&Member> {
+        // SAFETY: the lease changes only in `replace_lease`, when no member is in use.
+        unsafe { &*self.lease.get() }.as_ref().map(Lease::member)
+    }
+
+    fn replace_lease(&self, lease: Option<Lease>) {
+        // SAFETY: as in `member`.
+        **unsafe { &mut *self.lease.get() } = lease;
+    }
+
+    /// Also runs on cancellation, and when a signal handler jumps out of the wait.
+    fn end(&self) {
+        if let Some(member) = self.member().filter(|_| self.place.get().ticket != 0) {
+            Mask::block_all();
+            watch::end_wait();
+            member.leave_queue(self.place.get());
+        }
+        self.replace_lease(None);
+        self.mask.restore();
+    }
+}
+
+impl Sleeper for Session {
+    /// A handler that ran between two naps would go unnoticed, and its `EINTR` be lost. So signals
+    /// stay blocked, and are let in between naps. But the kernel gives a signal for the process to
+    /// the main thread only if that does not block it, and programs count on this.
+    fn sleep(&self, word: &AtomicU32, expected: u32, queues: Queues, nap: u64) -> Result {
+        self.mask.deliver_pending()?;
+        let mut slept = Err(Errno::ENOSYS);
+        if !thread::is_alone() && thread::id() == process::id() {
+            // Unlike a timed `FUTEX_WAIT`, this call honours `SA_RESTART`. It needs Linux 5.16.
+            let (mut words, timeout) = (Words::new(), Deadline::after(nap).timeout());
+            words.push(word, expected);
+            self.mask.restore();
+            slept = words.wait(timeout);
+            Mask::block_all();
+        }
+        match slept {
+            Ok(Wake::Interrupted) => return Err(Errno::EINTR),
+            Ok(_) => {}
+            Err(_) => _ = Deadline::NEVER.sleep(word, expected, Scope::Shared, queues, Some(nap)),
+        }
+        if self.call.verb == Verb::SetWaiting {
+            cancel::test();
+        }
+        Ok(())
+    }
+
+    fn confirm(&self, member: &Member) -> Result {
+        if member.is_current()? {
+            Ok(())
+        } else {
+            Err(STALE)
+        }
+    }
+}

@@ -1,0 +1,180 @@
+//! The lock around a table's updates.
+//!
+//! A robust mutex would keep list pointers in the table, where damage could aim them anywhere. A
+//! guard is one word and nothing else. Its holder names it as the robust list's pending entry, so
+//! the kernel frees it if the holder dies. What the holder left half done is the journal's concern.
+
+use crate::sys::atomic::AtomicU32;
+use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sys::clock::MILLISECOND;
+use crate::sys::futex::{self, Queues, Scope, Wake, Word};
+use crate::sys::robust::List;
+use crate::sys::signals::task_exists;
+use crate::sys::{Errno, Result, thread};
+use crate::wait::{Awaited, Deadline, linger};
+
+const HOLDER: u32 = libc::FUTEX_TID_MASK;
+const SLEEPERS: u32 = libc::FUTEX_WAITERS;
+
+/// How long one attempt waits. An update takes microseconds, unless its thread is stopped.
+const PATIENCE: u64 = 100 * MILLISECOND;
+
+/// The kernel's robust futex word: the holder's thread id or 0, and `SLEEPERS`, which may be set
+/// with nobody asleep. The kernel's owner-died bit is ignored.
+#[derive(Default)]
+#[repr(transparent)]
+pub struct Guard(AtomicU32);
+
+impl Guard {
+    /// Runs `body` under the guard. `EBUSY` if that stayed taken for a long while, and `EDEADLK` if
+    /// the caller is a signal handler that interrupted the holder.
+    #[inline(always)]
+    pub fn hold<R>(&self, body: impl FnOnce() -> Result<R>) -> Result<R> {
+        let list = List::own()?;
+        let outer = list.make_pending(self.0.address().0);
+        let result = self.lock().and_then(|()| {
+            let result = body();
+            self.unlock();
+            result
+        });
+        list.restore_pending(outer);
+        result
+    }
+
+    /// For a guard in private memory, whose holder cannot be stopped or killed without us.
+    pub fn hold_patiently<R>(&self, body: impl FnOnce() -> Result<R>) -> Result<R> {
+        self.lock_patiently()?;
+        let result = body();
+        self.unlock();
+        result
+    }
+
+    pub fn lock_patiently(&self) -> Result {
+        loop {
+            match self.lock() {
+                Err(Errno::EBUSY) => {}
+                result => return result,
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn lock(&self) -> Result {
+        let me = thread::id();
+        // Acquire, here and below, pairs with the release in `unlock`.
+        match self.0.compare_exchange(0, me, Acquire, Relaxed) {
+            Ok(_) => Ok(()),
+            Err(_) => self.lock_contended(me),
+        }
+    }
+
+    #[cold]
+    fn lock_contended(&self, me: u32) -> Result {
+        if self.is_mine() {
+            return Err(Errno::EDEADLK);
+        }
+        let take = |seen: u32, marks: u32| {
+            let taken = me | marks | seen & SLEEPERS;
+            self.0
+                .compare_exchange(seen, taken, Acquire, Relaxed)
+                .is_ok()
+        };
+        let take_if_free = || {
+            let seen = self.0.load(Relaxed);
+            seen & HOLDER == 0 && take(seen, 0)
+        };
+        if linger(
+            self.0.address().0,
+            Awaited::Lock,
+            &Deadline::NEVER,
+            take_if_free,
+        ) {
+            return Ok(());
+        }
+        // No limit in a model, where one would hide lost wake-ups.
+        let deadline = if cfg!(loom) {
+            Deadline::NEVER
+        } else {
+            Deadline::after(PATIENCE)
+        };
+        loop {
+            let seen = self.0.load(Relaxed);
+            if seen & HOLDER == 0 {
+                // The wake that this thread may have used was the only one, so it passes that on.
+                if take(seen, SLEEPERS) {
+                    return Ok(());
+                }
+            } else if self
+                .0
+                .compare_exchange(seen, seen | SLEEPERS, Relaxed, Relaxed)
+                .is_ok()
+                && deadline.sleep(&self.0, seen | SLEEPERS, Scope::Shared, Queues::ALL, None)
+                    == Wake::TimedOut
+            {
+                // A damaged word names a thread that does not exist.
+                let freed = !task_exists(seen & HOLDER) && take(seen | SLEEPERS, SLEEPERS);
+                return if freed { Ok(()) } else { Err(Errno::EBUSY) };
+            }
+        }
+    }
+
+    /// Does nothing unless the caller holds the guard: a signal handler may have freed it.
+    #[inline(always)]
+    pub fn unlock(&self) {
+        let me = thread::id();
+        if let Err(seen) = self.0.compare_exchange(me, 0, Release, Relaxed)
+            && seen & HOLDER == me
+        {
+            self.unlock_contended(me);
+        }
+    }
+
+    #[cold]
+    fn unlock_contended(&self, me: u32) {
+        let free = |seen| (seen & HOLDER == me).then_some(0);
+        if self.0.fetch_update(Release, Relaxed, free).is_ok() {
+            futex::wake(self.0.address(), 1, Scope::Shared);
+        }
+    }
+
+    /// For a thread that is leaving [`Self::hold`] by a jump.
+    pub fn abandon(&self) {
+        self.unlock();
+        if let Ok(list) = List::own() {
+            list.end_change();
+        }
+    }
+
+    pub fn is_mine(&self) -> bool {
+        self.0.load(Relaxed) & HOLDER == thread::id()
+    }
+}
+
+/// Wakes a table's waiters. It is rung, and read before a sleep, only under the guard, whose
+/// ordering is all that it needs.
+#[derive(Default)]
+#[repr(transparent)]
+pub struct Bell(pub AtomicU32);
+
+impl Bell {
+    /// The futex queue of the waiter in `slot`.
+    pub fn queue(slot: u32) -> Queues {
+        Queues(1 << (slot % u32::BITS))
+    }
+
+    pub fn rings(&self) -> u32 {
+        self.0.load(Relaxed)
+    }
+
+    pub fn ring(&self) {
+        self.0.fetch_add(1, Relaxed);
+    }
+
+    /// Follows `ring` once the guard is free, so that the woken do not run into it.
+    pub fn wake(&self, queues: Queues) {
+        futex::wake_in(self.0.address(), futex::EVERYONE, Scope::Shared, queues);
+    }
+}
+
+#[cfg(all(test, loom))]
+mod models;

@@ -1,0 +1,97 @@
+use super::*;
+use crate::sys::model;
+use loom::cell::Cell;
+use std::sync::Arc;
+
+#[derive(Default)]
+struct Table {
+    guard: Guard,
+    bell: Bell,
+    /// Loom reports any access that the guard does not order.
+    value: Cell<u32>,
+}
+
+// SAFETY: the guard protects the cell, which is what the models check.
+unsafe impl Sync for Table {}
+
+impl Table {
+    fn add_one(&self) {
+        let add = || Ok(self.value.replace(self.value.get() + 1));
+        self.guard.hold(add).unwrap();
+    }
+
+    /// What the kernel does for a thread that dies with this guard as its pending entry.
+    fn holder_dies(&self) {
+        let died = |seen| Some(seen & SLEEPERS | libc::FUTEX_OWNER_DIED);
+        if self.guard.0.fetch_update(Release, Relaxed, died).unwrap() & SLEEPERS != 0 {
+            futex::wake(self.guard.0.address(), 1, Scope::Shared);
+        }
+    }
+}
+
+/// Runs `main` beside two threads of `others`, and returns the value at the end.
+fn run(main: fn(&Table), others: fn(&Table, u32)) -> u32 {
+    let table = Arc::new(Table::default());
+    let threads = [0, 1].map(|number| {
+        let table = table.clone();
+        loom::thread::spawn(move || others(&table, number))
+    });
+    main(&table);
+    threads
+        .into_iter()
+        .for_each(|thread| thread.join().unwrap());
+    table.value.get()
+}
+
+#[test]
+fn excludes_and_loses_no_wake() {
+    model::check(2, || {
+        assert_eq!(run(Table::add_one, |table, _| table.add_one()), 3)
+    });
+}
+
+#[test]
+fn survivors_go_on_after_the_holder_dies() {
+    let die = |table: &Table| {
+        table.guard.lock().unwrap();
+        table.holder_dies();
+    };
+    model::check(2, move || {
+        assert_eq!(run(die, |table, _| table.add_one()), 2)
+    });
+}
+
+#[test]
+fn a_holder_that_a_handler_evicted_frees_nobody_else() {
+    let interrupted = |table: &Table| {
+        let handler = || {
+            table.guard.unlock();
+            table.add_one();
+            Ok(())
+        };
+        table.guard.hold(handler).unwrap();
+    };
+    model::check(2, move || {
+        assert_eq!(run(interrupted, |table, _| table.add_one()), 3)
+    });
+}
+
+#[test]
+fn the_bell_reaches_every_waiter_that_it_calls() {
+    let release = |table: &Table| {
+        let free = || {
+            table.value.set(1);
+            table.bell.ring();
+            Ok(())
+        };
+        table.guard.hold(free).unwrap();
+        table.bell.wake(Queues(Bell::queue(0).0 | Bell::queue(1).0));
+    };
+    let wait = |table: &Table, slot| {
+        let look = || Ok((table.value.get() == 0).then(|| table.bell.rings()));
+        while let Some(seen) = table.guard.hold(look).unwrap() {
+            futex::wait_in(&table.bell.0, seen, Scope::Shared, Bell::queue(slot), None);
+        }
+    };
+    model::check(2, move || assert_eq!(run(release, wait), 1));
+}

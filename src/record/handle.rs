@@ -1,0 +1,170 @@
+//! A handle: an owner of ranges that has its own descriptor, and so needs no proof on each call.
+
+use super::descriptors;
+use super::guard::Guard;
+use super::join::Applicant;
+use super::member::Member;
+use super::request::Access;
+use super::site::{Family, Found, Site};
+use super::table::{Lock, STALE, STALLED};
+use super::waiting::{self, Retries};
+use crate::sys::signals::undisturbed;
+use crate::sys::{Errno, Result, fork};
+use crate::wait::Deadline;
+use core::cell::Cell;
+use core::ffi::CStr;
+use rsync_posix_formats::record::{OwnerKind, Span};
+use std::sync::OnceLock;
+
+pub struct Handle {
+    /// Unset while an outsider's write lock lies where the token has to go.
+    member: OnceLock<Member>,
+    joining: Guard,
+    site: Site,
+    access: Access,
+    generation: u32,
+}
+
+impl Handle {
+    pub fn open(path: &CStr, access: Access) -> Result<Self> {
+        let handle = Self {
+            member: OnceLock::new(),
+            joining: Guard::default(),
+            site: descriptors::for_handle(path, access)?,
+            access,
+            generation: fork::generation(),
+        };
+        match repeat(&Deadline::NEVER, false, || handle.member().map(drop)) {
+            Ok(()) | Err(Errno::EAGAIN) => Ok(handle),
+            Err(error) => Err(error),
+        }
+    }
+
+    #[inline(always)]
+    fn member(&self) -> Result<&Member> {
+        if self.generation != fork::generation() {
+            return Err(Errno::EBADF);
+        }
+        self.member.get().map_or_else(|| self.join(), Ok)
+    }
+
+    #[cold]
+    fn join(&self) -> Result<&Member> {
+        let join = || {
+            if let Some(member) = self.member.get() {
+                return Ok(member);
+            }
+            let Self { site, access, .. } = *self;
+            let status = &site.fd.status()?;
+            let applicant = Applicant {
+                site,
+                status,
+                kind: OwnerKind::Handle,
+                access,
+                wants_seat: true,
+            };
+            let member = applicant.join(site.find_table()?, None)?;
+            Ok(self.member.get_or_init(|| member))
+        };
+        undisturbed(|| self.joining.hold_patiently(join))
+    }
+
+    /// Waits until `deadline`, or with none, gives `EBUSY` at once.
+    #[inline]
+    pub fn lock(&self, wanted: Lock, deadline: Option<&Deadline>) -> Result {
+        if !self.access.allows(wanted.mode) {
+            return Err(Errno::EBADF);
+        }
+        match (self.try_once(wanted, deadline.is_some()), deadline) {
+            (Ok(()), _) => Ok(()),
+            (Err(Errno::EAGAIN), None) => Err(Errno::EBUSY),
+            (Err(_), None) => self.try_again(wanted),
+            (Err(_), Some(deadline)) => self.wait_for(wanted, deadline),
+        }
+    }
+
+    #[inline(never)]
+    fn try_once(&self, wanted: Lock, would_wait: bool) -> Result {
+        self.member()?.try_lock(wanted, would_wait, true)
+    }
+
+    #[cold]
+    fn try_again(&self, wanted: Lock) -> Result {
+        match repeat(&Deadline::NEVER, false, || self.try_once(wanted, false)) {
+            Err(Errno::EAGAIN) => Err(Errno::EBUSY),
+            result => result,
+        }
+    }
+
+    #[cold]
+    fn wait_for(&self, wanted: Lock, deadline: &Deadline) -> Result {
+        let place = Cell::default();
+        let result = repeat(deadline, true, || match self.member() {
+            Err(Errno::EAGAIN) => Err(STALLED),
+            member => waiting::acquire(member?, wanted, &place, deadline),
+        });
+        if let (Err(_), Ok(member)) = (result, self.joined()) {
+            member.leave_queue(place.get());
+        }
+        result
+    }
+
+    #[inline]
+    pub fn unlock(&self, span: Span) -> Result {
+        match self.joined() {
+            Ok(member) => repeat(&Deadline::NEVER, true, || member.unlock(span, true)),
+            Err(Errno::EAGAIN) => Ok(()),
+            Err(error) => Err(error),
+        }
+    }
+
+    pub fn query(&self, wanted: Lock) -> Result<Option<Found>> {
+        match repeat(&Deadline::NEVER, false, || self.member()?.query(wanted)) {
+            Err(Errno::EAGAIN) => self.site.outside_writer(Family::Description, wanted.span),
+            result => result,
+        }
+    }
+
+    #[inline(always)]
+    fn joined(&self) -> Result<&Member> {
+        if self.generation != fork::generation() {
+            return Err(Errno::EBADF);
+        }
+        self.member.get().ok_or(Errno::EAGAIN)
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        let member = self.member.take();
+        if self.generation != fork::generation() {
+            // The mapping stayed with the parent, and its address may be something else's now.
+            return core::mem::forget(member);
+        }
+        if let Some(member) = member {
+            // If the table is damaged or stalled, dropping the token is enough.
+            if member.is_current() == Ok(true) && member.resign(|_| true).is_err() {
+                let _ = Family::Description.set(self.site.fd, Span::ALL, None);
+            }
+            member.remove_table_if_unused();
+        }
+        descriptors::release(self.site);
+    }
+}
+
+/// Repeats `step` while the table is stalled.
+#[inline(always)]
+fn repeat<R>(deadline: &Deadline, persistent: bool, step: impl Fn() -> Result<R>) -> Result<R> {
+    let mut retries = Retries::default();
+    loop {
+        match step() {
+            Err(STALLED) => match retries.pause(deadline, persistent) {
+                Err(STALLED) => return Err(Errno::ENOLCK),
+                paused => paused?,
+            },
+            // The program has closed the handle's descriptor.
+            Err(STALE) => return Err(Errno::EBADF),
+            result => return result,
+        }
+    }
+}

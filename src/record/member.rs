@@ -1,0 +1,384 @@
+//! One owner's dealings with a table. Nothing here waits.
+
+use super::request::Access;
+use super::site::{Family, Found, Site};
+use super::table::{Asker, Holder, Ledger, Lock, Now, Place, Queued, STALE, Table};
+use crate::sys::file::Fd;
+use crate::sys::signals::task_exists;
+use crate::sys::{Errno, Result, thread};
+use crate::watch::{self, Kind};
+use rsync_posix_formats::record::{Mode, Owner, OwnerKind, Span, Token, Waiter};
+
+/// For how many milliseconds after its last sign of life a woken waiter makes try-locks fail.
+const HANDOVER: u32 = 250;
+
+/// An owner's entry in a table.
+#[derive(Clone, Copy)]
+pub struct Seat {
+    pub slot: u32,
+    pub serial: u32,
+}
+
+pub struct Member {
+    pub table: Table,
+    pub site: Site,
+    pub kind: OwnerKind,
+    pub access: Access,
+    pub pid: u32,
+    /// None for a visitor, who holds nothing and can only ask.
+    pub seat: Option<Seat>,
+    /// A readable descriptor of the file: the site's own, unless that is write-only.
+    pub fence_fd: Fd,
+}
+
+/// How a request that waits presents itself.
+#[derive(Clone, Copy, Default)]
+pub struct Patient {
+    pub place: Place,
+    pub timed: bool,
+    /// Check that every holder in the way is alive, not just the first.
+    pub thorough: bool,
+}
+
+pub enum Attempt {
+    Granted,
+    Refused,
+    /// Refused, and queued to be woken by the next ring of the bell.
+    Queued {
+        place: Place,
+        rings: u32,
+        crowd: u32,
+    },
+}
+
+impl Member {
+    #[inline]
+    pub fn family(&self) -> Family {
+        Family::of(self.kind)
+    }
+
+    #[inline]
+    pub fn token(&self, serial: u32) -> Token {
+        Token {
+            table: self.table.name.id,
+            serial,
+        }
+    }
+
+    /// Whether the kernel still has this member's token.
+    pub fn is_current(&self) -> Result<bool> {
+        self.seat.map_or(Ok(false), |seat| {
+            self.site
+                .has(self.family(), self.token(seat.serial), self.pid)
+        })
+    }
+
+    #[inline(always)]
+    pub fn own_entry(&self, ledger: &Ledger) -> Result<(u32, Owner)> {
+        let seat = self.seat.ok_or(STALE)?;
+        let owner = ledger.owner(seat.slot)?;
+        let is_mine = owner.kind == self.kind && owner.serial == seat.serial;
+        if is_mine {
+            Ok((seat.slot, owner))
+        } else {
+            Err(STALE)
+        }
+    }
+
+    /// Removes the owner in `slot` if its token has gone, and says whether the slot is now vacant.
+    #[cold]
+    pub fn reap(&self, ledger: &mut Ledger, slot: u32) -> Result<bool> {
+        let owner = ledger.owner(slot)?;
+        if owner.kind == OwnerKind::Vacant {
+            return Ok(true);
+        }
+        if self
+            .site
+            .is_alive(Family::of(owner.kind), self.token(owner.serial))?
+        {
+            return Ok(false);
+        }
+        ledger.remove_owner(slot).map(|()| true)
+    }
+
+    #[cold]
+    pub fn reap_all_but(&self, ledger: &mut Ledger, spared: u32) -> Result {
+        (0..ledger.state.owners)
+            .filter(|&slot| slot != spared)
+            .try_for_each(|slot| self.reap(ledger, slot).map(drop))
+    }
+
+    /// The first live holder in the way. Dead ones are removed as they are met.
+    #[inline(always)]
+    fn live_holder(
+        &self,
+        ledger: &mut Ledger,
+        me: u32,
+        wanted: Lock,
+        thorough: bool,
+    ) -> Result<Option<Holder>> {
+        let (mut from, mut first) = (0, None);
+        while let Some(holder) = ledger.next_holder(from, me, wanted)? {
+            from = holder.slot + 1;
+            if !self.reap(ledger, holder.slot)? {
+                first = first.or(Some(holder));
+                if !thorough {
+                    break;
+                }
+            }
+        }
+        Ok(first)
+    }
+
+    #[cold]
+    fn must_let_another_go_first(
+        &self,
+        ledger: &mut Ledger,
+        asker: &Asker,
+        wanted: Lock,
+    ) -> Result<bool> {
+        let mut from = 0;
+        while let Some(ahead) = ledger.next_ahead(from, asker, wanted)? {
+            from = ahead.place.slot + 1;
+            if !task_exists(ahead.waiter.thread) {
+                ledger.leave_queue(ahead.place)?;
+            } else if !self.reap(ledger, ahead.owner())?
+                && (asker.place.is_some() || is_prompt(&ahead))
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Makes sure that no outsider has or gets a write lock on `span`. The fence goes round the
+    /// whole file if it can, so that later locks need no system call.
+    #[cold]
+    pub fn fence(&self, owner: &mut Owner, span: Span) -> Result<bool> {
+        owner.fenced = self.family().fence(self.fence_fd, Span::ALL)?;
+        Ok(owner.fenced || span != Span::ALL && self.family().fence(self.fence_fd, span)?)
+    }
+
+    /// Takes a lock if that can be done at once. A request that `would_wait` keeps to the order
+    /// of the queue, and one that is `patient` also joins it.
+    ///
+    /// Fences change only if `may_fence`, and `STALE` says that one had to. A transaction that a
+    /// signal handler can evict must not touch them, as it would on the strength of old facts.
+    #[inline(always)]
+    pub fn attempt(
+        &self,
+        wanted: Lock,
+        would_wait: bool,
+        patient: Option<Patient>,
+        may_fence: bool,
+    ) -> Result<Attempt> {
+        self.table.transact(
+            #[inline(always)]
+            |ledger| {
+                let (slot, mut owner) = self.own_entry(ledger)?;
+                if !owner.fenced && !may_fence {
+                    return Err(STALE);
+                }
+                let me = thread::id();
+                // Nobody can tell which of several users of a description will unlock it.
+                let is_shared = self.kind == OwnerKind::Description && owner.thread != me;
+                owner.thread = if is_shared { 0 } else { me };
+                let thorough = patient.is_some_and(|patient| patient.thorough);
+                let place = would_wait.then(|| patient.unwrap_or_default().place);
+                let refused = self.live_holder(ledger, slot, wanted, thorough)?.is_some()
+                    || ledger.state.waiters > 0
+                        && self.must_let_another_go_first(
+                            ledger,
+                            &Asker {
+                                slot,
+                                owner: &{ owner },
+                                place,
+                            },
+                            wanted,
+                        )?
+                    || !owner.fenced && {
+                        let mut fenced = owner;
+                        let barred = !self.fence(&mut fenced, wanted.span)?;
+                        owner.fenced = fenced.fenced;
+                        barred
+                    };
+                if refused {
+                    return patient.map_or(Ok(Attempt::Refused), |patient| {
+                        self.queue(ledger, slot, owner, wanted, patient)
+                    });
+                }
+                self.assign(ledger, slot, owner, wanted.span, Some(wanted.mode))?;
+                if let Some(place) = place.filter(|place| place.ticket != 0) {
+                    ledger.leave_queue(place)?;
+                }
+                Ok(Attempt::Granted)
+            },
+        )
+    }
+
+    /// [`Self::attempt`] without joining the queue: `EAGAIN` if refused.
+    #[inline(always)]
+    pub fn try_lock(&self, wanted: Lock, would_wait: bool, may_fence: bool) -> Result {
+        match self.attempt(wanted, would_wait, None, may_fence)? {
+            Attempt::Granted => self.note_grant(would_wait),
+            _ => return Err(Errno::EAGAIN),
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    pub fn note_grant(&self, blocking: bool) {
+        watch::acquired(Kind::RecordLock, self.table.address(), blocking);
+    }
+
+    #[cold]
+    fn queue(
+        &self,
+        ledger: &mut Ledger,
+        slot: u32,
+        owner: Owner,
+        wanted: Lock,
+        patient: Patient,
+    ) -> Result<Attempt> {
+        ledger.set_owner(slot, owner)?;
+        let waiter = Waiter {
+            owner: slot as u16,
+            mode: wanted.mode,
+            timed: patient.timed,
+            pid: self.pid,
+            thread: thread::id(),
+            ..Waiter::default()
+        };
+        let place = ledger.stand_in_queue(patient.place, wanted.span, waiter)?;
+        Ok(Attempt::Queued {
+            place,
+            rings: self.table.bell().rings(),
+            crowd: ledger.state.waiters,
+        })
+    }
+
+    /// `may_fence` is as for [`Self::attempt`].
+    #[inline(always)]
+    pub fn unlock(&self, span: Span, may_fence: bool) -> Result {
+        watch::releasing(Kind::RecordLock, self.table.address());
+        self.table.transact(
+            #[inline(always)]
+            |ledger| {
+                let (slot, owner) = self.own_entry(ledger)?;
+                if !owner.fenced && !may_fence {
+                    return Err(STALE);
+                }
+                let holds_nothing = self.assign(ledger, slot, owner, span, None)?;
+                if !owner.fenced {
+                    ledger.commit()?;
+                    self.family().unfence(self.fence_fd, span)?;
+                }
+                if holds_nothing && ledger.shrink_if_empty()? {
+                    self.table.release_memory();
+                }
+                Ok(())
+            },
+        )
+    }
+
+    /// Returns whether the owner now holds nothing.
+    #[inline(always)]
+    fn assign(
+        &self,
+        ledger: &mut Ledger,
+        slot: u32,
+        mut owner: Owner,
+        span: Span,
+        mode: Option<Mode>,
+    ) -> Result<bool> {
+        let before = owner.roots;
+        let weakened = match ledger.assign(&mut owner.roots, span, mode) {
+            Err(Errno::ENOLCK) => {
+                let weakened;
+                (owner.roots, weakened) =
+                    self.assign_after_reaping(ledger, slot, before, span, mode)?;
+                weakened
+            }
+            result => result?,
+        };
+        ledger.set_owner(slot, owner)?;
+        if weakened {
+            ledger.call_waiters(span)?;
+        }
+        Ok(owner.holds_nothing())
+    }
+
+    /// The table may be full of a dead owner's ranges.
+    #[cold]
+    fn assign_after_reaping(
+        &self,
+        ledger: &mut Ledger,
+        slot: u32,
+        mut roots: [u32; 2],
+        span: Span,
+        mode: Option<Mode>,
+    ) -> Result<([u32; 2], bool)> {
+        ledger.undo()?;
+        self.reap_all_but(ledger, slot)?;
+        let weakened = ledger.assign(&mut roots, span, mode)?;
+        Ok((roots, weakened))
+    }
+
+    /// A lock in the way of `wanted`: a live owner's, or else an outsider's write lock.
+    pub fn query(&self, wanted: Lock) -> Result<Option<Found>> {
+        let (holder, fenced) = self.table.transact(|ledger| {
+            let (slot, owner) = match self.seat {
+                Some(_) => self.own_entry(ledger)?,
+                None => (u32::MAX, Owner::default()),
+            };
+            Ok((self.live_holder(ledger, slot, wanted, false)?, owner.fenced))
+        })?;
+        let Some(Holder { owner, lock, .. }) = holder else {
+            return if fenced {
+                Ok(None)
+            } else {
+                self.site.outside_writer(self.family(), wanted.span)
+            };
+        };
+        // `fcntl` knows a pid only as the mark of a process's lock.
+        let has_pid =
+            owner.kind == OwnerKind::Process || [owner.kind, self.kind] == [OwnerKind::Handle; 2];
+        Ok(Some(Found {
+            lock,
+            pid: if has_pid {
+                owner.pid as libc::pid_t
+            } else {
+                -1
+            },
+        }))
+    }
+
+    /// The member's own lowest lock in `span`, for `F_OFD_GETLK` with `F_UNLCK`.
+    pub fn query_own(&self, span: Span) -> Result<Option<Found>> {
+        if self.seat.is_none() {
+            return Ok(None);
+        }
+        self.table.transact(|ledger| {
+            let (_, owner) = self.own_entry(ledger)?;
+            let lock = ledger.conflict(
+                &owner,
+                Lock {
+                    mode: Mode::Write,
+                    span,
+                },
+            )?;
+            Ok(lock.map(|lock| Found { lock, pid: -1 }))
+        })
+    }
+
+    /// A place that cannot be given up now lapses by itself.
+    pub fn leave_queue(&self, place: Place) {
+        if place.ticket != 0 {
+            let _ = self.table.transact(|ledger| ledger.leave_queue(place));
+        }
+    }
+}
+
+fn is_prompt(called: &Queued) -> bool {
+    Now::read().since(called.waiter.heartbeat) < HANDOVER
+}

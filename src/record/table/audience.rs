@@ -1,0 +1,174 @@
+//! Who may use a table: whoever may open the locked file for reading or for writing.
+
+use crate::sys::Result;
+use crate::sys::file::Fd;
+use crate::sys::signals::effective_user;
+use core::ffi::CStr;
+use core::hash::{BuildHasher, BuildHasherDefault};
+use std::hash::DefaultHasher;
+
+const ACCESS_LIST: &CStr = c"system.posix_acl_access";
+const LIST_VERSION: [u8; 4] = 2_u32.to_le_bytes();
+const MOST_ENTRIES: usize = 128;
+
+// The tags of list entries, in the order in which the kernel wants them.
+const OWNER: u16 = 0x01;
+const USER: u16 = 0x02;
+const OWNING_GROUP: u16 = 0x04;
+const GROUP: u16 = 0x08;
+const MASK: u16 = 0x10;
+const OTHERS: u16 = 0x20;
+
+const READ_WRITE: u32 = 0o6;
+const UNCHANGED: u32 = u32::MAX;
+
+#[derive(Clone, Copy, Default, Hash)]
+struct Entry {
+    tag: u16,
+    id: u32,
+    admitted: bool,
+}
+
+/// The permissions of a locked file.
+#[derive(Hash)]
+pub struct Audience {
+    owner: u32,
+    group: u32,
+    group_admitted: bool,
+    others_admitted: bool,
+    /// The named users and groups of its access list, and then entries with no tag.
+    named: [Entry; MOST_ENTRIES],
+}
+
+impl Audience {
+    pub fn of(file: Fd, status: &libc::stat) -> Self {
+        // With an access list, the mode's group bits are its mask.
+        let mask = status.st_mode >> 3 & READ_WRITE;
+        let mut audience = Self {
+            owner: status.st_uid,
+            group: status.st_gid,
+            group_admitted: mask != 0,
+            others_admitted: status.st_mode & READ_WRITE != 0,
+            named: [Entry::default(); _],
+        };
+        let mut buffer = [0; 4 + 8 * MOST_ENTRIES];
+        let list = match file.attribute(ACCESS_LIST, &mut buffer) {
+            Ok(list) => list.get(4..).unwrap_or_default(),
+            Err(error) => {
+                // A list too long to copy may shut anybody out.
+                if error.code() == libc::ERANGE {
+                    (audience.group_admitted, audience.others_admitted) = (false, false);
+                }
+                &[]
+            }
+        };
+        let mut named = audience.named.iter_mut();
+        for &[tag, _, rights, _, id @ ..] in list.as_chunks::<8>().0 {
+            let (tag, admitted) = (u16::from(tag), u32::from(rights) & mask != 0);
+            if tag == OWNING_GROUP {
+                audience.group_admitted = admitted;
+            } else if [USER, GROUP].contains(&tag)
+                && let Some(slot) = named.next()
+            {
+                *slot = Entry {
+                    tag,
+                    id: u32::from_le_bytes(id),
+                    admitted,
+                };
+            }
+        }
+        audience
+    }
+
+    pub fn fingerprint(&self) -> u64 {
+        BuildHasherDefault::<DefaultHasher>::new().hash_one(self)
+    }
+
+    fn named(&self, tag: u16) -> impl Iterator<Item = Entry> {
+        self.named
+            .iter()
+            .copied()
+            .filter(move |entry| entry.tag == tag)
+    }
+
+    /// Whether a table with this owner and group can have been made by one of the audience. Only a
+    /// member can give a file to a group.
+    pub fn could_have_made(&self, table: &libc::stat) -> bool {
+        if [0, self.owner, effective_user()].contains(&table.st_uid) {
+            return true;
+        }
+        if let Some(user) = self.named(USER).find(|user| user.id == table.st_uid) {
+            return user.admitted;
+        }
+        if table.st_gid == self.group && self.group_admitted {
+            return true;
+        }
+        self.named(GROUP)
+            .any(|group| group.admitted && group.id == table.st_gid)
+            || self.others_admitted
+    }
+
+    /// Opens a table to this audience and nobody else. Only its owner and root can.
+    pub fn admit_to(&self, table: Fd) -> Result {
+        if table.set_owner(self.owner, self.group).is_err() {
+            // Any admitted group that the caller is in will do for `could_have_made`.
+            let own = self.group_admitted.then_some(self.group);
+            let named = self
+                .named(GROUP)
+                .filter(|group| group.admitted)
+                .map(|group| group.id);
+            let _ = own
+                .into_iter()
+                .chain(named)
+                .any(|id| table.set_owner(UNCHANGED, id).is_ok());
+        }
+        let status = table.status()?;
+        let no_group_is_refused =
+            self.group_admitted && self.named(GROUP).all(|group| group.admitted);
+        let same_group = status.st_gid == self.group;
+        // Members of some other group count as others, unless a group of theirs is refused.
+        let table_group_admitted = if same_group {
+            self.group_admitted
+        } else {
+            self.others_admitted && no_group_is_refused
+        };
+        let group_matters = !same_group && (self.group_admitted || self.others_admitted);
+
+        let entry = |tag, id, admitted| Entry { tag, id, admitted };
+        let file_owner = (status.st_uid != self.owner).then_some(entry(USER, self.owner, true));
+        let file_group = group_matters.then_some(entry(GROUP, self.group, self.group_admitted));
+        let has_names = file_owner.is_some() || file_group.is_some() || self.named[0].tag != 0;
+        let entries = [entry(OWNER, 0, true)]
+            .into_iter()
+            .chain(file_owner)
+            .chain(self.named(USER))
+            .chain([entry(OWNING_GROUP, 0, table_group_admitted)])
+            .chain(file_group)
+            .chain(self.named(GROUP))
+            .chain(has_names.then_some(entry(MASK, 0, true)))
+            .chain([entry(OTHERS, 0, self.others_admitted)]);
+
+        let rights = |admitted| if admitted { READ_WRITE } else { 0 };
+        let mut list = [0; 4 + 8 * (MOST_ENTRIES + 6)];
+        list[..4].copy_from_slice(&LIST_VERSION);
+        let mut length = 4;
+        for Entry { tag, id, admitted } in entries {
+            let packed = u64::from(tag) | u64::from(rights(admitted)) << 16 | u64::from(id) << 32;
+            list[length..length + 8].copy_from_slice(&packed.to_le_bytes());
+            length += 8;
+        }
+        table
+            .set_attribute(ACCESS_LIST, &list[..length])
+            .or_else(|_| {
+                // Without access lists, refusing too many is the lesser evil.
+                let no_user_is_refused = self.named(USER).all(|user| user.admitted);
+                let no_name_is_refused =
+                    no_user_is_refused && self.named(GROUP).all(|group| group.admitted);
+                let group = table_group_admitted && no_user_is_refused;
+                let others = self.others_admitted
+                    && no_name_is_refused
+                    && (same_group || self.group_admitted);
+                table.set_mode(READ_WRITE << 6 | rights(group) << 3 | rights(others))
+            })
+    }
+}

@@ -1,0 +1,315 @@
+//! The waiters of a table, and whose turn it is.
+//!
+//! A request that no holder blocks still stays behind an earlier waiter that it conflicts with. But
+//! that waiter's holder may in turn be waiting for the request, through a pipe or anything else that
+//! we cannot see. So a waiter holds others back only for a while, and then they overtake it. If its
+//! holder lets go and the overtakers are now in its way, it holds others back again, twice as long.
+
+use super::ledger::Ledger;
+use super::owners::Lock;
+use crate::record::guard::Bell;
+use crate::sys::clock::Clock;
+use crate::sys::{Errno, Result};
+use rsync_posix_formats::record::{MAX_WAITERS, Owner, Span, WAITERS, Waiter, Wish};
+
+/// For how many milliseconds a waiter first holds later requests back.
+const RIGHT_OF_WAY: u32 = 1024;
+/// The same for requests of owners that hold something, which the queue is likely waiting for.
+const RIGHT_OF_WAY_OVER_HOLDERS: u32 = 32;
+const MOST_DOUBLINGS: u8 = 10;
+
+/// A waiter that has not looked at the table for this many milliseconds is stopped or dead.
+const SILENCE: u32 = 1000;
+
+/// The time as tables record it.
+#[derive(Clone, Copy)]
+pub struct Now {
+    pub nanoseconds: u64,
+}
+
+impl Now {
+    pub fn read() -> Self {
+        Self {
+            nanoseconds: Clock::Monotonic.kernel_now().as_nanos() as u64,
+        }
+    }
+
+    pub fn milliseconds(self) -> u32 {
+        (self.nanoseconds / 1_000_000) as u32
+    }
+
+    /// 0 for a moment that is still to come.
+    pub fn since(self, milliseconds: u32) -> u32 {
+        (self.milliseconds().wrapping_sub(milliseconds) as i32).max(0) as u32
+    }
+}
+
+/// Where a thread stands in a queue. It keeps the ticket if it loses the slot.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Place {
+    pub slot: u32,
+    pub ticket: u64,
+}
+
+#[derive(Clone, Copy)]
+pub struct Queued {
+    pub place: Place,
+    pub wanted: Lock,
+    pub waiter: Waiter,
+}
+
+impl Queued {
+    pub fn owner(&self) -> u32 {
+        self.waiter.owner.into()
+    }
+
+    pub fn is_silent(&self, now: Now) -> bool {
+        now.since(self.waiter.heartbeat) > SILENCE
+    }
+}
+
+/// Who asks for a lock, and how.
+pub struct Asker<'a> {
+    pub slot: u32,
+    pub owner: &'a Owner,
+    /// None for a request that does not wait. Such a request may fail only where the kernel's
+    /// could, so it yields to nobody but a waiter that is already being handed the lock.
+    pub place: Option<Place>,
+}
+
+impl Ledger<'_> {
+    pub fn queued(&self, slot: u32) -> Result<Option<Queued>> {
+        if slot >= self.state.waiters {
+            return Ok(None);
+        }
+        let Wish { span, ticket } = self.read(WAITERS + 2 * slot)?;
+        if ticket == 0 {
+            return Ok(None);
+        }
+        let waiter: Waiter = self.read(WAITERS + 2 * slot + 1)?;
+        let wanted = Lock {
+            mode: waiter.mode,
+            span,
+        };
+        Ok(Some(Queued {
+            place: Place { slot, ticket },
+            wanted,
+            waiter,
+        }))
+    }
+
+    pub fn queued_at(&self, place: Place) -> Result<Option<Queued>> {
+        Ok(self
+            .queued(place.slot)?
+            .filter(|queued| queued.place == place))
+    }
+
+    /// Also commits, so that a pass over any number of waiters fits in the journal.
+    fn update(&mut self, queued: &Queued) -> Result {
+        self.write(WAITERS + 2 * queued.place.slot + 1, queued.waiter)?;
+        self.commit()
+    }
+
+    /// Joins the queue, or gives a sign of life from it.
+    pub fn stand_in_queue(&mut self, place: Place, span: Span, waiter: Waiter) -> Result<Place> {
+        let now = Now::read();
+        let heartbeat = now.milliseconds();
+        if let Some(mut queued) = self.queued_at(place)? {
+            queued.waiter = Waiter {
+                heartbeat,
+                called: false,
+                ..queued.waiter
+            };
+            return self.update(&queued).map(|()| place);
+        }
+        let (mut slot, mut next_ticket) = (self.state.waiters, now.nanoseconds);
+        for other in (0..self.state.waiters).rev() {
+            match self.queued(other)? {
+                Some(queued) if !queued.is_silent(now) => {
+                    next_ticket = next_ticket.max(queued.place.ticket.saturating_add(1));
+                }
+                _ => slot = other,
+            }
+        }
+        if slot == MAX_WAITERS {
+            return Err(Errno::ENOLCK);
+        }
+        if slot == self.state.waiters {
+            self.reserve_if_page_starts(WAITERS, 2 * slot)?;
+            self.state.waiters += 1;
+        }
+        let ticket = if place.ticket == 0 {
+            next_ticket
+        } else {
+            place.ticket
+        };
+        self.write(WAITERS + 2 * slot, Wish { span, ticket })?;
+        self.write(
+            WAITERS + 2 * slot + 1,
+            Waiter {
+                heartbeat,
+                ..waiter
+            },
+        )?;
+        self.commit().map(|()| Place { slot, ticket })
+    }
+
+    /// Does nothing for a place that has been lost.
+    pub fn leave_queue(&mut self, place: Place) -> Result {
+        match self.queued_at(place)? {
+            Some(queued) => {
+                self.vacate(place.slot)?;
+                self.call_waiters(queued.wanted.span)
+            }
+            None => Ok(()),
+        }
+    }
+
+    pub(super) fn remove_waiters_of(&mut self, owner: u32) -> Result {
+        for slot in 0..self.state.waiters {
+            if self
+                .queued(slot)?
+                .is_some_and(|queued| queued.owner() == owner)
+            {
+                self.vacate(slot)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn vacate(&mut self, slot: u32) -> Result {
+        self.write(
+            WAITERS + 2 * slot,
+            Wish {
+                span: Span::new(0, 0),
+                ticket: 0,
+            },
+        )?;
+        while self.state.waiters > 0 && self.queued(self.state.waiters - 1)?.is_none() {
+            self.state.waiters -= 1;
+        }
+        self.commit()
+    }
+
+    /// The first waiter from slot `from` on that `asker` has to let go first.
+    pub fn next_ahead(&mut self, from: u32, asker: &Asker, wanted: Lock) -> Result<Option<Queued>> {
+        let now = Now::read();
+        let ticket = asker.place.map_or(0, |place| place.ticket);
+        for slot in from..self.state.waiters {
+            let Some(queued) = self.queued(slot)? else {
+                continue;
+            };
+            if queued.is_silent(now) {
+                self.vacate(slot)?;
+            } else if (ticket == 0 || queued.place.ticket < ticket)
+                && queued.owner() != asker.slot
+                && queued.wanted.conflicts_with(wanted)
+                // A waiter for the asker's own ranges cannot go first.
+                && self.conflict(asker.owner, queued.wanted)?.is_none()
+                && (queued.waiter.called
+                    || asker.place.is_some() && self.has_right_of_way(queued, asker.owner, now)?)
+            {
+                return Ok(Some(queued));
+            }
+        }
+        Ok(None)
+    }
+
+    fn has_right_of_way(&mut self, mut queued: Queued, over: &Owner, now: Now) -> Result<bool> {
+        if !queued.waiter.followed {
+            (queued.waiter.followed, queued.waiter.followed_at) = (true, now.milliseconds());
+            return self.update(&queued).map(|()| true);
+        }
+        let first = if over.holds_nothing() {
+            RIGHT_OF_WAY
+        } else {
+            RIGHT_OF_WAY_OVER_HOLDERS
+        };
+        let right_of_way = first << queued.waiter.doublings.min(MOST_DOUBLINGS);
+        if now.since(queued.waiter.followed_at) < right_of_way {
+            return Ok(true);
+        }
+        if !queued.waiter.overtaken
+            && let Some(holder) = self.next_holder(0, queued.owner(), queued.wanted)?
+        {
+            (queued.waiter.overtaken, queued.waiter.obstacle) = (true, holder.slot as u16);
+            self.update(&queued)?;
+        }
+        Ok(false)
+    }
+
+    /// Wakes the waiters that can go on now that something in `freed` has changed.
+    #[inline(always)]
+    pub fn call_waiters(&mut self, freed: Span) -> Result {
+        if self.state.waiters == 0 {
+            Ok(())
+        } else {
+            self.call_in_order(freed)
+        }
+    }
+
+    #[cold]
+    fn call_in_order(&mut self, freed: Span) -> Result {
+        let now = Now::read();
+        let mut last_obstacle = 0;
+        let mut first: Option<Queued> = None;
+        for slot in 0..self.state.waiters {
+            let Some(mut queued) = self.queued(slot)? else {
+                continue;
+            };
+            if queued.is_silent(now) {
+                self.vacate(slot)?;
+            } else if queued.wanted.span.overlaps(freed) {
+                self.renew_right_of_way(&mut queued)?;
+                if first.is_none_or(|first| queued.place.ticket < first.place.ticket)
+                    && self.is_unblocked(&queued, &mut last_obstacle)?
+                {
+                    first = Some(queued);
+                }
+            }
+        }
+        let Some(first) = first else { return Ok(()) };
+        // Those that conflict with the first are called when it leaves the queue or unlocks.
+        for slot in 0..self.state.waiters {
+            if let Some(mut queued) = self.queued(slot)?
+                && queued.wanted.span.overlaps(freed)
+                && (queued.owner() == first.owner() || !queued.wanted.conflicts_with(first.wanted))
+                && !queued.waiter.called
+                && self.is_unblocked(&queued, &mut last_obstacle)?
+            {
+                queued.waiter.called = true;
+                self.update(&queued)?;
+                self.called.0 |= Bell::queue(slot).0;
+            }
+        }
+        Ok(())
+    }
+
+    fn renew_right_of_way(&mut self, queued: &mut Queued) -> Result {
+        let waiter = &mut queued.waiter;
+        if waiter.overtaken
+            && self
+                .conflict(&self.owner(waiter.obstacle.into())?, queued.wanted)?
+                .is_none()
+        {
+            (waiter.overtaken, waiter.followed) = (false, false);
+            waiter.doublings = waiter.doublings.saturating_add(1);
+            self.update(queued)?;
+        }
+        Ok(())
+    }
+
+    /// Looks first at `last_obstacle`, since one holder usually blocks a whole crowd.
+    fn is_unblocked(&self, queued: &Queued, last_obstacle: &mut u32) -> Result<bool> {
+        if *last_obstacle != queued.owner()
+            && self
+                .conflict(&self.owner(*last_obstacle)?, queued.wanted)?
+                .is_some()
+        {
+            return Ok(false);
+        }
+        let holder = self.next_holder(0, queued.owner(), queued.wanted)?;
+        *last_obstacle = holder.map_or(*last_obstacle, |holder| holder.slot);
+        Ok(holder.is_none())
+    }
+}

@@ -1,0 +1,141 @@
+//! Removes the tables that nobody has mapped and no token points to.
+//!
+//! Nobody can add a token without the shared `flock` that goes with a mapping. So while a sweep has
+//! the exclusive one, a table that has no tokens stays that way.
+
+use super::{Now, namespace, open_file, path_of};
+use crate::record::listing;
+use crate::sys::Result;
+use crate::sys::file::{self, Fd, OpenFd};
+use crate::sys::signals::{effective_user, task_exists};
+use core::ops::ControlFlow::Continue;
+use rsync_posix_formats::record::{
+    self as format, CELL_BYTES, JOURNAL_LENGTH, MAX_OWNERS, Name, OWNERS, Owner, OwnerKind, Record,
+    STATE, State, Token, header,
+};
+
+/// Reading the kernel's list of locks takes milliseconds. One reading serves this many tables, and
+/// a table that it shows to be in use is left alone for this many milliseconds.
+const BATCH: usize = 32;
+const RESPITE: u32 = 5000;
+
+/// Visits the name of every table in the caller's PID namespace.
+pub fn for_each_name(mut visit: impl FnMut(Name)) -> Result {
+    let namespace = namespace()?;
+    OpenFd::directory(c"/dev/shm")?.for_each_entry(|entry| {
+        let name = Name::parse(entry.name.to_bytes());
+        name.filter(|name| name.namespace == namespace)
+            .map(&mut visit);
+        Continue(())
+    })
+}
+
+/// Removes every unused table that the caller may remove.
+pub fn sweep() {
+    let mut doubtful = [const { None }; BATCH];
+    let mut count = 0;
+    let _ = for_each_name(|name| {
+        if let Some(candidate) = Candidate::claim(name).and_then(Candidate::remove_if_deserted)
+            && candidate.is_due()
+        {
+            doubtful[count] = Some(candidate);
+            count += 1;
+            if count == BATCH {
+                settle(&mut doubtful);
+                count = 0;
+            }
+        }
+    });
+    settle(&mut doubtful[..count]);
+}
+
+/// Removes one table if it is unused. `has_no_tokens` is asked if the table's contents do not tell.
+pub fn remove_if_unused(name: Name, has_no_tokens: impl FnOnce() -> bool) {
+    if let Some(candidate) = Candidate::claim(name).and_then(Candidate::remove_if_deserted)
+        && has_no_tokens()
+    {
+        candidate.remove();
+    }
+}
+
+fn settle(candidates: &mut [Option<Candidate>]) {
+    if candidates.is_empty() {
+        return;
+    }
+    let mut in_use = [false; BATCH];
+    let complete = listing::read_all(|lock| {
+        let table = Token::from_span(lock.span).map(|token| token.table);
+        for (candidate, in_use) in candidates.iter().flatten().zip(&mut in_use) {
+            *in_use |= table == Some(candidate.name.id);
+        }
+        Continue(())
+    });
+    for (candidate, in_use) in candidates.iter_mut().filter_map(Option::take).zip(in_use) {
+        if complete.is_ok() && !in_use {
+            candidate.remove();
+        } else {
+            let _ = candidate
+                .fd
+                .write_at(header::SWEPT_AT, &Now::read().milliseconds().to_le_bytes());
+        }
+    }
+}
+
+/// A table that nobody has mapped, under an exclusive `flock`.
+struct Candidate {
+    name: Name,
+    fd: OpenFd,
+}
+
+impl Candidate {
+    fn claim(name: Name) -> Option<Self> {
+        let fd = open_file(name, 0).ok()?;
+        fd.try_flock(libc::LOCK_EX).ok()?;
+        // The directory is sticky.
+        [0, fd.status().ok()?.st_uid]
+            .contains(&effective_user())
+            .then_some(Self { name, fd })
+    }
+
+    fn remove(self) {
+        let _ = file::unlink(&path_of(self.name));
+    }
+
+    /// Hands the candidate back unless all its owners were processes that no longer exist.
+    fn remove_if_deserted(self) -> Option<Self> {
+        let has_ended = |slot| {
+            peek(*self.fd, OWNERS + slot).is_some_and(|owner: Owner| match owner.kind {
+                OwnerKind::Vacant => true,
+                OwnerKind::Description => false,
+                OwnerKind::Process | OwnerKind::Handle => !task_exists(owner.pid),
+            })
+        };
+        let word = |offset| read_words(*self.fd, offset).map(|[word]| word);
+        let is_deserted = word(header::VERSION) == Some(format::VERSION)
+            && word(JOURNAL_LENGTH as usize * CELL_BYTES) == Some(format::journal_word(0))
+            && peek(*self.fd, STATE)
+                .is_some_and(|state: State| (0..state.owners.min(MAX_OWNERS)).all(has_ended));
+        if is_deserted {
+            self.remove();
+            return None;
+        }
+        Some(self)
+    }
+
+    fn is_due(&self) -> bool {
+        read_words(*self.fd, header::SWEPT_AT).is_none_or(|[at]| {
+            at == 0 || Now::read().milliseconds().wrapping_sub(at as u32) > RESPITE
+        })
+    }
+}
+
+/// Reads a cell without mapping the table or taking its guard.
+pub(super) fn peek<R: Record>(fd: Fd, index: u32) -> Option<R> {
+    format::unseal(index, read_words(fd, index as usize * CELL_BYTES)?).map(R::decode)
+}
+
+fn read_words<const N: usize>(fd: Fd, offset: usize) -> Option<[u64; N]> {
+    let mut words = [[0; 8]; N];
+    let length = fd.read_at(offset, words.as_flattened_mut()).ok()?;
+    (length == 8 * N).then(|| words.map(u64::from_le_bytes))
+}

@@ -1,0 +1,183 @@
+//! The trees and the journal, against a byte-by-byte model.
+
+use super::ledger::{Backing, Cells, Ledger};
+use super::{FIRST_CAPACITY, SMALLEST_BYTES};
+use crate::sys::Result;
+use crate::sys::memory::Pages;
+use core::cell::Cell;
+use core::sync::atomic::Ordering::Relaxed;
+use rsync_posix_formats::record::{
+    MAGIC, Mode, NODES, Node, Owner, OwnerKind, Snapshot, Span, State, VERSION,
+};
+
+const BYTES: usize = 200;
+type Model = [Option<Mode>; BYTES];
+
+thread_local! {
+    static STORES_LEFT: Cell<u64> = const { Cell::new(u64::MAX) };
+}
+
+/// Once the stores that a test allows have been made, no more reach the table.
+pub fn has_been_killed() -> bool {
+    STORES_LEFT.replace(STORES_LEFT.get().saturating_sub(1)) == 0
+}
+
+struct Memory(Pages);
+
+impl Backing for Memory {
+    fn reserve(&self, _: u32, _: u32) -> Result {
+        Ok(())
+    }
+}
+
+impl Memory {
+    fn new() -> Self {
+        let memory = Self(Pages::private(size_of::<Cells>()).unwrap());
+        memory.cells()[0][0].store(MAGIC, Relaxed);
+        memory.cells()[0][1].store(VERSION, Relaxed);
+        Ledger::format(
+            memory.cells(),
+            State {
+                capacity: FIRST_CAPACITY,
+                ..State::default()
+            },
+        );
+        let mut ledger = memory.ledger();
+        ledger
+            .add_owner(&mut Owner {
+                kind: OwnerKind::Handle,
+                ..Owner::default()
+            })
+            .unwrap();
+        ledger.commit().unwrap();
+        memory
+    }
+
+    fn cells(&self) -> &Cells {
+        // SAFETY: zeroed pages of this size.
+        unsafe { &*(self.0.start() as *const Cells) }
+    }
+
+    fn ledger(&self) -> Ledger<'_> {
+        Ledger::open(self.cells(), self).unwrap()
+    }
+
+    fn assign(&self, span: Span, mode: Option<Mode>) -> Result {
+        let mut ledger = Ledger::open(self.cells(), self)?;
+        let mut owner = ledger.owner(0)?;
+        ledger.assign(&mut owner.roots, span, mode)?;
+        ledger.set_owner(0, owner)?;
+        ledger.commit()
+    }
+
+    /// What a reader outside sees, who rolls nothing back.
+    fn ranges(&self) -> Vec<(Mode, Span)> {
+        // SAFETY: part of the pages, which nobody writes to meanwhile.
+        let bytes =
+            unsafe { core::slice::from_raw_parts(self.0.start() as *const u8, 2 * SMALLEST_BYTES) };
+        let mut ranges = Vec::new();
+        Snapshot::new(bytes)
+            .unwrap()
+            .for_each_held(|held| ranges.push((held.mode, held.span)))
+            .unwrap();
+        ranges
+    }
+
+    /// Every node is in exactly one tree, held or discarded.
+    fn check_nodes(&self) {
+        let ledger = self.ledger();
+        let read = |index| ledger.read::<Node>(index).unwrap();
+        let mut found = Vec::from(ledger.owner(0).unwrap().roots);
+        let mut discarded = ledger.state.discarded;
+        while discarded != 0 {
+            found.push(discarded);
+            discarded = read(discarded).span.first as u32;
+        }
+        found.retain(|&index| index != 0);
+        let mut next = 0;
+        while let Some(&index) = found.get(next) {
+            found.extend(read(index).children.into_iter().filter(|&child| child != 0));
+            next += 1;
+        }
+        found.sort_unstable();
+        assert!(found.into_iter().eq(NODES..NODES + ledger.state.nodes));
+    }
+}
+
+fn ranges_of(model: &Model) -> Vec<(Mode, Span)> {
+    let mut first = 0;
+    let mut ranges = Vec::new();
+    for run in model.chunk_by(PartialEq::eq) {
+        let span = Span::new(first, first + run.len() as u64 - 1);
+        ranges.extend(run[0].map(|mode| (mode, span)));
+        first = span.last + 1;
+    }
+    ranges.sort_by_key(|&(mode, _)| mode as u8);
+    ranges
+}
+
+fn random_change(seed: &mut u64) -> (Span, Option<Mode>) {
+    let mut below = |bound: u64| {
+        *seed = seed.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
+        (*seed >> 33) % bound
+    };
+    let (first, longest) = (below(BYTES as u64), if below(30) == 0 { 100 } else { 3 });
+    let last = (first + below(longest)).min(BYTES as u64 - 1);
+    (
+        Span::new(first, last),
+        [None, Some(Mode::Read), Some(Mode::Write)][below(3) as usize],
+    )
+}
+
+#[test]
+fn ranges_follow_the_model() {
+    let (memory, mut model, mut seed) = (Memory::new(), [None; BYTES], 1);
+    for _ in 0..3000 {
+        let (span, mode) = random_change(&mut seed);
+        memory.assign(span, mode).unwrap();
+        model[span.first as usize..=span.last as usize].fill(mode);
+        let expected = ranges_of(&model);
+        assert_eq!(memory.ranges(), expected);
+        memory.check_nodes();
+
+        let (asked, _) = random_change(&mut seed);
+        let ledger = memory.ledger();
+        let writes = ledger.owner(0).unwrap().roots[Mode::Write as usize];
+        let lowest = expected
+            .iter()
+            .find(|(mode, span)| *mode == Mode::Write && span.overlaps(asked));
+        assert_eq!(
+            ledger.lowest_overlap(writes, asked),
+            Ok(lowest.map(|&(_, span)| span))
+        );
+    }
+}
+
+#[test]
+fn a_kill_before_any_store_leaves_the_old_ranges() {
+    let (memory, mut model, mut seed) = (Memory::new(), [None; BYTES], 2);
+    for _ in 0..120 {
+        let (span, mode) = random_change(&mut seed);
+        let before = ranges_of(&model);
+        model[span.first as usize..=span.last as usize].fill(mode);
+        for stores in 0.. {
+            STORES_LEFT.set(stores);
+            let _ = memory.assign(span, mode);
+            if STORES_LEFT.get() > 0 {
+                break;
+            }
+            // The one who rolls back is killed too.
+            STORES_LEFT.set(stores / 3);
+            let _ = Ledger::open(memory.cells(), &memory);
+            STORES_LEFT.set(u64::MAX);
+            let seen = memory.ranges();
+            memory.check_nodes();
+            assert_eq!(memory.ranges(), seen);
+            if seen != before {
+                break;
+            }
+        }
+        STORES_LEFT.set(u64::MAX);
+        assert_eq!(memory.ranges(), ranges_of(&model));
+    }
+}

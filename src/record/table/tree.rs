@@ -1,0 +1,275 @@
+//! One owner's ranges: a treap for each mode.
+//!
+//! A node's rank is a hash of its cell number. An update rewrites a few nodes on average, and
+//! discards any number of ranges as whole subtrees, so it always fits in the journal.
+
+use super::DAMAGED;
+use super::ledger::Ledger;
+use crate::sys::{Errno, Result};
+use rsync_posix_formats::record::{
+    CELLS_PER_PAGE, JOURNAL, MAX_DEPTH, MAX_RANGES, Mode, NODES, Node, OWNERS, Span,
+};
+
+const LOW: usize = 0;
+const HIGH: usize = 1;
+
+pub const FIRST_CAPACITY: u32 = CELLS_PER_PAGE;
+
+#[inline]
+fn rank(index: u32) -> u64 {
+    let mixed = u64::from(index).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    (mixed ^ mixed >> 32).wrapping_mul(0xd6e8_feb8_6659_fd93)
+}
+
+/// The side of `node` on which `span` lies, unless they overlap.
+#[inline(always)]
+fn side_of(span: Span, node: &Node) -> Option<usize> {
+    (!span.overlaps(node.span)).then_some(usize::from(span.first > node.span.last))
+}
+
+#[inline(always)]
+fn widen(hull: &mut Option<Span>, span: Span) {
+    let old = hull.unwrap_or(span);
+    *hull = Some(Span::new(
+        old.first.min(span.first),
+        old.last.max(span.last),
+    ));
+}
+
+impl Ledger<'_> {
+    /// The lowest range of a tree that overlaps `span`.
+    #[inline]
+    pub fn lowest_overlap(&self, mut index: u32, span: Span) -> Result<Option<Span>> {
+        let (mut lowest, mut depth) = (None, 0);
+        while index != 0 {
+            let node = self.node(index, depth)?;
+            let side = side_of(span, &node);
+            if side.is_none() {
+                lowest = Some(node.span);
+                if node.span.first <= span.first {
+                    break;
+                }
+            }
+            index = node.children[side.unwrap_or(LOW)];
+            depth += 1;
+        }
+        Ok(lowest)
+    }
+
+    /// Makes `span` held in `mode`, or not held, splitting and merging ranges as POSIX says.
+    /// Returns whether any byte lost a write lock or was unlocked.
+    #[inline(always)]
+    pub fn assign(&mut self, roots: &mut [u32; 2], span: Span, mode: Option<Mode>) -> Result<bool> {
+        let mut weakened = false;
+        for other in [Mode::Read, Mode::Write] {
+            let root = &mut roots[other as usize];
+            if *root != 0 && Some(other) != mode {
+                let mut removed = None;
+                *root = self.cut(*root, span, &mut removed)?;
+                if let Some(removed) = removed {
+                    weakened |= mode != Some(Mode::Write);
+                    if !span.covers(removed) {
+                        for remnant in removed.without(span) {
+                            *root = self.add(*root, remnant)?;
+                        }
+                    }
+                }
+            }
+        }
+        if let Some(mode) = mode {
+            let root = &mut roots[mode as usize];
+            let mut merged = Some(span);
+            if *root != 0 {
+                let touching = Span::new(span.first.saturating_sub(1), span.last.saturating_add(1));
+                *root = self.cut(*root, touching, &mut merged)?;
+            }
+            *root = self.add(*root, merged.unwrap_or(span))?;
+        }
+        Ok(weakened)
+    }
+
+    /// Puts a whole tree aside. `allocate` takes it apart as nodes are needed.
+    pub fn discard_tree(&mut self, root: u32) -> Result {
+        match root {
+            0 => Ok(()),
+            _ => self.discard(root, self.node(root, 0)?.children),
+        }
+    }
+
+    #[inline(always)]
+    fn discard(&mut self, index: u32, children: [u32; 2]) -> Result {
+        let span = Span::new(self.state.discarded.into(), 0);
+        self.state.discarded = index;
+        self.write(index, Node { span, children })
+    }
+
+    #[inline(always)]
+    fn allocate(&mut self) -> Result<u32> {
+        let index = self.state.discarded;
+        if index == 0 {
+            return self.allocate_fresh();
+        }
+        let node = self.node(index, 0)?;
+        self.state.discarded = node.span.first as u32;
+        if node.children != [0, 0] {
+            self.discard_tree(node.children[LOW])?;
+            self.discard_tree(node.children[HIGH])?;
+        }
+        Ok(index)
+    }
+
+    #[cold]
+    fn allocate_fresh(&mut self) -> Result<u32> {
+        let capacity = self.state.capacity;
+        if self.state.nodes == capacity {
+            let more = (capacity / 2)
+                .next_multiple_of(CELLS_PER_PAGE)
+                .min(MAX_RANGES - capacity);
+            if more == 0 {
+                return Err(Errno::ENOLCK);
+            }
+            if capacity == FIRST_CAPACITY {
+                // Deeper trees need more than the journal's first page.
+                self.backing.reserve(JOURNAL, OWNERS - JOURNAL)?;
+            }
+            self.backing.reserve(NODES + capacity, more)?;
+            self.state.capacity += more;
+        }
+        self.state.nodes += 1;
+        Ok(NODES + self.state.nodes - 1)
+    }
+
+    #[inline(always)]
+    fn node(&self, index: u32, depth: u32) -> Result<Node> {
+        if index < NODES || depth > MAX_DEPTH {
+            return Err(DAMAGED);
+        }
+        self.read(index)
+    }
+
+    #[inline(always)]
+    fn relink(&mut self, index: u32, mut node: Node, side: usize, child: u32) -> Result<u32> {
+        if node.children[side] != child {
+            node.children[side] = child;
+            self.write(index, node)?;
+        }
+        Ok(index)
+    }
+
+    /// Follows `turn` down from `root` until it says stop, and puts what `replace` makes of the
+    /// subtree there in its place. Returns the new root.
+    #[inline(always)]
+    fn replace_subtree(
+        &mut self,
+        root: u32,
+        turn: impl Fn(u32, &Node) -> Option<usize>,
+        replace: impl FnOnce(&mut Self, Option<(u32, Node)>) -> Result<u32>,
+    ) -> Result<u32> {
+        let (mut index, mut parent, mut found, mut depth) = (root, None, None, 0);
+        while index != 0 {
+            let node = self.node(index, depth)?;
+            let Some(side) = turn(index, &node) else {
+                found = Some((index, node));
+                break;
+            };
+            parent = Some((index, side));
+            index = node.children[side];
+            depth += 1;
+        }
+        let subtree = replace(self, found)?;
+        let Some((parent, side)) = parent else {
+            return Ok(subtree);
+        };
+        if subtree != index {
+            self.relink(parent, self.read(parent)?, side, subtree)?;
+        }
+        Ok(root)
+    }
+
+    /// Removes every range that overlaps `span`, and widens `removed` to cover them.
+    #[inline(always)]
+    fn cut(&mut self, root: u32, span: Span, removed: &mut Option<Span>) -> Result<u32> {
+        let remove = |ledger: &mut Self, found: Option<(u32, Node)>| {
+            let Some((index, node)) = found else {
+                return Ok(0);
+            };
+            widen(removed, node.span);
+            ledger.discard(index, [0, 0])?;
+            let [mut low, mut high] = node.children;
+            if low != 0 && span.first < node.span.first {
+                low = ledger.trim(low, span, LOW, removed, 0)?;
+            }
+            if high != 0 && span.last > node.span.last {
+                high = ledger.trim(high, span, HIGH, removed, 0)?;
+            }
+            if low == 0 || high == 0 {
+                Ok(low | high)
+            } else {
+                ledger.join([low, high], 0)
+            }
+        };
+        self.replace_subtree(root, |_, node| side_of(span, node), remove)
+    }
+
+    /// `cut` for a tree in which nothing survives except on the `kept` side of `span`.
+    fn trim(
+        &mut self,
+        index: u32,
+        span: Span,
+        kept: usize,
+        removed: &mut Option<Span>,
+        depth: u32,
+    ) -> Result<u32> {
+        if index == 0 {
+            return Ok(0);
+        }
+        let node = self.node(index, depth)?;
+        let inner = node.children[1 - kept];
+        if span.overlaps(node.span) {
+            widen(removed, node.span);
+            self.discard(index, [inner, 0])?;
+            self.trim(node.children[kept], span, kept, removed, depth + 1)
+        } else {
+            let inner = self.trim(inner, span, kept, removed, depth + 1)?;
+            self.relink(index, node, 1 - kept, inner)
+        }
+    }
+
+    fn join(&mut self, mut trees: [u32; 2], depth: u32) -> Result<u32> {
+        if trees.contains(&0) {
+            return Ok(trees[LOW] | trees[HIGH]);
+        }
+        let top = usize::from(rank(trees[HIGH]) > rank(trees[LOW]));
+        let (index, node) = (trees[top], self.node(trees[top], depth)?);
+        trees[top] = node.children[1 - top];
+        let inner = self.join(trees, depth + 1)?;
+        self.relink(index, node, 1 - top, inner)
+    }
+
+    /// Adds a range that overlaps none in the tree.
+    #[inline(always)]
+    fn add(&mut self, root: u32, span: Span) -> Result<u32> {
+        let new = self.allocate()?;
+        let turn = |index, node: &Node| {
+            (rank(index) > rank(new)).then_some(usize::from(span.first > node.span.last))
+        };
+        self.replace_subtree(root, turn, |ledger, found| {
+            let children = match found {
+                Some((index, _)) => ledger.split(index, span, 0)?,
+                None => [0, 0],
+            };
+            ledger.write(new, Node { span, children }).map(|()| new)
+        })
+    }
+
+    fn split(&mut self, index: u32, at: Span, depth: u32) -> Result<[u32; 2]> {
+        if index == 0 {
+            return Ok([0, 0]);
+        }
+        let node = self.node(index, depth)?;
+        let side = side_of(at, &node).ok_or(DAMAGED)?;
+        let mut halves = self.split(node.children[side], at, depth + 1)?;
+        halves[1 - side] = self.relink(index, node, side, halves[1 - side])?;
+        Ok(halves)
+    }
+}

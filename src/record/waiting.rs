@@ -1,0 +1,142 @@
+//! Waiting for a range.
+//!
+//! An unlock rings the table's bell. A holder that closes the file or dies tells nobody, so a waiter
+//! also wakes every few milliseconds to see whether the holder's token is still there.
+
+use super::deadlock::Detector;
+use super::guard::Bell;
+use super::member::{Attempt, Member, Patient};
+use super::table::{self, Lock, Now, Place, STALLED};
+use crate::sys::atomic::AtomicU32;
+use crate::sys::clock::{MICROSECOND, MILLISECOND};
+use crate::sys::futex::{Queues, Scope, Wake};
+use crate::sys::{Errno, Result};
+use crate::wait::{Awaited, Deadline, linger};
+use crate::watch::{self, Kind};
+use core::cell::Cell;
+
+const SHORTEST_NAP: u64 = MILLISECOND;
+const LONGEST_NAP: u64 = 16 * MILLISECOND;
+/// Each look takes the guard, so a crowd looks less often.
+const NAP_PER_WAITER: u64 = 200 * MICROSECOND;
+const LONGEST_NAP_IN_A_CROWD: u64 = 200 * MILLISECOND;
+
+/// How long a call that is not meant to wait puts up with a stalled table.
+const LONGEST_STALL: u64 = 5000 * MILLISECOND;
+
+/// What differs between the waits of `fcntl` and of a handle.
+pub trait Sleeper {
+    /// Sleeps while `word` holds `expected`, for at most `nap` nanoseconds. An error ends the wait.
+    fn sleep(&self, word: &AtomicU32, expected: u32, queues: Queues, nap: u64) -> Result;
+
+    fn deadline(&self) -> &Deadline {
+        &Deadline::NEVER
+    }
+
+    /// Checks after a sleep that the member is still one.
+    fn confirm(&self, _member: &Member) -> Result {
+        Ok(())
+    }
+
+    /// Sleeps where there is no bell to wait for.
+    fn nap(&self, nanoseconds: u64) -> Result {
+        self.sleep(&AtomicU32::new(0), 0, Queues::ALL, nanoseconds)
+    }
+}
+
+impl Sleeper for Deadline {
+    fn sleep(&self, word: &AtomicU32, expected: u32, queues: Queues, nap: u64) -> Result {
+        match Deadline::sleep(self, word, expected, Scope::Shared, queues, Some(nap)) {
+            Wake::TimedOut => Err(Errno::ETIMEDOUT),
+            _ if self.has_passed() => Err(Errno::ETIMEDOUT),
+            _ => Ok(()),
+        }
+    }
+
+    fn deadline(&self) -> &Deadline {
+        self
+    }
+}
+
+/// Waits until `wanted` is granted. After an error the caller leaves the queue at `place`.
+#[cold]
+pub fn acquire(
+    member: &Member,
+    wanted: Lock,
+    place: &Cell<Place>,
+    sleeper: &impl Sleeper,
+) -> Result {
+    watch::begin_wait(
+        Kind::RecordLock,
+        member.table.address(),
+        sleeper.deadline().is_set(),
+    );
+    let result = wait_for_turn(member, wanted, place, sleeper);
+    watch::end_wait();
+    result.inspect(|()| member.note_grant(!sleeper.deadline().is_set()))
+}
+
+fn wait_for_turn(
+    member: &Member,
+    wanted: Lock,
+    place: &Cell<Place>,
+    sleeper: &impl Sleeper,
+) -> Result {
+    let (deadline, table) = (sleeper.deadline(), &member.table);
+    let timed = deadline.is_set();
+    let mut detector = Detector::default();
+    let mut nap = SHORTEST_NAP;
+    loop {
+        let patient = Patient {
+            place: place.get(),
+            timed,
+            thorough: nap > SHORTEST_NAP,
+        };
+        let Attempt::Queued {
+            place: now_at,
+            rings,
+            crowd,
+        } = member.attempt(wanted, true, Some(patient), true)?
+        else {
+            return Ok(());
+        };
+        place.set(now_at);
+        // A timed wait ends by itself, so it is no part of a deadlock.
+        if !timed && detector.has_confirmed_cycle(table, now_at) {
+            return Err(Errno::EDEADLK);
+        }
+        let has_rung = || table.bell().rings() != rings;
+        if nap > SHORTEST_NAP || !linger(table.address(), Awaited::Event, deadline, has_rung) {
+            let limit = (nap + u64::from(crowd - 1) * NAP_PER_WAITER).min(LONGEST_NAP_IN_A_CROWD);
+            sleeper.sleep(&table.bell().0, rings, Bell::queue(now_at.slot), limit)?;
+        }
+        nap = (2 * nap).min(LONGEST_NAP);
+        sleeper.confirm(member)?;
+    }
+}
+
+/// Paces the repeats of a call that found the table stalled or had to join again.
+#[derive(Default)]
+pub struct Retries {
+    count: u32,
+    first_at: u64,
+}
+
+impl Retries {
+    /// Pauses for a random and growing time, so that rivals fall out of step. Unless the call is
+    /// `persistent`, it ends with `STALLED` after a few seconds.
+    #[cold]
+    pub fn pause(&mut self, sleeper: &impl Sleeper, persistent: bool) -> Result {
+        self.count = self.count.saturating_add(1);
+        let now = Now::read().nanoseconds;
+        if self.count == 1 {
+            self.first_at = now;
+            return Ok(());
+        }
+        if !persistent && now - self.first_at > LONGEST_STALL {
+            return Err(STALLED);
+        }
+        let longest = (MICROSECOND << (4 + self.count.min(16))).min(LONGEST_NAP);
+        sleeper.nap(longest / 4 + table::scattered() % longest)
+    }
+}

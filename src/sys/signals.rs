@@ -1,0 +1,109 @@
+//! Signal masks, and the identities that signals are sent to.
+
+use super::clock::to_timespec;
+use super::syscall::syscall;
+use super::{Errno, Result};
+use core::ffi::c_int;
+use core::time::Duration;
+
+const MASK_BYTES: usize = size_of::<u64>();
+
+const fn bit(signal: c_int) -> u64 {
+    1 << (signal - 1)
+}
+
+/// Faults, which kill when they are blocked, and glibc's signals for cancellation and `setuid`.
+const NEVER_BLOCKED: u64 = bit(libc::SIGBUS)
+    | bit(libc::SIGSEGV)
+    | bit(libc::SIGSYS)
+    | bit(libc::SIGTRAP)
+    | bit(32)
+    | bit(33);
+
+/// The signal mask that the calling thread had before [`Mask::block_all`].
+#[derive(Clone, Copy)]
+pub struct Mask(u64);
+
+impl Mask {
+    pub fn block_all() -> Self {
+        Self::change(!NEVER_BLOCKED)
+    }
+
+    pub fn restore(self) {
+        Self::change(self.0);
+    }
+
+    fn change(new: u64) -> Self {
+        let mut old = 0_u64;
+        let how = libc::SIG_SETMASK as usize;
+        let arguments = [
+            how,
+            &raw const new as usize,
+            &raw mut old as usize,
+            MASK_BYTES,
+        ];
+        // SAFETY: both masks have the size given.
+        let _ = unsafe { syscall(libc::SYS_rt_sigprocmask, arguments) };
+        Self(old)
+    }
+
+    /// Lets pending signals through this mask for a moment. `EINTR` if that ran a handler which
+    /// was installed without `SA_RESTART`.
+    pub fn deliver_pending(self) -> Result {
+        let mut pending = 0_u64;
+        // SAFETY: the mask has the size given.
+        unsafe {
+            syscall(
+                libc::SYS_rt_sigpending,
+                [&raw mut pending as usize, MASK_BYTES],
+            )
+        }?;
+        let due = pending & !self.0;
+        if due == 0 {
+            return Ok(());
+        }
+        // Asked first, because delivery can reset the action.
+        let interrupts = (1..=64).any(|signal| due & bit(signal) != 0 && interrupts(signal));
+        let mut no_time = to_timespec(Duration::ZERO);
+        let arguments = [
+            0,
+            0,
+            &raw mut no_time as usize,
+            &raw const self.0 as usize,
+            MASK_BYTES,
+        ];
+        // SAFETY: the time is writable and the mask has the size given.
+        match unsafe { syscall(libc::SYS_ppoll, arguments) } {
+            Err(Errno::EINTR) if interrupts => Err(Errno::EINTR),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn interrupts(signal: c_int) -> bool {
+    let mut action = [0_usize; 4];
+    let arguments = [signal as usize, 0, &raw mut action as usize, MASK_BYTES];
+    // SAFETY: the kernel's `struct sigaction` is four words.
+    let _ = unsafe { syscall(libc::SYS_rt_sigaction, arguments) };
+    let [handler, flags, ..] = action;
+    ![libc::SIG_DFL, libc::SIG_IGN].contains(&handler) && flags & libc::SA_RESTART as usize == 0
+}
+
+/// Runs `body` with signals blocked.
+pub fn undisturbed<R>(body: impl FnOnce() -> R) -> R {
+    let mask = Mask::block_all();
+    let result = body();
+    mask.restore();
+    result
+}
+
+pub fn effective_user() -> u32 {
+    // SAFETY: no arguments.
+    unsafe { syscall(libc::SYS_geteuid, []) }.map_or(u32::MAX, |user| user as u32)
+}
+
+/// Whether some thread or process has this id. One that has ended but not been reaped counts.
+pub fn task_exists(id: u32) -> bool {
+    // SAFETY: no pointers, and signal 0 is not sent.
+    (id as c_int) > 0 && unsafe { syscall(libc::SYS_kill, [id as usize, 0]) } != Err(Errno::ESRCH)
+}
