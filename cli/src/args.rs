@@ -8,6 +8,7 @@ use clap_complete::Shell;
 use rsync_posix_detect::Pid;
 use rsync_posix_formats::watch::Mode;
 
+use crate::failure::Failure;
 use crate::output::{Destination, Format};
 
 pub enum Request {
@@ -130,7 +131,15 @@ pub fn command() -> Command {
 }
 
 pub fn parse() -> Request {
-    let matches = command().get_matches();
+    let matches = command().try_get_matches().unwrap_or_else(|error| {
+        let _ = error.print();
+        // clap's own status, 2, would pass for the program's.
+        std::process::exit(if error.use_stderr() {
+            Failure::OWN.into()
+        } else {
+            0
+        })
+    });
     let (name, matches) = matches.subcommand().expect("a subcommand is required");
     let pid = || value(matches, "pid").expect("it is required");
     let watch = |mode| {

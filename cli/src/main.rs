@@ -29,13 +29,10 @@ fn main() -> ExitCode {
         Request::Snapshot(pid, destination) => snapshot::run(pid, &destination),
         Request::List(destination) => list::run(&destination),
         Request::Completions(shell) => {
-            clap_complete::generate(
-                shell,
-                &mut args::command(),
-                "syncscope",
-                &mut std::io::stdout(),
-            );
-            Ok(0)
+            // clap would panic at a closed pipe.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut args::command(), "syncscope", &mut script);
+            output::print(&script).map(|()| 0)
         }
     };
     ExitCode::from(outcome.unwrap_or_else(|failure| {

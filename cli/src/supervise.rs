@@ -1,5 +1,6 @@
 //! `run`, `check` and `profile`.
 
+use std::io::Write;
 use std::os::fd::AsFd;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
@@ -24,6 +25,8 @@ struct Supervisor {
     listener: Listener,
     signals: Signals,
     child: Child,
+    /// Otherwise warnings wait for the report, which a hung program may put off for long.
+    warns_at_once: bool,
 }
 
 pub fn run(options: &WatchOptions) -> Result<u8> {
@@ -37,6 +40,7 @@ pub fn run(options: &WatchOptions) -> Result<u8> {
         listener,
         signals,
         child,
+        warns_at_once: outputs.is_text_on_a_stream(),
     };
 
     let words = options
@@ -72,7 +76,7 @@ pub fn run(options: &WatchOptions) -> Result<u8> {
     let report = watched.finish();
     outputs.write(&report)?;
     Ok(match status.signal() {
-        _ if !report.findings.is_empty() => FINDINGS_STATUS,
+        _ if report.errors().next().is_some() => FINDINGS_STATUS,
         Some(signal) => launch::die_of(signal),
         None => status.code().unwrap_or(0) as u8,
     })
@@ -100,6 +104,11 @@ impl Supervisor {
                 if watched.find_deadlock() {
                     return None;
                 }
+                if self.warns_at_once {
+                    for warning in watched.take_warnings() {
+                        let _ = std::io::stderr().write_all(format!("{warning}\n").as_bytes());
+                    }
+                }
                 next_look = Instant::now() + Detector::INTERVAL;
             }
         }
@@ -116,8 +125,7 @@ impl Supervisor {
 
     fn keep(&mut self, report: &Report) {
         let deadlock = report
-            .findings
-            .iter()
+            .errors()
             .find(|finding| finding.fault.class() == "deadlock");
         let pid = deadlock
             .and_then(|it| it.stories.first()?.thread.pid)

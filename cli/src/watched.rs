@@ -44,7 +44,7 @@ pub struct Watched {
     symbols: Files,
     suppressions: Suppressions,
     /// The faults reported so far, so that each of a hundred workers does not repeat them.
-    seen: HashSet<(Fault, Vec<Vec<Frame>>)>,
+    seen: HashSet<(Fault, bool, Vec<Vec<Frame>>)>,
     report: Report,
     pub has_had_processes: bool,
 }
@@ -123,9 +123,13 @@ impl Watched {
             let gap = "a process's memory may not be read, so a deadlock in it would go unnoticed";
             self.report.gaps.insert(gap.into(), 1);
         }
-        let earlier = self.report.findings.len();
+        let earlier = self.report.errors().count();
         findings.into_iter().for_each(|finding| self.add(finding));
-        self.report.findings.len() > earlier
+        self.report.errors().count() > earlier
+    }
+
+    pub fn take_warnings(&mut self) -> impl Iterator<Item = Finding> {
+        self.report.findings.extract_if(.., |it| it.is_warning)
     }
 
     /// The report so far, with the profile of the processes that still run.
@@ -182,7 +186,7 @@ impl Watched {
         let steps = finding.stories.iter().flat_map(|story| &story.steps);
         let mut stacks: Vec<Vec<Frame>> = steps.map(|step| step.stack.clone()).collect();
         stacks.sort_by_key(|stack| stack.iter().map(|frame| frame.offset).collect::<Vec<_>>());
-        let key = (finding.fault, stacks);
+        let key = (finding.fault, finding.is_warning, stacks);
         if self.suppressions.silences(&finding) {
             self.report.suppressed += 1;
         } else if self.seen.insert(key) {

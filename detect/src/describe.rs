@@ -1,12 +1,12 @@
 //! Puts names on what a survey has seen.
 
-use rsync_posix_formats::watch::{Claim, Kind};
+use rsync_posix_formats::watch::{Claim, Kind, Waiting};
 
-pub use crate::detector::Deadlock;
 use crate::naming::{Namer, Symbols};
 use crate::process::{Place, Process};
 use crate::report::{Action, Fault, Finding, Lock, Step, Story, Thread};
 use crate::survey::{Holder, Standing, Survey};
+pub use crate::suspects::Deadlock;
 use crate::{Pid, Recording, procfs};
 
 pub struct Describer<'a> {
@@ -32,10 +32,17 @@ impl Describer<'_> {
             _ if count == 1 => "the only thread is blocked, and nothing can wake it".into(),
             _ => format!("all {count} threads are blocked, and nothing can wake them"),
         };
-        let notes = self.bystanders(&members).into_iter().collect();
+        let is_warning = deadlock.is_warning();
+        let doubt = "this is no deadlock if the default mutex serves as a semaphore, and another thread will unlock it";
+        let mut notes = Vec::from_iter(self.bystanders(&members));
+        notes.extend(is_warning.then(|| doubt.into()));
         Finding {
             fault: deadlock.fault,
-            summary: format!("deadlock: {summary}"),
+            is_warning,
+            summary: format!(
+                "{}deadlock: {summary}",
+                if is_warning { "probable " } else { "" }
+            ),
             stories,
             notes,
         }
@@ -68,7 +75,7 @@ impl Describer<'_> {
                 continue;
             };
             let place = process.place_of(wait.address);
-            let lock = self.awaited_lock(&process, tid);
+            let lock = self.awaited_lock(&process, tid, wait);
             let mut holders = Vec::new();
             for holder in self.survey.holders(&process, tid) {
                 let thread = self.thread(holder.pid, holder.tid, holder.standing == Standing::Gone);
@@ -109,8 +116,7 @@ impl Describer<'_> {
     }
 
     /// Of a shared lock, only the process that initialised it knows the origin.
-    fn awaited_lock(&self, process: &Process, tid: Pid) -> Lock {
-        let wait = &process.waits[&tid];
+    fn awaited_lock(&self, process: &Process, tid: Pid, wait: &Waiting) -> Lock {
         let mut lock = Namer::live(self.symbols, process).lock(wait.kind, wait.address, None);
         if wait.kind == Kind::RecordLock {
             return self

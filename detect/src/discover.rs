@@ -1,11 +1,11 @@
 //! Finds, in the memory of a process, what it has not been asked to tell.
 
-use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
+use std::fs;
 use std::path::{Path, PathBuf};
 
 use rsync_posix_formats::watch::{Region, Wait, Waiting};
 
+use crate::memory::Memory;
 use crate::naming::Module;
 use crate::procfs::{self, Mapping};
 use crate::{Pid, Recording};
@@ -14,16 +14,8 @@ const PAGE: u64 = 4096;
 /// The most thread-local storage that may lie between a control block and our record.
 const SEARCH_LIMIT: u64 = 16 << 20;
 
-pub fn read_words<const N: usize>(memory: &File, address: u64) -> Option<[u64; N]> {
-    let mut words = [[0; 8]; N];
-    memory
-        .read_exact_at(words.as_flattened_mut(), address)
-        .ok()?;
-    Some(words.map(u64::from_ne_bytes))
-}
-
 /// Reads the wait records in the threads' local storage; `None` if no thread has ever waited.
-pub fn waits(memory: &File, maps: &[Mapping], threads: &[Pid]) -> Option<Vec<(Pid, Waiting)>> {
+pub fn waits(memory: &Memory, maps: &[Mapping], threads: &[Pid]) -> Option<Vec<(Pid, Waiting)>> {
     let blocks: Vec<(Pid, u64)> = threads
         .iter()
         .filter_map(|&tid| Some((tid, procfs::control_block(tid)?)))
@@ -40,16 +32,17 @@ pub fn waits(memory: &File, maps: &[Mapping], threads: &[Pid]) -> Option<Vec<(Pi
     })?;
     let read = |(tid, block): (Pid, u64)| {
         let address = block.checked_sub(distance)?;
-        let words =
-            read_words(memory, address).filter(|words| words[0] == Wait::seal_at(address))?;
+        let words = memory
+            .words(address)
+            .filter(|words| words[0] == Wait::seal_at(address))?;
         Some((tid, Wait::decode(words)?))
     };
     Some(blocks.into_iter().filter_map(read).collect())
 }
 
-fn find_seal(memory: &File, floor: u64, block: u64) -> Option<u64> {
+fn find_seal(memory: &Memory, floor: u64, block: u64) -> Option<u64> {
     (floor / PAGE..=block / PAGE).rev().find_map(|page| {
-        let words: [u64; PAGE as usize / 8] = read_words(memory, page * PAGE)?;
+        let words: [u64; PAGE as usize / 8] = memory.words(page * PAGE)?;
         let mut places = (page * PAGE..block).step_by(8).zip(words);
         places
             .find(|&(address, word)| word == Wait::seal_at(address))
@@ -59,7 +52,7 @@ fn find_seal(memory: &File, floor: u64, block: u64) -> Option<u64> {
 
 /// A copy of the region of a process that is being watched. A child of `fork` also has its
 /// parent's.
-pub fn recording(memory: &File, maps: &[Mapping], pid: Pid) -> Option<Recording> {
+pub fn recording(memory: &Memory, maps: &[Mapping], pid: Pid) -> Option<Recording> {
     let name = format!("/memfd:{}", Region::FILE_NAME.to_str().ok()?);
     maps.iter()
         .filter(|mapping| mapping.offset == 0 && mapping.path == Path::new(&name))
@@ -68,7 +61,7 @@ pub fn recording(memory: &File, maps: &[Mapping], pid: Pid) -> Option<Recording>
 }
 
 /// The ELF files that the process of thread `tid` has mapped.
-pub fn modules(memory: &File, maps: &[Mapping], tid: Pid) -> Vec<Module> {
+pub fn modules(memory: &Memory, maps: &[Mapping], tid: Pid) -> Vec<Module> {
     let root = (!procfs::shares_namespace(tid, "mnt")).then(|| format!("/proc/{tid}/root"));
     let executable = PathBuf::from(format!("/proc/{tid}/exe"));
     let module = |mapping: &Mapping| {
@@ -103,14 +96,14 @@ pub fn modules(memory: &File, maps: &[Mapping], tid: Pid) -> Vec<Module> {
 }
 
 /// The range of addresses, as the file has them, of the ELF image that begins at `start`.
-fn loaded_span(memory: &File, start: u64) -> Option<(u64, u64)> {
-    let header: [u64; 8] = read_words(memory, start)?;
+fn loaded_span(memory: &Memory, start: u64) -> Option<(u64, u64)> {
+    let header: [u64; 8] = memory.words(start)?;
     if !header[0].to_le_bytes().starts_with(b"\x7fELF\x02") {
         return None;
     }
     let (table, count) = (start.checked_add(header[4])?, u64::from(header[7] as u16));
     let segments = (0..count)
-        .map_while(|index| read_words::<7>(memory, table.checked_add(56 * index)?))
+        .map_while(|index| memory.words::<7>(table.checked_add(56 * index)?))
         .filter(|segment| segment[0] as u32 == libc::PT_LOAD)
         .map(|[_, _, address, _, _, size, _]| {
             (address / PAGE * PAGE, address.saturating_add(size))

@@ -153,7 +153,7 @@ impl<'a> Namer<'a> {
             }
             _ => format!("{}:{address:x}", self.pid().unwrap_or(0)),
         };
-        let origin = origin.or_else(|| Some(self.recording?.births.get(address)?.origin));
+        let origin = origin.or_else(|| Some(self.process?.birth(kind, address)?.origin));
         Lock {
             id,
             kind: kind.object(),

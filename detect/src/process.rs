@@ -1,16 +1,16 @@
 //! One look at one process.
 
 use std::cell::OnceCell;
-use std::collections::BTreeMap;
-use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
 use std::rc::Rc;
 
-use rsync_posix_formats::watch::{Kind, Thread, Waiting};
+use rsync_posix_formats::watch::objects::{self, MutexKind};
+use rsync_posix_formats::watch::{Birth, Kind, Thread, Waiting};
 
+use crate::memory::Memory;
 use crate::naming::Module;
 use crate::procfs::{self, FileId, FutexSleep, Mapping, Stat, Status};
+use crate::sorted::SortedMap;
 use crate::{Pid, Recording, discover};
 
 /// Names an object across processes, which may map it at different addresses.
@@ -24,13 +24,13 @@ pub struct Process {
     pub pid: Pid,
     /// The live threads, in order, without the library's own.
     pub threads: Vec<Pid>,
-    pub waits: BTreeMap<Pid, Waiting>,
+    pub waits: SortedMap<Pid, Waiting>,
     pub recording: Option<Rc<Recording>>,
     /// Whether the library has left any trace in it.
     pub has_records: bool,
     /// A thread through which to read: the leader may have ended.
     reader: Pid,
-    memory: File,
+    memory: Memory,
     maps: OnceCell<Vec<Mapping>>,
     modules: OnceCell<Vec<Module>>,
     control_blocks: OnceCell<Vec<(u64, Pid)>>,
@@ -46,28 +46,26 @@ impl Process {
         let mut process = Self {
             pid,
             threads,
-            waits: BTreeMap::new(),
+            waits: SortedMap::default(),
             has_records: recording.is_some(),
             recording,
             reader,
-            memory: File::open(format!("/proc/{reader}/mem"))?,
+            memory: Memory::open(pid, reader)?,
             maps: OnceCell::new(),
             modules: OnceCell::new(),
             control_blocks: OnceCell::new(),
             foreign_ids: OnceCell::new(),
         };
-        if let Some(recording) = &process.recording {
+        let waits = if let Some(recording) = &process.recording {
             let wait = |thread: &Thread| Some((thread.who.tid.get(), thread.wait.read()?));
-            process
-                .waits
-                .extend(recording.threads().iter().filter_map(wait));
+            recording.threads().iter().filter_map(wait).collect()
         } else {
             let waits = discover::waits(&process.memory, process.maps(), &process.threads);
             process.has_records = waits.is_some();
-            process.waits.extend(waits.unwrap_or_default());
             process.recording =
                 discover::recording(&process.memory, process.maps(), pid).map(Rc::new);
-        }
+            waits.unwrap_or_default()
+        };
         for ours in process
             .recording
             .iter()
@@ -75,9 +73,10 @@ impl Process {
         {
             process.threads.retain(|&tid| tid != ours.get());
         }
-        process
-            .waits
-            .retain(|tid, _| process.threads.binary_search(tid).is_ok());
+        process.waits = waits
+            .into_iter()
+            .filter(|&(tid, _)| process.has_thread(tid))
+            .collect();
         Ok(process)
     }
 
@@ -102,15 +101,15 @@ impl Process {
 
     pub fn read_u32(&self, address: u64) -> Option<u32> {
         let mut bytes = [0; 4];
-        self.memory.read_exact_at(&mut bytes, address).ok()?;
+        self.memory.read(&mut bytes, address)?;
         Some(u32::from_ne_bytes(bytes))
     }
 
     pub fn read_u64(&self, address: u64) -> Option<u64> {
-        discover::read_words(&self.memory, address).map(|[word]| word)
+        self.memory.words(address).map(|[word]| word)
     }
 
-    pub fn memory(&self) -> &File {
+    pub(crate) fn memory(&self) -> &Memory {
         &self.memory
     }
 
@@ -174,13 +173,39 @@ impl Process {
         }
     }
 
+    /// The kind of the mutex at `address`, if `kind` says that it is one.
+    pub fn mutex_kind(&self, kind: Kind, address: u64) -> Option<MutexKind> {
+        let field = || self.read_u32(address + objects::MUTEX_KIND);
+        (kind == Kind::Mutex).then(field)?.map(MutexKind)
+    }
+
+    /// What is recorded of the object at `address`, unless that was an earlier one: a `std::mutex`
+    /// comes and goes without a call.
+    pub fn birth(&self, kind: Kind, address: u64) -> Option<Birth> {
+        let birth = self.recording.as_ref()?.births.get(address)?;
+        let is_robust = || {
+            self.mutex_kind(kind, address)
+                .is_some_and(MutexKind::is_robust)
+        };
+        let stamp =
+            objects::stamp_offset(kind, is_robust).and_then(|at| self.read_u32(address + at));
+        stamp
+            .is_none_or(|stamp| stamp == birth.serial)
+            .then_some(birth)
+    }
+
     /// Whether a thread's recorded wait is real. It is not if the thread has been woken, is in a
     /// signal handler, or has left the wait by `longjmp`.
     pub fn is_in_wait(&self, tid: Pid) -> bool {
         self.waits.get(&tid).is_some_and(|wait| {
             let spins = matches!(wait.kind, Kind::Spinlock | Kind::Lock);
+            let library = self.module_at(wait.registers.pc);
+            let is_ours = |pc| library.is_none_or(|it| it.addresses.contains(&pc));
             (spins && Stat::of(tid).is_some_and(|stat| !stat.is_stopped()))
-                || FutexSleep::of(tid).is_some_and(|sleep| self.owner_of(sleep.word).is_none())
+                || FutexSleep::of(tid).map_or_else(
+                    || matches!(self.memory, Memory::Own(_)) && procfs::is_in_some_futex(tid),
+                    |sleep| is_ours(sleep.pc),
+                )
         })
     }
 

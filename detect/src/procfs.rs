@@ -139,22 +139,33 @@ pub fn shares_namespace(tid: Pid, kind: &str) -> bool {
 pub struct FutexSleep {
     pub word: u64,
     pub timed: bool,
+    /// Where the call was made.
+    pub pc: u64,
 }
 
 impl FutexSleep {
     pub fn of(tid: Pid) -> Option<Self> {
         let text = read(tid, "syscall")?;
-        let mut fields = text.split(' ');
+        let mut fields = text.trim_end().split(' ');
         let call: libc::c_long = fields.next()?.parse().ok()?;
         let mut arguments = fields.map(|field| u64::from_str_radix(field.get(2..)?, 16).ok());
         let sleep = Self {
             word: arguments.next()??,
             timed: arguments.nth(2)?? != 0,
+            pc: arguments.next_back()??,
         };
         let is_futex = call == libc::SYS_futex || call == libc::SYS_futex_waitv;
         // A stopped thread shows its call too, but may already have been woken.
         (is_futex && Stat::of(tid)?.is_asleep()).then_some(sleep)
     }
+}
+
+/// All that a process which has changed its user may learn of its threads' sleep.
+pub fn is_in_some_futex(tid: Pid) -> bool {
+    // A kernel without symbols gives 0 for every thread.
+    let is_futex =
+        |place: String| place == "0" || place.contains("futex") || place.contains("rt_mutex");
+    read(tid, "wchan").is_some_and(is_futex) && Stat::of(tid).is_some_and(|stat| stat.is_asleep())
 }
 
 /// An address inside a thread's control block: the head of the robust list that glibc registers.

@@ -4,13 +4,13 @@ use std::io;
 use std::ops::Deref;
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStringExt;
-use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::ptr::NonNull;
 
 use rsync_posix_formats::watch::{Region, Text};
 
 use crate::Pid;
+use crate::memory::Memory;
 use crate::naming::Module;
 
 /// A view of the region of one watched process.
@@ -40,7 +40,7 @@ impl Recording {
     }
 
     /// Copies what a deadlock report needs from the region at `address` in a process's `memory`.
-    pub fn copy(memory: &File, address: u64) -> io::Result<Self> {
+    pub(crate) fn copy(memory: &Memory, address: u64) -> io::Result<Self> {
         let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
         let copy = Self::mmap(libc::PROT_READ | libc::PROT_WRITE, flags, -1)?;
         let base = copy.region.addr().get();
@@ -53,7 +53,9 @@ impl Recording {
                     let start = copy.region.cast::<u8>().add(offset);
                     std::slice::from_raw_parts_mut(start.as_ptr(), extent.len())
                 };
-                memory.read_exact_at(bytes, address + offset as u64)?;
+                memory
+                    .read(bytes, address + offset as u64)
+                    .ok_or(io::ErrorKind::UnexpectedEof)?;
             }
         }
         copy.checked()

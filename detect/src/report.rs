@@ -41,6 +41,8 @@ impl Fault {
 #[derive(Clone, Debug)]
 pub struct Finding {
     pub fault: Fault,
+    /// It may be innocent, so it neither ends the program nor changes the exit status.
+    pub is_warning: bool,
     pub summary: String,
     pub stories: Vec<Story>,
     pub notes: Vec<String>,

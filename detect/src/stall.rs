@@ -41,7 +41,7 @@ pub fn is_stalled(process: &Process) -> bool {
     let joins = |tid| process.joined_by(tid).is_some();
     let is_private = |address| matches!(process.place_of(address), Place::Private { .. });
     waits_for_ever
-        && !process.waits.is_empty()
+        && process.waits.keys().next().is_some()
         && process
             .threads
             .iter()

@@ -1,14 +1,14 @@
 //! Who holds what threads wait for, across processes.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use rsync_posix_formats::watch::objects::{self, MutexKind, thread_in};
+use rsync_posix_formats::watch::objects::{self, thread_in};
 use rsync_posix_formats::watch::{Kind, Waiting};
 
 use crate::process::{Place, Process};
 use crate::procfs::{self, Stat, Status, is_thread_of};
+use crate::sorted::SortedMap;
 use crate::tables::Table;
 use crate::{Pid, Recording};
 
@@ -39,8 +39,8 @@ pub enum Standing {
 pub struct Survey<'a> {
     /// Of the watched processes, oldest first, also of some that have ended.
     pub recordings: &'a [Rc<Recording>],
-    processes: RefCell<BTreeMap<Pid, Option<Rc<Process>>>>,
-    tables: RefCell<BTreeMap<Place, Option<Rc<Table>>>>,
+    processes: RefCell<SortedMap<Pid, Option<Rc<Process>>>>,
+    tables: RefCell<SortedMap<Place, Option<Rc<Table>>>>,
 }
 
 impl<'a> Survey<'a> {
@@ -59,8 +59,7 @@ impl<'a> Survey<'a> {
         };
         self.processes
             .borrow_mut()
-            .entry(pid)
-            .or_insert_with(open)
+            .get_or_insert_with(pid, open)
             .clone()
     }
 
@@ -68,8 +67,7 @@ impl<'a> Survey<'a> {
         let read = || Table::mapped(process, address).map(Rc::new);
         self.tables
             .borrow_mut()
-            .entry(process.place_of(address))
-            .or_insert_with(read)
+            .get_or_insert_with(process.place_of(address), read)
             .clone()
     }
 
@@ -82,7 +80,6 @@ impl<'a> Survey<'a> {
                 procfs::ordered(recorded.chain(self.processes.borrow().keys().copied()))
             }
         };
-
         let uses = |process: Rc<Process>| {
             process
                 .addresses_of(place)
@@ -134,7 +131,7 @@ impl<'a> Survey<'a> {
             },
             kind => self.recorded_holders(place, kind),
         };
-        if !holders.is_empty() && self.is_handed_off(place) {
+        if !holders.is_empty() && self.is_handed_off(wait.kind, place) {
             holders
                 .iter_mut()
                 .for_each(|holder| holder.standing = Standing::Nominal);
@@ -215,7 +212,7 @@ impl<'a> Survey<'a> {
     fn queued_writers(&self, place: Place) -> Vec<Holder> {
         let mut writers = Vec::new();
         for (process, address) in self.users_of(place) {
-            for (&tid, wait) in &process.waits {
+            for (&tid, wait) in process.waits.iter() {
                 if wait.address == address && wait.kind == Kind::WriteLock {
                     let (pid, access) = (Some(process.pid), Kind::WriteLock);
                     writers.push(Holder {
@@ -230,19 +227,11 @@ impl<'a> Survey<'a> {
         writers
     }
 
-    fn is_handed_off(&self, place: Place) -> bool {
-        self.users_of(place).iter().any(|(process, address)| {
-            let birth = process
-                .recording
-                .as_ref()
-                .and_then(|it| it.births.get(*address));
-            birth.is_some_and(|birth| birth.handed_off)
-        })
+    fn is_handed_off(&self, kind: Kind, place: Place) -> bool {
+        let users = self.users_of(place);
+        let mut births = users
+            .iter()
+            .filter_map(|(process, address)| process.birth(kind, *address));
+        births.any(|birth| birth.handed_off)
     }
-}
-
-/// The kind of the mutex that `wait` is for, if it is for one.
-pub fn mutex_kind(process: &Process, wait: &Waiting) -> Option<MutexKind> {
-    let field = || process.read_u32(wait.address + objects::MUTEX_KIND);
-    (wait.kind == Kind::Mutex).then(field)?.map(MutexKind)
 }

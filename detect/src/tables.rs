@@ -1,7 +1,5 @@
 //! Record locks in shared-memory tables.
 
-use std::os::unix::fs::FileExt;
-
 use rsync_posix_formats::record::{self, Held, Problem, Snapshot, Span, Waiting};
 use rsync_posix_formats::watch::Kind;
 
@@ -17,7 +15,7 @@ pub struct Table {
     /// Of the locked file.
     pub path: String,
     pub held: Vec<Held>,
-
+    /// In no order; their tickets tell who came first.
     pub waiting: Vec<Waiting>,
 }
 
@@ -31,7 +29,6 @@ impl Table {
             let (mut held, mut waiting) = (Vec::new(), Vec::new());
             snapshot.for_each_held(|range| held.push(range))?;
             snapshot.for_each_waiting(|waiter| waiting.push(waiter))?;
-
             Ok(Self {
                 path,
                 held,
@@ -46,7 +43,7 @@ impl Table {
         let read = || {
             let mut bytes = vec![0; MAX_LENGTH];
             // The read stops where the file does.
-            let length = process.memory().read_at(&mut bytes, address).unwrap_or(0);
+            let length = process.memory().read_some(&mut bytes, address);
             bytes.truncate(length);
             bytes
         };

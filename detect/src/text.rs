@@ -90,9 +90,21 @@ impl Step {
     }
 }
 
+impl Finding {
+    pub fn severity(&self) -> &'static str {
+        if self.is_warning { "warning" } else { "error" }
+    }
+}
+
 impl Display for Finding {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
-        writeln!(out, "error[{}]: {}", self.fault.code(), self.summary)?;
+        writeln!(
+            out,
+            "{}[{}]: {}",
+            self.severity(),
+            self.fault.code(),
+            self.summary
+        )?;
         self.stories
             .iter()
             .try_for_each(|story| write!(out, "\n{story}"))?;

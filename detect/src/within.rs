@@ -21,8 +21,19 @@ use crate::{Detector, Pid, Recording, procfs};
 
 const NO_NAMES: &str = "  note: for names and lines install syncscope, or give the offsets to `addr2line -fie MODULE`\n";
 
-/// Reports deadlocks, by module and offset, until the program has no thread left.
-pub fn watch(region: &'static Region, loader: Option<Loader>, report: &dyn Fn(String)) {
+/// Findings by module and offset.
+pub struct Alarm {
+    pub text: String,
+    /// False if all are warnings.
+    pub is_deadlock: bool,
+}
+
+/// Returns when `detector` finds something new, or `None` when the program has no thread left.
+pub fn watch(
+    region: &'static Region,
+    loader: Option<Loader>,
+    detector: &mut Detector,
+) -> Option<Alarm> {
     let pid = region.header.pid.get();
     let is_ours = |tid: &Pid| {
         region
@@ -32,8 +43,8 @@ pub fn watch(region: &'static Region, loader: Option<Loader>, report: &dyn Fn(St
             .any(|ours| ours.get() == *tid)
     };
     let recordings = [Rc::new(Recording::borrowed(region))];
-    let mut detector = Detector::default();
     while !(procfs::has_ended(pid) && procfs::live_threads(pid).iter().all(is_ours)) {
+        std::thread::sleep(Detector::INTERVAL);
         let slow = detector.slow_processes(&recordings);
         let survey = Survey::new(&recordings);
         let describer = Describer {
@@ -41,15 +52,17 @@ pub fn watch(region: &'static Region, loader: Option<Loader>, report: &dyn Fn(St
             symbols: &Offsets(loader),
         };
         let deadlocks = detector.look(&survey, &slow);
-        let findings: Vec<String> = deadlocks
-            .iter()
-            .map(|it| describer.deadlock(it).to_string())
-            .collect();
-        if !findings.is_empty() {
-            report(findings.join("\n"));
+        if !deadlocks.is_empty() {
+            let findings = deadlocks
+                .iter()
+                .map(|it| describer.deadlock(it).to_string());
+            return Some(Alarm {
+                text: findings.collect::<Vec<_>>().join("\n"),
+                is_deadlock: !deadlocks.iter().all(|it| it.is_warning()),
+            });
         }
-        std::thread::sleep(Detector::INTERVAL);
     }
+    None
 }
 
 /// A report from `syncscope` in place of one from [`watch`], if the command is at hand.

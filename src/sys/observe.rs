@@ -32,10 +32,16 @@ pub fn kernel_thread_id() -> u32 {
     unsafe { syscall(libc::SYS_gettid, []) }.unwrap_or(0) as u32
 }
 
-pub fn has_thread_ended(pid: u32, tid: u32) -> bool {
-    // SAFETY: signal 0 only checks that the thread exists.
-    (unsafe { syscall(libc::SYS_tgkill, [pid as usize, tid as usize, 0]) })
-        == Err(Errno::new(libc::ESRCH))
+/// Asks by a call that lock paths make anyway, and so seccomp filters allow.
+pub fn has_thread_ended(tid: u32) -> bool {
+    let mut priority: c_int = 0;
+    // SAFETY: the kernel writes one integer.
+    (unsafe {
+        syscall(
+            libc::SYS_sched_getparam,
+            [tid as usize, &raw mut priority as usize],
+        )
+    }) == Err(Errno::ESRCH)
 }
 
 pub fn thread_name() -> [u8; 16] {

@@ -2,10 +2,12 @@
 
 use super::stack::Unwinder;
 use super::watcher;
+use crate::sys::memory::ProcessLocal;
 use crate::sys::syscall::write_error_line;
 use crate::sys::{Result, observe, process};
+use core::ptr::null_mut;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicPtr, AtomicU32};
+use core::sync::atomic::{AtomicBool, AtomicPtr};
 use rsync_posix_formats::watch::{Mode, Region, Session};
 use std::sync::OnceLock;
 
@@ -17,13 +19,34 @@ pub struct Settings {
     session: Option<Session>,
 }
 
-static SETTINGS: OnceLock<Settings> = OnceLock::new();
+/// The kernel zeroes it in a child of any kind of fork, which so learns without a system call that
+/// the region it has is its parent's.
+struct Attachment {
+    has_begun: AtomicBool,
+    has_finished: AtomicBool,
+}
 
-/// The process that has begun, and the one that has finished, setting `CURRENT`.
-static ATTACHING: AtomicU32 = AtomicU32::new(0);
-static ATTACHED: AtomicU32 = AtomicU32::new(0);
-static CURRENT: AtomicPtr<Region> = AtomicPtr::new(core::ptr::null_mut());
-static INHERITED: AtomicPtr<Region> = AtomicPtr::new(core::ptr::null_mut());
+// SAFETY: zeroes are two flags that are false.
+static ATTACHMENT: ProcessLocal<Attachment> = unsafe { ProcessLocal::new() };
+
+/// Acquire: pairs with the store in `region`, and makes the pointers visible.
+#[inline]
+pub fn is_attached() -> bool {
+    ATTACHMENT
+        .get()
+        .is_some_and(|it| it.has_finished.load(Acquire))
+}
+
+impl Settings {
+    /// Whether a report may be made after the process has ended, and needs names to be recorded.
+    pub fn outlives_process(&self) -> bool {
+        self.session.is_some()
+    }
+}
+
+static SETTINGS: OnceLock<Settings> = OnceLock::new();
+static CURRENT: AtomicPtr<Region> = AtomicPtr::new(null_mut());
+static INHERITED: AtomicPtr<Region> = AtomicPtr::new(null_mut());
 
 #[inline]
 pub fn settings() -> Option<&'static Settings> {
@@ -32,12 +55,10 @@ pub fn settings() -> Option<&'static Settings> {
 
 /// Attaches now, before the program can change its user or its system-call filter.
 pub fn configure(session: Option<Session>) -> bool {
-    let mode = session.map_or(Mode::Deadlock, |session| session.mode);
-    let (unwinder, exit_key) = (Unwinder::new(), watcher::new_exit_key());
     SETTINGS.get_or_init(|| Settings {
-        mode,
-        unwinder,
-        exit_key,
+        mode: session.map_or(Mode::Deadlock, |session| session.mode),
+        unwinder: Unwinder::new(),
+        exit_key: watcher::new_exit_key(),
         session,
     });
     let is_attached = region().is_some();
@@ -50,14 +71,13 @@ pub fn configure(session: Option<Session>) -> bool {
 /// This process's region. A child of `fork` gets its own on first use.
 pub fn region() -> Option<&'static Region> {
     const PATIENCE: u32 = 10_000;
-    let pid = process::id();
-    if ATTACHING.swap(pid, Relaxed) != pid {
-        replace_region(pid);
-        // Release: pairs with the acquire below, and publishes the pointers.
-        ATTACHED.store(pid, Release);
+    let (settings, attachment) = (settings()?, ATTACHMENT.get_or_map().ok()?);
+    if !attachment.has_begun.swap(true, Relaxed) {
+        replace_region(settings.session);
+        attachment.has_finished.store(true, Release);
     }
     (0..PATIENCE).find(|_| {
-        ATTACHED.load(Acquire) == pid || {
+        is_attached() || {
             observe::nap();
             false
         }
@@ -72,14 +92,14 @@ pub fn inherited() -> Option<&'static Region> {
     unsafe { INHERITED.load(Relaxed).as_ref() }
 }
 
-fn replace_region(pid: u32) {
-    let parents = CURRENT.swap(core::ptr::null_mut(), Relaxed);
+fn replace_region(session: Option<Session>) {
+    let parents = CURRENT.swap(null_mut(), Relaxed);
     let grandparents = INHERITED.swap(parents, Relaxed);
     if !grandparents.is_null() {
         // SAFETY: whatever used it stayed behind in the parent.
         unsafe { observe::unmap(grandparents.addr(), size_of::<Region>()) };
     }
-    if let Some(Ok(region)) = settings().map(|settings| new_region(pid, settings.session)) {
+    if let Ok(region) = new_region(process::id(), session) {
         CURRENT.store(core::ptr::from_ref(region).cast_mut(), Relaxed);
     }
 }

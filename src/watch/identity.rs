@@ -22,16 +22,9 @@ pub fn mutex_owner(address: u64) -> Option<u32> {
     objects::thread_in(field(address, objects::MUTEX_OWNER).load(Relaxed))
 }
 
-/// Only these kinds can begin and end their lives without a call to us.
 #[inline]
 fn stamp(kind: Kind, address: u64) -> Option<&'static AtomicU32> {
-    match kind.object() {
-        Kind::Mutex if !mutex_kind(address).is_robust() => {
-            Some(field(address, objects::MUTEX_STAMP))
-        }
-        Kind::WriteLock => Some(field(address, objects::RWLOCK_STAMP)),
-        _ => None,
-    }
+    objects::stamp_offset(kind, || mutex_kind(address).is_robust()).map(|at| field(address, at))
 }
 
 fn new_serial() -> u32 {

@@ -143,7 +143,10 @@ impl Watcher {
 
     /// Records the file that holds `address`, for a report made after the process has ended.
     pub fn note_module(self, address: u64) {
-        let Some(loader) = self.settings.unwinder.loader else {
+        let (Some(loader), true) = (
+            self.settings.unwinder.loader,
+            self.settings.outlives_process(),
+        ) else {
             return;
         };
         let note = |loaded: &rsync_posix_detect::unwind::LoadedModule, bias, name: &[u8]| {

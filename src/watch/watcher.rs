@@ -53,7 +53,8 @@ impl Watcher {
     #[inline(always)]
     fn current(local: &Local) -> Option<Self> {
         let settings = attach::settings()?;
-        if local.tid.get() != thread::id() {
+        // A child of the bare `fork` system call has its parent's thread id.
+        if local.tid.get() != thread::id() || !attach::is_attached() {
             enrol(local, settings)?;
         }
         Some(Self {
@@ -101,7 +102,10 @@ fn enrol(local: &Local, settings: &Settings) -> Option<()> {
         record.top.set(0);
         record.unlisted.set(0);
         record.ended.set(0);
-        sign(&record.who);
+        record.who.tid.set(tid);
+        if settings.outlives_process() {
+            sign(&record.who);
+        }
     }
     if let Some(key) = settings.exit_key {
         // SAFETY: the key is live. The value only has to differ from null.
@@ -156,7 +160,7 @@ fn recycle(
             let earlier = record.who.tid.get();
             earlier != 0
                 && is_eligible(record)
-                && observe::has_thread_ended(region.header.pid.get(), earlier)
+                && observe::has_thread_ended(earlier)
                 && record.who.tid.replace_if(earlier, tid)
         })
 }

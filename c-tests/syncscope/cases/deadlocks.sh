@@ -103,6 +103,45 @@ case_relock() {
     says 'a thread waits for its own mutex' "$(site relock hangs.c first-lock)" "$(site relock hangs.c second-lock)"
 }
 
+case_a_doubtful_cycle_is_a_warning() {
+    "$syncscope" run --json -o later.json -- "$programs/hangs" relock_in_busy_process &
+    local json=$!
+    LD_PRELOAD=$library LIBRSYNC_OPTIONS=deadlock=abort "$programs/hangs" relock_in_busy_process 2>own &
+    local own=$!
+    "$syncscope" run -- "$programs/hangs" relock_in_busy_process 2>report &
+    eventually grep -q 'note:' report
+    says 'warning[cycle]: probable deadlock: a thread waits for its own mutex' "$(site relock hangs.c second-lock)"
+    eventually grep -q 'warning.cycle' own
+    sleep 2 # All three are to run on.
+    kill -TERM $! $json $own
+    background_exits 143
+    background_exits 143 $json
+    background_exits 143 $own
+    mv later.json report
+    holds '[.findings[].severity] == ["warning"]'
+}
+
+case_join_under_a_lock() {
+    watch 98 run -- hangs join_under_a_lock
+    says 'error[cycle]' 'waits for thread "worker"' "taken at $(site join_under_a_lock hangs.c joiner-holds)"
+    says_then 'waits for mutex `state_lock`' "$(site lock_then_unlock hangs.c joined-waits)"
+}
+
+case_a_new_mutex_has_no_history() {
+    watch 98 run -- hangs where_a_semaphore_was
+    never_says 'initialised at'
+}
+
+case_priority_inheritance() {
+    watch 98 run -- hangs with_priority_inheritance
+    says 'error[cycle]' 'holds mutex `other`'
+}
+
+case_setting_after_giving_up_root() {
+    LD_PRELOAD=$library LIBRSYNC_OPTIONS=deadlock=abort exits 134 "$programs/hangs" without_the_right_to_dump
+    says 'error[cycle]' 'held by thread "other"' 'taken at hangs+0x'
+}
+
 case_held_across_fork() {
     watch 98 run -- hangs held_across_fork
     says 'waits for mutex `mutex`, held since before a fork'

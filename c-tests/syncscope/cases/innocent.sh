@@ -9,7 +9,7 @@ is_innocent() {
 for scenario in long_wait cycle_with_a_deadline timed_wait_alone mutex_as_semaphore \
     mutex_as_semaphore_behind_join mutex_as_semaphore_after_taker_ends mutex_as_semaphore_in_a_ring \
     posted_by_a_handler posted_by_another_process jumped_out_of_a_wait held_by_the_forking_thread \
-    robust_owner_ends cancelled_in_a_wait; do
+    robust_owner_ends cancelled_in_a_wait child_of_the_bare_system_call; do
     eval "case_innocent_$scenario() { is_innocent innocent $scenario; }"
 done
 
@@ -20,8 +20,9 @@ done
 
 case_innocent_under_the_setting() {
     local scenario
-    for scenario in main_ends_first mutex_as_semaphore_in_a_ring; do
+    for scenario in mutex_as_semaphore_in_a_ring main_ends_first; do
         LD_PRELOAD=$library LIBRSYNC_OPTIONS=deadlock=abort exits 0 "$programs/innocent" $scenario
         says_nothing
     done
+    [[ $(<out) == 'flushed at exit' ]] || fail "the output was lost"
 }

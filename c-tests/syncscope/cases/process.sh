@@ -46,6 +46,7 @@ case_programs_that_cannot_be_watched() {
     chmod +x script
     watch 125 profile -- ./script
     says 'its interpreter'
+    watch 125 run --no-such-option -- true
     watch 127 run -- no-such-program
     watch 126 run -- ./out
     watch 125 run -o missing/report -- touch ran

@@ -11,6 +11,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/wait.h>
 #include <time.h>
 #include <unistd.h>
@@ -26,11 +27,14 @@
 /* Longer than syncscope takes to report a deadlock. */
 #define LONG_MS 2500
 
+/* The thread inherits its name, and so has it before its first lock. */
 static inline pthread_t start(const char *name, void *(*body)(void *), void *argument)
 {
     pthread_t thread;
+    char own_name[16];
+    MUST(prctl(PR_GET_NAME, own_name) || prctl(PR_SET_NAME, name));
     MUST(pthread_create(&thread, NULL, body, argument));
-    pthread_setname_np(thread, name);
+    MUST(prctl(PR_SET_NAME, own_name));
     return thread;
 }
 

@@ -122,6 +122,80 @@ static void relock(void)
     exit(1);
 }
 
+static void relock_in_busy_process(void)
+{
+    start("beat", heartbeat, NULL);
+    relock();
+}
+
+static void *lock_then_unlock(void *lock)
+{
+    pthread_mutex_lock(lock); // @joined-waits
+    pthread_mutex_unlock(lock);
+    return NULL;
+}
+
+static void join_under_a_lock(void)
+{
+    static pthread_mutex_t state_lock = PTHREAD_RECURSIVE_MUTEX_INITIALIZER_NP;
+    start("beat", heartbeat, NULL);
+    pthread_mutex_lock(&state_lock); // @joiner-holds
+    finish(start("worker", lock_then_unlock, &state_lock));
+}
+
+static void *take_both(void *locks)
+{
+    pthread_mutex_t **pair = locks;
+    pthread_mutex_lock(pair[0]);
+    meet(&arrived, 2);
+    pthread_mutex_lock(pair[1]);
+    return NULL;
+}
+
+static void cross(pthread_mutex_t *lock)
+{
+    start("beat", heartbeat, NULL);
+    start("other", take_both, (pthread_mutex_t *[]){lock, &mutex});
+    take_both((pthread_mutex_t *[]){&mutex, lock});
+}
+
+/* As a daemon is after giving up root: /proc refuses it its own memory. */
+static void without_the_right_to_dump(void)
+{
+    static pthread_mutex_t other = PTHREAD_MUTEX_INITIALIZER;
+    MUST(geteuid() == 0 ? setuid(65534) : prctl(PR_SET_DUMPABLE, 0));
+    cross(&other);
+}
+
+static void *unlock(void *lock)
+{
+    MUST(pthread_mutex_unlock(lock));
+    return NULL;
+}
+
+/* The first mutex serves as a semaphore. The second is made as a std::mutex is, without a call. */
+static void where_a_semaphore_was(void)
+{
+    pthread_mutex_t *lock = malloc(sizeof *lock);
+    MUST(pthread_mutex_init(lock, NULL));
+    pthread_mutex_lock(lock);
+    finish(start("poster", unlock, lock));
+    *lock = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
+    cross(lock);
+}
+
+/* The kernel finds this cycle too, and the library then has to hang by itself. */
+static void with_priority_inheritance(void)
+{
+    static pthread_mutex_t other;
+    pthread_mutexattr_t attributes;
+    MUST(pthread_mutexattr_init(&attributes));
+    MUST(pthread_mutexattr_setprotocol(&attributes, PTHREAD_PRIO_INHERIT));
+    MUST(pthread_mutex_init(&mutex, &attributes));
+    MUST(pthread_mutex_init(&other, &attributes));
+    cross(&other);
+}
+
 static void *hold_for_ever(void *unused)
 {
     pthread_mutex_lock(&mutex);
@@ -221,4 +295,6 @@ PLAY(SCENARIO(rwlock_upgrade), SCENARIO(second_read_behind_writer), SCENARIO(spi
      SCENARIO(once_and_mutex), SCENARIO(owner_gone), SCENARIO(owner_gone_in_busy_process),
      SCENARIO(relock), SCENARIO(held_across_fork), SCENARIO(all_blocked),
      SCENARIO(all_blocked_without_main), SCENARIO(under_thousands_of_locks),
-     SCENARIO(record_lock_and_mutex))
+     SCENARIO(record_lock_and_mutex), SCENARIO(relock_in_busy_process),
+     SCENARIO(join_under_a_lock), SCENARIO(without_the_right_to_dump),
+     SCENARIO(where_a_semaphore_was), SCENARIO(with_priority_inheritance))

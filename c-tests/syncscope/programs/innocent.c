@@ -1,7 +1,9 @@
 /* Programs that look stuck for a while, and are not. */
 #include "common.h"
 
+#include <linux/futex.h>
 #include <setjmp.h>
+#include <sys/syscall.h>
 
 static pthread_mutex_t first = PTHREAD_MUTEX_INITIALIZER;
 static pthread_mutex_t second = PTHREAD_MUTEX_INITIALIZER;
@@ -150,7 +152,34 @@ static void jumped_out_of_a_wait(void)
         sem_wait(&semaphore);
     }
     signal(SIGALRM, SIG_DFL);
-    sleep_ms(LONG_MS);
+    /* As a Rust or Go thread sleeps. */
+    syscall(SYS_futex, &arrived, FUTEX_WAIT_PRIVATE, 0, &(struct timespec){.tv_sec = 3});
+}
+
+static pthread_rwlock_t table = PTHREAD_RWLOCK_INITIALIZER;
+
+static void *write_table(void *unused)
+{
+    pthread_mutex_lock(&first);
+    meet(&arrived, 2);
+    pthread_rwlock_wrlock(&table);
+    pthread_rwlock_unlock(&table);
+    pthread_mutex_unlock(&first);
+    return unused;
+}
+
+/* Such a child has its parent's thread id, and must not add to its parent's list of locks. */
+static void child_of_the_bare_system_call(void)
+{
+    lock_and_unlock(&first);
+    if (syscall(SYS_fork) == 0) {
+        _exit(pthread_rwlock_rdlock(&table));
+    }
+    wait(NULL);
+    lock_and_unlock(&first);
+    pthread_t writer = start("writer", write_table, NULL);
+    meet(&arrived, 2);
+    finish(writer);
 }
 
 /* In the child, the mutex names a thread of the parent, which lives on under a new id. */
@@ -219,6 +248,7 @@ static void *sleep_briefly(void *unused)
 
 static void main_ends_first(void)
 {
+    printf("flushed at exit");
     start("last", sleep_briefly, NULL);
     pthread_exit(NULL);
 }
@@ -228,4 +258,5 @@ PLAY(SCENARIO(long_wait), SCENARIO(cycle_with_a_deadline), SCENARIO(timed_wait_a
      SCENARIO(mutex_as_semaphore_after_taker_ends), SCENARIO(mutex_as_semaphore_in_a_ring),
      SCENARIO(posted_by_a_handler), SCENARIO(posted_by_another_process),
      SCENARIO(jumped_out_of_a_wait), SCENARIO(held_by_the_forking_thread),
-     SCENARIO(robust_owner_ends), SCENARIO(cancelled_in_a_wait), SCENARIO(main_ends_first))
+     SCENARIO(robust_owner_ends), SCENARIO(cancelled_in_a_wait), SCENARIO(main_ends_first),
+     SCENARIO(child_of_the_bare_system_call))

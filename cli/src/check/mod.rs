@@ -67,6 +67,7 @@ impl Checker<'_> {
             };
             let finding = Finding {
                 fault: Fault::LockOrder,
+                is_warning: false,
                 summary: format!("possible deadlock: {} locks are taken in conflicting orders", cycle.len()),
                 stories: cycle.iter().map(story).collect(),
                 notes: vec!["threads that do this at the same time deadlock; always take these locks in one order".into()],
@@ -99,6 +100,7 @@ impl Checker<'_> {
         };
         Finding {
             fault: Fault::DestroyedWhileHeld,
+            is_warning: false,
             summary,
             stories,
             notes: Vec::new(),
@@ -127,6 +129,7 @@ impl Checker<'_> {
                 };
                 Some(Finding {
                     fault: Fault::EndedWhileHolding,
+                    is_warning: false,
                     summary,
                     stories: vec![story(thread, steps)],
                     notes: Vec::new(),

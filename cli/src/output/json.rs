@@ -43,6 +43,7 @@ fn array<T>(items: impl IntoIterator<Item = T>, convert: impl Fn(T) -> Value) ->
 
 fn finding(finding: &Finding) -> Value {
     json!({
+        "severity": finding.severity(),
         "class": finding.fault.class(),
         "kind": finding.fault.code(),
         "summary": finding.summary,

@@ -42,6 +42,10 @@ pub struct Inspection {
 }
 
 impl Report {
+    pub fn errors(&self) -> impl Iterator<Item = &Finding> {
+        self.findings.iter().filter(|finding| !finding.is_warning)
+    }
+
     pub fn add_gap(&mut self, what: impl Into<String>, count: u64) {
         if count > 0 {
             *self.gaps.entry(what.into()).or_default() += count;
@@ -130,6 +134,11 @@ impl Destination {
 }
 
 impl Outputs {
+    /// Whether a finding printed on standard error would be part of the report.
+    pub fn is_text_on_a_stream(&self) -> bool {
+        matches!(self.sinks[0], (Format::Text, Sink::Stream(_)))
+    }
+
     pub fn write(self, report: &Report) -> Result<()> {
         let top = self.top;
         self.write_with(|format| Ok(format.render(report, top)))
@@ -149,11 +158,9 @@ impl Outputs {
 impl Sink {
     fn write(self, text: &str) -> Result<()> {
         let bytes = text.as_bytes();
-        let result = match self {
-            Self::Stream(Stream::Output) => io::stdout()
-                .write_all(bytes)
-                .and_then(|()| io::stdout().flush()),
-            Self::Stream(Stream::Error) => io::stderr().write_all(bytes),
+        match self {
+            Self::Stream(Stream::Output) => print(bytes),
+            Self::Stream(Stream::Error) => write_to_stream(&mut io::stderr(), bytes),
             Self::File(path, mut file) => {
                 // `/dev/stdout` may lead to a file that holds the program's own output.
                 let is_descriptor = ["/dev/stdout", "/dev/stderr", "/dev/fd", "/proc"]
@@ -164,14 +171,22 @@ impl Sink {
                     true => file.set_len(0),
                     false => Ok(()),
                 };
-                return prepared
+                prepared
                     .and_then(|()| file.write_all(bytes))
-                    .cannot(format_args!("write {}", path.display()));
+                    .cannot(format_args!("write {}", path.display()))
             }
-        };
-        match result {
-            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-            other => other.cannot("write the report"),
         }
+    }
+}
+
+pub fn print(bytes: &[u8]) -> Result<()> {
+    write_to_stream(&mut io::stdout(), bytes)
+}
+
+/// A reader such as `head` may leave early.
+fn write_to_stream(stream: &mut dyn Write, bytes: &[u8]) -> Result<()> {
+    match stream.write_all(bytes).and_then(|()| stream.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        other => other.cannot("write the output"),
     }
 }

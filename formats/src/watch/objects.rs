@@ -1,20 +1,33 @@
 //! Where, in bytes, the standard objects say who holds them.
 
+use super::Kind;
+
 pub const MUTEX_OWNER: u64 = 8;
 pub const MUTEX_KIND: u64 = 16;
 /// Unused by a mutex that is not robust. See [`RWLOCK_STAMP`].
-pub const MUTEX_STAMP: u64 = 36;
+const MUTEX_STAMP: u64 = 36;
 
 pub const RWLOCK_WRITER: u64 = 24;
 pub const RWLOCK_KIND: u64 = 48;
-/// `check` and `profile` keep the lock's serial number here. A static initialiser zeroes it, which
+/// A watched process keeps the lock's serial number here. A static initialiser zeroes it, which
 /// is the only sign that a `std::shared_mutex` at a reused address is a new one.
-pub const RWLOCK_STAMP: u64 = 52;
+const RWLOCK_STAMP: u64 = 52;
 /// `PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP`: a waiting writer keeps readers out for good.
 pub const RWLOCK_PREFERS_WRITERS: u32 = 2;
 
 /// In an `rsync_lock_t` and an `rsync_monitor_t`.
 pub const TOOLKIT_OWNER: u64 = 4;
+
+/// Where an object keeps its serial number. Only these kinds begin and end their lives without a
+/// call.
+#[inline]
+pub fn stamp_offset(kind: Kind, is_robust: impl FnOnce() -> bool) -> Option<u64> {
+    match kind.object() {
+        Kind::Mutex if !is_robust() => Some(MUTEX_STAMP),
+        Kind::WriteLock => Some(RWLOCK_STAMP),
+        _ => None,
+    }
+}
 
 /// The `__kind` field of a mutex.
 #[derive(Clone, Copy)]
