@@ -38,7 +38,7 @@ static struct locker open_locker(enum way way)
     struct locker locker = {.way = way, .fd = open(way_names[way], O_RDWR | O_CREAT, 0600)};
     CHECK(locker.fd >= 0);
     if (way == HANDLE) {
-        MUST(rsync_record_open(&locker.handle, way_names[way], O_RDWR));
+        MUST(rsync_record_open(way_names[way], O_RDWR, &locker.handle));
     }
     return locker;
 }

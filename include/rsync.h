@@ -791,7 +791,7 @@ int rsync_waitable_clockwaitall(rsync_waitable_t *const *objects,
  * split, merge, upgrade and downgrade as those of `fcntl` do.
  *
  * Besides `EINVAL`, any call can give `EOVERFLOW` (the range ends beyond the largest offset),
- * `ENOLCK` (the table is full), `EUCLEAN` (it is damaged), `EPROTO` (its format version is unknown)
+ * `ENOLCK` (the table is full), `EBADMSG` (it is damaged), `EPROTO` (its format version is unknown)
  * or `EBADF` (the handle is the parent's, or read-only and asked for a write lock). No call is a
  * cancellation point, gives `EINTR`, or may be made in a signal handler.
  * --------------------------------------------------------------------------------------- */
@@ -806,7 +806,7 @@ typedef struct rsync_record_t rsync_record_t;
  * read locks alone. Gives the errors of `open`, and `EACCES` if the file's table is closed to the
  * caller or was not made by a user of the file.
  */
-int rsync_record_open(rsync_record_t **handle, const char *path, int access);
+int rsync_record_open(const char *path, int access, rsync_record_t **handle);
 
 /**
  * Drops the handle's locks and frees it. No other call on it may be under way. The process's

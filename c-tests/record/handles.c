@@ -11,7 +11,7 @@ static rsync_record_t *open_handle_on(const char *name)
     rsync_record_t *handle;
     if (access(case_path(name), F_OK) != 0)
         CHECK_SYS(mknod(case_path(name), S_IFREG | 0600, 0));
-    CHECK_OK(rsync_record_open(&handle, case_path(name), O_RDWR));
+    CHECK_OK(rsync_record_open(case_path(name), O_RDWR, &handle));
     return handle;
 }
 
@@ -53,11 +53,11 @@ TEST(bad_arguments)
     rsync_record_t *other;
     struct timespec bad = {.tv_nsec = -1};
     errno = EXDEV;
-    CHECK_ERROR(rsync_record_open(NULL, "/", O_RDWR), EINVAL);
-    CHECK_ERROR(rsync_record_open(&other, NULL, O_RDWR), EINVAL);
-    CHECK_ERROR(rsync_record_open(&other, "/", O_RDONLY), EINVAL);
-    CHECK_ERROR(rsync_record_open(&other, case_path("file"), O_RDWR | O_CREAT), EINVAL);
-    CHECK_ERROR(rsync_record_open(&other, case_path("none"), O_RDWR), ENOENT);
+    CHECK_ERROR(rsync_record_open("/", O_RDWR, NULL), EINVAL);
+    CHECK_ERROR(rsync_record_open(NULL, O_RDWR, &other), EINVAL);
+    CHECK_ERROR(rsync_record_open("/", O_RDONLY, &other), EINVAL);
+    CHECK_ERROR(rsync_record_open(case_path("file"), O_RDWR | O_CREAT, &other), EINVAL);
+    CHECK_ERROR(rsync_record_open(case_path("none"), O_RDWR, &other), ENOENT);
     CHECK_ERROR(rsync_record_lock(NULL, F_WRLCK, 0, 1), EINVAL);
     CHECK_ERROR(rsync_record_lock(handle, F_UNLCK, 0, 1), EINVAL);
     CHECK_ERROR(rsync_record_lock(handle, F_WRLCK, -1, 1), EINVAL);
@@ -66,7 +66,7 @@ TEST(bad_arguments)
     CHECK_ERROR(rsync_record_clocklock(handle, F_WRLCK, 0, 1, CLOCK_MONOTONIC, &bad), EINVAL);
     CHECK_ERROR(rsync_record_clocklock(handle, F_WRLCK, 0, 1, CLOCK_MONOTONIC, NULL), EINVAL);
     CHECK_ERROR(rsync_record_close(NULL), EINVAL);
-    CHECK_OK(rsync_record_open(&other, case_path("file"), O_RDONLY));
+    CHECK_OK(rsync_record_open(case_path("file"), O_RDONLY, &other));
     CHECK_ERROR(rsync_record_lock(other, F_WRLCK, 0, 1), EBADF);
     CHECK_OK(rsync_record_lock(other, F_RDLCK, 0, 1));
     CHECK_EQ(errno, EXDEV);

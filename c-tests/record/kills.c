@@ -49,7 +49,7 @@ static int work(void *argument)
     if (way < 2)
         fd = open_file();
     else
-        CHECK_OK(rsync_record_open(&handle, case_path("file"), O_RDWR));
+        CHECK_OK(rsync_record_open(case_path("file"), O_RDWR, &handle));
     for (;;) {
         for (int step = 0; step < 40; step++) {
             static const int types[] = {F_RDLCK, F_WRLCK, F_UNLCK};

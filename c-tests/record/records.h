@@ -27,8 +27,8 @@ enum {
     TABLE_PATH = 1024,
     TABLE_STATE = 4096,
     TABLE_OWNERS = 1280 * 32,
-    TABLE_WAITERS = 9472 * 32,
-    TABLE_NODES = 17664 * 32,
+    TABLE_WAITERS = 17664 * 32,
+    TABLE_NODES = 25856 * 32,
 };
 
 /* A request, as the argument of a task. */

@@ -3,7 +3,8 @@
 
 #include <rsync.h>
 
-enum { MOST_RANGES = 1 << 21 };
+/* The trees' nodes, and one owner's latest range. */
+enum { MOST_RANGES = (1 << 21) + 1 };
 
 struct race {
     int started;
@@ -99,7 +100,7 @@ TEST(a_table_grows_to_its_limit_and_shrinks_again, ON_TABLE, time_limit(120))
 {
     rsync_record_t *handle;
     int fd = open_file();
-    CHECK_OK(rsync_record_open(&handle, case_path("file"), O_RDWR));
+    CHECK_OK(rsync_record_open(case_path("file"), O_RDWR, &handle));
     CHECK_LE(table_bytes(), 32768);
     for (off_t range = 0; range < MOST_RANGES; range++) {
         CHECK_OK(rsync_record_trylock(handle, F_WRLCK, 4 * range, 3));
@@ -108,13 +109,14 @@ TEST(a_table_grows_to_its_limit_and_shrinks_again, ON_TABLE, time_limit(120))
     }
     CHECK_ERROR(rsync_record_trylock(handle, F_WRLCK, 4L * MOST_RANGES, 1), ENOLCK);
     CHECK_ERROR(rsync_record_unlock(handle, 41, 1), ENOLCK);
+    CHECK_OK(try_lock(fd, F_WRLCK, 7, 1));
     CHECK_ERROR(wait_lock(fd, F_WRLCK, 3, 1), ENOLCK);
     for (off_t range = 0; range < MOST_RANGES; range += 10007)
         CHECK_ERROR(try_lock(fd, F_RDLCK, 4 * range + 1, 1), EAGAIN);
     CHECK_ERROR(try_lock(fd, F_RDLCK, 41, 1), EAGAIN);
     CHECK_OK(rsync_record_unlock(handle, 0, 5));
     CHECK_OK(try_lock(fd, F_WRLCK, 3, 1));
-    CHECK_OK(try_lock(fd, F_UNLCK, 3, 1));
+    CHECK_OK(try_lock(fd, F_UNLCK, 0, 0));
     CHECK_OK(rsync_record_unlock(handle, 0, 0));
     CHECK_LE(table_bytes(), 65536);
     for (off_t range = 0; range < 1000; range++)
@@ -134,7 +136,7 @@ TEST(no_damaged_bit_leads_to_a_grant, ON_TABLE)
     static const struct {
         off_t start;
         int bytes;
-    } areas[] = {{0, 16}, {TABLE_STATE, 40}, {TABLE_OWNERS, 64}, {TABLE_NODES, 8 * 32}};
+    } areas[] = {{0, 16}, {TABLE_STATE, 40}, {TABLE_OWNERS, 4 * 32}, {TABLE_NODES, 7 * 32}};
     int holder = open_file();
     int fd = open_file();
     for (int range = 0; range < 8; range++)
@@ -165,7 +167,7 @@ TEST(an_unknown_version_is_named, ON_TABLE)
     flip(open_table(), TABLE_VERSION, 3);
     CHECK_ERROR(try_lock(open_file(), F_WRLCK, 1, 1), ENOLCK);
     CHECK_CONTAINS(read_text(case_path("case.output")), "format version");
-    CHECK_ERROR(rsync_record_open(&handle, case_path("file"), O_RDWR), EPROTO);
+    CHECK_ERROR(rsync_record_open(case_path("file"), O_RDWR, &handle), EPROTO);
 }
 
 TEST(a_guard_held_by_nobody_is_taken_over, ON_TABLE)
@@ -186,9 +188,10 @@ TEST_EACH(truncation_is_an_error_that_ends_with_the_tables_users, truncations, O
     rsync_record_t *handle;
     int fd = open_file();
     CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
-    CHECK_OK(rsync_record_open(&handle, case_path("file"), O_RDWR));
+    CHECK_OK(try_lock(fd, F_WRLCK, 2, 1));
+    CHECK_OK(rsync_record_open(case_path("file"), O_RDWR, &handle));
     CHECK_SYS(ftruncate(open_table(), variant->length));
-    CHECK_ERROR(rsync_record_trylock(handle, F_WRLCK, 0, 1), EUCLEAN);
+    CHECK_ERROR(rsync_record_trylock(handle, F_WRLCK, 0, 1), EBADMSG);
     CHECK_ERROR(try_lock(fd, F_WRLCK, 5, 1), ENOLCK);
     CHECK_ERROR(OTHER_TRIES(F_WRLCK, 0, 1), ENOLCK);
     CHECK_OK(rsync_record_close(handle));

@@ -10,7 +10,7 @@
 //! split, merge, upgrade and downgrade as those of `fcntl` do.
 //!
 //! Besides `EINVAL`, any call can give `EOVERFLOW` (the range ends beyond the largest offset),
-//! `ENOLCK` (the table is full), `EUCLEAN` (it is damaged), `EPROTO` (its format version is unknown)
+//! `ENOLCK` (the table is full), `EBADMSG` (it is damaged), `EPROTO` (its format version is unknown)
 //! or `EBADF` (the handle is the parent's, or read-only and asked for a write lock). No call is a
 //! cancellation point, gives `EINTR`, or may be made in a signal handler.
 
@@ -62,9 +62,9 @@ unsafe fn lock(
 /// caller or was not made by a user of the file.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_record_open(
-    handle: *mut *mut rsync_record_t,
     path: *const c_char,
     access: c_int,
+    handle: *mut *mut rsync_record_t,
 ) -> c_int {
     if handle.is_null() || path.is_null() || ![libc::O_RDONLY, libc::O_RDWR].contains(&access) {
         return libc::EINVAL;

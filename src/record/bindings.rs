@@ -14,6 +14,7 @@ use core::cell::UnsafeCell;
 use core::mem::MaybeUninit;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicUsize};
+use rsync_posix_formats::record::Holdings;
 
 const EMPTY: u32 = 0;
 const CHANGING: u32 = 1;
@@ -188,7 +189,7 @@ pub fn tidy_at_exit() {
         undisturbed(|| {
             drop_where(|member| {
                 let resigned = || {
-                    let _ = member.resign(|owner| owner.holds_nothing());
+                    let _ = member.resign(Holdings::is_empty);
                     member.is_current() == Ok(false)
                 };
                 forget_if_lapsed(member) || resigned()

@@ -163,13 +163,14 @@ fn find_cycle(nodes: &mut [Node], last_ticket: u64, now: Now) -> Option<Cycle> {
             let mut from = 0;
             while let Some(holder) = ledger.next_holder(from, queued.owner(), queued.wanted)? {
                 from = holder.slot + 1;
-                if nodes[0].detains(table, holder.slot, &holder.owner) {
+                let owner = ledger.owner(holder.slot)?;
+                if nodes[0].detains(table, holder.slot, &owner) {
                     return Ok(true);
                 }
                 let unreached = reached..nodes.len();
                 for next in unreached {
                     if nodes[next].queued.place.ticket <= last_ticket
-                        && nodes[next].detains(table, holder.slot, &holder.owner)
+                        && nodes[next].detains(table, holder.slot, &owner)
                     {
                         nodes[next].reached_from = Some(current);
                         nodes.swap(next, reached);

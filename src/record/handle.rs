@@ -83,7 +83,7 @@ impl Handle {
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn try_once(&self, wanted: Lock, would_wait: bool) -> Result {
         self.member()?.try_lock(wanted, would_wait, true)
     }
@@ -112,6 +112,7 @@ impl Handle {
     #[inline]
     pub fn unlock(&self, span: Span) -> Result {
         match self.joined() {
+            Ok(member) if member.unlock(span, true).is_ok() => Ok(()),
             Ok(member) => repeat(&Deadline::NEVER, true, || member.unlock(span, true)),
             Err(Errno::EAGAIN) => Ok(()),
             Err(error) => Err(error),
@@ -153,7 +154,7 @@ impl Drop for Handle {
 }
 
 /// Repeats `step` while the table is stalled.
-#[inline(always)]
+#[inline(never)]
 fn repeat<R>(deadline: &Deadline, persistent: bool, step: impl Fn() -> Result<R>) -> Result<R> {
     let mut retries = Retries::default();
     loop {

@@ -7,7 +7,7 @@ use super::site::{Family, Site};
 use super::table::{self, Audience, DAMAGED, Ledger, STALLED, Table, UNKNOWN_VERSION, sweep};
 use crate::sys::{Errno, Result, process, thread};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use rsync_posix_formats::record::{Mode, Name, Owner, OwnerKind, Span, Token};
+use rsync_posix_formats::record::{Holdings, Mode, Name, Owner, OwnerKind, Span, Token};
 
 /// A process sweeps when it makes its first table, and then once in so many.
 const TABLES_PER_SWEEP: u32 = 32;
@@ -196,7 +196,7 @@ impl Member {
             Mode::Write
         };
         // The kernel would merge the token with a lock of the same owner that touches it.
-        family.set(fd, Span::new(span.first - 1, span.last + 1), None)?;
+        family.set(fd, span.widened(), None)?;
         if !family.set(fd, span, Some(mode))? {
             return Err(Errno::EAGAIN);
         }
@@ -206,10 +206,10 @@ impl Member {
     }
 
     /// Gives up the seat with its locks, token and fence, if `agreed` says so.
-    pub fn resign(&self, agreed: impl FnOnce(&Owner) -> bool) -> Result {
+    pub fn resign(&self, agreed: impl FnOnce(&Holdings) -> bool) -> Result {
         self.table.transact(|ledger| {
-            let (slot, owner) = self.own_entry(ledger)?;
-            if agreed(&owner) {
+            let (slot, _) = self.own_entry(ledger)?;
+            if agreed(&ledger.holdings(slot)?) {
                 self.family().set(self.site.fd, Span::ALL, None)?;
                 ledger.remove_owner(slot)?;
             }

@@ -7,7 +7,7 @@ use crate::sys::file::Fd;
 use crate::sys::signals::task_exists;
 use crate::sys::{Errno, Result, thread};
 use crate::watch::{self, Kind};
-use rsync_posix_formats::record::{Mode, Owner, OwnerKind, Span, Token, Waiter};
+use rsync_posix_formats::record::{Holdings, Mode, Owner, OwnerKind, Span, Token, Waiter};
 
 /// For how many milliseconds after its last sign of life a woken waiter makes try-locks fail.
 const HANDOVER: u32 = 250;
@@ -98,7 +98,8 @@ impl Member {
         {
             return Ok(false);
         }
-        ledger.remove_owner(slot).map(|()| true)
+        ledger.remove_owner(slot)?;
+        self.shrink_if_empty(ledger).map(|()| true)
     }
 
     #[cold]
@@ -109,7 +110,6 @@ impl Member {
     }
 
     /// The first live holder in the way. Dead ones are removed as they are met.
-    #[inline(always)]
     fn live_holder(
         &self,
         ledger: &mut Ledger,
@@ -164,7 +164,6 @@ impl Member {
     ///
     /// Fences change only if `may_fence`, and `STALE` says that one had to. A transaction that a
     /// signal handler can evict must not touch them, as it would on the strength of old facts.
-    #[inline(always)]
     pub fn attempt(
         &self,
         wanted: Lock,
@@ -172,58 +171,100 @@ impl Member {
         patient: Option<Patient>,
         may_fence: bool,
     ) -> Result<Attempt> {
-        self.table.transact(
-            #[inline(always)]
-            |ledger| {
-                let (slot, mut owner) = self.own_entry(ledger)?;
-                if !owner.fenced && !may_fence {
-                    return Err(STALE);
-                }
-                let me = thread::id();
-                // Nobody can tell which of several users of a description will unlock it.
-                let is_shared = self.kind == OwnerKind::Description && owner.thread != me;
-                owner.thread = if is_shared { 0 } else { me };
-                let thorough = patient.is_some_and(|patient| patient.thorough);
-                let place = would_wait.then(|| patient.unwrap_or_default().place);
-                let refused = self.live_holder(ledger, slot, wanted, thorough)?.is_some()
-                    || ledger.state.waiters > 0
-                        && self.must_let_another_go_first(
-                            ledger,
-                            &Asker {
-                                slot,
-                                owner: &{ owner },
-                                place,
-                            },
-                            wanted,
-                        )?
-                    || !owner.fenced && {
-                        let mut fenced = owner;
-                        let barred = !self.fence(&mut fenced, wanted.span)?;
-                        owner.fenced = fenced.fenced;
-                        barred
-                    };
-                if refused {
-                    return patient.map_or(Ok(Attempt::Refused), |patient| {
-                        self.queue(ledger, slot, owner, wanted, patient)
-                    });
-                }
-                self.assign(ledger, slot, owner, wanted.span, Some(wanted.mode))?;
-                if let Some(place) = place.filter(|place| place.ticket != 0) {
-                    ledger.leave_queue(place)?;
-                }
-                Ok(Attempt::Granted)
-            },
-        )
+        self.table
+            .transact(|ledger| self.attempt_in(ledger, wanted, would_wait, patient, may_fence))
+    }
+
+    #[inline(never)]
+    fn attempt_in(
+        &self,
+        ledger: &mut Ledger,
+        wanted: Lock,
+        would_wait: bool,
+        patient: Option<Patient>,
+        may_fence: bool,
+    ) -> Result<Attempt> {
+        let (slot, before) = self.own_entry(ledger)?;
+        if !before.fenced && !may_fence {
+            return Err(STALE);
+        }
+        let mut owner = Owner {
+            thread: self.user_after(&before),
+            ..before
+        };
+        let thorough = patient.is_some_and(|patient| patient.thorough);
+        let place = would_wait.then(|| patient.unwrap_or_default().place);
+        let asker = Asker {
+            slot,
+            holdings: ledger.holdings(slot)?,
+            place,
+        };
+        let refused = self.live_holder(ledger, slot, wanted, thorough)?.is_some()
+            || ledger.state.waiters > 0
+                && self.must_let_another_go_first(ledger, &asker, wanted)?
+            || !owner.fenced && !self.fence(&mut owner, wanted.span)?;
+        if refused && patient.is_none() {
+            return Ok(Attempt::Refused);
+        }
+        if owner != before {
+            ledger.set_owner(slot, owner)?;
+            ledger.commit()?;
+        }
+        if let Some(patient) = patient.filter(|_| refused) {
+            return self.queue(ledger, slot, wanted, patient);
+        }
+        self.assign(ledger, slot, wanted.span, Some(wanted.mode))?;
+        if let Some(place) = place.filter(|place| place.ticket != 0) {
+            ledger.leave_queue(place)?;
+        }
+        Ok(Attempt::Granted)
+    }
+
+    /// The owner's `thread` once the caller has locked through it.
+    #[inline(always)]
+    fn user_after(&self, owner: &Owner) -> u32 {
+        let me = thread::id();
+        // Nobody can tell which of several users of a description will unlock it.
+        let is_shared = self.kind == OwnerKind::Description && owner.thread != me;
+        if is_shared { 0 } else { me }
     }
 
     /// [`Self::attempt`] without joining the queue: `EAGAIN` if refused.
-    #[inline(always)]
+    #[inline(never)]
     pub fn try_lock(&self, wanted: Lock, would_wait: bool, may_fence: bool) -> Result {
-        match self.attempt(wanted, would_wait, None, may_fence)? {
-            Attempt::Granted => self.note_grant(would_wait),
-            _ => return Err(Errno::EAGAIN),
+        let granted = self.table.transact_inline(
+            #[inline(always)]
+            |ledger| {
+                Ok(self.lock_plainly(ledger, wanted)?
+                    || matches!(
+                        self.attempt_in(ledger, wanted, would_wait, None, may_fence)?,
+                        Attempt::Granted
+                    ))
+            },
+        )?;
+        if !granted {
+            return Err(Errno::EAGAIN);
         }
+        self.note_grant(would_wait);
         Ok(())
+    }
+
+    /// Grants a request that meets no other range and no waiter, by changing one cell.
+    #[inline(always)]
+    fn lock_plainly(&self, ledger: &mut Ledger, wanted: Lock) -> Result<bool> {
+        let (slot, owner) = self.own_entry(ledger)?;
+        let Holdings { latest, roots } = ledger.holdings(slot)?;
+        let is_plain = latest.is_none()
+            && owner.fenced
+            && owner.thread == self.user_after(&owner)
+            && ledger.state.waiters == 0
+            && (ledger.state.owners == 1 || ledger.next_holder(0, slot, wanted)?.is_none())
+            && ledger.stands_apart(roots, wanted)?;
+        if is_plain {
+            let latest = Some(wanted);
+            ledger.set_holdings(slot, Holdings { latest, roots })?;
+        }
+        Ok(is_plain)
     }
 
     #[inline(always)]
@@ -236,11 +277,9 @@ impl Member {
         &self,
         ledger: &mut Ledger,
         slot: u32,
-        owner: Owner,
         wanted: Lock,
         patient: Patient,
     ) -> Result<Attempt> {
-        ledger.set_owner(slot, owner)?;
         let waiter = Waiter {
             owner: slot as u16,
             mode: wanted.mode,
@@ -258,70 +297,77 @@ impl Member {
     }
 
     /// `may_fence` is as for [`Self::attempt`].
-    #[inline(always)]
+    #[inline(never)]
     pub fn unlock(&self, span: Span, may_fence: bool) -> Result {
         watch::releasing(Kind::RecordLock, self.table.address());
-        self.table.transact(
+        self.table.transact_inline(
             #[inline(always)]
             |ledger| {
                 let (slot, owner) = self.own_entry(ledger)?;
-                if !owner.fenced && !may_fence {
-                    return Err(STALE);
+                let Holdings { latest, roots } = ledger.holdings(slot)?;
+                if !owner.fenced || latest.is_none_or(|latest| latest.span != span) {
+                    return self.unlock_in(ledger, span, may_fence);
                 }
-                let holds_nothing = self.assign(ledger, slot, owner, span, None)?;
-                if !owner.fenced {
-                    ledger.commit()?;
-                    self.family().unfence(self.fence_fd, span)?;
-                }
-                if holds_nothing && ledger.shrink_if_empty()? {
-                    self.table.release_memory();
-                }
-                Ok(())
+                ledger.set_holdings(
+                    slot,
+                    Holdings {
+                        latest: None,
+                        roots,
+                    },
+                )?;
+                ledger.call_waiters(span)
             },
         )
     }
 
-    /// Returns whether the owner now holds nothing.
-    #[inline(always)]
+    #[inline(never)]
+    fn unlock_in(&self, ledger: &mut Ledger, span: Span, may_fence: bool) -> Result {
+        let (slot, owner) = self.own_entry(ledger)?;
+        if !owner.fenced && !may_fence {
+            return Err(STALE);
+        }
+        let holdings = self.assign(ledger, slot, span, None)?;
+        if !owner.fenced {
+            ledger.commit()?;
+            self.family().unfence(self.fence_fd, span)?;
+        }
+        if holdings.roots == [0, 0] {
+            self.shrink_if_empty(ledger)?;
+        }
+        Ok(())
+    }
+
+    fn shrink_if_empty(&self, ledger: &mut Ledger) -> Result {
+        if ledger.is_large() && ledger.shrink_if_empty()? {
+            self.table.release_memory();
+        }
+        Ok(())
+    }
+
+    /// Nothing may be uncommitted.
     fn assign(
         &self,
         ledger: &mut Ledger,
         slot: u32,
-        mut owner: Owner,
         span: Span,
         mode: Option<Mode>,
-    ) -> Result<bool> {
-        let before = owner.roots;
-        let weakened = match ledger.assign(&mut owner.roots, span, mode) {
+    ) -> Result<Holdings> {
+        let mut holdings = ledger.holdings(slot)?;
+        let weakened = match ledger.assign(&mut holdings, span, mode) {
+            // The table may be full of a dead owner's ranges.
             Err(Errno::ENOLCK) => {
-                let weakened;
-                (owner.roots, weakened) =
-                    self.assign_after_reaping(ledger, slot, before, span, mode)?;
-                weakened
+                ledger.undo()?;
+                self.reap_all_but(ledger, slot)?;
+                holdings = ledger.holdings(slot)?;
+                ledger.assign(&mut holdings, span, mode)?
             }
             result => result?,
         };
-        ledger.set_owner(slot, owner)?;
+        ledger.set_holdings(slot, holdings)?;
         if weakened {
             ledger.call_waiters(span)?;
         }
-        Ok(owner.holds_nothing())
-    }
-
-    /// The table may be full of a dead owner's ranges.
-    #[cold]
-    fn assign_after_reaping(
-        &self,
-        ledger: &mut Ledger,
-        slot: u32,
-        mut roots: [u32; 2],
-        span: Span,
-        mode: Option<Mode>,
-    ) -> Result<([u32; 2], bool)> {
-        ledger.undo()?;
-        self.reap_all_but(ledger, slot)?;
-        let weakened = ledger.assign(&mut roots, span, mode)?;
-        Ok((roots, weakened))
+        Ok(holdings)
     }
 
     /// A lock in the way of `wanted`: a live owner's, or else an outsider's write lock.
@@ -331,9 +377,13 @@ impl Member {
                 Some(_) => self.own_entry(ledger)?,
                 None => (u32::MAX, Owner::default()),
             };
-            Ok((self.live_holder(ledger, slot, wanted, false)?, owner.fenced))
+            let holder = match self.live_holder(ledger, slot, wanted, false)? {
+                Some(Holder { slot, lock }) => Some((ledger.owner(slot)?, lock)),
+                None => None,
+            };
+            Ok((holder, owner.fenced))
         })?;
-        let Some(Holder { owner, lock, .. }) = holder else {
+        let Some((owner, lock)) = holder else {
             return if fenced {
                 Ok(None)
             } else {
@@ -359,9 +409,9 @@ impl Member {
             return Ok(None);
         }
         self.table.transact(|ledger| {
-            let (_, owner) = self.own_entry(ledger)?;
+            let (slot, _) = self.own_entry(ledger)?;
             let lock = ledger.conflict(
-                &owner,
+                &ledger.holdings(slot)?,
                 Lock {
                     mode: Mode::Write,
                     span,

@@ -65,6 +65,20 @@ impl Mode {
     }
 }
 
+/// A lock that is held or wanted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Lock {
+    pub mode: Mode,
+    pub span: Span,
+}
+
+impl Lock {
+    #[inline]
+    pub fn conflicts_with(self, other: Self) -> bool {
+        self.span.overlaps(other.span) && [self.mode, other.mode] != [Mode::Read; 2]
+    }
+}
+
 /// How much of each area is in use.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct State {
@@ -117,10 +131,9 @@ pub enum OwnerKind {
     Handle = 3,
 }
 
+/// The first of an owner's two cells.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Owner {
-    /// The cell at the root of the tree for each [`Mode`], or 0.
-    pub roots: [u32; 2],
     pub pid: u32,
     /// The thread that last locked. 0 for a description that several threads have used.
     pub thread: u32,
@@ -131,17 +144,10 @@ pub struct Owner {
     pub fenced: bool,
 }
 
-impl Owner {
-    #[inline]
-    pub fn holds_nothing(&self) -> bool {
-        self.roots == [0, 0]
-    }
-}
-
 impl Record for Owner {
     #[inline(always)]
-    fn decode([a, b, c]: [u64; 3]) -> Self {
-        let ((pid, thread), (serial, flags)) = (halves(b), halves(c));
+    fn decode([a, b, _]: [u64; 3]) -> Self {
+        let ((pid, thread), (serial, flags)) = (halves(a), halves(b));
         let kind = match flags & 3 {
             0 => OwnerKind::Vacant,
             1 => OwnerKind::Process,
@@ -149,7 +155,6 @@ impl Record for Owner {
             _ => OwnerKind::Handle,
         };
         Self {
-            roots: halves(a).into(),
             pid,
             thread,
             serial,
@@ -158,14 +163,50 @@ impl Record for Owner {
         }
     }
 
-    #[inline(always)]
     fn encode(self) -> [u64; 3] {
         let flags = self.kind as u32 | u32::from(self.fenced) << 2;
-        [
-            pair(self.roots[0], self.roots[1]),
-            pair(self.pid, self.thread),
-            pair(self.serial, flags),
-        ]
+        [pair(self.pid, self.thread), pair(self.serial, flags), 0]
+    }
+}
+
+/// The second of an owner's two cells. No two of its ranges overlap, and none of one mode touch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Holdings {
+    /// A range that is in neither tree. Most locks are released before their owner takes the next,
+    /// and so change only this cell.
+    pub latest: Option<Lock>,
+    /// The cell at the root of the tree for each [`Mode`], or 0.
+    pub roots: [u32; 2],
+}
+
+impl Holdings {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.latest.is_none() && self.roots == [0, 0]
+    }
+}
+
+impl Record for Holdings {
+    #[inline(always)]
+    fn decode([a, b, roots]: [u64; 3]) -> Self {
+        let mode = if b >> 63 == 0 {
+            Mode::Read
+        } else {
+            Mode::Write
+        };
+        let span = Span::new(a & Span::FOREVER, b & Span::FOREVER);
+        Self {
+            latest: (a >> 63 != 0).then_some(Lock { mode, span }),
+            roots: halves(roots).into(),
+        }
+    }
+
+    #[inline(always)]
+    fn encode(self) -> [u64; 3] {
+        let (a, b) = self.latest.map_or((0, 0), |Lock { mode, span }| {
+            (span.first | 1 << 63, span.last | (mode as u64) << 63)
+        });
+        [a, b, pair(self.roots[0], self.roots[1])]
     }
 }
 
@@ -231,6 +272,8 @@ pub struct Waiter {
     /// A later request has been waiting behind it since `followed_at`.
     pub followed: bool,
     pub overtaken: bool,
+    /// Only by owners that held something, which it holds back for a shorter time.
+    pub overtaken_early: bool,
     /// How often the time for which it holds later requests back has doubled.
     pub doublings: u8,
     pub pid: u32,
@@ -256,6 +299,7 @@ impl Record for Waiter {
             called: flags & 4 != 0,
             followed: flags & 8 != 0,
             overtaken: flags & 16 != 0,
+            overtaken_early: flags & 32 != 0,
             doublings: (flags >> 8) as u8,
             pid,
             thread,
@@ -270,6 +314,7 @@ impl Record for Waiter {
             | u32::from(self.called) << 2
             | u32::from(self.followed) << 3
             | u32::from(self.overtaken) << 4
+            | u32::from(self.overtaken_early) << 5
             | u32::from(self.doublings) << 8;
         [
             pair(

@@ -5,7 +5,8 @@ mod name;
 mod snapshot;
 
 pub use cells::{
-    Cell, Mode, Node, Owner, OwnerKind, Record, State, Waiter, Wish, index_of, seal, unseal,
+    Cell, Holdings, Lock, Mode, Node, Owner, OwnerKind, Record, State, Waiter, Wish, index_of,
+    seal, unseal,
 };
 pub use name::{NAME_PREFIX, Name, Token};
 pub use snapshot::{Held, Problem, Snapshot, Waiting};
@@ -38,9 +39,14 @@ pub const STATE: u32 = CELLS_PER_PAGE;
 pub const JOURNAL_LENGTH: u32 = STATE + 1;
 pub const JOURNAL: u32 = STATE + 2;
 pub const OWNERS: u32 = 10 * CELLS_PER_PAGE;
-pub const WAITERS: u32 = OWNERS + MAX_OWNERS;
+pub const WAITERS: u32 = OWNERS + 2 * MAX_OWNERS;
 pub const NODES: u32 = WAITERS + 2 * MAX_WAITERS;
 pub const END: u32 = NODES + MAX_RANGES;
+
+/// The first of an owner's two cells.
+pub const fn owner_cell(slot: u32) -> u32 {
+    OWNERS + 2 * slot
+}
 
 /// No tree is deeper. One of the greatest size is expected to reach about 60.
 pub const MAX_DEPTH: u32 = 160;
@@ -68,6 +74,11 @@ impl Span {
 
     pub fn overlaps(self, other: Self) -> bool {
         self.first <= other.last && other.first <= self.last
+    }
+
+    /// With one more byte on each side.
+    pub fn widened(self) -> Self {
+        Self::new(self.first.saturating_sub(1), self.last.saturating_add(1))
     }
 
     pub fn covers(self, other: Self) -> bool {

@@ -73,9 +73,10 @@ impl<'a> Snapshot<'a> {
         // Bounds the work on a forged table whose trees share nodes.
         let mut budget = state.nodes.min(MAX_RANGES);
         for slot in 0..state.owners.min(MAX_OWNERS) {
-            let owner: Owner = self.read(OWNERS + slot)?;
+            let owner: Owner = self.read(owner_cell(slot))?;
+            let holdings: Holdings = self.read(owner_cell(slot) + 1)?;
             for mode in [Mode::Read, Mode::Write] {
-                let mut visit = |span| {
+                let mut report = |span| {
                     visit(Held {
                         slot,
                         owner,
@@ -83,7 +84,16 @@ impl<'a> Snapshot<'a> {
                         span,
                     })
                 };
-                self.walk(owner.roots[mode as usize], 0, &mut budget, &mut visit)?;
+                let mut latest = holdings.latest.filter(|lock| lock.mode == mode);
+                self.walk(holdings.roots[mode as usize], 0, &mut budget, &mut |span| {
+                    if let Some(lower) = latest.take_if(|lock| lock.span.first < span.first) {
+                        report(lower.span);
+                    }
+                    report(span);
+                })?;
+                if let Some(highest) = latest {
+                    report(highest.span);
+                }
             }
         }
         Ok(())
@@ -95,7 +105,7 @@ impl<'a> Snapshot<'a> {
             let wish: Wish = self.read(WAITERS + 2 * slot)?;
             if wish.ticket != 0 {
                 let waiter: Waiter = self.read(WAITERS + 2 * slot + 1)?;
-                let owner = self.read(OWNERS + u32::from(waiter.owner))?;
+                let owner = self.read(owner_cell(waiter.owner.into()))?;
                 visit(Waiting {
                     owner,
                     wish,

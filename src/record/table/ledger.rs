@@ -90,13 +90,24 @@ impl<'a> Ledger<'a> {
     }
 
     /// Makes the writes so far permanent. More may follow.
-    #[inline(always)]
+    #[inline(never)]
     pub fn commit(&mut self) -> Result {
-        if load(&self.cells[STATE as usize])[..3] != self.state.encode() {
-            self.write(STATE, self.state)?;
+        self.commit_inline()
+    }
+
+    #[inline(always)]
+    pub fn commit_inline(&mut self) -> Result {
+        let ([a, b, c, _], new) = (load(&self.cells[STATE as usize]), self.state.encode());
+        if (a ^ new[0]) | (b ^ new[1]) | (c ^ new[2]) != 0 {
+            self.write_state()?;
         }
         self.set_journal_length(0);
         Ok(())
+    }
+
+    #[inline(never)]
+    fn write_state(&mut self) -> Result {
+        self.write(STATE, self.state)
     }
 
     /// Undoes the writes since the last commit.

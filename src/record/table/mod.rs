@@ -1,6 +1,7 @@
 //! A file's lock table: a file in shared memory, and the transactions on it.
 
 mod audience;
+mod holdings;
 mod ledger;
 mod owners;
 mod queue;
@@ -11,8 +12,9 @@ mod tree;
 
 pub use audience::Audience;
 pub use ledger::Ledger;
-pub use owners::{Holder, Lock};
+pub use owners::Holder;
 pub use queue::{Asker, Now, Place, Queued};
+pub use rsync_posix_formats::record::Lock;
 
 use super::guard::{Bell, Guard};
 use crate::sys::clock::rough_now;
@@ -31,7 +33,7 @@ use rsync_posix_formats::record::{
 use tree::FIRST_CAPACITY;
 
 /// Some of the table's bytes are not what the library wrote.
-pub const DAMAGED: Errno = Errno::new(libc::EUCLEAN);
+pub const DAMAGED: Errno = Errno::new(libc::EBADMSG);
 pub const UNKNOWN_VERSION: Errno = Errno::EPROTO;
 /// The caller's view of the table is out of date, and it has to join afresh.
 pub const STALE: Errno = Errno::new(libc::ESTALE);
@@ -176,8 +178,23 @@ impl Table {
     }
 
     /// Runs `body` under the guard. What it has not committed is undone if it fails.
-    #[inline(always)]
     pub fn transact<R>(&self, body: impl FnOnce(&mut Ledger) -> Result<R>) -> Result<R> {
+        let (mut body, mut value) = (Some(body), None);
+        self.transact_dynamically(&mut |ledger| {
+            value = body.take().map(|body| body(ledger)).transpose()?;
+            Ok(())
+        })?;
+        value.ok_or(STALE)
+    }
+
+    /// One copy of the code serves all but the quickest paths.
+    #[inline(never)]
+    fn transact_dynamically(&self, body: &mut dyn FnMut(&mut Ledger) -> Result) -> Result {
+        self.transact_inline(body)
+    }
+
+    #[inline(always)]
+    pub fn transact_inline<R>(&self, body: impl FnOnce(&mut Ledger) -> Result<R>) -> Result<R> {
         let mut called = crate::sys::futex::Queues(0);
         self.check_header()?;
         let result = self.guard().hold(
@@ -185,7 +202,8 @@ impl Table {
             || {
                 let mut ledger = Ledger::open(self.cells(), self)?;
                 // After a failure the journal stays, and the next transaction rolls it back.
-                let result = body(&mut ledger).and_then(|value| ledger.commit().map(|()| value));
+                let result =
+                    body(&mut ledger).and_then(|value| ledger.commit_inline().map(|()| value));
                 called = ledger.called;
                 if called.0 != 0 {
                     self.bell().ring();

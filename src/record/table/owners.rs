@@ -4,29 +4,15 @@ use super::ledger::Ledger;
 use super::tree::FIRST_CAPACITY;
 use crate::sys::{Errno, Result};
 use rsync_posix_formats::record::{
-    CELLS_PER_PAGE, MAX_OWNERS, Mode, OWNERS, Owner, OwnerKind, Span, Token,
+    CELLS_PER_PAGE, Holdings, Lock, MAX_OWNERS, OWNERS, Owner, OwnerKind, Span, Token, owner_cell,
 };
 
 /// A table that has grown beyond this many nodes gives its memory back when it empties.
 const WORTH_SHRINKING: u32 = 16384;
 
-/// A lock that is held or wanted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Lock {
-    pub mode: Mode,
-    pub span: Span,
-}
-
-impl Lock {
-    pub fn conflicts_with(self, other: Self) -> bool {
-        self.span.overlaps(other.span) && self.mode.opponents().contains(&other.mode)
-    }
-}
-
 #[derive(Clone, Copy)]
 pub struct Holder {
     pub slot: u32,
-    pub owner: Owner,
     pub lock: Lock,
 }
 
@@ -34,15 +20,28 @@ impl Ledger<'_> {
     #[inline(always)]
     pub fn owner(&self, slot: u32) -> Result<Owner> {
         if slot < self.state.owners {
-            self.read(OWNERS + slot)
+            self.read(owner_cell(slot))
         } else {
             Ok(Owner::default())
         }
     }
 
     #[inline(always)]
+    pub fn holdings(&self, slot: u32) -> Result<Holdings> {
+        if slot < self.state.owners {
+            self.read(owner_cell(slot) + 1)
+        } else {
+            Ok(Holdings::default())
+        }
+    }
+
+    #[inline(always)]
+    pub fn set_holdings(&mut self, slot: u32, holdings: Holdings) -> Result {
+        self.write(owner_cell(slot) + 1, holdings)
+    }
+
     pub fn set_owner(&mut self, slot: u32, owner: Owner) -> Result {
-        self.write(OWNERS + slot, owner)
+        self.write(owner_cell(slot), owner)
     }
 
     pub fn find_owner(&self, wanted: impl Fn(&Owner) -> bool) -> Result<Option<u32>> {
@@ -54,32 +53,14 @@ impl Ledger<'_> {
         Ok(None)
     }
 
-    /// The lowest of `owner`'s ranges that conflicts with `wanted`.
-    #[inline]
-    pub fn conflict(&self, owner: &Owner, wanted: Lock) -> Result<Option<Lock>> {
-        let mut lowest: Option<Lock> = None;
-        for &mode in wanted.mode.opponents() {
-            if let Some(span) = self.lowest_overlap(owner.roots[mode as usize], wanted.span)?
-                && lowest.is_none_or(|lock| span.first < lock.span.first)
-            {
-                lowest = Some(Lock { mode, span });
-            }
-        }
-        Ok(lowest)
-    }
-
     /// The first owner from slot `from` on, other than `asker`, that holds something in the way of
     /// `wanted`. It may be dead.
-    #[inline(always)]
     pub fn next_holder(&self, from: u32, asker: u32, wanted: Lock) -> Result<Option<Holder>> {
         for slot in from..self.state.owners {
-            if slot != asker {
-                let owner = self.owner(slot)?;
-                if !owner.holds_nothing()
-                    && let Some(lock) = self.conflict(&owner, wanted)?
-                {
-                    return Ok(Some(Holder { slot, owner, lock }));
-                }
+            if slot != asker
+                && let Some(lock) = self.conflict(&self.holdings(slot)?, wanted)?
+            {
+                return Ok(Some(Holder { slot, lock }));
             }
         }
         Ok(None)
@@ -102,9 +83,10 @@ impl Ledger<'_> {
             return Err(Errno::ENOLCK);
         }
         if vacant.is_none() {
-            self.reserve_if_page_starts(OWNERS, slot)?;
+            self.reserve_if_page_starts(OWNERS, 2 * slot)?;
             self.state.owners += 1;
         }
+        self.set_holdings(slot, Holdings::default())?;
         self.set_owner(slot, *owner).map(|()| slot)
     }
 
@@ -120,9 +102,10 @@ impl Ledger<'_> {
     #[cold]
     pub fn remove_owner(&mut self, slot: u32) -> Result {
         self.remove_waiters_of(slot)?;
-        for root in self.owner(slot)?.roots {
+        for root in self.holdings(slot)?.roots {
             self.discard_tree(root)?;
         }
+        self.set_holdings(slot, Holdings::default())?;
         self.set_owner(slot, Owner::default())?;
         while self.state.owners > 0 && self.owner(self.state.owners - 1)?.kind == OwnerKind::Vacant
         {
@@ -132,13 +115,18 @@ impl Ledger<'_> {
         self.call_waiters(Span::ALL)
     }
 
-    /// Forgets all nodes of a large table in which nothing is held, and says whether it did.
     #[inline]
+    pub fn is_large(&self) -> bool {
+        self.state.capacity > WORTH_SHRINKING
+    }
+
+    /// Forgets all nodes if no tree has any, and says whether it did.
+    #[cold]
     pub fn shrink_if_empty(&mut self) -> Result<bool> {
-        if self.state.capacity <= WORTH_SHRINKING
-            || self.find_owner(|owner| !owner.holds_nothing())?.is_some()
-        {
-            return Ok(false);
+        for slot in 0..self.state.owners {
+            if self.holdings(slot)?.roots != [0, 0] {
+                return Ok(false);
+            }
         }
         (self.state.discarded, self.state.nodes, self.state.capacity) = (0, 0, FIRST_CAPACITY);
         self.commit().map(|()| true)

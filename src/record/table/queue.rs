@@ -6,11 +6,10 @@
 //! holder lets go and the overtakers are now in its way, it holds others back again, twice as long.
 
 use super::ledger::Ledger;
-use super::owners::Lock;
 use crate::record::guard::Bell;
 use crate::sys::clock::Clock;
 use crate::sys::{Errno, Result};
-use rsync_posix_formats::record::{MAX_WAITERS, Owner, Span, WAITERS, Waiter, Wish};
+use rsync_posix_formats::record::{Holdings, Lock, MAX_WAITERS, Span, WAITERS, Waiter, Wish};
 
 /// For how many milliseconds a waiter first holds later requests back.
 const RIGHT_OF_WAY: u32 = 1024;
@@ -69,9 +68,9 @@ impl Queued {
 }
 
 /// Who asks for a lock, and how.
-pub struct Asker<'a> {
+pub struct Asker {
     pub slot: u32,
-    pub owner: &'a Owner,
+    pub holdings: Holdings,
     /// None for a request that does not wait. Such a request may fail only where the kernel's
     /// could, so it yields to nobody but a waiter that is already being handed the lock.
     pub place: Option<Place>,
@@ -205,9 +204,9 @@ impl Ledger<'_> {
                 && queued.owner() != asker.slot
                 && queued.wanted.conflicts_with(wanted)
                 // A waiter for the asker's own ranges cannot go first.
-                && self.conflict(asker.owner, queued.wanted)?.is_none()
+                && self.conflict(&asker.holdings, queued.wanted)?.is_none()
                 && (queued.waiter.called
-                    || asker.place.is_some() && self.has_right_of_way(queued, asker.owner, now)?)
+                    || asker.place.is_some() && self.has_right_of_way(queued, &asker.holdings, now)?)
             {
                 return Ok(Some(queued));
             }
@@ -215,12 +214,12 @@ impl Ledger<'_> {
         Ok(None)
     }
 
-    fn has_right_of_way(&mut self, mut queued: Queued, over: &Owner, now: Now) -> Result<bool> {
+    fn has_right_of_way(&mut self, mut queued: Queued, over: &Holdings, now: Now) -> Result<bool> {
         if !queued.waiter.followed {
             (queued.waiter.followed, queued.waiter.followed_at) = (true, now.milliseconds());
             return self.update(&queued).map(|()| true);
         }
-        let first = if over.holds_nothing() {
+        let first = if over.is_empty() {
             RIGHT_OF_WAY
         } else {
             RIGHT_OF_WAY_OVER_HOLDERS
@@ -289,7 +288,7 @@ impl Ledger<'_> {
         let waiter = &mut queued.waiter;
         if waiter.overtaken
             && self
-                .conflict(&self.owner(waiter.obstacle.into())?, queued.wanted)?
+                .conflict(&self.holdings(waiter.obstacle.into())?, queued.wanted)?
                 .is_none()
         {
             (waiter.overtaken, waiter.followed) = (false, false);
@@ -303,7 +302,7 @@ impl Ledger<'_> {
     fn is_unblocked(&self, queued: &Queued, last_obstacle: &mut u32) -> Result<bool> {
         if *last_obstacle != queued.owner()
             && self
-                .conflict(&self.owner(*last_obstacle)?, queued.wanted)?
+                .conflict(&self.holdings(*last_obstacle)?, queued.wanted)?
                 .is_some()
         {
             return Ok(false);

@@ -10,8 +10,8 @@ use crate::sys::file::{self, Fd, OpenFd};
 use crate::sys::signals::{effective_user, task_exists};
 use core::ops::ControlFlow::Continue;
 use rsync_posix_formats::record::{
-    self as format, CELL_BYTES, JOURNAL_LENGTH, MAX_OWNERS, Name, OWNERS, Owner, OwnerKind, Record,
-    STATE, State, Token, header,
+    self as format, CELL_BYTES, JOURNAL_LENGTH, MAX_OWNERS, Name, Owner, OwnerKind, Record, STATE,
+    State, Token, header,
 };
 
 /// Reading the kernel's list of locks takes milliseconds. One reading serves this many tables, and
@@ -104,7 +104,7 @@ impl Candidate {
     /// Hands the candidate back unless all its owners were processes that no longer exist.
     fn remove_if_deserted(self) -> Option<Self> {
         let has_ended = |slot| {
-            peek(*self.fd, OWNERS + slot).is_some_and(|owner: Owner| match owner.kind {
+            peek(*self.fd, format::owner_cell(slot)).is_some_and(|owner: Owner| match owner.kind {
                 OwnerKind::Vacant => true,
                 OwnerKind::Description => false,
                 OwnerKind::Process | OwnerKind::Handle => !task_exists(owner.pid),

@@ -7,7 +7,7 @@ use crate::sys::memory::Pages;
 use core::cell::Cell;
 use core::sync::atomic::Ordering::Relaxed;
 use rsync_posix_formats::record::{
-    MAGIC, Mode, NODES, Node, Owner, OwnerKind, Snapshot, Span, State, VERSION,
+    Lock, MAGIC, Mode, NODES, Node, Owner, OwnerKind, Snapshot, Span, State, VERSION,
 };
 
 const BYTES: usize = 200;
@@ -62,12 +62,12 @@ impl Memory {
         Ledger::open(self.cells(), self).unwrap()
     }
 
-    fn assign(&self, span: Span, mode: Option<Mode>) -> Result {
+    fn assign(&self, span: Span, mode: Option<Mode>) -> Result<bool> {
         let mut ledger = Ledger::open(self.cells(), self)?;
-        let mut owner = ledger.owner(0)?;
-        ledger.assign(&mut owner.roots, span, mode)?;
-        ledger.set_owner(0, owner)?;
-        ledger.commit()
+        let mut holdings = ledger.holdings(0)?;
+        let weakened = ledger.assign(&mut holdings, span, mode)?;
+        ledger.set_holdings(0, holdings)?;
+        ledger.commit().map(|()| weakened)
     }
 
     /// What a reader outside sees, who rolls nothing back.
@@ -87,7 +87,7 @@ impl Memory {
     fn check_nodes(&self) {
         let ledger = self.ledger();
         let read = |index| ledger.read::<Node>(index).unwrap();
-        let mut found = Vec::from(ledger.owner(0).unwrap().roots);
+        let mut found = Vec::from(ledger.holdings(0).unwrap().roots);
         let mut discarded = ledger.state.discarded;
         while discarded != 0 {
             found.push(discarded);
@@ -134,21 +134,27 @@ fn ranges_follow_the_model() {
     let (memory, mut model, mut seed) = (Memory::new(), [None; BYTES], 1);
     for _ in 0..3000 {
         let (span, mode) = random_change(&mut seed);
-        memory.assign(span, mode).unwrap();
-        model[span.first as usize..=span.last as usize].fill(mode);
+        let bytes = &mut model[span.first as usize..=span.last as usize];
+        let strength = |mode: Option<Mode>| mode.map(|mode| mode as u8);
+        let weakens = bytes.iter().any(|&old| strength(old) > strength(mode));
+        assert_eq!(memory.assign(span, mode), Ok(weakens));
+        bytes.fill(mode);
         let expected = ranges_of(&model);
         assert_eq!(memory.ranges(), expected);
         memory.check_nodes();
 
         let (asked, _) = random_change(&mut seed);
         let ledger = memory.ledger();
-        let writes = ledger.owner(0).unwrap().roots[Mode::Write as usize];
+        let wanted = Lock {
+            mode: Mode::Read,
+            span: asked,
+        };
         let lowest = expected
             .iter()
             .find(|(mode, span)| *mode == Mode::Write && span.overlaps(asked));
         assert_eq!(
-            ledger.lowest_overlap(writes, asked),
-            Ok(lowest.map(|&(_, span)| span))
+            ledger.conflict(&ledger.holdings(0).unwrap(), wanted),
+            Ok(lowest.map(|&(mode, span)| Lock { mode, span }))
         );
     }
 }

@@ -1,4 +1,4 @@
-//! One owner's ranges: a treap for each mode.
+//! Search trees of ranges: each owner has a treap for each mode.
 //!
 //! A node's rank is a hash of its cell number. An update rewrites a few nodes on average, and
 //! discards any number of ranges as whole subtrees, so it always fits in the journal.
@@ -38,7 +38,7 @@ fn widen(hull: &mut Option<Span>, span: Span) {
 
 impl Ledger<'_> {
     /// The lowest range of a tree that overlaps `span`.
-    #[inline]
+    #[inline(never)]
     pub fn lowest_overlap(&self, mut index: u32, span: Span) -> Result<Option<Span>> {
         let (mut lowest, mut depth) = (None, 0);
         while index != 0 {
@@ -56,10 +56,13 @@ impl Ledger<'_> {
         Ok(lowest)
     }
 
-    /// Makes `span` held in `mode`, or not held, splitting and merging ranges as POSIX says.
-    /// Returns whether any byte lost a write lock or was unlocked.
-    #[inline(always)]
-    pub fn assign(&mut self, roots: &mut [u32; 2], span: Span, mode: Option<Mode>) -> Result<bool> {
+    /// [`Self::assign`] for the trees alone.
+    pub(super) fn assign_in_trees(
+        &mut self,
+        roots: &mut [u32; 2],
+        span: Span,
+        mode: Option<Mode>,
+    ) -> Result<bool> {
         let mut weakened = false;
         for other in [Mode::Read, Mode::Write] {
             let root = &mut roots[other as usize];
@@ -80,8 +83,7 @@ impl Ledger<'_> {
             let root = &mut roots[mode as usize];
             let mut merged = Some(span);
             if *root != 0 {
-                let touching = Span::new(span.first.saturating_sub(1), span.last.saturating_add(1));
-                *root = self.cut(*root, touching, &mut merged)?;
+                *root = self.cut(*root, span.widened(), &mut merged)?;
             }
             *root = self.add(*root, merged.unwrap_or(span))?;
         }
@@ -96,7 +98,6 @@ impl Ledger<'_> {
         }
     }
 
-    #[inline(always)]
     fn discard(&mut self, index: u32, children: [u32; 2]) -> Result {
         let span = Span::new(self.state.discarded.into(), 0);
         self.state.discarded = index;
@@ -147,7 +148,6 @@ impl Ledger<'_> {
         self.read(index)
     }
 
-    #[inline(always)]
     fn relink(&mut self, index: u32, mut node: Node, side: usize, child: u32) -> Result<u32> {
         if node.children[side] != child {
             node.children[side] = child;
@@ -187,7 +187,6 @@ impl Ledger<'_> {
     }
 
     /// Removes every range that overlaps `span`, and widens `removed` to cover them.
-    #[inline(always)]
     fn cut(&mut self, root: u32, span: Span, removed: &mut Option<Span>) -> Result<u32> {
         let remove = |ledger: &mut Self, found: Option<(u32, Node)>| {
             let Some((index, node)) = found else {
@@ -247,8 +246,7 @@ impl Ledger<'_> {
     }
 
     /// Adds a range that overlaps none in the tree.
-    #[inline(always)]
-    fn add(&mut self, root: u32, span: Span) -> Result<u32> {
+    pub(super) fn add(&mut self, root: u32, span: Span) -> Result<u32> {
         let new = self.allocate()?;
         let turn = |index, node: &Node| {
             (rank(index) > rank(new)).then_some(usize::from(span.first > node.span.last))
