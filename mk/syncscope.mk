@@ -28,5 +28,19 @@ $(BUILD)/completions/%: $(SYNCSCOPE)
 test-syncscope: $(LIB) $(SYNCSCOPE)
 	@CC='$(CC)' CXX='$(CXX)' c-tests/syncscope/run.sh $(BUILD) $(CASE)
 
-bench-syncscope: $(LIB) $(SYNCSCOPE)
-	@CC='$(CC)' benches/syncscope/run.sh $(BUILD)
+# COST_ARGS passes options on: see benches/README.md.
+bench-syncscope: $(LIB) $(SYNCSCOPE) $(addprefix $(BENCH_DIR)/,cost transfers transfers-tsan unwatched.so)
+	@scripts/require.sh db_bench:rocksdb-tools valgrind
+	$(BENCH_DIR)/cost $(COST_ARGS)
+
+$(BENCH_DIR)/cost: benches/syncscope/cost.c $(BENCH_COMPARE) $(filter-out %/main.c,$(wildcard benches/programs/*.[ch]))
+	@mkdir -p $(@D)
+	$(CC) $(BENCH_CFLAGS) -o $@ $(filter %.c,$^) -lm
+
+$(BENCH_DIR)/transfers $(BENCH_DIR)/transfers-tsan: benches/syncscope/transfers.c
+	@mkdir -p $(@D)
+	$(CC) $(BENCH_CFLAGS) $(if $(filter %-tsan,$@),-fsanitize=thread) -o $@ $< -pthread
+
+$(BENCH_DIR)/unwatched.so: $(LIB_SOURCES)
+	$(CARGO) build --release --package rsync-posix --features unwatched --target-dir target/unwatched
+	install -D target/unwatched/release/librsync.so $@

@@ -33,6 +33,7 @@ struct peer {
     const char *library; /* to preload; NULL for glibc */
     const char *options; /* LIBRSYNC_OPTIONS; NULL inherits it */
     bool chosen;
+    const char *wrapper; /* shell words to put before a real program's command; or NULL */
 };
 
 struct cell {
@@ -103,6 +104,7 @@ int compare_main(const struct suite *suite, int argc, char **argv);
 
 /* options.c */
 extern const char *const setting_names[SETTINGS];
+int parse_number(const char *option, const char *text, long limit);
 void parse_options(const struct suite *suite, int argc, char **argv, struct options *options);
 
 /* process.c */

@@ -27,7 +27,7 @@ static void print_usage(const struct suite *suite)
            suite->default_milliseconds, suite->name);
 }
 
-static int parse_number(const char *option, const char *text, long limit)
+int parse_number(const char *option, const char *text, long limit)
 {
     char *end;
     long number = strtol(text, &end, 10);
@@ -57,7 +57,7 @@ static void add_peer(struct options *options, char *text)
     char *library = strsep(&text, ":");
     if (find_peer(options, name) != NULL)
         die("there is already a peer named '%s'", name);
-    options->peers[options->peer_count++] = (struct peer){name, *library ? library : NULL, text, true};
+    options->peers[options->peer_count++] = (struct peer){name, *library ? library : NULL, text, true, NULL};
 }
 
 static void choose_peers(struct options *options, const char *list)

@@ -20,6 +20,12 @@ struct program {
 
 int list_cells(struct cell *cells);
 
+/* runner.c; start_runner comes before the others. */
+void start_runner(void);
+void prepare_program(const struct cell *cell, const struct options *options);
+bool run_program(const struct cell *cell, const struct peer *peer, const struct options *options,
+                 struct sample *sample);
+
 /* Loads the memcached that will name its loopback port in port_file, and checks every reply.
  * Returns requests a second, or NAN after explaining what went wrong. */
 double load_memcached(const char *port_file, int connections, int milliseconds);

@@ -24,12 +24,14 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use rsync_posix_formats::watch::Mode;
 use watcher::{Watcher, local};
 
+const HAS_HOOKS: bool = !cfg!(feature = "unwatched");
+
 /// Relaxed: `attach` publishes the settings by itself.
 static IS_ON: AtomicBool = AtomicBool::new(false);
 
 #[inline(always)]
 pub fn is_on() -> bool {
-    IS_ON.load(Relaxed)
+    HAS_HOOKS && IS_ON.load(Relaxed)
 }
 
 /// Acts on the settings. Called once, when the library is loaded.
@@ -60,8 +62,10 @@ pub fn begin_wait(kind: Kind, address: usize, timed: bool) {
             Watcher::with(|watcher| watcher.begin_wait(wait));
         }
     }
-    let registers = observe::registers();
-    local().wait.begin(kind, address as u64, timed, registers);
+    if HAS_HOOKS {
+        let registers = observe::registers();
+        local().wait.begin(kind, address as u64, timed, registers);
+    }
     if is_on() {
         publish();
     }
@@ -69,7 +73,9 @@ pub fn begin_wait(kind: Kind, address: usize, timed: bool) {
 
 #[inline(always)]
 pub fn end_wait() {
-    local().wait.end();
+    if HAS_HOOKS {
+        local().wait.end();
+    }
     when_on(Watcher::end_wait);
 }
 
