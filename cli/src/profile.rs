@@ -17,6 +17,8 @@ pub struct Profile {
     started: (Instant, u64),
     rows: Vec<Row>,
     index: HashMap<Key, usize>,
+    /// The first row of each kind that was made at each line.
+    first_from: HashMap<(Kind, Frame), usize>,
     nestings: BTreeSet<(usize, usize)>,
 }
 
@@ -33,6 +35,8 @@ pub struct Row {
     /// How many objects it stands for; at least that many if `has_more`.
     pub objects: u64,
     pub has_more: bool,
+    /// Other rows come from the same line, such as the constructor of a wrapper class.
+    pub shares_site: bool,
     uses: u64,
     pub waits: u64,
     pub waited: u64,
@@ -84,6 +88,7 @@ impl Profile {
             started: now(),
             rows: Vec::new(),
             index: HashMap::new(),
+            first_from: HashMap::new(),
             nestings: BTreeSet::new(),
         }
     }
@@ -199,8 +204,21 @@ impl Profile {
         });
         if !is_variable {
             by_origin.insert((kind, origin), index);
+            self.note_site(index);
         }
         Some(index)
+    }
+
+    fn note_site(&mut self, index: usize) {
+        let lock = &self.rows[index].lock;
+        let Some(site) = lock.origin.as_ref().map(|it| it.stack[0].clone()) else {
+            return;
+        };
+        let first = *self.first_from.entry((lock.kind, site)).or_insert(index);
+        if first != index {
+            self.rows[first].shares_site = true;
+            self.rows[index].shares_site = true;
+        }
     }
 }
 
@@ -211,6 +229,7 @@ impl Row {
             lock,
             objects: 0,
             has_more: false,
+            shares_site: false,
             uses: 0,
             waits: 0,
             waited: 0,

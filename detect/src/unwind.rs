@@ -8,11 +8,15 @@ use rsync_posix_formats::watch::Registers;
 
 /// How to get from a frame to its caller's, packed so that it can be cached.
 ///
-/// Bit 0 says that the frame is measured from `rbp`, not `rsp`. The next six give the word below
-/// the frame's top in which `rbp` is saved, or 0; the rest give the distance to its top in words.
+/// Bit 0 says that the frame is measured from `rbp`, not `rsp`, and bit 1 that its code looks
+/// unoptimised. The next six give the word below the frame's top in which `rbp` is saved, or 0; the
+/// rest give the distance to its top in words.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rule(pub u32);
 
+const FROM_BP: u32 = 1;
+const UNOPTIMISED: u32 = 2;
+const FLAG_BITS: u32 = 2;
 const SLOT_BITS: u32 = 6;
 const WORD: u64 = 8;
 /// A larger frame is taken for a sign of wrong unwind tables.
@@ -21,7 +25,7 @@ const MAX_FRAME: u64 = 1 << 20;
 impl Rule {
     /// For the outermost frame, and those that cannot be crossed: signal frames, generated code.
     pub const STOP: Self = Self(0);
-    pub const BITS: u32 = 1 + SLOT_BITS + (MAX_FRAME / WORD).ilog2();
+    pub const BITS: u32 = FLAG_BITS + SLOT_BITS + (MAX_FRAME / WORD).ilog2();
 
     /// Looks up the frame that `pc` returns into. `memory` gives the bytes from an address to the
     /// end of its section or beyond, and `header` is the address of `.eh_frame_hdr`.
@@ -70,28 +74,33 @@ impl Rule {
         let size = words(offset, MAX_FRAME)?;
         let is_ordinary = (from_bp || register == X86_64::RSP)
             && row.register(X86_64::RA) == Some(RegisterRule::Offset(-8));
-        is_ordinary.then_some(Self((size << SLOT_BITS | slot) << 1 | u32::from(from_bp)))
+        // Optimised code may keep a frame pointer too, but then it nearly always needs this register.
+        let flags = match (from_bp, row.register(X86_64::R12)) {
+            (true, None) => FROM_BP | UNOPTIMISED,
+            (true, Some(_)) => FROM_BP,
+            (false, _) => 0,
+        };
+        is_ordinary.then_some(Self((size << SLOT_BITS | slot) << FLAG_BITS | flags))
     }
 
-    /// True of unoptimised code.
     #[inline]
-    pub fn has_frame_pointer(self) -> bool {
-        self.0 & 1 != 0
+    pub fn looks_unoptimised(self) -> bool {
+        self.0 & UNOPTIMISED != 0
     }
 
     /// The caller's registers. `read` fetches a word of the stack.
     #[inline]
     pub fn step(self, frame: Registers, read: impl Fn(u64) -> Option<u64>) -> Option<Registers> {
-        let base = if self.has_frame_pointer() {
+        let base = if self.0 & FROM_BP != 0 {
             frame.bp
         } else {
             frame.sp
         };
-        let top = base.wrapping_add(u64::from(self.0 >> (1 + SLOT_BITS)) * WORD);
+        let top = base.wrapping_add(u64::from(self.0 >> (FLAG_BITS + SLOT_BITS)) * WORD);
         if !(WORD..MAX_FRAME).contains(&top.wrapping_sub(frame.sp)) {
             return None;
         }
-        let bp = match u64::from(self.0 >> 1) & ((1 << SLOT_BITS) - 1) {
+        let bp = match u64::from(self.0 >> FLAG_BITS) & ((1 << SLOT_BITS) - 1) {
             0 => frame.bp,
             slot => read(top.wrapping_sub(slot * WORD))?,
         };

@@ -91,7 +91,13 @@ impl Release {
 
 impl Watcher {
     pub fn book_taking(self, taking: &Taking, is_nested: bool) -> Booking {
-        let inner = self.subject(taking.kind, taking.address, taking.birth.origin);
+        let booking = self.book(
+            taking.kind,
+            taking.address,
+            taking.birth.origin,
+            taking.stack,
+        );
+        let inner = booking.subject;
         if is_nested {
             let held = self
                 .thread
@@ -106,7 +112,7 @@ impl Watcher {
                     });
             }
         }
-        self.book(inner, taking.stack)
+        booking
     }
 
     #[inline]
@@ -134,20 +140,21 @@ impl Watcher {
 
     pub fn count_use(self, kind: Kind, address: u64) {
         self.count_brief_hold(Booking {
-            subject: self.subject_at(kind, address),
+            subject: self.subject(kind, address, self.origin_of(kind, address)),
             tally: 0,
         });
     }
 
     pub fn charge_signal(self, kind: Kind, address: u64) {
-        let subject = self.subject_at(kind, address);
+        let origin = self.origin_of(kind, address);
+        let subject = self.subject(kind, address, origin);
         if let Some(backlog) = self
             .region
             .subjects
             .get(subject)
             .map(Backlog)
             .filter(Backlog::has_waiters)
-            && let Some(counts) = self.counts(self.book(subject, self.short_stack()))
+            && let Some(counts) = self.counts(self.book(kind, address, origin, self.short_stack()))
         {
             counts.caused.add(backlog.settle(ticks()));
         }
@@ -157,7 +164,12 @@ impl Watcher {
         // A signal handler may wait in the middle of a wait.
         self.stop_timing_wait();
         let now = ticks();
-        let booking = self.book(self.subject_at(kind, address), self.whole_stack());
+        let booking = self.book(
+            kind,
+            address,
+            self.origin_of(kind, address),
+            self.whole_stack(),
+        );
         if let Some(subject) = self.region.subjects.get(booking.subject) {
             Backlog(subject).enter(now);
             booking.write_to(&self.thread.waiting_on);
@@ -195,12 +207,8 @@ impl Watcher {
         }
     }
 
-    fn subject_at(self, kind: Kind, address: u64) -> Id {
-        self.subject(
-            kind,
-            address,
-            self.identify(kind, address, || self.short_stack()).origin,
-        )
+    fn origin_of(self, kind: Kind, address: u64) -> Origin {
+        self.identify(kind, address, || self.short_stack()).origin
     }
 
     #[inline]
@@ -237,16 +245,31 @@ impl Watcher {
         overflow
     }
 
+    /// A tally's key is made from its subject's, so that one look-up usually finds both.
     #[inline]
-    fn book(self, subject: Id, stack: Id) -> Booking {
-        let tally = self
-            .region
-            .tallies
-            .find_or_insert(pair(subject, stack), |tally| {
-                tally.subject.set(subject);
-                tally.stack.set(stack);
-            });
-        Booking { subject, tally }
+    fn book(self, kind: Kind, address: u64, origin: Origin, stack: Id) -> Booking {
+        let tallies = &self.region.tallies;
+        let key = |address| mix(subject_key(kind, address, origin), stack.into());
+        let known = |tally| {
+            let subject = tallies.get(tally)?.subject.get();
+            Some(Booking { subject, tally })
+        };
+        tallies
+            .find(key(address))
+            .and_then(known)
+            .unwrap_or_else(|| {
+                let subject = self.subject(kind, address, origin);
+                let address = self
+                    .region
+                    .subjects
+                    .get(subject)
+                    .map_or(0, |it| it.address.get());
+                let tally = tallies.find_or_insert(key(address), |tally| {
+                    tally.subject.set(subject);
+                    tally.stack.set(stack);
+                });
+                Booking { subject, tally }
+            })
     }
 
     #[inline]

@@ -60,7 +60,7 @@ impl Unwinder {
                 count += 1;
             }
             let rule = cached_rule(loader, frame.pc);
-            if count == frames.len() || (count >= wanted && !rule.has_frame_pointer()) {
+            if count == frames.len() || (count >= wanted && !rule.looks_unoptimised()) {
                 break;
             }
             // SAFETY: the unwind tables place the word in a live frame of this thread.

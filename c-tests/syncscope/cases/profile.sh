@@ -66,3 +66,9 @@ case_snapshot_then_kill() {
     exits 125 "$syncscope" snapshot $$
     says 'is not running under `syncscope profile`'
 }
+
+case_profile_looks_past_a_wrapper() {
+    watch 0 profile -- contention through_a_wrapper
+    says "mutex initialised from $(site through_a_wrapper contention.c first-wrapped)" \
+        "mutex initialised from $(site through_a_wrapper contention.c second-wrapped)"
+}

@@ -128,5 +128,19 @@ static void awaits_named(void)
     sem_wait(sem_open(getenv("NAME"), O_CREAT, 0600, 0));
 }
 
-PLAY(SCENARIO(ends_normally), SCENARIO(crashes), SCENARIO(runs_on), SCENARIO(in_two_processes),
-     SCENARIO(awaits_named))
+static void use_new_lock(void)
+{
+    pthread_mutex_t lock;
+    MUST(pthread_mutex_init(&lock, NULL));
+    pthread_mutex_lock(&lock);
+    pthread_mutex_unlock(&lock);
+}
+
+static void through_a_wrapper(void)
+{
+    use_new_lock(); // @first-wrapped
+    use_new_lock(); // @second-wrapped
+}
+
+PLAY(SCENARIO(through_a_wrapper), SCENARIO(ends_normally), SCENARIO(crashes), SCENARIO(runs_on),
+     SCENARIO(in_two_processes), SCENARIO(awaits_named))

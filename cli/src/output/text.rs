@@ -246,7 +246,10 @@ pub fn label(row: &Row) -> String {
     let origin = lock
         .origin
         .as_ref()
-        .map(|it| format!(" {} at {}", it.verb(), it.stack[0]));
+        .map(|it| match it.stack.get(1).filter(|_| row.shares_site) {
+            Some(caller) => format!(" {} from {caller}", it.verb()),
+            None => format!(" {} at {}", it.verb(), it.stack[0]),
+        });
     let count = match (row.objects, row.has_more) {
         (0, _) => " (those not listed by name)".into(),
         (1, false) => String::new(),
