@@ -11,12 +11,15 @@ static struct stage {
 } *stage;
 static pthread_mutex_t *all[COUNT];
 
+static int protocol = PTHREAD_PRIO_NONE;
+
 static void set_up(int type, int robustness)
 {
     pthread_mutexattr_t attributes;
     pthread_mutexattr_init(&attributes);
     pthread_mutexattr_settype(&attributes, type);
     pthread_mutexattr_setrobust(&attributes, robustness);
+    pthread_mutexattr_setprotocol(&attributes, protocol);
     pthread_mutexattr_setpshared(&attributes, PTHREAD_PROCESS_SHARED);
     stage = SHARED(struct stage);
     for (int i = 0; i < COUNT; i++) {
@@ -133,6 +136,31 @@ TEST(gets_mutexes_that_are_never_free_together)
     STORE(stage->stop, 1);
     for (int i = 0; i < COUNT; i++)
         finish(hogs[i]);
+}
+
+/* Swaps one mutex for the other, always holding one, so that a set has to start again and again. */
+static int lock_hand_over_hand(void *unused)
+{
+    (void)unused;
+    CHECK_OK(pthread_mutex_lock(all[0]));
+    STORE(stage->balances[0], 1);
+    for (int step = 0; step < 14; step++) {
+        sleep_us(500);
+        CHECK_OK(pthread_mutex_lock(all[(step + 1) % 2]));
+        CHECK_OK(pthread_mutex_unlock(all[step % 2]));
+    }
+    return pthread_mutex_unlock(all[0]);
+}
+
+/* The kernel takes a cycle of inheriting mutexes for a deadlock, even if one wait has a limit. */
+TEST_EACH(closes_no_cycle_of_inheriting_mutexes, kinds)
+{
+    protocol = PTHREAD_PRIO_INHERIT;
+    set_up(variant->type, variant->robustness);
+    struct task *other = variant->start(lock_hand_over_hand, NULL);
+    WAIT_UNTIL(LOAD(stage->balances[0]));
+    CHECK_OK(take_all(NULL));
+    CHECK_OK(finish(other));
 }
 
 static int give_up(void *unused)

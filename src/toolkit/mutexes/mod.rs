@@ -105,6 +105,9 @@ impl<'a> Set<'a> {
             .copied()
             .filter(|&mutex| !ptr::eq(mutex, first));
         for (taken, mutex) in others.clone().enumerate() {
+            // The kernel would take a cycle through a wait for an inheriting mutex for a deadlock,
+            // limit or not, and refuse whichever thread closed it.
+            let patience = patience.filter(|_| !mutex.kind().is_inheriting());
             let result = match (mutex.try_lock(), patience) {
                 (Err(Errno::EBUSY), Some((deadline, longest))) if deadline.outlasts(longest) => {
                     mutex.lock_until(&Deadline::after(longest))
