@@ -290,7 +290,8 @@ int rsync_mutexes_unlock(pthread_mutex_t *const *mutexes, size_t count);
  * another PID namespace.
  *
  * A process that is killed in the middle of a call leaves the object usable. No call is a
- * cancellation point or async-signal-safe. A handle must not be closed while a call uses it.
+ * cancellation point or async-signal-safe. A handle may be closed once every other call on it has
+ * returned or has been seen to take effect, like the send of a message that has been received.
  * --------------------------------------------------------------------------------------- */
 
 /**

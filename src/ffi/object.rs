@@ -10,7 +10,8 @@
 //! another PID namespace.
 //!
 //! A process that is killed in the middle of a call leaves the object usable. No call is a
-//! cancellation point or async-signal-safe. A handle must not be closed while a call uses it.
+//! cancellation point or async-signal-safe. A handle may be closed once every other call on it has
+//! returned or has been seen to take effect, like the send of a message that has been received.
 
 use super::convert::status;
 use crate::sys::{Errno, Result};

@@ -68,10 +68,12 @@ unsafe fn call(
     reply_length: *mut usize,
     deadline: &Deadline,
 ) -> Result {
+    // The server may close the handle as soon as it has replied.
+    let room = reply.len().min(channel.message_size());
     let length = channel.call(message, reply, deadline)?;
     // SAFETY: the module's contract.
     unsafe { Out::optional(reply_length) }.put(length);
-    check_fit(length, reply.len().min(channel.message_size()))
+    check_fit(length, room)
 }
 
 /// Creates a channel that holds `capacity` messages, at least 1. Messages and replies have up to

@@ -79,7 +79,8 @@ impl Call {
 
     /// Fails while an earlier caller is here, or its server may still write a reply.
     fn claim(&self, index: usize) -> Option<Request> {
-        if !self.caller.try_hold() {
+        // Even a brief hold would make the server of a dead caller think that it still waits.
+        if self.server.is_held() || !self.caller.try_hold() {
             return None;
         }
         let state = self.state.load(Acquire);
@@ -231,11 +232,9 @@ impl Channel {
         waiting.for_each(|call| call.server.alert_watcher());
     }
 
-    /// False if another thread still owes a reply through this handle.
+    /// False if another thread still owes or awaits a reply through this handle.
     pub(super) fn abandon_requests(&self) -> bool {
-        self.used_calls()
-            .filter(|call| !call.server.let_go())
-            .count()
-            == 0
+        let is_in_use = |call: &&Call| !call.server.let_go() || call.caller.pins_memory();
+        self.used_calls().filter(is_in_use).count() == 0
     }
 }

@@ -73,7 +73,10 @@ impl Object for Channel {
     }
 
     fn let_go(&self) -> bool {
-        self.abandon_requests()
+        // A call that has taken effect still holds its end's lock for a moment.
+        let is_quiet = |end: &Shared<End>| end.lock.guard(None).err() != Some(Errno::EAGAIN);
+        let is_quiet = self.ends.iter().all(is_quiet);
+        self.abandon_requests() && is_quiet
     }
 }
 

@@ -86,7 +86,12 @@ impl Object for SemaphoreSet {
     }
 
     fn let_go(&self) -> bool {
-        self.give_up_presence()
+        // A waiter's list may have been applied, or the set removed, before that waiter has woken.
+        let is_in_use = match self.lock_even_if_removed(None) {
+            Ok(_set) => self.queue.iter().any(|place| place.lifeline.pins_memory()),
+            Err(error) => error == Errno::EAGAIN,
+        };
+        self.give_up_presence() && !is_in_use
     }
 }
 

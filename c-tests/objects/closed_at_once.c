@@ -1,0 +1,165 @@
+/* A thread closes a handle as soon as it has seen another thread's call on it take effect. That
+ * call may not have returned yet, and must not touch the memory once it is gone. */
+#include "objects.h"
+#include "stepping.h"
+
+struct scene {
+    const char *name;
+    void *(*create)(void);
+    int (*act)(void *object);
+    /* Waits for the effect, and closes the handle. */
+    int (*close_after)(void *object);
+    long stride;
+};
+
+static void *create_channel(void)
+{
+    return new_channel(1, sizeof(int));
+}
+
+static void *create_full_channel(void)
+{
+    rsync_channel_t *channel = create_channel();
+    CHECK_OK(send_number(channel, 0));
+    return channel;
+}
+
+static int close_after_message(void *channel)
+{
+    CHECK_EQ(receive_number(channel), 7);
+    return rsync_channel_close(channel);
+}
+
+static int close_after_room(void *channel)
+{
+    CHECK_OK(send_seven(channel));
+    return rsync_channel_close(channel);
+}
+
+static int shut_down(void *channel)
+{
+    return rsync_channel_shutdown(channel);
+}
+
+static int close_after_shutdown(void *channel)
+{
+    CHECK_ERROR(send_seven(channel), EPIPE);
+    return rsync_channel_close(channel);
+}
+
+static void *create_event(void)
+{
+    return new_event(0);
+}
+
+static int set_event(void *event)
+{
+    return rsync_waitable_set(event);
+}
+
+static int close_after_event(void *event)
+{
+    CHECK_OK(rsync_waitable_wait(event));
+    return rsync_waitable_close(event);
+}
+
+static void *create_set(void)
+{
+    return NEW_SET(0);
+}
+
+static int add_one(void *set)
+{
+    return rsync_semset_apply(set, OPS({0, 0, 1}));
+}
+
+static int close_after_unit(void *set)
+{
+    CHECK_OK(rsync_semset_apply(set, OPS({0, 0, -1})));
+    return rsync_semset_close(set);
+}
+
+static const struct scene scenes[] = {
+    {"send", create_channel, send_seven, close_after_message, 3},
+    {"receive", create_full_channel, receive_number, close_after_room, 3},
+    {"shutdown", create_full_channel, shut_down, close_after_shutdown, 3},
+    {"set", create_event, set_event, close_after_event, 7},
+    {"apply", create_set, add_one, close_after_unit, 7},
+};
+
+static const struct scene *scene;
+static void *object;
+static struct task *closer;
+static long instructions_left;
+
+static void start_closer_when_due(void)
+{
+    if (--instructions_left >= 0)
+        return;
+    stop_stepping();
+    closer = start_thread(scene->close_after, object);
+    WAIT_UNTIL(is_finished(closer) || is_blocked(closer->id));
+}
+
+TEST_EACH(closed_during, scenes, with_options("spin=off"))
+{
+    scene = variant;
+    long instructions = 0;
+    for (bool is_over = false; !is_over; instructions += scene->stride) {
+        object = scene->create();
+        closer = NULL;
+        instructions_left = instructions;
+        start_stepping(start_closer_when_due);
+        int error = scene->act(object);
+        stop_stepping();
+        CHECK_OK(error);
+        is_over = LOAD(closer) == NULL;
+        CHECK_OK(is_over ? scene->close_after(object) : finish(closer));
+    }
+    CHECK_GE(instructions, 50);
+    CHECK_OK(rsync_waitable_close(new_event(0)));
+    CHECK_EQ(mapped_objects(), 0);
+}
+
+static int may_return;
+
+static void stay_in_handler(int number)
+{
+    (void)number;
+    ADD(signals_handled, 1);
+    WAIT_UNTIL(LOAD(may_return));
+}
+
+/* Keeps a thread inside its call until after the close. */
+static struct task *start_delayed(int (*body)(void *), void *argument)
+{
+    struct task *thread = start_thread(body, argument);
+    wait_until_blocked(thread);
+    handle_signal(SIGUSR1, stay_in_handler, 0);
+    send_signal(thread, SIGUSR1);
+    WAIT_UNTIL(LOAD(signals_handled) == 1);
+    return thread;
+}
+
+TEST(a_server_closes_before_its_caller_has_the_reply)
+{
+    rsync_channel_t *channel = create_channel();
+    struct task *caller = start_delayed(call_with_seven, channel);
+    CHECK_OK(reply_with(channel, receive_request(channel), 8));
+    CHECK_OK(rsync_channel_close(channel));
+    STORE(may_return, 1);
+    CHECK_EQ(finish(caller), 8);
+}
+
+TEST(a_set_is_removed_and_closed_before_its_waiter_wakes)
+{
+    rsync_semset_t *set = create_set();
+    struct set_call call = {set, OPS({0, 0, -1})};
+    struct task *waiter = start_delayed(apply_list, &call);
+    CHECK_OK(rsync_semset_remove(set));
+    CHECK_OK(rsync_semset_close(set));
+    STORE(may_return, 1);
+    CHECK_ERROR(finish(waiter), EIDRM);
+    CHECK_OK(rsync_semset_close(create_set()));
+    CHECK_EQ(mapped_objects(), 0);
+}
