@@ -1,5 +1,7 @@
 #include "objects.h"
 
+#include <sys/resource.h>
+
 TEST(exit_undoes_only_what_asked_for_it)
 {
     rsync_semset_t *set = NEW_SET(5, 5, 5);
@@ -95,6 +97,21 @@ TEST(fork_does_not_inherit_undo)
         _exit(apply_list(&call));
     CHECK_SYS(waitpid(child, NULL, 0));
     CHECK_EQ(value_of(set, 0), 4);
+}
+
+/* The second thread cannot open /proc, and so does not learn when its process started. */
+static int add_here_and_subtract_without_proc(void *set)
+{
+    CHECK_OK(rsync_semset_apply(set, OPS({0, UNDO, 1})));
+    CHECK_SYS(setrlimit(RLIMIT_NOFILE, &(struct rlimit){0, 0}));
+    return in_thread(apply_list, &(struct set_call){set, OPS({0, UNDO, -1})});
+}
+
+TEST(threads_share_one_account_even_without_proc)
+{
+    rsync_semset_t *set = NEW_SET(0);
+    CHECK_OK(in_process(add_here_and_subtract_without_proc, set));
+    CHECK_EQ(value_of(set, 0), 0);
 }
 
 static int stay(void *unused)

@@ -56,7 +56,7 @@ fn identify(pid: u32) -> Process {
 pub fn has_ended(process: Process) -> bool {
     match Status::of(process.pid()) {
         Some(status) => {
-            let is_another = ![0, status.start_time].contains(&process.start_time());
+            let is_another = !process.may_be(Process::new(process.pid(), status.start_time));
             // The first thread is a zombie from its own exit on, while others may still run.
             is_another || (b"ZX".contains(&status.state) && status.threads == 1)
         }

@@ -65,6 +65,12 @@ impl Process {
     pub const fn start_time(self) -> u64 {
         self.0 >> Self::PID_BITS
     }
+
+    /// Equal as far as both are known. One thread of a process may fail to read `/proc`.
+    pub const fn may_be(self, other: Self) -> bool {
+        let is_vague = self.start_time() == 0 || other.start_time() == 0;
+        self.0 == other.0 || (is_vague && self.pid() == other.pid())
+    }
 }
 
 /// Reads a file's fields. Whatever lies beyond its end reads as zero.

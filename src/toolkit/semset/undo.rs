@@ -102,7 +102,8 @@ impl Locked<'_> {
 
     fn entry(&self, process: Process, semaphore: u16) -> Option<&Adjustment> {
         let mut entries = self.entries();
-        entries.find(|entry| entry.process() == process && entry.semaphore() == semaphore.into())
+        entries
+            .find(|entry| entry.semaphore() == semaphore.into() && entry.process().may_be(process))
     }
 
     pub(super) fn adjustment(&self, process: Process, semaphore: u16) -> i32 {
