@@ -52,6 +52,17 @@ TEST(all_takes_nothing_until_it_can_take_everything)
     CHECK_EQ(drain(semaphore) + drain(event), 0);
 }
 
+TEST(all_of_one_keeps_its_place_in_the_queue)
+{
+    rsync_waitable_t *event = new_event(0);
+    struct task *first = START_ALL(event);
+    struct task *second = START_ANY(event);
+    CHECK_OK(rsync_waitable_set(event));
+    CHECK_EQ(finish(first), 0);
+    CHECK_OK(rsync_waitable_set(event));
+    CHECK_EQ(finish(second), 0);
+}
+
 static int take_all_and_stay(void *group)
 {
     CHECK_EQ(wait_for_all(group), 0);

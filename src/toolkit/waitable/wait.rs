@@ -55,6 +55,8 @@ pub fn wait<const N: usize>(
     if !(1..=N).contains(&objects.len()) {
         return Err(Errno::EINVAL);
     }
+    // All of one is any of one, which is served in its turn.
+    let wish = if objects.len() == 1 { Wish::Any } else { wish };
     let taken = take::<N>(objects, wish, deadline)?;
     // A wait for several is no step in an order of locks: it holds none while it waits for another.
     let blocking = objects.len() == 1 && deadline.is_some_and(|deadline| !deadline.is_set());
