@@ -4,18 +4,75 @@
  * N rises by STRIDE, which is 1 for a full sweep. */
 #include "objects.h"
 
-static long instructions_left;
+#include <ucontext.h>
 
-static void count_instruction(int number)
+enum { TRAP_FLAG = 0x100, BREAKPOINT = 0xcc, LONGEST_CALL = 20000 };
+
+/* Stepping is slow, so only the first victim steps all the way, and leaves this trace. The others
+ * run to a breakpoint on the last instruction that was new, and step from there. */
+static struct trace {
+    long length;
+    greg_t addresses[LONGEST_CALL];
+} *trace;
+
+static long instructions_left;
+static int own_memory;
+static off_t breakpoint;
+static unsigned char displaced;
+
+static void note_instruction(int number, siginfo_t *details, void *context)
 {
     (void)number;
-    if (--instructions_left < 0)
-        kill(getpid(), SIGKILL);
+    (void)details;
+    greg_t address = ((ucontext_t *)context)->uc_mcontext.gregs[REG_RIP];
+    CHECK_LT(trace->length, LONGEST_CALL);
+    /* A string instruction traps once for each byte. */
+    if (trace->length == 0 || trace->addresses[trace->length - 1] != address)
+        trace->addresses[trace->length++] = address;
 }
 
-/* The processor raises SIGTRAP after each instruction while this flag is set. */
-#define CHANGE_TRAP_FLAG(instruction) \
-    __asm__ volatile("sub $128, %%rsp; pushfq; " instruction "; popfq; add $128, %%rsp" ::: "cc", "memory")
+static void count_instruction(int number, siginfo_t *details, void *context)
+{
+    (void)number;
+    (void)details;
+    greg_t *registers = ((ucontext_t *)context)->uc_mcontext.gregs;
+    if (--instructions_left < 0)
+        kill(getpid(), SIGKILL);
+    if (!(registers[REG_EFL] & TRAP_FLAG)) {
+        CHECK_SYS(pwrite(own_memory, &displaced, 1, breakpoint));
+        registers[REG_RIP] = breakpoint;
+        registers[REG_EFL] |= TRAP_FLAG;
+    }
+}
+
+static bool is_repeat(long step)
+{
+    for (long earlier = 0; earlier < step; earlier++)
+        if (trace->addresses[earlier] == trace->addresses[step])
+            return true;
+    return false;
+}
+
+static void arrange_death_after(long instructions)
+{
+    long step = instructions;
+    while (is_repeat(step))
+        step--;
+    instructions_left = instructions - step;
+    breakpoint = trace->addresses[step];
+    CHECK_SYS(own_memory = open("/proc/self/mem", O_RDWR));
+    CHECK_SYS(pread(own_memory, &displaced, 1, breakpoint));
+    CHECK_SYS(pwrite(own_memory, &(unsigned char){BREAKPOINT}, 1, breakpoint));
+}
+
+/* The processor raises SIGTRAP after each instruction while the trap flag is set. */
+static void set_trap_flag(long flag)
+{
+    __asm__ volatile("sub $128, %%rsp; pushfq; andq %1, (%%rsp); orq %0, (%%rsp); popfq; add $128, %%rsp"
+                     :
+                     : "r"(flag), "i"(~TRAP_FLAG)
+                     : "cc", "memory");
+}
 
 struct scene {
     const char *name;
@@ -207,21 +264,31 @@ static const struct scene scenes[] = {
     {"shutdown", create_channel, call_with_seven, NULL, shut_down, check_shutdown},
 };
 
-/* Says whether the call ran to its end. */
+enum { TRACING = -1 };
+
+static rsync_semset_t *warm_up;
+
+/* Says whether the victim was killed. */
 static bool play(const struct scene *scene, long instructions)
 {
     void *object = scene->create();
+    struct sigaction on_trap = {
+        .sa_sigaction = instructions == TRACING ? note_instruction : count_instruction,
+        .sa_flags = SA_SIGINFO,
+    };
+    CHECK_SYS(sigaction(SIGTRAP, &on_trap, NULL));
     pid_t victim = fork();
     CHECK_SYS(victim);
     if (victim == 0) {
         /* The first call in a process reads /proc, which is not worth stepping through. */
-        feed_set(create_set());
+        CHECK_OK(rsync_semset_apply(warm_up, OPS({0, UNDO, 1}, {0, UNDO, -1})));
         CHECK_OK(scene->prepare ? scene->prepare(object) : 0);
         raise(SIGSTOP);
-        instructions_left = instructions;
-        CHANGE_TRAP_FLAG("orq $0x100, (%%rsp)");
+        if (instructions != TRACING)
+            arrange_death_after(instructions);
+        set_trap_flag(instructions == TRACING ? TRAP_FLAG : 0);
         int error = scene->act(object);
-        CHANGE_TRAP_FLAG("andq $~0x100, (%%rsp)");
+        set_trap_flag(0);
         _exit(error);
     }
     int status;
@@ -233,16 +300,21 @@ static bool play(const struct scene *scene, long instructions)
     CHECK_SYS(waitpid(victim, &status, 0));
     CHECK(status == 0 || (WIFSIGNALED(status) && WTERMSIG(status) == SIGKILL));
     scene->check(object, sleeper);
-    return status == 0;
+    return status != 0;
 }
 
 TEST_EACH(killed_in, scenes, time_limit(600), with_options("spin=off"))
 {
     long stride = getenv("STRIDE") ? atol(getenv("STRIDE")) : 7;
-    long instructions = 0;
-    handle_signal(SIGTRAP, count_instruction, 0);
-    while (!play(variant, instructions))
-        instructions += stride;
-    printf("%ld instructions\n", instructions);
-    CHECK_GE(instructions, 100);
+    long kills = 0;
+    CHECK_GE(stride, 1);
+    trace = SHARED(struct trace);
+    warm_up = NEW_SET(0);
+    CHECK(!play(variant, TRACING));
+    for (long instructions = 0; instructions < trace->length; instructions += stride)
+        kills += play(variant, instructions);
+    printf("%ld instructions, %ld kills\n", trace->length, kills);
+    CHECK_GE(trace->length, 100);
+    /* A victim escapes if a race with the sleeper takes it along another path. */
+    CHECK_GE(kills, trace->length / stride / 2);
 }

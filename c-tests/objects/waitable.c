@@ -157,6 +157,8 @@ TEST(a_killed_or_suspended_waiter_is_passed_over)
     struct task *third = start_blocked(wait_for, mutex);
     struct task *fourth = start_blocked(wait_for, mutex);
     kill_process(killed);
+    /* That death woke it, and it must not be stopped while it has the object's inner lock. */
+    wait_until_blocked(suspended);
     suspend(suspended);
     CHECK_OK(rsync_waitable_unlock(mutex));
     CHECK_OK(finish(third));
