@@ -1,0 +1,53 @@
+# shellcheck shell=bash disable=SC2154,SC2016 # run.sh sets the paths; backquotes are report text.
+# Semaphore sets, waitable objects and channels.
+
+case_objects_cycle_of_waitable_mutexes() {
+    watch 98 run -- objects cycle
+    says_then 'holds lock' "$(site nest objects.c outer)"
+    says_then 'held by thread "other"' "$(site nest objects.c inner)"
+}
+
+case_objects_waitable_mutexes_have_an_order() {
+    watch 99 check -- objects both_orders
+    says_then 'then takes lock' "$(site nest objects.c inner)"
+    is_innocent objects all_at_once
+}
+
+case_objects_long_waits_are_innocent() {
+    is_innocent objects long_waits
+}
+
+case_objects_a_timer_is_no_stall() {
+    is_innocent objects only_a_timer
+}
+
+case_objects_profile_ranks_each_kind() {
+    watch 0 profile --json -- objects long_waits
+    local pair
+    for pair in "semaphore set:set" channel:call "waitable object:event" lock:mutex; do
+        holds "[.profile.ranking[] | select(.lock.kind == \"${pair%:*}\") | .waiters[].stack[0].line] |
+            index($(line objects.c "${pair#*:}"))"
+    done
+}
+
+all_four_wait() {
+    "$syncscope" inspect --json "$1" >report &&
+        jq -e '[.process.threads[].steps[] | select(.action == "waits")] | length == 4' report >/dev/null
+}
+
+case_objects_inspect_and_list() {
+    export NAME=syncscope-objects-$$
+    LD_PRELOAD=$library "$programs/objects" endless_waits &
+    local pid=$! thread
+    # shellcheck disable=SC2064 # The variable is local.
+    trap "kill $pid; rm -f /dev/shm/rsync.*.$NAME" EXIT
+    eventually shows 'owes thread' list
+    eventually all_four_wait $pid
+    for thread in set call event mutex; do
+        holds ".process.threads[] | select(.name == \"$thread\").steps[0].stack[0].line == $(line objects.c $thread)"
+    done
+    holds ".process.threads[] | select(.name == \"mutex\").steps[0].holders[0].tid == $pid"
+    "$syncscope" list --json >report
+    holds "[.objects[] | select(.name | endswith(\"$NAME\")) | [.kind, .values, [.holders[].pid], [.waiters[].pid]]] | sort ==
+        [[\"channel\", [0], [$pid], [$pid]], [\"semaphore set\", [2, 0], [$pid], [$pid]], [\"waitable object\", [0], [$pid], [$pid]]]"
+}
