@@ -43,10 +43,24 @@ impl Record {
     }
 }
 
+/// Grants one request in thirteen, in runs that outlast the longest skip of a [`Record`]. So a
+/// partner whose tactics are all in debt gets to try one during a run.
+pub struct Ration(Cell<u16>);
+
+impl Ration {
+    const RUN: u16 = 320;
+    const PERIOD: u16 = 13 * Self::RUN;
+
+    pub fn grant(&self) -> bool {
+        self.0.replace((self.0.get() + 1) % Self::PERIOD) < Self::RUN
+    }
+}
+
 pub struct Habit {
     pub spinning: Record,
     /// Staying awake once spinning has failed or been skipped.
     pub persisting: Record,
+    pub long_spins: Ration,
 }
 
 const HABITS_PER_KIND: usize = 16;
@@ -74,6 +88,14 @@ mod tests {
         let record = &habit(0, Awaited::Event).spinning;
         assert_eq!(tries_in(4 + 16 + 64 + 256, record, |_| false), 4);
         assert_eq!(tries_in(100, record, |_| true), 100);
+    }
+
+    #[test]
+    fn a_ration_comes_in_runs() {
+        let ration = &habit(0, Awaited::Lock).long_spins;
+        let grants: Vec<bool> = (0..2 * Ration::PERIOD).map(|_| ration.grant()).collect();
+        let runs = grants.chunk_by(|a, b| a == b).map(|run| (run[0], run.len()));
+        assert!(runs.eq([(true, 320), (false, 3840), (true, 320), (false, 3840)]));
     }
 
     #[test]

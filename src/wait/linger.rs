@@ -55,11 +55,15 @@ pub fn linger(
     } else {
         SHORT_STAY
     };
-    record.is_worth_trying()
-        && record.note(match yielding::is_allowed() {
-            true => yielding::until(time, &mut ready),
-            false => spin::steadily(time, &mut ready),
-        })
+    if !record.is_worth_trying() {
+        return false;
+    }
+    if yielding::is_allowed() {
+        return record.note(yielding::until(time, &mut ready));
+    }
+    // Others want this CPU, so a long spin costs more than a sleep even when it succeeds. Its use
+    // is to get two threads that wake each other back to answering within a short one.
+    habit.long_spins.grant() && record.note(spin::steadily(time, &mut ready))
 }
 
 /// Waits for something whose coming wakes nobody: lingers, then naps for an eighth of the time

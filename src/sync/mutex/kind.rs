@@ -51,12 +51,13 @@ impl Kind {
     /// Private, plain and normal: nearly every mutex there is.
     #[inline(always)]
     pub(super) fn is_default(self) -> bool {
-        self.0 & !ELISION_HINTS == 0
+        self.is(Self::NORMAL)
     }
 
+    /// Equal but for the hints. A fast path goes on with `other`, whose bits the compiler knows.
     #[inline(always)]
-    pub(super) fn is_shared_default(self) -> bool {
-        self.0 & !ELISION_HINTS == SHARED
+    pub(super) fn is(self, other: Self) -> bool {
+        self.0 & !ELISION_HINTS == other.0
     }
 
     #[inline(always)]

@@ -126,20 +126,22 @@ impl Mutex {
 
     #[inline(never)]
     fn acquire_other_at_once(&self, kind: Kind, id: u32, effort: Effort) -> Result {
-        if kind.is_shared_default() {
-            return self.acquire_plain_at_once(Kind::NORMAL.shared(), id, effort);
+        if likely(kind.is(Kind::RECURSIVE)) {
+            self.acquire_plain_at_once(Kind::RECURSIVE, id, effort)
+        } else if kind.is(Kind::NORMAL.shared()) {
+            self.acquire_plain_at_once(Kind::NORMAL.shared(), id, effort)
+        } else if kind.is_plain() {
+            self.acquire_plain_at_once(kind, id, effort)
+        } else {
+            self.acquire_owned_at_once(kind, id, effort)
         }
-        if !kind.is_plain() {
-            return self.acquire_owned_at_once(kind, id, effort);
-        }
-        if !likely(self.owner.load(Relaxed) != id) && kind.checks_owner() {
-            return self.acquire_again(kind, effort);
-        }
-        self.acquire_plain_at_once(kind, id, effort)
     }
 
     #[inline(always)]
     fn acquire_plain_at_once(&self, kind: Kind, id: u32, effort: Effort) -> Result {
+        if !likely(!kind.checks_owner() || self.owner.load(Relaxed) != id) {
+            return self.acquire_again(kind, effort);
+        }
         if !self.take_plain(kind.scope()) {
             return self.acquire(effort);
         }
@@ -182,7 +184,9 @@ impl Mutex {
         let (kind, Some(id)) = (self.kind(), thread::id_if_at_hand()) else {
             return self.release();
         };
-        if kind.is_shared_default() {
+        if likely(kind.is(Kind::RECURSIVE)) {
+            self.release_as(Kind::RECURSIVE, Protocol::Plain, id)
+        } else if kind.is(Kind::NORMAL.shared()) {
             self.release_as(Kind::NORMAL.shared(), Protocol::Plain, id)
         } else if kind.is_plain() {
             self.release_as(kind, Protocol::Plain, id)
@@ -215,7 +219,9 @@ impl Mutex {
             return Ok(());
         }
         self.depth.store(0, Relaxed);
-        self.uncount_user(kind.counts_holder());
+        if kind.counts_holder() {
+            self.uncount_user();
+        }
         if protocol == Protocol::Owned {
             return self.release_owned(kind, id);
         }
@@ -249,21 +255,22 @@ impl Mutex {
         self.turns.count();
         if !kind.is_default() {
             self.depth.store(1, Relaxed);
-            self.count_user(kind.counts_holder());
+        }
+        if kind.counts_holder() {
+            self.count_user();
         }
     }
 
-    /// These two take a flag, which spares the fast paths a jump.
     #[inline(always)]
-    fn count_user(&self, counted: bool) {
-        let users = self.users.load(Relaxed).wrapping_add(counted.into());
+    fn count_user(&self) {
+        let users = self.users.load(Relaxed).wrapping_add(1);
         self.users.store(users, Relaxed);
     }
 
     /// Stops at 0, because unlocking a free mutex is tolerated.
     #[inline(always)]
-    fn uncount_user(&self, counted: bool) {
-        let users = self.users.load(Relaxed).saturating_sub(counted.into());
+    fn uncount_user(&self) {
+        let users = self.users.load(Relaxed).saturating_sub(1);
         self.users.store(users, Relaxed);
     }
 
@@ -273,7 +280,7 @@ impl Mutex {
         let kind = self.kind();
         self.check_may_unlock(kind, kind.protocol().ok_or(Errno::EINVAL)?, thread::id())?;
         if !kind.counts_holder() {
-            self.count_user(true);
+            self.count_user();
         }
         self.unlock()
     }
@@ -282,7 +289,9 @@ impl Mutex {
     #[inline]
     pub(super) fn relock_after_wait(&self, maybe_requeued: bool) -> Result {
         self.lock()?;
-        self.uncount_user(!self.kind().counts_holder());
+        if !self.kind().counts_holder() {
+            self.uncount_user();
+        }
         if maybe_requeued {
             self.expect_sleepers();
         }

@@ -65,6 +65,12 @@ per_thread! {
     fn read_locks_held() -> Cell<u32>
 }
 
+/// Stops at 0, because a thread may release another's read lock.
+#[inline(always)]
+fn forget_read_lock() {
+    read_locks_held().update(|held| held.saturating_sub(1));
+}
+
 fn is_free(state: u32) -> bool {
     state & (READERS | WRITE_LOCKED) == 0
 }
@@ -131,11 +137,29 @@ impl RwLock {
     #[inline(always)]
     pub fn unlock(&self) -> Result {
         prepare_to_write(&self.state);
+        let state = self.state.load(Relaxed);
+        // Every release pairs with the acquires in the `take` functions.
+        let release_to = |left| self.state.compare_exchange(state, left, Release, Relaxed);
+        if likely((1..=READERS).contains(&state)) {
+            if likely(release_to(state - 1).is_ok()) {
+                forget_read_lock();
+                return Ok(());
+            }
+        } else if state == WRITE_LOCKED {
+            self.writer.store(0, Relaxed);
+            if likely(release_to(0).is_ok()) {
+                return Ok(());
+            }
+        }
+        self.unlock_among_others()
+    }
+
+    #[inline(never)]
+    fn unlock_among_others(&self) -> Result {
         // The lock may be freed the moment it is released.
         let (address, scope, claimed) =
             (self.state.address(), self.scope(), self.claim.is_raised());
         let mut state = self.state.load(Relaxed);
-        // Both releases pair with the acquires in the `take` functions.
         let before = loop {
             if state & READERS == 0 {
                 if state & WRITE_LOCKED == 0 {
@@ -147,7 +171,7 @@ impl RwLock {
             let left = if state & READERS == 1 { 0 } else { state - 1 };
             match self.state.compare_exchange(state, left, Release, Relaxed) {
                 Ok(_) => {
-                    read_locks_held().update(|held| held.saturating_sub(1));
+                    forget_read_lock();
                     break state;
                 }
                 Err(now) => state = now,
