@@ -94,7 +94,9 @@ mod tests {
     fn a_ration_comes_in_runs() {
         let ration = &habit(0, Awaited::Lock).long_spins;
         let grants: Vec<bool> = (0..2 * Ration::PERIOD).map(|_| ration.grant()).collect();
-        let runs = grants.chunk_by(|a, b| a == b).map(|run| (run[0], run.len()));
+        let runs = grants
+            .chunk_by(|a, b| a == b)
+            .map(|run| (run[0], run.len()));
         assert!(runs.eq([(true, 320), (false, 3840), (true, 320), (false, 3840)]));
     }
 

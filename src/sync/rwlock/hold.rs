@@ -5,8 +5,10 @@
 //! outlasts the readers.
 
 use crate::sys::atomic::{AtomicU64, Ordering::Relaxed};
-use crate::sys::clock::{MILLISECOND, rough_now};
+use crate::sys::clock::{MICROSECOND, MILLISECOND, rough_now};
 
+/// For readers that are about to leave anyway. A writer asks for this once, while it still spins.
+const BRIEF: u64 = 3 * MICROSECOND;
 const SHORTEST: u64 = MILLISECOND;
 const LONGEST: u64 = 1000 * MILLISECOND;
 /// Up to here a hold is as long as its writer has waited; beyond, it grows by `SLOW_GROWTH`.
@@ -14,6 +16,7 @@ const KNEE: u64 = 32 * MILLISECOND;
 const SLOW_GROWTH: u64 = 32;
 
 /// The low bits of a hold are its length, in these units, and the rest is its start.
+/// All of them set mean [`BRIEF`].
 const LENGTH_UNIT: u64 = MILLISECOND;
 const LENGTH_BITS: u64 = 1023;
 
@@ -29,7 +32,10 @@ pub struct Period(u64);
 
 impl Period {
     fn length(self) -> u64 {
-        (self.0 & LENGTH_BITS) * LENGTH_UNIT
+        match self.is_brief() {
+            true => BRIEF,
+            false => (self.0 & LENGTH_BITS) * LENGTH_UNIT,
+        }
     }
 
     /// The time left until `lengths` times its length has passed, if there is any.
@@ -38,6 +44,10 @@ impl Period {
         (self.length() * lengths)
             .checked_sub(age)
             .filter(|&left| left > 0)
+    }
+
+    pub fn is_brief(self) -> bool {
+        self.0 & LENGTH_BITS == LENGTH_BITS
     }
 
     pub fn time_left(self) -> Option<u64> {
@@ -60,9 +70,18 @@ impl Hold {
         period
     }
 
+    pub fn start_brief(&self) {
+        if !self.is_set() {
+            let _ = self
+                .0
+                .compare_exchange(0, rough_now() | LENGTH_BITS, Relaxed, Relaxed);
+        }
+    }
+
     /// Starts a hold if one is due, and returns how long until the next is.
     pub fn renew(&self, waited: u64) -> u64 {
-        if let Some(left) = Period(self.0.load(Relaxed)).left_of(2) {
+        let latest = Period(self.0.load(Relaxed));
+        if let Some(left) = latest.left_of(2).filter(|_| !latest.is_brief()) {
             return left;
         }
         let length = waited.min(KNEE + waited / SLOW_GROWTH);

@@ -36,6 +36,7 @@ pub(super) struct Waiter<'a> {
     /// The one hold that a reader gives way to.
     hold: Option<Period>,
     has_slept: bool,
+    has_met_readers: bool,
 }
 
 impl<'a> Waiter<'a> {
@@ -50,6 +51,7 @@ impl<'a> Waiter<'a> {
             outranked_since: None,
             hold: None,
             has_slept: false,
+            has_met_readers: false,
         }
     }
 
@@ -123,6 +125,9 @@ impl<'a> Waiter<'a> {
         if excluded {
             self.outranked_since = None;
             self.standing.lost(&self.lock.claim);
+            if state & READERS != 0 && !core::mem::replace(&mut self.has_met_readers, true) {
+                self.lock.hold.start_brief();
+            }
             return Turn::AfterRelease;
         }
         if !is_free(state) && self.waits_behind_writer() {
@@ -175,9 +180,10 @@ impl<'a> Waiter<'a> {
     fn time_held_back(&mut self) -> Option<u64> {
         let current = self.lock.hold.current();
         let left = current.time_left()?;
+        // Learning the priority takes a system call, which a brief hold is not worth.
         let gives_way = *self.hold.get_or_insert(current) == current
             && !self.standing.is_claimant()
-            && self.priority() == 0;
+            && (current.is_brief() || self.priority() == 0);
         gives_way.then_some(left)
     }
 
