@@ -10,6 +10,7 @@ use core::cell::Cell;
 pub struct Record {
     credit: Cell<i8>,
     skips_left: Cell<u8>,
+    paid_last_time: Cell<bool>,
 }
 
 impl Record {
@@ -23,9 +24,9 @@ impl Record {
         skips_left == 0
     }
 
-    /// Whether the evidence, for or against, is as strong as it gets.
-    pub fn is_settled(&self) -> bool {
-        [Self::MOST_CREDIT, Self::MOST_DEBT].contains(&self.credit.get())
+    /// Whether a try can afford to be thorough: the last one paid, or tries are as rare as they get.
+    pub fn affords_more(&self) -> bool {
+        self.paid_last_time.get() || self.credit.get() == Self::MOST_DEBT
     }
 
     /// Returns `paid`.
@@ -36,6 +37,7 @@ impl Record {
             false => Self::MOST_DEBT.max(credit - Self::FAILURE_COST),
         };
         self.credit.set(credit);
+        self.paid_last_time.set(paid);
         if !paid && credit < 0 {
             self.skips_left.set(((1_u16 << -credit) - 1) as u8);
         }
@@ -88,6 +90,13 @@ mod tests {
         let record = &habit(0, Awaited::Event).spinning;
         assert_eq!(tries_in(4 + 16 + 64 + 256, record, |_| false), 4);
         assert_eq!(tries_in(100, record, |_| true), 100);
+    }
+
+    #[test]
+    fn a_tactic_that_pays_only_when_thorough_gets_out_of_debt() {
+        let record = &habit(0, Awaited::Event).persisting;
+        tries_in(1000, record, |_| record.affords_more());
+        assert_eq!(tries_in(100, record, |_| record.affords_more()), 100);
     }
 
     #[test]

@@ -19,7 +19,7 @@ pub enum Awaited<'a> {
 
 /// How long to stay awake after spinning: enough for a thread that has just been woken to answer.
 const SHORT_STAY: u64 = 25 * MICROSECOND;
-/// The same on a slow day. Affordable when staying nearly always pays, or is hardly ever tried.
+/// The same on a slow day.
 const LONG_STAY: u64 = 100 * MICROSECOND;
 
 /// Calls `ready` until it returns true, for as long as staying awake has been paying for this
@@ -50,7 +50,7 @@ pub fn linger(
         return true;
     }
     let record = &habit.persisting;
-    let time = if record.is_settled() {
+    let time = if record.affords_more() {
         LONG_STAY
     } else {
         SHORT_STAY
