@@ -73,8 +73,12 @@ static pid_t start_case(const struct test_case *test)
     int output = open(case_path("case.output"), O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0666);
     CHECK_SYS(dup2(output, STDOUT_FILENO));
     CHECK_SYS(dup2(output, STDERR_FILENO));
-    if (test->options != NULL)
-        CHECK_SYS(setenv("LIBRSYNC_OPTIONS", formatted(test->options, case_directory()), 1));
+    const char *options = test->options != NULL ? formatted(test->options, case_directory()) : NULL;
+    const char *for_all = getenv("WITH");
+    if (for_all != NULL)
+        options = options != NULL ? formatted("%s,%s", for_all, options) : for_all;
+    if (options != NULL)
+        CHECK_SYS(setenv("LIBRSYNC_OPTIONS", options, 1));
     exec_self("--case", test->name, "", library_path() != NULL);
 }
 
