@@ -1,11 +1,13 @@
 /*
  * Record locks between two processes: record_lock [DIR].
- * Both add to a counter in a file, each time under a lock on the counter's bytes. With
- * LIBRSYNC_OPTIONS=shm_locks=DIR, the same calls use a table in shared memory.
+ * Both add to a counter in a file, each time under a lock on the counter's bytes. Give DIR together
+ * with LIBRSYNC_OPTIONS=shm_locks=DIR, and the same calls use a table in shared memory.
  */
 
 #include <fcntl.h>
+#include <glob.h>
 #include <limits.h>
+#include <sys/stat.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -41,6 +43,20 @@ static void count(int file)
     }
 }
 
+/* Only to show it: a program need not know which engine it has. */
+static int show_engine(int file)
+{
+    struct stat status;
+    char pattern[100];
+    glob_t tables;
+    CHECK(fstat(file, &status) == 0);
+    snprintf(pattern, sizeof pattern, "/dev/shm/rsync-locks.%lu.%lu.*", status.st_dev, status.st_ino);
+    int has_table = glob(pattern, 0, NULL, &tables) == 0;
+    printf("parent: the lock is in %s\n", has_table ? tables.gl_pathv[0] : "the kernel");
+    globfree(&tables);
+    return has_table;
+}
+
 /* A child inherits the descriptor, but none of its parent's locks. */
 static void run_child(int file, int go_ahead)
 {
@@ -63,6 +79,8 @@ int main(int argc, char **argv)
 
     set_lock(file, F_WRLCK);
     printf("parent: process %d has locked the counter\n", getpid());
+    int has_table = show_engine(file);
+    CHECK(has_table || argc == 1);
     int go_ahead[2];
     CHECK(pipe(go_ahead) == 0);
     pid_t child = fork();

@@ -12,9 +12,10 @@ test-record-sqlite: $(LIB)
 test-record-kills:
 	RECORD_KILLS=10000 $(MAKE) --no-print-directory test-c AREA=record FILE=kills ON=library VERBOSE=1
 
-bench-record: $(BUILD)/benches/record
-	$< 0 100 10000 1000000
+bench-record: $(LIB) $(BUILD)/benches/record-ranges $(BUILD)/benches/record-scenes
+	$(BUILD)/benches/record-ranges 0 100 10000 1000000
+	$(BUILD)/benches/record-scenes
 
-$(BUILD)/benches/record: benches/record.c examples-c/check.h include/rsync.h $(LIB)
+$(BUILD)/benches/record-%: benches/record/%.c benches/record/record.h examples-c/check.h include/rsync.h | $(LIB)
 	@mkdir -p $(@D)
 	$(CC) $(CFLAGS) $(C_WARNINGS) -D_GNU_SOURCE -Iinclude -o $@ $< $(LINK_RSYNC)

@@ -189,6 +189,33 @@ TEST_EACH(closing_a_handle_drops_no_lock_of_the_process, engines, ON_EACH_ENGINE
     CHECK_ERROR(in_process(lock_close_handles_and_exec, NULL), EAGAIN);
 }
 
+static int open_with_standard_descriptors_closed(void *unused)
+{
+    (void)unused;
+    CHECK_SYS(close_range(STDIN_FILENO, STDERR_FILENO, 0));
+    open_handle();
+    return write(STDOUT_FILENO, "?", 1) + write(STDERR_FILENO, "?", 1);
+}
+
+TEST(stray_output_cannot_reach_the_file)
+{
+    CHECK_EQ(in_process(open_with_standard_descriptors_closed, NULL), -2);
+}
+
+TEST(locks_outlast_a_program_that_closes_every_descriptor, with_options(TABLE_OPTIONS))
+{
+    rsync_record_t *handle = open_handle();
+    CHECK_OK(rsync_record_lock(handle, F_WRLCK, 0, 1));
+    CHECK_SYS(close_range(3, ~0U, 0));
+    int successor = open_named("second", O_RDWR);
+    CHECK_OK(rsync_record_lock(handle, F_WRLCK, 1, 1));
+    CHECK_ERROR(OTHER_TRIES(F_WRLCK, 0, 1), EAGAIN);
+    CHECK_ERROR(OTHER_TRIES(F_WRLCK, 1, 1), EAGAIN);
+    CHECK_OK(rsync_record_close(handle));
+    CHECK_OK(OTHER_TRIES(F_WRLCK, 0, 0));
+    CHECK_SYS(fcntl(successor, F_GETFD));
+}
+
 static int use_parents_handle(void *handle)
 {
     CHECK_ERROR(rsync_record_unlock(handle, 0, 0), EBADF);

@@ -117,6 +117,30 @@ TEST_EACH(descriptions_exclude_each_other_until_their_last_close, engines, ON_EA
     CHECK_OK(control(second, F_OFD_SETLK, F_WRLCK, 0, 1));
 }
 
+static int query_whole_file(void *unused)
+{
+    (void)unused;
+    struct flock lock = {.l_type = F_WRLCK};
+    CHECK_SYS(fcntl(open_file(), F_GETLK, &lock));
+    return lock.l_type;
+}
+
+TEST_EACH(a_closed_write_only_description_leaves_nothing_to_see, engines, ON_EACH_ENGINE)
+{
+    int fd = open_named("file", O_WRONLY);
+    CHECK_OK(control(fd, F_OFD_SETLK, F_WRLCK, 0, 1));
+    CHECK_SYS(close(fd));
+    CHECK_EQ(in_process(query_whole_file, NULL), F_UNLCK);
+}
+
+TEST_EACH(a_closed_standard_descriptor_stays_free, engines, ON_EACH_ENGINE)
+{
+    int fd = open_named("file", O_WRONLY);
+    CHECK_SYS(close(STDIN_FILENO));
+    CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
+    CHECK_EQ(open("/dev/null", O_RDONLY), STDIN_FILENO);
+}
+
 ROLE(after_exec)
 {
     int fd = atoi(argument);

@@ -50,11 +50,14 @@ TEST_EACH(a_holder_and_a_try_pass_a_blocked_waiter, engines, ON_EACH_ENGINE)
         CHECK_OK(wait_lock(fd, round % 2 ? F_RDLCK : F_WRLCK, 0, 5));
 }
 
-/* The holder waits for readers that queue behind its own waiter. */
+/* The holder waits for readers that queue behind its own waiters. A second for each of those
+ * would pass the time limit. */
 TEST_EACH(the_order_yields_to_a_dependency_it_cannot_see, engines, ON_EACH_ENGINE)
 {
     struct holder *holder = start_holder(try_lock, F_RDLCK, 0, 1);
     struct holder *writer = enqueue(F_WRLCK, 0, 1, 1);
+    for (int position = 2; position <= 40; position++)
+        STORE(enqueue(F_WRLCK, 0, 1, position)->told, UNLOCK_AND_END);
     for (int reader = 0; reader < 50; reader++)
         CHECK_OK(in_process(wait_request, REQUEST(F_RDLCK, 0, 1)));
     release(holder);
@@ -119,4 +122,34 @@ TEST(overlapping_readers_do_not_starve_a_writer, ON_TABLE)
 TEST(nor_do_readers_that_outlast_its_right_of_way, ON_TABLE)
 {
     check_that_a_writer_gets_in(true);
+}
+
+enum { LEGS = 60 };
+
+/* Lets go only once the other reader holds the range too, however long that takes. */
+static int pass_the_baton(void *argument)
+{
+    int *leg = argument;
+    int fd = open_file();
+    for (int mine = 0; mine < LEGS;) {
+        CHECK_OK(wait_lock(fd, F_RDLCK, 0, 1));
+        mine = ADD(*leg, 1);
+        while (mine < LEGS && LOAD(*leg) == mine)
+            sleep_ms(1);
+        CHECK_OK(try_lock(fd, F_UNLCK, 0, 1));
+    }
+    return 0;
+}
+
+TEST_EACH(readers_that_need_each_other_finish_beside_a_waiting_writer, engines, ON_EACH_ENGINE)
+{
+    int *leg = SHARED(int);
+    struct task *first = start_process(pass_the_baton, leg);
+    WAIT_UNTIL(LOAD(*leg) == 1);
+    struct holder *writer = enqueue(F_WRLCK, 0, 1, 1);
+    STORE(writer->told, UNLOCK_AND_END);
+    struct task *second = start_process(pass_the_baton, leg);
+    CHECK_OK(finish(first));
+    CHECK_OK(finish(second));
+    release(writer);
 }

@@ -176,6 +176,21 @@ static inline void release(struct holder *holder)
     CHECK_EQ(finish(holder->task), 0);
 }
 
+static inline int lock_and_exec_sleep(void *unused)
+{
+    (void)unused;
+    CHECK_OK(try_lock(open_file(), F_WRLCK, 0, 1));
+    return execle("/bin/sleep", "sleep", "60", NULL, (char *[]){NULL});
+}
+
+/* It holds byte 0 in a table that it no longer has mapped. */
+static inline struct task *start_holder_without_the_library(void)
+{
+    struct task *holder = start_process(lock_and_exec_sleep, NULL);
+    WAIT_UNTIL(strcmp(read_text(formatted("/proc/%d/comm", holder->id)), "sleep\n") == 0);
+    return holder;
+}
+
 /* The path of the table of a file in the case's directory, or NULL. */
 static inline const char *table_of(const char *name)
 {

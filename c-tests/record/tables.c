@@ -59,17 +59,9 @@ TEST(the_last_user_to_exit_removes_the_table, ON_TABLE)
     }
 }
 
-static int lock_and_exec_without_the_library(void *unused)
-{
-    (void)unused;
-    CHECK_OK(try_lock(open_file(), F_WRLCK, 0, 1));
-    return execle("/bin/sleep", "sleep", "60", NULL, (char *[]){NULL});
-}
-
 TEST(a_sweep_removes_a_table_only_when_its_owners_are_gone, ON_TABLE)
 {
-    struct task *holder = start_process(lock_and_exec_without_the_library, NULL);
-    WAIT_UNTIL(strcmp(read_text(formatted("/proc/%d/comm", holder->id)), "sleep\n") == 0);
+    struct task *holder = start_holder_without_the_library();
     CHECK_OK(finish(start_role("lock_and_exit", "closed", LIBRARY)));
     CHECK_ERROR(OTHER_TRIES(F_WRLCK, 0, 1), EAGAIN);
     kill_process(holder);
@@ -218,6 +210,37 @@ TEST(other_bus_errors_go_where_they_went, ON_TABLE)
     CHECK_EQ(in_process(fault_elsewhere, exit_with_signal), SIGBUS);
     CHECK_SYS(waitpid(start_process(fault_elsewhere, SIG_DFL)->id, &status, 0));
     CHECK(WIFSIGNALED(status) && WTERMSIG(status) == SIGBUS);
+}
+
+static void return_the_mask(int number)
+{
+    sigset_t mask;
+    sigprocmask(SIG_BLOCK, NULL, &mask);
+    _exit(10 + sigismember(&mask, number));
+}
+
+static int raise_with_flags(void *flags)
+{
+    handle_signal(SIGBUS, return_the_mask, *(int *)flags);
+    CHECK_OK(try_lock(open_file(), F_WRLCK, 0, 1));
+    return raise(SIGBUS);
+}
+
+TEST(the_programs_handler_keeps_its_mask, ON_TABLE)
+{
+    CHECK_EQ(in_process(raise_with_flags, &(int){0}), 11);
+    CHECK_EQ(in_process(raise_with_flags, &(int){SA_NODEFER}), 10);
+}
+
+TEST(the_kernel_engine_leaves_no_trace, library_only())
+{
+    struct sigaction action;
+    int fd = open_file();
+    CHECK_OK(wait_lock(fd, F_WRLCK, 0, 1));
+    CHECK_SYS(sigaction(SIGBUS, NULL, &action));
+    CHECK(action.sa_handler == SIG_DFL && table_of("file") == NULL);
+    CHECK_EQ(dup(fd), fd + 1);
+    CHECK_OK(OUTSIDER_TRIES(F_WRLCK, 1, 0));
 }
 
 TEST(a_removed_table_is_an_error_while_it_has_owners, ON_TABLE)

@@ -91,6 +91,31 @@ TEST_EACH(a_table_is_open_to_exactly_those_who_can_lock, files, ON_TABLE)
         CHECK_OK(in_process(check_as_user, (void *)table_of("file")));
 }
 
+static const struct {
+    const char *name;
+    mode_t file_mode;
+    mode_t folder_mode;
+    uid_t folder_owner;
+    uid_t creator;
+} folders[] = {
+    {"private", 0644, 0700, OWNER, OWNER},
+    {"private_with_a_groups_file", 0660, 0700, OWNER, 0},
+    {"a_groups", 0666, 0750, OWNER, MEMBER},
+    {"another_users", 0666, 0700, NAMED, NAMED},
+    {"unlisted_but_open", 0644, 0711, OWNER, OWNER},
+};
+
+TEST_EACH(a_folder_that_hides_the_file_hides_its_table, folders, ON_TABLE)
+{
+    make_file(variant->file_mode, -1);
+    CHECK_SYS(chown(case_path("file"), variant->folder_owner, FILE_GROUP));
+    CHECK_SYS(chown(case_directory(), variant->folder_owner, FILE_GROUP));
+    CHECK_SYS(chmod(case_directory(), variant->folder_mode));
+    start_holder_as(variant->creator);
+    for (next_user = OWNER; next_user <= STRANGER; next_user++)
+        CHECK_OK(in_process(check_as_user, (void *)table_of("file")));
+}
+
 TEST(a_change_of_mode_reaches_the_table_when_its_owner_joins, ON_TABLE)
 {
     make_file(0600, -1);

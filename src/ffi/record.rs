@@ -13,6 +13,9 @@
 //! `ENOLCK` (the table is full), `EBADMSG` (it is damaged), `EPROTO` (its format version is unknown)
 //! or `EBADF` (the handle is the parent's, or read-only and asked for a write lock). No call is a
 //! cancellation point, gives `EINTR`, or may be made in a signal handler.
+//!
+//! The first handle installs a SIGBUS handler, which turns the truncation of a table into `EBADMSG`
+//! and passes every other SIGBUS on.
 
 #![allow(non_camel_case_types)]
 

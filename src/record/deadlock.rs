@@ -20,6 +20,9 @@ const RAREST_SEARCH: u64 = 1000 * MILLISECOND;
 /// milliseconds any waiter that sees the cycle ends it.
 const GRACE_FOR_THE_LATEST: u32 = 2000;
 
+/// Any user can put tables in the search's way, so it leaves theirs out once it has taken this long.
+const TIME_FOR_STRANGERS: u64 = 200 * MILLISECOND;
+
 const MOST_TABLES: usize = 4096;
 const MOST_WAITERS: usize = 1 << 16;
 
@@ -90,21 +93,34 @@ impl Node<'_> {
     /// A stranger could forge a table full of waiters. One in a table of some other user counts
     /// only if the kernel lists its token under its process.
     fn is_genuine(&self, home: &Table) -> bool {
-        if [0, home.user, effective_user()].contains(&self.table.user) {
+        if !is_a_strangers(self.table, home) {
             return true;
         }
         let token = Token {
             table: self.table.name.id,
             serial: self.owner.serial,
         };
-        let expected = (self.table.name.inode, token.span(), Some(self.owner.pid));
+        let expected = (
+            self.table.name.device,
+            self.table.name.inode,
+            token.span(),
+            Some(self.owner.pid),
+        );
         let mut listed = false;
         let _ = listing::read_all(|lock| {
-            listed = (lock.inode, lock.span, lock.pid) == expected;
+            listed = (lock.device, lock.inode, lock.span, lock.pid) == expected;
             if listed { Break(()) } else { Continue(()) }
         });
         listed && self.owner.kind == OwnerKind::Process
     }
+}
+
+fn is_a_strangers(table: &Table, home: &Table) -> bool {
+    table.user != home.user && table.user != 0 && table.user != effective_user()
+}
+
+fn is_worth_a_look(table: &Table, home: &Table, start: Now) -> bool {
+    !is_a_strangers(table, home) || Now::read().nanoseconds - start.nanoseconds < TIME_FOR_STRANGERS
 }
 
 fn search(home: &Table, place: Place, now: Now, past_grace: bool) -> Result<Option<Cycle>> {
@@ -124,7 +140,10 @@ fn search(home: &Table, place: Place, now: Now, past_grace: bool) -> Result<Opti
         return Ok(None);
     };
     nodes.swap(0, caller);
-    for table in others.iter() {
+    for table in others
+        .iter()
+        .filter(|table| is_worth_a_look(table, home, now))
+    {
         let _ = collect(table, now, &mut nodes);
     }
     match find_cycle(&mut nodes, place.ticket, now) {
@@ -159,6 +178,7 @@ fn find_cycle(nodes: &mut [Node], last_ticket: u64, now: Now) -> Option<Cycle> {
     let (mut current, mut reached) = (0, 1);
     while current < reached {
         let Node { table, queued, .. } = nodes[current];
+        let may_look = is_worth_a_look(table, nodes[0].table, now);
         let closes_cycle = |ledger: &mut super::table::Ledger| {
             let mut from = 0;
             while let Some(holder) = ledger.next_holder(from, queued.owner(), queued.wanted)? {
@@ -180,7 +200,8 @@ fn find_cycle(nodes: &mut [Node], last_ticket: u64, now: Now) -> Option<Cycle> {
             }
             Ok(false)
         };
-        if table.transact(closes_cycle) == Ok(true)
+        if may_look
+            && table.transact(closes_cycle) == Ok(true)
             && let Some(cycle) = trace(nodes, current, now)
         {
             return Some(cycle);

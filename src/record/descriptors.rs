@@ -8,7 +8,7 @@ use super::guard::Guard;
 use super::request::Access;
 use super::site::{Family, Site};
 use crate::sys::file::{self, Fd, FileId, OpenFd};
-use crate::sys::memory::{PagedVec, ProcessLocal};
+use crate::sys::memory::{PagedVec, Pages, ProcessLocal};
 use crate::sys::signals::{Mask, undisturbed};
 use crate::sys::{Errno, Result};
 use core::cell::UnsafeCell;
@@ -73,8 +73,9 @@ pub fn await_closing() {
     }
 }
 
-/// Opens a regular file for a handle.
-pub fn for_handle(path: &CStr, access: Access) -> Result<Site> {
+/// Opens a regular file for a handle. The mapping keeps the handle's token in place if the program
+/// closes the descriptor, which an uncontended call would not notice.
+pub fn for_handle(path: &CStr, access: Access) -> Result<(Site, Option<Pages>)> {
     // The one kind of descriptor that can be closed without harm.
     let located = OpenFd::new(path, libc::O_PATH)?;
     let status = located.status()?;
@@ -85,8 +86,11 @@ pub fn for_handle(path: &CStr, access: Access) -> Result<Site> {
         fd: *located,
         file: FileId::of(&status),
     };
-    let fd = with_entries(|entries| reopen(entries, site, access, Role::Handle))?;
-    Ok(Site { fd, ..site })
+    with_entries(|entries| {
+        let fd = reopen(entries, site, access, Role::Handle)?;
+        // Under the guard, so that no `fork` copies it.
+        Ok((Site { fd, ..site }, Pages::anchor(fd).ok()))
+    })
 }
 
 /// A readable descriptor for the fence of the process, or of the description that has `token`.
@@ -144,7 +148,7 @@ fn reopen(entries: &mut Entries, site: Site, access: Access, role: Role) -> Resu
             if entries.iter().all(Option::is_some) {
                 entries.push(None).map_err(|_| Errno::EMFILE)?;
             }
-            let fd = OpenFd::new(&site.fd.link(), access.0 | MARK)?.keep_open();
+            let fd = open_above_standard_streams(&site.fd.link(), access.0 | MARK)?.keep_open();
             // The program has closed whatever had this number before.
             let mut reusable = entries
                 .iter_mut()
@@ -163,6 +167,17 @@ fn reopen(entries: &mut Entries, site: Site, access: Access, role: Role) -> Resu
     // `exec` would close a fence's descriptor, and with it drop locks that have to survive.
     fd.set_survives_exec(role != Role::Handle);
     Ok(fd)
+}
+
+/// The program may have closed one of those to reuse its number, or may go on writing to it. Moving
+/// a descriptor afterwards would take a close.
+fn open_above_standard_streams(path: &CStr, flags: c_int) -> Result<OpenFd> {
+    let placeholder = OpenFd::new(path, libc::O_PATH)?;
+    if (*placeholder).0 <= libc::STDERR_FILENO {
+        return open_above_standard_streams(path, flags);
+    }
+    drop(placeholder);
+    OpenFd::new(path, flags)
 }
 
 fn close_unneeded(entries: &mut Entries) {

@@ -8,7 +8,7 @@ mod session;
 use super::bindings::{self, Borrowed};
 use super::member::Member;
 use super::request::{self, Access};
-use super::site::{Family, Site};
+use super::site::{Family, Found, Site};
 use super::table::{DAMAGED, Lock, STALLED, Table, UNKNOWN_VERSION};
 use super::{folders, kernel};
 use crate::sys::file::{self, Fd, FileId, LONGEST_PATH};
@@ -157,13 +157,17 @@ impl Call {
                 return member.try_lock(wanted, verb == Verb::SetWaiting, may_fence);
             }
         };
+        self.answer(found);
+        Ok(())
+    }
+
+    fn answer(self, found: Option<Found>) {
         // SAFETY: promised to `new`.
         unsafe {
             let mut lock = self.lock.read_unaligned();
             request::answer(&mut lock, found);
             self.lock.write_unaligned(lock);
         }
-        Ok(())
     }
 
     fn in_kernel(self) -> Result {
@@ -190,7 +194,12 @@ impl Call {
         let (mode, span) = self.read(access)?;
         match Session::serve(self, site, access, mode, span) {
             Ok(Engine::Table) => Ok(()),
-            Ok(Engine::Kernel) => self.in_kernel(),
+            Ok(Engine::Kernel) => match mode.filter(|_| self.verb == Verb::Get) {
+                Some(mode) => site
+                    .outside_lock(self.family, Lock { mode, span })
+                    .map(|found| self.answer(found)),
+                None => self.in_kernel(),
+            },
             Err(error) => Err(self.explain(error)),
         }
     }

@@ -2,6 +2,7 @@
 
 use crate::options;
 use crate::sys::file::{Fd, FileId, LONGEST_PATH, OpenFd};
+use crate::sys::memory::Pages;
 use crate::sys::syscall::write_error_line;
 use core::ffi::CStr;
 use core::ops::ControlFlow::{Break, Continue};
@@ -12,9 +13,7 @@ use std::sync::OnceLock;
 const DEEPEST_SEARCH: u32 = 16;
 
 /// Absolute paths without symbolic links, each followed by a slash and a NUL.
-struct Folders([u8; 4 * LONGEST_PATH]);
-
-static FOLDERS: OnceLock<Folders> = OnceLock::new();
+static FOLDERS: OnceLock<&[u8]> = OnceLock::new();
 
 /// Digests of files with several links that are known to have none under the folders.
 static ELSEWHERE: [AtomicU64; 64] = [const { AtomicU64::new(0) }; _];
@@ -38,8 +37,8 @@ pub fn are_set() -> bool {
 #[inline(never)]
 fn resolve_once(setting: &[u8]) {
     FOLDERS.get_or_init(|| {
-        let mut folders = Folders([0; _]);
-        let mut rest = &mut folders.0[..];
+        let folders = Pages::private(4 * LONGEST_PATH).map_or(&mut [][..], Pages::leak);
+        let mut rest = &mut *folders;
         for folder in setting.split(|&byte| byte == b':') {
             match resolve(folder, rest) {
                 Some(length) => rest = &mut rest[length..],
@@ -101,7 +100,7 @@ fn all() -> impl Iterator<Item = &'static CStr> {
     let entries = FOLDERS
         .get()
         .into_iter()
-        .flat_map(|folders| folders.0.split_inclusive(|&byte| byte == 0));
+        .flat_map(|folders| folders.split_inclusive(|&byte| byte == 0));
     entries
         .flat_map(CStr::from_bytes_with_nul)
         .take_while(|folder| !folder.is_empty())

@@ -8,6 +8,7 @@ use super::request::Access;
 use super::site::{Family, Found, Site};
 use super::table::{Lock, STALE, STALLED};
 use super::waiting::{self, Retries};
+use crate::sys::memory::Pages;
 use crate::sys::signals::undisturbed;
 use crate::sys::{Errno, Result, fork};
 use crate::wait::Deadline;
@@ -21,16 +22,19 @@ pub struct Handle {
     member: OnceLock<Member>,
     joining: Guard,
     site: Site,
+    anchor: Option<Pages>,
     access: Access,
     generation: u32,
 }
 
 impl Handle {
     pub fn open(path: &CStr, access: Access) -> Result<Self> {
+        let (site, anchor) = descriptors::for_handle(path, access)?;
         let handle = Self {
             member: OnceLock::new(),
             joining: Guard::default(),
-            site: descriptors::for_handle(path, access)?,
+            site,
+            anchor,
             access,
             generation: fork::generation(),
         };
@@ -137,11 +141,12 @@ impl Handle {
 
 impl Drop for Handle {
     fn drop(&mut self) {
-        let member = self.member.take();
+        let (member, anchor) = (self.member.take(), self.anchor.take());
         if self.generation != fork::generation() {
-            // The mapping stayed with the parent, and its address may be something else's now.
-            return core::mem::forget(member);
+            // The mappings stayed with the parent, and their addresses may be something else's now.
+            return core::mem::forget((member, anchor));
         }
+        drop(anchor);
         if let Some(member) = member {
             // If the table is damaged or stalled, dropping the token is enough.
             if member.is_current() == Ok(true) && member.resign(|_| true).is_err() {

@@ -82,7 +82,7 @@ impl Applicant<'_> {
             id,
         };
         // A table goes only after its last token, so trouble with one that has none is no matter.
-        Table::open(name, &audience).map_err(|error| {
+        Table::open(fd, name, &audience).map_err(|error| {
             if self.site.has_no_tokens_of(id) {
                 STALLED
             } else {

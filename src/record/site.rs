@@ -269,6 +269,18 @@ impl Site {
         Ok(found)
     }
 
+    /// An outsider's lock in the way of `wanted`. A fence is none: it can outlast its table.
+    pub fn outside_lock(self, family: Family, wanted: Lock) -> Result<Option<Found>> {
+        let is_ours = |Lock { mode, span }| {
+            Token::WINDOW.covers(span)
+                || mode == Mode::Read && Span::ALL.without(Token::CLEARING).any(|half| half == span)
+        };
+        match self.ask(family.query(), Some(wanted.mode), wanted.span)? {
+            Some(found) if is_ours(found.lock) => self.outside_writer(family, wanted.span),
+            found => Ok(found),
+        }
+    }
+
     /// A write lock in `span` that an outsider has from the kernel.
     pub fn outside_writer(self, family: Family, span: Span) -> Result<Option<Found>> {
         self.write_lock(family.query(), span)

@@ -66,6 +66,17 @@ pub fn status_of(path: &CStr) -> Result<libc::stat> {
     read_status(libc::SYS_stat, path.as_ptr() as usize)
 }
 
+pub fn has_attribute(path: &CStr, name: &CStr) -> bool {
+    // SAFETY: both strings end in a NUL, and with no buffer the kernel writes nothing.
+    unsafe {
+        syscall(
+            libc::SYS_getxattr,
+            [path.as_ptr() as usize, name.as_ptr() as usize],
+        )
+    }
+    .is_ok()
+}
+
 fn read_status(call: c_long, file: usize) -> Result<libc::stat> {
     // SAFETY: `stat` is plain integers, laid out as the kernel writes them.
     unsafe {

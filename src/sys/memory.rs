@@ -1,11 +1,12 @@
 //! Memory straight from the kernel, for code that may run in a signal handler.
 
 use super::file::Fd;
+use super::pages::PAGE_SIZE;
 use super::syscall::syscall;
 use super::{Errno, Result};
 use core::ffi::c_int;
 use core::marker::PhantomData;
-use core::mem::MaybeUninit;
+use core::mem::{ManuallyDrop, MaybeUninit};
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{AcqRel, Acquire};
@@ -54,6 +55,32 @@ impl Pages {
         pages.advise(0, libc::MADV_DONTFORK)?;
         pages.advise(0, libc::MADV_DONTDUMP)?;
         Ok(pages)
+    }
+
+    /// Keeps the open file description alive, with its locks, whatever becomes of its descriptors.
+    /// A child of `fork` does not get it.
+    pub fn anchor(fd: Fd) -> Result<Self> {
+        let arguments = [
+            0,
+            PAGE_SIZE,
+            libc::PROT_NONE as usize,
+            libc::MAP_PRIVATE as usize,
+            fd.0 as usize,
+        ];
+        // SAFETY: the kernel picks an unused address.
+        let start = unsafe { syscall(libc::SYS_mmap, arguments) }?;
+        let pages = Self {
+            start,
+            length: PAGE_SIZE,
+        };
+        pages.advise(0, libc::MADV_DONTFORK).map(|()| pages)
+    }
+
+    /// For pages from [`Self::private`].
+    pub fn leak(self) -> &'static mut [u8] {
+        let pages = ManuallyDrop::new(self);
+        // SAFETY: never unmapped, and nothing else refers to them.
+        unsafe { core::slice::from_raw_parts_mut(pages.start as *mut u8, pages.length) }
     }
 
     #[inline]

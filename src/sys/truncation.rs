@@ -58,7 +58,8 @@ fn install() {
         libc::sigaction(libc::SIGBUS, core::ptr::null(), &mut action);
         let _ = PREVIOUS.set(action);
         action.sa_sigaction = on_bus_error as *const () as usize;
-        action.sa_flags = action.sa_flags & libc::SA_RESTART | libc::SA_SIGINFO | libc::SA_ONSTACK;
+        let kept = action.sa_flags & (libc::SA_RESTART | libc::SA_NODEFER);
+        action.sa_flags = kept | libc::SA_SIGINFO | libc::SA_ONSTACK;
         libc::sigaction(libc::SIGBUS, &action, core::ptr::null_mut());
     }
 }

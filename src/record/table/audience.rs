@@ -1,7 +1,7 @@
 //! Who may use a table: whoever may open the locked file for reading or for writing.
 
 use crate::sys::Result;
-use crate::sys::file::Fd;
+use crate::sys::file::{self, Fd, LONGEST_PATH};
 use crate::sys::signals::effective_user;
 use core::ffi::CStr;
 use core::hash::{BuildHasher, BuildHasherDefault};
@@ -30,7 +30,7 @@ struct Entry {
 }
 
 /// The permissions of a locked file.
-#[derive(Hash)]
+#[derive(Clone, Hash)]
 pub struct Audience {
     owner: u32,
     group: u32,
@@ -108,8 +108,58 @@ impl Audience {
             || self.others_admitted
     }
 
-    /// Opens a table to this audience and nobody else. Only its owner and root can.
-    pub fn admit_to(&self, table: Fd) -> Result {
+    /// Without those whom a folder keeps from reaching the file. With a second link, nobody knows
+    /// by what other folders it can be reached.
+    #[inline(never)]
+    fn within_reach_of(&self, locked: Fd) -> Self {
+        let mut audience = self.clone();
+        let mut path = [0; LONGEST_PATH + 1];
+        if locked.status().is_ok_and(|status| status.st_nlink <= 1) {
+            let _ = locked.path(&mut path[..LONGEST_PATH]);
+        }
+        while let Some(slash) = path.iter().rposition(|&byte| byte == b'/') {
+            path[slash] = 0;
+            if let Ok(folder) = CStr::from_bytes_until_nul(&path)
+                && let Ok(status) = file::status_of(folder)
+                && status.st_mode & libc::S_IXOTH == 0
+                && !file::has_attribute(folder, ACCESS_LIST)
+            {
+                audience.keep_to_users_of(&status);
+            }
+        }
+        audience
+    }
+
+    /// For a folder that others cannot enter. Changes nothing where the result would depend on who
+    /// is in which group.
+    fn keep_to_users_of(&mut self, folder: &libc::stat) {
+        let group_enters = folder.st_mode & libc::S_IXGRP != 0;
+        let admits_everybody = self.others_admitted
+            && self.group_admitted
+            && self
+                .named
+                .iter()
+                .all(|entry| entry.tag == 0 || entry.admitted);
+        let is_owners = [0, self.owner].contains(&folder.st_uid);
+        if admits_everybody || is_owners && !group_enters {
+            self.others_admitted = false;
+            self.group_admitted = group_enters && folder.st_gid == self.group;
+            self.named.fill(Entry::default());
+            let user = (!is_owners).then_some((USER, folder.st_uid));
+            let group = (group_enters && !self.group_admitted).then_some((GROUP, folder.st_gid));
+            for (entry, (tag, id)) in self.named.iter_mut().zip(user.into_iter().chain(group)) {
+                *entry = Entry {
+                    tag,
+                    id,
+                    admitted: true,
+                };
+            }
+        }
+    }
+
+    /// Opens a table to those who can open the `locked` file. Only its owner and root can.
+    #[inline(never)]
+    pub fn admit_to(&self, table: Fd, locked: Fd) -> Result {
         if table.set_owner(self.owner, self.group).is_err() {
             // Any admitted group that the caller is in will do for `could_have_made`.
             let own = self.group_admitted.then_some(self.group);
@@ -122,6 +172,10 @@ impl Audience {
                 .chain(named)
                 .any(|id| table.set_owner(UNCHANGED, id).is_ok());
         }
+        self.within_reach_of(locked).write_permissions(table)
+    }
+
+    fn write_permissions(&self, table: Fd) -> Result {
         let status = table.status()?;
         let no_group_is_refused =
             self.group_admitted && self.named(GROUP).all(|group| group.admitted);

@@ -105,7 +105,7 @@ impl Table {
             }
             let mut path = [0; PAGE - header::PATH - 1];
             fd.write_at(header::PATH, locked.path(&mut path).unwrap_or_default())?;
-            audience.admit_to(*fd)?;
+            audience.admit_to(*fd, locked)?;
             let table = Self::map(name, *fd, audience.fingerprint())?;
             let next_serial = scattered() as u32;
             Ledger::format(
@@ -124,7 +124,7 @@ impl Table {
     }
 
     /// Opens the table of a file with this audience, and brings its permissions up to date.
-    pub fn open(name: Name, audience: &Audience) -> Result<Self> {
+    pub fn open(locked: Fd, name: Name, audience: &Audience) -> Result<Self> {
         let fd = open_file(name, 0)?;
         let status = fd.status()?;
         if !audience.could_have_made(&status) {
@@ -134,7 +134,7 @@ impl Table {
         let table = Self::map(name, *fd, audience.fingerprint())?;
         table.check_header()?;
         if [0, status.st_uid].contains(&effective_user()) {
-            audience.admit_to(*fd)?;
+            audience.admit_to(*fd, locked)?;
         }
         Ok(table)
     }

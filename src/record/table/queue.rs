@@ -4,6 +4,7 @@
 //! that waiter's holder may in turn be waiting for the request, through a pipe or anything else that
 //! we cannot see. So a waiter holds others back only for a while, and then they overtake it. If its
 //! holder lets go and the overtakers are now in its way, it holds others back again, twice as long.
+//! An equally long gap comes first, or readers that depend on each other would hardly ever run.
 
 use super::ledger::Ledger;
 use crate::record::guard::Bell;
@@ -19,6 +20,15 @@ const MOST_DOUBLINGS: u8 = 10;
 
 /// A waiter that has not looked at the table for this many milliseconds is stopped or dead.
 const SILENCE: u32 = 1000;
+
+fn right_of_way(waiter: &Waiter, over_a_holder: bool) -> u32 {
+    let first = if over_a_holder {
+        RIGHT_OF_WAY_OVER_HOLDERS
+    } else {
+        RIGHT_OF_WAY
+    };
+    first << waiter.doublings.min(MOST_DOUBLINGS)
+}
 
 /// The time as tables record it.
 #[derive(Clone, Copy)]
@@ -190,10 +200,12 @@ impl Ledger<'_> {
         self.commit()
     }
 
-    /// The first waiter from slot `from` on that `asker` has to let go first.
+    /// The first waiter from slot `from` on that `asker` has to let go first. All are visited, so
+    /// that their rights of way run out together and not one after another.
     pub fn next_ahead(&mut self, from: u32, asker: &Asker, wanted: Lock) -> Result<Option<Queued>> {
         let now = Now::read();
         let ticket = asker.place.map_or(0, |place| place.ticket);
+        let mut first = None;
         for slot in from..self.state.waiters {
             let Some(queued) = self.queued(slot)? else {
                 continue;
@@ -208,10 +220,10 @@ impl Ledger<'_> {
                 && (queued.waiter.called
                     || asker.place.is_some() && self.has_right_of_way(queued, &asker.holdings, now)?)
             {
-                return Ok(Some(queued));
+                first = first.or(Some(queued));
             }
         }
-        Ok(None)
+        Ok(first)
     }
 
     fn has_right_of_way(&mut self, mut queued: Queued, over: &Holdings, now: Now) -> Result<bool> {
@@ -219,19 +231,21 @@ impl Ledger<'_> {
             (queued.waiter.followed, queued.waiter.followed_at) = (true, now.milliseconds());
             return self.update(&queued).map(|()| true);
         }
-        let first = if over.is_empty() {
-            RIGHT_OF_WAY
-        } else {
-            RIGHT_OF_WAY_OVER_HOLDERS
-        };
-        let right_of_way = first << queued.waiter.doublings.min(MOST_DOUBLINGS);
-        if now.since(queued.waiter.followed_at) < right_of_way {
+        let (before, is_holder) = (queued.waiter, !over.is_empty());
+        if now.since(before.followed_at) < right_of_way(&before, is_holder) {
             return Ok(true);
         }
-        if !queued.waiter.overtaken
-            && let Some(holder) = self.next_holder(0, queued.owner(), queued.wanted)?
-        {
-            (queued.waiter.overtaken, queued.waiter.obstacle) = (true, holder.slot as u16);
+        if before.overtaken {
+            queued.waiter.overtaken_early &= is_holder;
+        } else if let Some(holder) = self.next_holder(0, queued.owner(), queued.wanted)? {
+            queued.waiter = Waiter {
+                overtaken: true,
+                overtaken_early: is_holder,
+                obstacle: holder.slot as u16,
+                ..before
+            };
+        }
+        if queued.waiter != before {
             self.update(&queued)?;
         }
         Ok(false)
@@ -259,7 +273,7 @@ impl Ledger<'_> {
             if queued.is_silent(now) {
                 self.vacate(slot)?;
             } else if queued.wanted.span.overlaps(freed) {
-                self.renew_right_of_way(&mut queued)?;
+                self.renew_right_of_way(&mut queued, now)?;
                 if first.is_none_or(|first| queued.place.ticket < first.place.ticket)
                     && self.is_unblocked(&queued, &mut last_obstacle)?
                 {
@@ -284,9 +298,10 @@ impl Ledger<'_> {
         Ok(())
     }
 
-    fn renew_right_of_way(&mut self, queued: &mut Queued) -> Result {
+    fn renew_right_of_way(&mut self, queued: &mut Queued, now: Now) -> Result {
         let waiter = &mut queued.waiter;
         if waiter.overtaken
+            && now.since(waiter.followed_at) >= 2 * right_of_way(waiter, waiter.overtaken_early)
             && self
                 .conflict(&self.holdings(waiter.obstacle.into())?, queued.wanted)?
                 .is_none()

@@ -58,25 +58,24 @@ pub fn remove_if_unused(name: Name, has_no_tokens: impl FnOnce() -> bool) {
     }
 }
 
+#[inline(never)]
 fn settle(candidates: &mut [Option<Candidate>]) {
     if candidates.is_empty() {
         return;
     }
-    let mut in_use = [false; BATCH];
     let complete = listing::read_all(|lock| {
-        let table = Token::from_span(lock.span).map(|token| token.table);
-        for (candidate, in_use) in candidates.iter().flatten().zip(&mut in_use) {
-            *in_use |= table == Some(candidate.name.id);
+        if let Some(Token { table, .. }) = Token::from_span(lock.span) {
+            for slot in candidates.iter_mut() {
+                if let Some(in_use) = slot.take_if(|candidate| candidate.name.id == table) {
+                    in_use.spare();
+                }
+            }
         }
         Continue(())
     });
-    for (candidate, in_use) in candidates.iter_mut().filter_map(Option::take).zip(in_use) {
-        if complete.is_ok() && !in_use {
+    for candidate in candidates.iter_mut().filter_map(Option::take) {
+        if complete.is_ok() {
             candidate.remove();
-        } else {
-            let _ = candidate
-                .fd
-                .write_at(header::SWEPT_AT, &Now::read().milliseconds().to_le_bytes());
         }
     }
 }
@@ -87,16 +86,28 @@ struct Candidate {
     fd: OpenFd,
 }
 
+impl Drop for Candidate {
+    /// Closing is not enough: a child that another thread has forked meanwhile shares the lock.
+    fn drop(&mut self) {
+        let _ = self.fd.try_flock(libc::LOCK_UN);
+    }
+}
+
 impl Candidate {
     fn claim(name: Name) -> Option<Self> {
         let fd = open_file(name, 0).ok()?;
-        fd.try_flock(libc::LOCK_EX).ok()?;
         // The directory is sticky.
-        [0, fd.status().ok()?.st_uid]
-            .contains(&effective_user())
-            .then_some(Self { name, fd })
+        let may_remove = [0, fd.status().ok()?.st_uid].contains(&effective_user());
+        (may_remove && fd.try_flock(libc::LOCK_EX).is_ok()).then(|| Self { name, fd })
     }
 
+    #[inline(never)]
+    fn spare(self) {
+        let now = Now::read().milliseconds();
+        let _ = self.fd.write_at(header::SWEPT_AT, &now.to_le_bytes());
+    }
+
+    #[inline(never)]
     fn remove(self) {
         let _ = file::unlink(&path_of(self.name));
     }
