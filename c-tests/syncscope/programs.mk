@@ -3,7 +3,7 @@
 FLAGS := -Wall -Wextra -Werror -D_GNU_SOURCE -pthread
 PLAIN := $(basename $(notdir $(wildcard $(SOURCE)/*.c)))
 VARIANTS := two_mutexes-O2 two_mutexes-stripped two_mutexes-split two_mutexes-linked \
-	two_mutexes-static ledger-O0 ledger-O2 relock
+	two_mutexes-static two_mutexes-archive two_mutexes-asan ledger-O0 ledger-O2 relock
 PROGRAMS := $(addprefix $(OUT)/,$(PLAIN) $(VARIANTS))
 
 all: $(PROGRAMS)
@@ -27,6 +27,12 @@ $(OUT)/%-split: $(OUT)/%
 
 $(OUT)/%-linked: $(SOURCE)/%.c
 	$(CC) $(FLAGS) -g $< -o $@ -L$(LIB_DIR) -Wl,-rpath,$(LIB_DIR) -lrsync
+
+$(OUT)/%-archive: $(SOURCE)/%.c $(LIB_DIR)/librsync.a
+	$(CC) $(FLAGS) -g $< $(LIB_DIR)/librsync.a -Wl,--gc-sections -o $@
+
+$(OUT)/%-asan: $(SOURCE)/%.c
+	$(CC) $(FLAGS) -g -fsanitize=address $< -o $@
 
 $(OUT)/%-static: $(SOURCE)/%.c
 	$(CC) $(FLAGS) -static $< -o $@

@@ -74,3 +74,8 @@ background_exits() {
     wait "${2:-$!}" || status=$?
     ((status == $1)) || fail "status $status, not $1"
 }
+
+# Removes the record-lock table of a file, which killed processes leave behind.
+remove_table() {
+    rm -f /dev/shm/rsync-locks."$(stat -c %d.%i "$1")".*
+}

@@ -2,10 +2,12 @@
 
 use std::collections::{BTreeMap, HashSet};
 use std::fs::File;
+use std::io::ErrorKind;
 use std::rc::Rc;
 
 use rsync_posix_detect::describe::Describer;
 use rsync_posix_detect::naming::Namer;
+use rsync_posix_detect::process::Process;
 use rsync_posix_detect::procfs::{self, Stat};
 use rsync_posix_detect::report::{Fault, Finding, Frame};
 use rsync_posix_detect::survey::Survey;
@@ -118,7 +120,7 @@ impl Watched {
             .collect();
         if slow
             .iter()
-            .any(|&pid| survey.process(pid).is_none() && self.live[&pid].is_running())
+            .any(|&pid| survey.process(pid).is_none() && is_forbidden(pid))
         {
             let gap = "a process's memory may not be read, so a deadlock in it would go unnoticed";
             self.report.gaps.insert(gap.into(), 1);
@@ -193,6 +195,12 @@ impl Watched {
             self.report.findings.push(finding);
         }
     }
+}
+
+/// A process that is ending cannot be read either.
+fn is_forbidden(pid: Pid) -> bool {
+    Process::open(pid, None).is_err_and(|error| error.kind() == ErrorKind::PermissionDenied)
+        && Stat::of(pid).is_some_and(|stat| stat.has_memory)
 }
 
 fn note_gaps(report: &mut Report, recording: &Recording, mode: Mode) {

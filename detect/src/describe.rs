@@ -17,7 +17,7 @@ pub struct Describer<'a> {
 impl Describer<'_> {
     pub fn deadlock(&self, deadlock: &Deadlock) -> Finding {
         let members: Vec<(Pid, Pid)> = deadlock.members.iter().map(|it| (it.pid, it.tid)).collect();
-        let stories = self.stories(&members);
+        let stories = self.tell(&members, deadlock.fault == Fault::Cycle);
         let count = members.len();
         let processes = distinct(members.iter().map(|member| member.0)).len();
         let waiting_step = stories.first().and_then(|story| story.steps.last());
@@ -33,7 +33,7 @@ impl Describer<'_> {
             _ => format!("all {count} threads are blocked, and nothing can wake them"),
         };
         let is_warning = deadlock.is_warning();
-        let doubt = "this is no deadlock if the default mutex serves as a semaphore, and another thread will unlock it";
+        let doubt = "the program runs on, since another thread may release a default mutex or a record lock";
         let mut notes = Vec::from_iter(self.bystanders(&members));
         notes.extend(is_warning.then(|| doubt.into()));
         Finding {
@@ -50,6 +50,11 @@ impl Describer<'_> {
 
     /// What each of `threads`, given as (pid, tid), waits for, and then the other holders of that.
     pub fn stories(&self, threads: &[(Pid, Pid)]) -> Vec<Story> {
+        self.tell(threads, false)
+    }
+
+    /// A condition wait is part of a cycle by its mutex.
+    fn tell(&self, threads: &[(Pid, Pid)], is_cycle: bool) -> Vec<Story> {
         let story = |thread| Story {
             thread,
             steps: Vec::new(),
@@ -74,10 +79,11 @@ impl Describer<'_> {
             else {
                 continue;
             };
+            let wait = &wait.retaking().filter(|_| is_cycle).unwrap_or(*wait);
             let place = process.place_of(wait.address);
             let lock = self.awaited_lock(&process, tid, wait);
             let mut holders = Vec::new();
-            for holder in self.survey.holders(&process, tid) {
+            for holder in self.survey.holders(&process, tid, wait) {
                 let thread = self.thread(holder.pid, holder.tid, holder.standing == Standing::Gone);
                 if matches!(holder.standing, Standing::Holds | Standing::Gone) {
                     let position = stories

@@ -89,9 +89,11 @@ impl<'a> Namer<'a> {
     /// Leaves out the frames that are not the program's own, unless none would remain.
     fn stack(&self, return_addresses: impl Iterator<Item = u64>) -> Vec<Frame> {
         let mut frames: Vec<Frame> = return_addresses
-            .flat_map(|address| self.frames_at(address.wrapping_sub(1)))
+            .map(|address| self.frames_at(address.wrapping_sub(1)))
+            // What is inlined into a function of ours may have any name.
+            .filter(|inlined| !inlined.last().is_some_and(is_ours))
+            .flatten()
             .collect();
-        frames.retain(|frame| !is_ours(frame));
         if !frames.iter().all(is_plumbing) {
             frames.retain(|frame| !is_plumbing(frame));
         }
@@ -233,7 +235,7 @@ fn is_ours(frame: &Frame) -> bool {
     let is_entry_point = frame
         .file
         .as_deref()
-        .is_some_and(|file| file.ends_with(".rs"))
+        .is_none_or(|file| file.ends_with(".rs"))
         && is_in_function(frame, &["pthread_", "sem_", "mtx_", "cnd_", "rsync_"]);
     is_in_module(frame, OUR_MODULES) || is_in_function(frame, &["rsync::"]) || is_entry_point
 }

@@ -44,6 +44,8 @@ pub struct Stat {
     /// It was forked and has not called `exec` since.
     pub is_fork: bool,
     pub start_time: u64,
+    /// False once it is ending.
+    pub has_memory: bool,
 }
 
 impl Stat {
@@ -57,6 +59,7 @@ impl Stat {
             parent: number(1)? as Pid,
             is_fork: number(6)? & PF_FORKNOEXEC != 0,
             start_time: number(19)?,
+            has_memory: number(20)? != 0,
         })
     }
 

@@ -92,14 +92,14 @@ impl<'a> Survey<'a> {
             .collect()
     }
 
-    /// The threads that keep thread `tid` of `process` waiting, as far as is known.
-    pub fn holders(&self, process: &Process, tid: Pid) -> Vec<Holder> {
-        match process.waits.get(&tid) {
-            Some(wait) if wait.kind == Kind::RecordLock => self
+    /// The threads that keep thread `tid` of `process` in `wait`, as far as is known.
+    pub fn holders(&self, process: &Process, tid: Pid, wait: &Waiting) -> Vec<Holder> {
+        match wait.kind {
+            Kind::RecordLock => self
                 .table(process, wait.address)
                 .map(|table| table.holders(tid))
                 .unwrap_or_default(),
-            Some(wait) if wait.kind.is_owned() => self.lock_holders(process, wait),
+            kind if kind.is_owned() => self.lock_holders(process, wait),
             _ => Vec::new(),
         }
     }

@@ -46,8 +46,8 @@ pub struct Deadlock {
     pub members: Vec<Member>,
     /// The lock and the thread that left it behind, which many may wait for.
     pub(crate) abandoned: Option<(Place, Pid)>,
-    /// A default mutex that serves as a semaphore looks the same until it is first posted, and a
-    /// thread that could post it still runs.
+    /// Another thread may yet release one of the locks: a record lock, or a default mutex that
+    /// serves as a semaphore and has not been posted before.
     pub is_doubtful: bool,
 }
 
@@ -61,7 +61,7 @@ impl Deadlock {
         }
     }
 
-    /// A doubtful cycle is the usual shape of such a semaphore, so it never ends a program.
+    /// Correct programs make doubtful cycles, so those never end a program.
     pub fn is_warning(&self) -> bool {
         self.is_doubtful && self.fault == Fault::Cycle
     }
@@ -130,6 +130,8 @@ impl Search<'_> {
             let joined = process.joined_by(waiter.tid);
             return Vec::from_iter(joined.map(|tid| (process.clone(), tid, false)));
         };
+        // A broadcast can move a sleeper to its mutex's queue without its knowing.
+        let (wait, awaits_signal) = (wait.retaking().unwrap_or(*wait), wait.retakes != 0);
         if !wait.kind.is_owned() || wait.timed {
             return Vec::new();
         }
@@ -139,14 +141,19 @@ impl Search<'_> {
         // These can name a waiter as their holder before it has noticed.
         let is_handed_over = matches!(wait.kind, Kind::Lock | Kind::Monitor);
         let mut awaited = Vec::new();
-        for holder in self.survey.holders(process, waiter.tid) {
+        for holder in self.survey.holders(process, waiter.tid, &wait) {
             let is_itself = holder.tid == waiter.tid;
             match holder.standing {
-                Standing::Holds if is_itself && is_handed_over => {}
+                Standing::Holds if is_itself && (is_handed_over || awaits_signal) => {}
+                Standing::Gone if awaits_signal => {}
                 Standing::Holds | Standing::Queued => {
                     if let Some(home) = holder.pid.and_then(|pid| self.survey.process(pid)) {
                         let awaits_no_lock = is_itself || !home.waits.contains_key(&holder.tid);
-                        awaited.push((home, holder.tid, others_could_unlock && awaits_no_lock));
+                        let is_doubtful = match wait.kind {
+                            Kind::RecordLock => has_another_actor(&home, holder.tid),
+                            _ => others_could_unlock && awaits_no_lock,
+                        };
+                        awaited.push((home, holder.tid, is_doubtful));
                     }
                 }
                 Standing::Gone if !mutex.is_some_and(|kind| kind.is_robust()) => {
@@ -195,4 +202,10 @@ impl Search<'_> {
         }
         self.found
     }
+}
+
+/// A record lock belongs to a process or a file, not to the thread that took it.
+fn has_another_actor(process: &Process, tid: Pid) -> bool {
+    let mut others = process.threads.iter().filter(|&&other| other != tid);
+    others.any(|&other| process.joined_by(other).is_none())
 }

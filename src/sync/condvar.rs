@@ -256,7 +256,7 @@ impl Condvar {
             let _ = mutex.relock_after_wait(leave());
         };
 
-        watch::begin_wait(watch::Kind::Condvar, identity(self), deadline.is_set());
+        watch::begin_condition_wait(identity(self), identity(mutex), deadline.is_set());
         let signalled = || self.load().sequence != sequence;
         let if_unsignalled = |change: fn(State) -> State| {
             self.update(|state| (state.sequence == sequence).then(|| change(state)))
@@ -289,7 +289,7 @@ impl Condvar {
             let _ = mutex.relock_after_wait(false);
         };
 
-        watch::begin_wait(watch::Kind::Condvar, identity(self), deadline.is_set());
+        watch::begin_condition_wait(identity(self), identity(mutex), deadline.is_set());
         // A signaller can be killed between changing the sequence and waking anyone.
         let wake = cancel::with_cleanup(when_cancelled, || {
             self.sleep(sequence, Scope::Shared, deadline, Recheck::RARELY)

@@ -55,6 +55,17 @@ pub fn start() {
 /// The thread is about to wait. The calling frame must last until [`end_wait`].
 #[inline(always)]
 pub fn begin_wait(kind: Kind, address: usize, timed: bool) {
+    begin(kind, address, 0, timed);
+}
+
+/// The same for a condition wait, which has released `mutex` and will take it again.
+#[inline(always)]
+pub fn begin_condition_wait(condvar: usize, mutex: usize, timed: bool) {
+    begin(Kind::Condvar, condvar, mutex, timed);
+}
+
+#[inline(always)]
+fn begin(kind: Kind, address: usize, retakes: usize, timed: bool) {
     #[cold]
     #[inline(never)]
     fn publish() {
@@ -64,7 +75,9 @@ pub fn begin_wait(kind: Kind, address: usize, timed: bool) {
     }
     if HAS_HOOKS {
         let registers = observe::registers();
-        local().wait.begin(kind, address as u64, timed, registers);
+        local()
+            .wait
+            .begin(kind, address as u64, retakes as u64, timed, registers);
     }
     if is_on() {
         publish();

@@ -66,9 +66,13 @@ impl Watcher {
     }
 
     pub fn begin_wait(self, wait: Waiting) {
-        self.thread
-            .wait
-            .begin(wait.kind, wait.address, wait.timed, wait.registers);
+        self.thread.wait.begin(
+            wait.kind,
+            wait.address,
+            wait.retakes,
+            wait.timed,
+            wait.registers,
+        );
         match self.mode {
             Mode::Profile => self.start_timing_wait(wait.kind, wait.address),
             _ => self.adopt_birth(wait.address),

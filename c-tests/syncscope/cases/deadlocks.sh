@@ -11,7 +11,7 @@ explains_two_mutexes() {
 
 case_two_mutexes() {
     local variant
-    for variant in '' -O2 -split; do
+    for variant in '' -O2 -split -archive; do
         watch 98 run -- "two_mutexes$variant"
         explains_two_mutexes
         has_ended "$(<out)" || fail "the program is still there"
@@ -72,7 +72,7 @@ case_record_lock_and_mutex() {
     LIBRSYNC_OPTIONS=shm_locks=$PWD watch 98 run -- hangs record_lock_and_mutex
     says_then "waits for record lock at bytes 10 to 14 of $PWD/ledger" "$(site record_lock_and_mutex hangs.c range-waits)"
     says_then 'holds record lock' "$(site record_lock_and_mutex hangs.c range-holds)"
-    rm -f /dev/shm/rsync-locks."$(stat -c %d.%i ledger)".*
+    remove_table ledger
 }
 
 case_spinlock() {
@@ -119,6 +119,17 @@ case_a_doubtful_cycle_is_a_warning() {
     background_exits 143 $own
     mv later.json report
     holds '[.findings[].severity] == ["warning"]'
+}
+
+case_address_sanitizer() {
+    watch 98 run -- setarch -R two_mutexes-asan
+    explains_two_mutexes
+}
+
+case_behind_a_broadcast() {
+    watch 98 run -- hangs behind_a_broadcast
+    says 'error[cycle]: deadlock: 2 threads'
+    says_then 'waits for mutex `mutex`, held by thread "hangs"' "$(site await_ready hangs.c cond-wait)"
 }
 
 case_join_under_a_lock() {

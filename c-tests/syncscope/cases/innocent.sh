@@ -9,7 +9,8 @@ is_innocent() {
 for scenario in long_wait cycle_with_a_deadline timed_wait_alone mutex_as_semaphore \
     mutex_as_semaphore_behind_join mutex_as_semaphore_after_taker_ends mutex_as_semaphore_in_a_ring \
     posted_by_a_handler posted_by_another_process jumped_out_of_a_wait held_by_the_forking_thread \
-    robust_owner_ends cancelled_in_a_wait child_of_the_bare_system_call; do
+    robust_owner_ends cancelled_in_a_wait child_of_the_bare_system_call \
+    wait_under_a_recursive_mutex; do
     eval "case_innocent_$scenario() { is_innocent innocent $scenario; }"
 done
 
@@ -17,6 +18,11 @@ for scenario in common_outer_lock read_locks_only try_lock reinitialised reused_
     recursive released_by_a_destructor; do
     eval "case_innocent_$scenario() { is_innocent orders $scenario; }"
 done
+
+case_innocent_range_released_by_another_thread() {
+    LIBRSYNC_OPTIONS=shm_locks=$PWD is_innocent innocent range_released_by_another_thread
+    remove_table ledger
+}
 
 case_innocent_under_the_setting() {
     local scenario

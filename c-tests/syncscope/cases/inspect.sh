@@ -53,7 +53,7 @@ case_list_semaphores() {
 case_list_record_locks() {
     LD_PRELOAD=$library LIBRSYNC_OPTIONS=shm_locks=$PWD setsid "$programs/hangs" record_lock_and_mutex &
     # shellcheck disable=SC2064 # The group is known now.
-    trap "kill -KILL -- -$!; rm -f /dev/shm/rsync-locks.\$(stat -c %d.%i ledger).*" EXIT
+    trap "kill -KILL -- -$!; remove_table ledger" EXIT
     eventually shows "($!) of process $!: bytes 10 to 14 to write" list
     says_then "record locks $PWD/ledger: ranges held: 1" 'held by thread "hangs"'
 }

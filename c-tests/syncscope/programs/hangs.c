@@ -214,6 +214,7 @@ static void held_across_fork(void)
 }
 
 static sem_t work;
+static int listeners;
 static pthread_cond_t ready = PTHREAD_COND_INITIALIZER;
 static pthread_barrier_t start_line;
 
@@ -226,6 +227,7 @@ static void *await_work(void *unused)
 static void *await_ready(void *unused)
 {
     pthread_mutex_lock(&mutex);
+    listeners++;
     for (;;) {
         pthread_cond_wait(&ready, &mutex); // @cond-wait
     }
@@ -256,6 +258,29 @@ static void all_blocked_without_main(void)
 {
     start_sleepers();
     pthread_exit(NULL);
+}
+
+static void *await_ready_holding(void *lock)
+{
+    pthread_mutex_lock(lock);
+    return await_ready(NULL);
+}
+
+/* So many sleepers are moved to the mutex's queue instead of being woken. */
+static void behind_a_broadcast(void)
+{
+    static pthread_mutex_t outer = PTHREAD_MUTEX_INITIALIZER;
+    start("beat", heartbeat, NULL);
+    start("nester", await_ready_holding, &outer);
+    for (int count = 1; count < 8; count++) {
+        start("listener", await_ready, NULL);
+    }
+    for (pthread_mutex_lock(&mutex); listeners < 8; pthread_mutex_lock(&mutex)) {
+        pthread_mutex_unlock(&mutex);
+        sleep_ms(100);
+    }
+    pthread_cond_broadcast(&ready);
+    pthread_mutex_lock(&outer);
 }
 
 /* Holds far more locks than a thread's list has room for. */
@@ -297,4 +322,5 @@ PLAY(SCENARIO(rwlock_upgrade), SCENARIO(second_read_behind_writer), SCENARIO(spi
      SCENARIO(all_blocked_without_main), SCENARIO(under_thousands_of_locks),
      SCENARIO(record_lock_and_mutex), SCENARIO(relock_in_busy_process),
      SCENARIO(join_under_a_lock), SCENARIO(without_the_right_to_dump),
-     SCENARIO(where_a_semaphore_was), SCENARIO(with_priority_inheritance))
+     SCENARIO(where_a_semaphore_was), SCENARIO(with_priority_inheritance),
+     SCENARIO(behind_a_broadcast))

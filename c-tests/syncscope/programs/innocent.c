@@ -1,6 +1,7 @@
 /* Programs that look stuck for a while, and are not. */
 #include "common.h"
 
+#include <fcntl.h>
 #include <linux/futex.h>
 #include <setjmp.h>
 #include <sys/syscall.h>
@@ -240,6 +241,55 @@ static void cancelled_in_a_wait(void)
     MUST(pthread_mutex_destroy(&first));
 }
 
+static void *signal_later(void *unused)
+{
+    sleep_ms(LONG_MS);
+    MUST(pthread_cond_signal(&never));
+    return unused;
+}
+
+/* The wait gives up only one level, so the waiter stays the owner. */
+static void wait_under_a_recursive_mutex(void)
+{
+    static pthread_mutex_t twice = PTHREAD_RECURSIVE_MUTEX_INITIALIZER_NP;
+    pthread_mutex_lock(&twice);
+    pthread_mutex_lock(&twice);
+    start("signaller", signal_later, NULL);
+    MUST(pthread_cond_wait(&never, &twice));
+}
+
+static void *release_range_later(void *file)
+{
+    sleep_ms(LONG_MS);
+    MUST(fcntl(*(int *)file, F_SETLK, &(struct flock){.l_type = F_UNLCK}));
+    return NULL;
+}
+
+/* A cycle by who took each lock, but the range is the whole process's. */
+static void range_released_by_another_thread(void)
+{
+    struct {
+        pthread_mutex_t mutex;
+        int arrived;
+    } *shared = shared_memory(sizeof *shared);
+    pthread_mutexattr_t attributes = shared_attributes();
+    MUST(pthread_mutex_init(&shared->mutex, &attributes));
+    struct flock range = {.l_type = F_WRLCK};
+    int file = open("ledger", O_RDWR | O_CREAT, 0600);
+    if (fork() == 0) {
+        MUST(fcntl(file, F_SETLKW, &range));
+        start("releaser", release_range_later, &file);
+        meet(&shared->arrived, 2);
+        lock_and_unlock(&shared->mutex);
+        exit(0);
+    }
+    pthread_mutex_lock(&shared->mutex);
+    meet(&shared->arrived, 2);
+    MUST(fcntl(file, F_SETLKW, &range));
+    pthread_mutex_unlock(&shared->mutex);
+    wait(NULL);
+}
+
 static void *sleep_briefly(void *unused)
 {
     sleep_ms(500);
@@ -259,4 +309,5 @@ PLAY(SCENARIO(long_wait), SCENARIO(cycle_with_a_deadline), SCENARIO(timed_wait_a
      SCENARIO(posted_by_a_handler), SCENARIO(posted_by_another_process),
      SCENARIO(jumped_out_of_a_wait), SCENARIO(held_by_the_forking_thread),
      SCENARIO(robust_owner_ends), SCENARIO(cancelled_in_a_wait), SCENARIO(main_ends_first),
-     SCENARIO(child_of_the_bare_system_call))
+     SCENARIO(child_of_the_bare_system_call), SCENARIO(wait_under_a_recursive_mutex),
+     SCENARIO(range_released_by_another_thread))

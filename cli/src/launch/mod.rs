@@ -40,6 +40,12 @@ impl Child {
             ),
         );
         preload(&mut command);
+        // AddressSanitizer would refuse to start behind us, for fear of another `malloc`.
+        let any_order = Some("verify_asan_link_order=0".into());
+        command.env(
+            "ASAN_OPTIONS",
+            joined(any_order, ":", env::var_os("ASAN_OPTIONS")),
+        );
         let inherited = signals.inherited;
         let prepare = move || {
             inherited.restore();

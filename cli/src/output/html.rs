@@ -223,11 +223,16 @@ fn write_order(out: &mut String, graph: &Graph) -> Result {
     let (width, height) = corners.iter().fold((0, 0), |size, corner| {
         (size.0.max(corner.0), size.1.max(corner.1))
     });
+    let (width, height) = (width + WIDTH + 2, height + STEP.1);
+    // It shrinks to fit the page, as long as it stays legible.
+    let least = width * 3 / 4;
     write!(
         out,
-        r#"<div class="scroll"><svg class="order" width="{}" height="{}" "#,
-        width + WIDTH + 2,
-        height + STEP.1
+        r#"<div class="scroll"><svg class="order" viewBox="0 0 {width} {height}" "#
+    )?;
+    write!(
+        out,
+        r#"style="min-width: {least}px; max-width: {width}px" "#
     )?;
     writeln!(out, r#"role="img" aria-label="Lock-order graph">"#)?;
     write!(

@@ -16,9 +16,23 @@ pub struct Waiting {
     pub kind: Kind,
     pub address: u64,
     pub timed: bool,
+    /// The mutex that a condition wait must take again before it returns; else 0.
+    pub retakes: u64,
     /// Tells this wait from the thread's earlier and later ones.
     pub sequence: u64,
     pub registers: Registers,
+}
+
+impl Waiting {
+    /// A condition wait as one for its mutex, which no signal or deadline spares it.
+    pub fn retaking(self) -> Option<Self> {
+        (self.retakes != 0).then_some(Self {
+            kind: Kind::Mutex,
+            address: self.retakes,
+            timed: false,
+            ..self
+        })
+    }
 }
 
 /// What a thread waits for. Only that thread writes it.
@@ -30,6 +44,7 @@ pub struct Wait {
     /// The sequence number, then the `TIMED` bit, then a byte with the kind: 0 between waits.
     state: U64,
     address: U64,
+    retakes: U64,
     pc: U64,
     sp: U64,
     bp: U64,
@@ -48,10 +63,11 @@ impl Wait {
     }
 
     #[inline(always)]
-    pub fn begin(&self, kind: Kind, address: u64, timed: bool, registers: Registers) {
+    pub fn begin(&self, kind: Kind, address: u64, retakes: u64, timed: bool, registers: Registers) {
         self.seal
             .set(Self::seal_at(core::ptr::from_ref(self).addr() as u64));
         self.address.set(address);
+        self.retakes.set(retakes);
         self.pc.set(registers.pc);
         self.sp.set(registers.sp);
         self.bp.set(registers.bp);
@@ -70,14 +86,17 @@ impl Wait {
     pub fn read(&self) -> Option<Waiting> {
         let state = self.state.0.load(Acquire);
         let (pc, sp, bp) = (self.pc.get(), self.sp.get(), self.bp.get());
-        Self::decode([0, state, self.address.get(), pc, sp, bp])
+        Self::decode([0, state, self.address.get(), self.retakes.get(), pc, sp, bp])
     }
 
     /// Reads a copy taken from another process's memory.
-    pub fn decode([_seal, state, address, pc, sp, bp]: [u64; Self::WORDS]) -> Option<Waiting> {
+    pub fn decode(
+        [_seal, state, address, retakes, pc, sp, bp]: [u64; Self::WORDS],
+    ) -> Option<Waiting> {
         Some(Waiting {
             kind: Kind::from_number((state & KIND) as u32)?,
             address,
+            retakes,
             timed: state & TIMED != 0,
             sequence: state >> SEQUENCE_SHIFT,
             registers: Registers { pc, sp, bp },
