@@ -22,6 +22,12 @@ impl Describer<'_> {
         let processes = distinct(members.iter().map(|member| member.0)).len();
         let waiting_step = stories.first().and_then(|story| story.steps.last());
         let noun = waiting_step.map_or("lock", |step| step.access.noun());
+        let is_warning = deadlock.is_warning();
+        let waker = if is_warning {
+            "only a signal"
+        } else {
+            "nothing"
+        };
         let summary = match deadlock.fault {
             Fault::Cycle if count == 1 => format!("a thread waits for its own {noun}"),
             Fault::Cycle if processes > 1 => {
@@ -29,13 +35,15 @@ impl Describer<'_> {
             }
             Fault::Cycle => format!("{count} threads wait for each other"),
             Fault::OwnerGone => format!("the owner of an awaited {noun} has ended"),
-            _ if count == 1 => "the only thread is blocked, and nothing can wake it".into(),
-            _ => format!("all {count} threads are blocked, and nothing can wake them"),
+            _ if count == 1 => format!("the only thread is blocked, and {waker} can wake it"),
+            _ => format!("all {count} threads are blocked, and {waker} can wake them"),
         };
-        let is_warning = deadlock.is_warning();
-        let doubt = "the program runs on, since another thread may release a default mutex or a record lock";
+        let doubt = match deadlock.fault {
+            Fault::Cycle => "another thread may release a default mutex or a record lock",
+            _ => "a signal handler may post a semaphore",
+        };
         let mut notes = Vec::from_iter(self.bystanders(&members));
-        notes.extend(is_warning.then(|| doubt.into()));
+        notes.extend(is_warning.then(|| format!("the program runs on, since {doubt}")));
         Finding {
             fault: deadlock.fault,
             is_warning,

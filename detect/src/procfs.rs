@@ -1,9 +1,9 @@
 //! What the kernel tells about processes and threads.
 
-use std::ffi::OsStr;
+use std::ffi::OsString;
 use std::fs;
 use std::ops::Range;
-use std::os::unix::ffi::OsStrExt;
+use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
 use crate::Pid;
@@ -226,10 +226,21 @@ impl Mapping {
             shared,
             offset,
             file,
-            path: OsStr::from_bytes(unlinked.unwrap_or(path)).into(),
+            path: unescaped(unlinked.unwrap_or(path)),
             deleted: unlinked.is_some(),
         })
     }
+}
+
+/// The kernel spells out a line feed, and nothing else.
+fn unescaped(mut text: &[u8]) -> PathBuf {
+    let mut path = Vec::new();
+    while let [first, rest @ ..] = text {
+        let after_escape = text.strip_prefix(br"\012");
+        path.push(after_escape.map_or(*first, |_| b'\n'));
+        text = after_escape.unwrap_or(rest);
+    }
+    OsString::from_vec(path).into()
 }
 
 #[cfg(test)]
@@ -237,8 +248,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_mapping_keeps_the_spaces_in_its_path() {
-        let line = b"7f00-8f00 rw-s 00001000 00:1a 42      /dev/shm/two words (deleted)";
+    fn a_mapping_keeps_the_spaces_and_line_feeds_in_its_path() {
+        let line = br"7f00-8f00 rw-s 00001000 00:1a 42      /dev/shm/two words\012more (deleted)";
         let expected = Mapping {
             addresses: 0x7f00..0x8f00,
             shared: true,
@@ -247,7 +258,7 @@ mod tests {
                 device: libc::makedev(0, 0x1a),
                 inode: 42,
             },
-            path: "/dev/shm/two words".into(),
+            path: "/dev/shm/two words\nmore".into(),
             deleted: true,
         };
         assert_eq!(Mapping::parse(line), Some(expected));

@@ -31,23 +31,42 @@ const FROM_OPERATOR: u64 = {
     ])
 };
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Stall {
+    ForGood,
+    /// A handler, as for Ctrl-C, could post one of the semaphores.
+    UntilInterrupted,
+}
+
 /// Whether every thread waits, without a deadline, for something that only another of them could
 /// provide.
-pub fn is_stalled(process: &Process) -> bool {
+pub fn of(process: &Process) -> Option<Stall> {
     let waits_for_ever = process
         .waits
         .values()
         .all(|wait| !wait.timed && is_passive(wait.kind));
     let joins = |tid| process.joined_by(tid).is_some();
     let is_private = |address| matches!(process.place_of(address), Place::Private { .. });
-    waits_for_ever
+    let is_blocked = waits_for_ever
         && process.waits.keys().next().is_some()
         && process
             .threads
             .iter()
             .all(|tid| process.waits.contains_key(tid) || joins(*tid))
-        && process.waits.values().all(|wait| is_private(wait.address))
-        && !handler_could_help(process)
+        && process.waits.values().all(|wait| is_private(wait.address));
+    if !is_blocked {
+        return None;
+    }
+    // Posting a semaphore is how a handler is meant to wake a program, whatever the signal.
+    let awaits_post = process
+        .waits
+        .values()
+        .any(|wait| wait.kind == Kind::Semaphore);
+    match handled_signals(process)? & !SELF_INFLICTED {
+        handled if handled & !FROM_OPERATOR != 0 => None,
+        1.. if awaits_post => Some(Stall::UntilInterrupted),
+        _ => Some(Stall::ForGood),
+    }
 }
 
 /// The other kinds can end without any thread's help, by a timer or a process's death.
@@ -55,15 +74,7 @@ fn is_passive(kind: Kind) -> bool {
     !matches!(kind, Kind::RecordLock | Kind::SemaphoreSet | Kind::Waitable)
 }
 
-/// Posting a semaphore is how a handler is meant to wake a program, whatever the signal.
-fn handler_could_help(process: &Process) -> bool {
-    let awaits_post = process
-        .waits
-        .values()
-        .any(|wait| wait.kind == Kind::Semaphore);
-    let idle = SELF_INFLICTED | if awaits_post { 0 } else { FROM_OPERATOR };
-    process.threads.iter().any(|&tid| {
-        let handled = Status::of(tid).and_then(|status| status.handled_signals());
-        handled.is_none_or(|signals| signals & !idle != 0)
-    })
+fn handled_signals(process: &Process) -> Option<u64> {
+    let add = |all, &tid| Some(all | Status::of(tid)?.handled_signals()?);
+    process.threads.iter().try_fold(0, add)
 }

@@ -4,12 +4,13 @@ use std::rc::Rc;
 
 use rsync_posix_formats::watch::Kind;
 
+use crate::Pid;
 use crate::cycles::disjoint_cycles;
 use crate::process::{Place, Process};
 use crate::report::Fault;
 use crate::sorted::SortedMap;
+use crate::stall::{self, Stall};
 use crate::survey::{Standing, Survey};
-use crate::{Pid, stall};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Member {
@@ -47,7 +48,7 @@ pub struct Deadlock {
     /// The lock and the thread that left it behind, which many may wait for.
     pub(crate) abandoned: Option<(Place, Pid)>,
     /// Another thread may yet release one of the locks: a record lock, or a default mutex that
-    /// serves as a semaphore and has not been posted before.
+    /// serves as a semaphore and has not been posted before. Or a signal handler may post one.
     pub is_doubtful: bool,
 }
 
@@ -61,9 +62,9 @@ impl Deadlock {
         }
     }
 
-    /// Correct programs make doubtful cycles, so those never end a program.
+    /// Correct programs make doubtful cycles and stalls, so those never end a program.
     pub fn is_warning(&self) -> bool {
-        self.is_doubtful && self.fault == Fault::Cycle
+        self.is_doubtful && self.fault != Fault::OwnerGone
     }
 }
 
@@ -72,7 +73,7 @@ type Graph = SortedMap<Member, Vec<Member>>;
 
 struct Search<'a> {
     survey: &'a Survey<'a>,
-    stalled: Vec<Rc<Process>>,
+    stalled: Vec<(Rc<Process>, Stall)>,
     pending: Vec<(Rc<Process>, Pid)>,
     certain: Graph,
     with_doubts: Graph,
@@ -94,7 +95,7 @@ pub fn find(survey: &Survey, pids: &[Pid]) -> Vec<Deadlock> {
         search.pending.extend(waiters);
         search
             .stalled
-            .extend(stall::is_stalled(&process).then_some(process));
+            .extend(stall::of(&process).map(|stall| (process, stall)));
     }
     while let Some((process, tid)) = search.pending.pop() {
         search.follow(&process, tid);
@@ -137,7 +138,10 @@ impl Search<'_> {
         }
         let mutex = process.mutex_kind(wait.kind, wait.address);
         let others_could_unlock = mutex.is_some_and(|kind| kind.is_lax())
-            && !self.stalled.iter().any(|it| it.pid == process.pid);
+            && !self
+                .stalled
+                .iter()
+                .any(|(it, stall)| it.pid == process.pid && *stall == Stall::ForGood);
         // These can name a waiter as their holder before it has noticed.
         let is_handed_over = matches!(wait.kind, Kind::Lock | Kind::Monitor);
         let mut awaited = Vec::new();
@@ -190,14 +194,16 @@ impl Search<'_> {
             }
         }
         let known = members(&self.found);
-        for process in self.stalled {
+        for (process, stall) in self.stalled {
             if !known.iter().any(|member| member.pid == process.pid) {
                 let everyone = process
                     .threads
                     .iter()
                     .map(|&tid| Member::new(&process, tid));
-                self.found
-                    .push(Deadlock::new(Fault::AllBlocked, everyone.collect()));
+                self.found.push(Deadlock {
+                    is_doubtful: stall == Stall::UntilInterrupted,
+                    ..Deadlock::new(Fault::AllBlocked, everyone.collect())
+                });
             }
         }
         self.found

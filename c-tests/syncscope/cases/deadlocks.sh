@@ -121,6 +121,14 @@ case_a_doubtful_cycle_is_a_warning() {
     holds '[.findings[].severity] == ["warning"]'
 }
 
+case_a_doubtful_stall_is_a_warning() {
+    "$syncscope" check -- "$programs/hangs" until_interrupted 2>report &
+    eventually grep -q 'note:' report
+    says 'warning[all-blocked]' 'only a signal can wake it' "$(site await_work hangs.c sem-wait)"
+    kill -TERM $!
+    background_exits 0
+}
+
 case_address_sanitizer() {
     watch 98 run -- setarch -R two_mutexes-asan
     explains_two_mutexes

@@ -49,6 +49,7 @@ case_programs_that_cannot_be_watched() {
     watch 125 run --no-such-option -- true
     watch 127 run -- no-such-program
     watch 126 run -- ./out
+    watch 125 profile -o twice --html ./twice -- touch ran
     watch 125 run -o missing/report -- touch ran
     [[ ! -e ran ]] || fail "the program was started"
 }

@@ -254,6 +254,19 @@ static void all_blocked(void)
     finish(start_sleepers());
 }
 
+static void post_work(int signal)
+{
+    (void)signal;
+    sem_post(&work);
+}
+
+static void until_interrupted(void)
+{
+    MUST(sem_init(&work, 0, 0));
+    signal(SIGTERM, post_work);
+    await_work(NULL);
+}
+
 static void all_blocked_without_main(void)
 {
     start_sleepers();
@@ -323,4 +336,4 @@ PLAY(SCENARIO(rwlock_upgrade), SCENARIO(second_read_behind_writer), SCENARIO(spi
      SCENARIO(record_lock_and_mutex), SCENARIO(relock_in_busy_process),
      SCENARIO(join_under_a_lock), SCENARIO(without_the_right_to_dump),
      SCENARIO(where_a_semaphore_was), SCENARIO(with_priority_inheritance),
-     SCENARIO(behind_a_broadcast))
+     SCENARIO(behind_a_broadcast), SCENARIO(until_interrupted))

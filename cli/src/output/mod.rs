@@ -10,12 +10,13 @@ mod text;
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, Seek, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 use rsync_posix_detect::Pid;
 use rsync_posix_detect::report::{Finding, Story};
 
-use crate::failure::{Context, Result};
+use crate::failure::{Context, Failure, Result};
 use crate::list::NamedObject;
 use crate::profile::Profile;
 
@@ -124,7 +125,14 @@ impl Destination {
             self.file.as_ref().map_or(Ok(Sink::Stream(stream)), open)?,
         )];
         for (format, path) in &self.extras {
-            sinks.push((*format, open(path)?));
+            let sink = open(path)?;
+            if sinks.iter().any(|(_, other)| sink.would_overwrite(other)) {
+                return Err(Failure::new(format!(
+                    "{} is named for two reports",
+                    path.display()
+                )));
+            }
+            sinks.push((*format, sink));
         }
         Ok(Outputs {
             sinks,
@@ -156,6 +164,18 @@ impl Outputs {
 }
 
 impl Sink {
+    fn would_overwrite(&self, other: &Self) -> bool {
+        let identity = |sink: &Self| match sink {
+            Self::File(_, file) => file
+                .metadata()
+                .ok()
+                .filter(|it| it.is_file())
+                .map(|it| (it.dev(), it.ino())),
+            Self::Stream(_) => None,
+        };
+        identity(self).is_some() && identity(self) == identity(other)
+    }
+
     fn write(self, text: &str) -> Result<()> {
         let bytes = text.as_bytes();
         match self {
