@@ -85,7 +85,10 @@ static struct result run_cell(const struct suite *suite, const struct options *o
 {
     struct result result = {.cell = cell, .rounds = options->rounds};
     enter_setting(cell->setting, 300 + (unsigned)(10 * expected_seconds(cell, 1, options)));
+    uint64_t start = now_ns();
+    double stolen_before = stolen_ns();
     result.failed = !run_rounds(suite, options, &result, position);
+    result.stolen = (stolen_ns() - stolen_before) / (double)(now_ns() - start);
     leave_setting();
     if (isatty(STDERR_FILENO))
         fputs("\033[K", stderr);

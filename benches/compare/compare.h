@@ -96,6 +96,7 @@ struct result {
     const struct cell *cell;
     bool failed;
     int rounds;
+    double stolen; /* the share of all CPUs' time that a hypervisor withheld meanwhile */
     struct sample *samples[MAX_PEERS]; /* one a round; NULL for a peer that sat out */
 };
 
@@ -112,6 +113,7 @@ __attribute__((noreturn, format(printf, 1, 2))) void die(const char *format, ...
 __attribute__((format(printf, 1, 2))) char *format_text(const char *format, ...);
 uint64_t now_ns(void);
 int cpu_count(void);
+double stolen_ns(void);
 char *beside_executable(const char *relative_path);
 pid_t fork_dependent(void);
 void adopt_peer(const struct peer *peer);

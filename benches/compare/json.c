@@ -62,6 +62,7 @@ static void write_cell(FILE *out, const struct options *options, const struct re
     fprintf(out, "\n {\"name\": \"%s\", \"setting\": \"%s\", \"threads\": %d, \"description\": \"%s\",\n",
             cell->name, setting_names[cell->setting], cell->threads, cell->description);
     fprintf(out, "  \"metric\": \"%s\", ", metric_names[cell->metric]);
+    write_number(out, "stolen", result->stolen, ", ");
     write_number(out, "target", cell->target > 0 ? cell->target : NAN, ", ");
     fprintf(out, "\"met\": %s, \"failed\": %s, \"peers\": {", met, result->failed ? "true" : "false");
     for (int peer = 0; !result->failed && peer < options->peer_count; peer++) {

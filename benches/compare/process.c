@@ -54,6 +54,19 @@ int cpu_count(void)
     return CPU_COUNT(&all_cpus);
 }
 
+/* How long a hypervisor has kept the average CPU waiting since boot; 0 where that is unknown. */
+double stolen_ns(void)
+{
+    double ticks = 0;
+    FILE *file = fopen("/proc/stat", "re");
+    if (file == NULL)
+        return 0;
+    if (fscanf(file, "cpu %*f %*f %*f %*f %*f %*f %*f %lf", &ticks) != 1)
+        ticks = 0;
+    fclose(file);
+    return ticks * 1e9 / (double)(sysconf(_SC_CLK_TCK) * sysconf(_SC_NPROCESSORS_ONLN));
+}
+
 char *beside_executable(const char *relative_path)
 {
     char *directory = realpath("/proc/self/exe", NULL);

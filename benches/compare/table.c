@@ -5,6 +5,9 @@
 #include <math.h>
 #include <sys/utsname.h>
 
+/* From here on a virtual machine's CPUs cannot be called free. */
+#define NOTABLE_STEAL 0.05
+
 /* Returned by value, so that one printf can take several. */
 struct text {
     char chars[96];
@@ -96,6 +99,8 @@ void print_row(FILE *out, const struct options *options, const struct result *re
             fprintf(out, " %-20s", "    -");
     }
     print_verdict(out, options, result);
+    if (result->stolen >= NOTABLE_STEAL)
+        fprintf(out, " [%.0f%% stolen]", 100 * result->stolen);
     fputc('\n', out);
 }
 
