@@ -5,9 +5,10 @@
 
 #include <sys/mman.h>
 
-enum { OWNERS = 100, RIVALS = 4 };
+enum { OWNERS = 100 };
 
 static struct locker lockers[WAYS];
+static int rivals;
 
 static void open_all(void)
 {
@@ -91,14 +92,14 @@ static double time_contended_pair(enum way way)
     CHECK(shared != MAP_FAILED);
     MUST(pthread_barrierattr_init(&attributes));
     MUST(pthread_barrierattr_setpshared(&attributes, PTHREAD_PROCESS_SHARED));
-    MUST(pthread_barrier_init(&shared->ready, &attributes, RIVALS + 1));
-    for (int rival = 0; rival < RIVALS; rival++) {
+    MUST(pthread_barrier_init(&shared->ready, &attributes, rivals + 1));
+    for (int rival = 0; rival < rivals; rival++) {
         if (fork() == 0) {
             alarm(30);
             lockers[way] = open_locker(way);
             lock_and_unlock(way);
             pthread_barrier_wait(&shared->ready);
-            for (double until = now_ns() + 2 * SLICE_NS; now_ns() < until;) {
+            for (double until = now_ns() + 5 * SLICE_NS; now_ns() < until;) {
                 set(&lockers[way], F_WRLCK, 0);
                 shared->count++;
                 set(&lockers[way], F_UNLCK, 0);
@@ -111,7 +112,7 @@ static double time_contended_pair(enum way way)
     double start = now_ns();
     pthread_barrier_wait(&shared->ready);
     double each = (now_ns() - start) / shared->count;
-    for (int rival = 0, status; rival < RIVALS; rival++) {
+    for (int rival = 0, status; rival < rivals; rival++) {
         CHECK(wait(&status) > 0 && status == 0);
     }
     CHECK(munmap(shared, sizeof *shared) == 0);
@@ -140,7 +141,10 @@ int main(int argc, char **argv)
     measure("lock 4, then unlock 4", KERNEL, time_pair_of_four);
     close_all();
     measure_beside_owners();
-    measure("4 processes on one byte", KERNEL, time_contended_pair);
+    rivals = 2;
+    measure("2 processes on one byte", KERNEL, time_contended_pair);
+    rivals = 16;
+    measure("16 processes on one byte", KERNEL, time_contended_pair);
     measure("open, lock and close", KERNEL, time_short_use);
     remove_files();
     measure_elsewhere();

@@ -64,6 +64,32 @@ TEST_EACH(the_order_yields_to_a_dependency_it_cannot_see, engines, ON_EACH_ENGIN
     WAIT_UNTIL(LOAD(writer->holds));
 }
 
+static int hold_file_and_want_second(void *unused)
+{
+    (void)unused;
+    CHECK_OK(try_lock(open_file(), F_RDLCK, 0, 1));
+    return wait_lock(open_named("second", O_RDWR), F_WRLCK, 0, 1);
+}
+
+/* Were each round to last until the writer's right of way ran out, they would pass the time limit. */
+TEST_EACH(the_order_yields_promptly_to_a_dependency_it_can_see, engines, ON_EACH_ENGINE)
+{
+    int fd = open_file();
+    int second = open_named("second", O_RDWR);
+    for (int round = 0; round < 35; round++) {
+        CHECK_OK(try_lock(second, F_WRLCK, 0, 1));
+        struct task *reader = start_process(hold_file_and_want_second, NULL);
+        WAIT_UNTIL(*locks_seen_through(fd) != '\0');
+        struct task *writer = start_process(wait_request, REQUEST(F_WRLCK, 0, 1));
+        wait_until_queued(writer, 1);
+        CHECK_OK(wait_lock(fd, F_RDLCK, 0, 1));
+        CHECK_OK(try_lock(fd, F_UNLCK, 0, 1));
+        CHECK_OK(try_lock(second, F_UNLCK, 0, 1));
+        CHECK_OK(finish(reader));
+        CHECK_OK(finish(writer));
+    }
+}
+
 TEST_EACH(a_stopped_or_killed_waiter_holds_nobody_up, engines, ON_EACH_ENGINE)
 {
     struct holder *holder = start_holder(try_lock, F_WRLCK, 0, 1);

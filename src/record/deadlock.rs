@@ -3,9 +3,12 @@
 //! Tables are read one after another, and their owners may be dead, so a cycle is at first only
 //! suspected. It is confirmed when the same waiters form it again and each has since given a sign
 //! of life, for which it checks the holders in its way. The latest of them gets `EDEADLK`.
+//!
+//! A cycle that runs through the order of a queue is no deadlock, as the kernel has no order. The
+//! waiter that nothing else holds up overtakes, which is harmless even if the cycle is not real.
 
 use super::listing;
-use super::table::{Now, Place, Queued, Table, sweep};
+use super::table::{Holder, Now, Place, Queued, Table, sweep};
 use crate::sys::Result;
 use crate::sys::clock::MILLISECOND;
 use crate::sys::memory::PagedVec;
@@ -35,6 +38,20 @@ struct Cycle {
     caller_is_latest: bool,
 }
 
+pub enum Verdict {
+    Wait,
+    Overtake,
+    Deadlock,
+}
+
+/// Which waits a cycle may consist of.
+#[derive(Clone, Copy)]
+struct Links {
+    last_ticket: u64,
+    /// Waits behind earlier waiters, as well as for holders.
+    through_queues: bool,
+}
+
 #[derive(Default)]
 pub struct Detector {
     waited_at_next_search: u64,
@@ -43,28 +60,39 @@ pub struct Detector {
 }
 
 impl Detector {
-    /// To be called after each look at the table.
-    pub fn has_confirmed_cycle(&mut self, table: &Table, place: Place) -> bool {
+    /// To be called after each look at the table. A caller that `is_yielding` has no holder in its way.
+    pub fn judge(&mut self, table: &Table, place: Place, is_yielding: bool) -> Verdict {
         let now = Now::read();
         let waited = now.nanoseconds.saturating_sub(place.ticket);
         if waited < self.waited_at_next_search.max(FIRST_SEARCH) {
-            return false;
+            return Verdict::Wait;
         }
         let past_grace = waited > u64::from(GRACE_FOR_THE_LATEST) * MILLISECOND;
-        let Ok(Some(cycle)) = search(table, place, now, past_grace) else {
-            self.suspected = None;
-            self.waited_at_next_search = waited + waited.min(RAREST_SEARCH);
-            return false;
+        let cycle = match search(table, place, now, past_grace, is_yielding) {
+            Ok(Some(cycle)) if !is_yielding => cycle,
+            found => {
+                self.suspected = None;
+                self.waited_at_next_search = waited + waited.min(RAREST_SEARCH);
+                return if matches!(found, Ok(Some(_))) {
+                    Verdict::Overtake
+                } else {
+                    Verdict::Wait
+                };
+            }
         };
         let Some((_, since)) = self
             .suspected
             .filter(|&(members, _)| members == cycle.members)
         else {
             self.suspected = Some((cycle.members, Now::read().milliseconds()));
-            return false;
+            return Verdict::Wait;
         };
         let age = now.since(since);
-        cycle.longest_silence < age && (cycle.caller_is_latest || age > GRACE_FOR_THE_LATEST)
+        if cycle.longest_silence < age && (cycle.caller_is_latest || age > GRACE_FOR_THE_LATEST) {
+            Verdict::Deadlock
+        } else {
+            Verdict::Wait
+        }
     }
 }
 
@@ -88,6 +116,13 @@ impl Node<'_> {
         // A thread with two owners in one file is more likely to have handed one on.
         let is_same_file = self.table.name == table.name;
         holder.thread == self.queued.waiter.thread && (!is_same_file || self.queued.owner() == slot)
+    }
+
+    fn is_ahead_of(&self, other: &Self) -> bool {
+        self.table.name == other.table.name
+            && self.queued.place.ticket < other.queued.place.ticket
+            && self.queued.owner() != other.queued.owner()
+            && self.queued.wanted.conflicts_with(other.queued.wanted)
     }
 
     /// A stranger could forge a table full of waiters. One in a table of some other user counts
@@ -123,7 +158,13 @@ fn is_worth_a_look(table: &Table, home: &Table, start: Now) -> bool {
     !is_a_strangers(table, home) || Now::read().nanoseconds - start.nanoseconds < TIME_FOR_STRANGERS
 }
 
-fn search(home: &Table, place: Place, now: Now, past_grace: bool) -> Result<Option<Cycle>> {
+fn search(
+    home: &Table,
+    place: Place,
+    now: Now,
+    past_grace: bool,
+    is_yielding: bool,
+) -> Result<Option<Cycle>> {
     let mut others = PagedVec::with_capacity(MOST_TABLES)?;
     // Without the others, a cycle within this table can still be found.
     let _ = sweep::for_each_name(|name| {
@@ -146,8 +187,16 @@ fn search(home: &Table, place: Place, now: Now, past_grace: bool) -> Result<Opti
     {
         let _ = collect(table, now, &mut nodes);
     }
-    match find_cycle(&mut nodes, place.ticket, now) {
-        None if past_grace => Ok(find_cycle(&mut nodes, u64::MAX, now)),
+    let any = Links {
+        last_ticket: u64::MAX,
+        through_queues: is_yielding,
+    };
+    let earlier = Links {
+        last_ticket: place.ticket,
+        ..any
+    };
+    match find_cycle(&mut nodes, earlier, now) {
+        None if past_grace || is_yielding => Ok(find_cycle(&mut nodes, any, now)),
         cycle => Ok(cycle),
     }
 }
@@ -172,38 +221,41 @@ fn collect<'a>(table: &'a Table, now: Now, nodes: &mut PagedVec<Node<'a>>) -> Re
     })
 }
 
-/// Searches breadth first from node 0 back to it, among waiters no later than `last_ticket`. The
-/// nodes that it has reached are moved to the front.
-fn find_cycle(nodes: &mut [Node], last_ticket: u64, now: Now) -> Option<Cycle> {
+/// Searches breadth first from node 0 back to it. The nodes that it has reached are moved to the front.
+fn find_cycle(nodes: &mut [Node], links: Links, now: Now) -> Option<Cycle> {
     let (mut current, mut reached) = (0, 1);
     while current < reached {
-        let Node { table, queued, .. } = nodes[current];
+        let node @ Node { table, queued, .. } = nodes[current];
         let may_look = is_worth_a_look(table, nodes[0].table, now);
-        let closes_cycle = |ledger: &mut super::table::Ledger| {
-            let mut from = 0;
-            while let Some(holder) = ledger.next_holder(from, queued.owner(), queued.wanted)? {
-                from = holder.slot + 1;
-                let owner = ledger.owner(holder.slot)?;
-                if nodes[0].detains(table, holder.slot, &owner) {
-                    return Ok(true);
-                }
-                let unreached = reached..nodes.len();
-                for next in unreached {
-                    if nodes[next].queued.place.ticket <= last_ticket
-                        && nodes[next].detains(table, holder.slot, &owner)
-                    {
-                        nodes[next].reached_from = Some(current);
-                        nodes.swap(next, reached);
-                        reached += 1;
-                    }
+        // Reaches the nodes that this one waits for, and says whether node 0 is among them.
+        let mut follow = |is_awaited: &dyn Fn(&Node) -> bool| {
+            let unreached = reached..nodes.len();
+            for next in unreached {
+                if nodes[next].queued.place.ticket <= links.last_ticket && is_awaited(&nodes[next])
+                {
+                    nodes[next].reached_from = Some(current);
+                    nodes.swap(next, reached);
+                    reached += 1;
                 }
             }
-            Ok(false)
+            is_awaited(&nodes[0])
         };
-        if may_look
-            && table.transact(closes_cycle) == Ok(true)
-            && let Some(cycle) = trace(nodes, current, now)
-        {
+        let closes_cycle = may_look
+            && (links.through_queues && follow(&|other| other.is_ahead_of(&node))
+                || table.transact(|ledger| {
+                    let mut from = 0;
+                    while let Some(Holder { slot, .. }) =
+                        ledger.next_holder(from, queued.owner(), queued.wanted)?
+                    {
+                        from = slot + 1;
+                        let owner = ledger.owner(slot)?;
+                        if follow(&|other| other.detains(table, slot, &owner)) {
+                            return Ok(true);
+                        }
+                    }
+                    Ok(false)
+                }) == Ok(true));
+        if closes_cycle && let Some(cycle) = trace(nodes, current, now) {
             return Some(cycle);
         }
         current += 1;

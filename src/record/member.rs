@@ -38,6 +38,8 @@ pub struct Patient {
     pub timed: bool,
     /// Check that every holder in the way is alive, not just the first.
     pub thorough: bool,
+    /// Ignore the order of the queue, because the waiters ahead are waiting for this one.
+    pub overtakes: bool,
 }
 
 pub enum Attempt {
@@ -48,6 +50,8 @@ pub enum Attempt {
         place: Place,
         rings: u32,
         crowd: u32,
+        /// Nothing is in its way but earlier waiters.
+        is_yielding: bool,
     },
 }
 
@@ -192,17 +196,25 @@ impl Member {
             thread: self.user_after(&before),
             ..before
         };
-        let thorough = patient.is_some_and(|patient| patient.thorough);
-        let place = would_wait.then(|| patient.unwrap_or_default().place);
+        let Patient {
+            place,
+            thorough,
+            overtakes,
+            ..
+        } = patient.unwrap_or_default();
+        let place = would_wait.then_some(place);
         let asker = Asker {
             slot,
             holdings: ledger.holdings(slot)?,
             place,
         };
-        let refused = self.live_holder(ledger, slot, wanted, thorough)?.is_some()
-            || ledger.state.waiters > 0
-                && self.must_let_another_go_first(ledger, &asker, wanted)?
-            || !owner.fenced && !self.fence(&mut owner, wanted.span)?;
+        let is_held = self.live_holder(ledger, slot, wanted, thorough)?.is_some();
+        let is_yielding = !is_held
+            && !overtakes
+            && ledger.state.waiters > 0
+            && self.must_let_another_go_first(ledger, &asker, wanted)?;
+        let refused =
+            is_held || is_yielding || !owner.fenced && !self.fence(&mut owner, wanted.span)?;
         if refused && patient.is_none() {
             return Ok(Attempt::Refused);
         }
@@ -211,7 +223,7 @@ impl Member {
             ledger.commit()?;
         }
         if let Some(patient) = patient.filter(|_| refused) {
-            return self.queue(ledger, slot, wanted, patient);
+            return self.queue(ledger, slot, wanted, patient, is_yielding);
         }
         self.assign(ledger, slot, wanted.span, Some(wanted.mode))?;
         if let Some(place) = place.filter(|place| place.ticket != 0) {
@@ -279,6 +291,7 @@ impl Member {
         slot: u32,
         wanted: Lock,
         patient: Patient,
+        is_yielding: bool,
     ) -> Result<Attempt> {
         let waiter = Waiter {
             owner: slot as u16,
@@ -293,6 +306,7 @@ impl Member {
             place,
             rings: self.table.bell().rings(),
             crowd: ledger.state.waiters,
+            is_yielding,
         })
     }
 

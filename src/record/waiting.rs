@@ -3,7 +3,7 @@
 //! An unlock rings the table's bell. A holder that closes the file or dies tells nobody, so a waiter
 //! also wakes every few milliseconds to see whether the holder's token is still there.
 
-use super::deadlock::Detector;
+use super::deadlock::{Detector, Verdict};
 use super::guard::Bell;
 use super::member::{Attempt, Member, Patient};
 use super::table::{self, Lock, Now, Place, STALLED};
@@ -86,24 +86,32 @@ fn wait_for_turn(
     let timed = deadline.is_set();
     let mut detector = Detector::default();
     let mut nap = SHORTEST_NAP;
+    let mut overtakes = false;
     loop {
         let patient = Patient {
             place: place.get(),
             timed,
             thorough: nap > SHORTEST_NAP,
+            overtakes: core::mem::take(&mut overtakes),
         };
         let Attempt::Queued {
             place: now_at,
             rings,
             crowd,
+            is_yielding,
         } = member.attempt(wanted, true, Some(patient), true)?
         else {
             return Ok(());
         };
         place.set(now_at);
         // A timed wait ends by itself, so it is no part of a deadlock.
-        if !timed && detector.has_confirmed_cycle(table, now_at) {
-            return Err(Errno::EDEADLK);
+        match (!timed).then(|| detector.judge(table, now_at, is_yielding)) {
+            Some(Verdict::Deadlock) => return Err(Errno::EDEADLK),
+            Some(Verdict::Overtake) => {
+                overtakes = true;
+                continue;
+            }
+            Some(Verdict::Wait) | None => {}
         }
         let has_rung = || table.bell().rings() != rings;
         if nap > SHORTEST_NAP || !linger(table.address(), Awaited::Event, deadline, has_rung) {
