@@ -60,7 +60,7 @@ TEST_EACH(a_handler_interrupts_unless_it_restarts, engines, ON_EACH_ENGINE)
     CHECK_OK(OTHER_TRIES(F_WRLCK, 0, 1));
 }
 
-/* The signal is repeated: a main thread among others can miss one in the table. */
+/* The signal is repeated: early in its wait, a main thread among others can miss one. */
 TEST_EACH(a_signal_for_the_process_interrupts_its_main_thread, engines, ON_EACH_ENGINE)
 {
     start_holder(try_lock, F_WRLCK, 0, 1);
@@ -74,6 +74,41 @@ TEST_EACH(a_signal_for_the_process_interrupts_its_main_thread, engines, ON_EACH_
     wait_until_queued(waiter, 1);
     WAIT_UNTIL(is_finished(waiter) || kill(waiter->id, SIGUSR1) != 0);
     CHECK_ERROR(finish(waiter), EINTR);
+}
+
+static void check_sender(int number, siginfo_t *details, void *context)
+{
+    (void)context;
+    CHECK(number == SIGUSR1 && details->si_code == SI_QUEUE && details->si_value.sival_int == 7);
+    CHECK(details->si_pid == getppid() && gettid() == getpid());
+}
+
+static int wait_as_main_thread_among_others(void *request)
+{
+    CHECK_SYS(sigaction(SIGUSR1, &(struct sigaction){.sa_sigaction = check_sender, .sa_flags = SA_SIGINFO}, NULL));
+    return wait_beside_a_thread(request);
+}
+
+/* The signal comes after the nap's time is up and before the thread runs again, as under load. */
+TEST(a_main_thread_that_has_waited_long_misses_no_signal, ON_TABLE)
+{
+    require_root();
+    struct holder *holder = start_holder(try_lock, F_WRLCK, 0, 1);
+    pin_to_one_cpu();
+    struct task *waiters[2];
+    for (int index = 0; index < 2; index++) {
+        waiters[index] = start_process(wait_as_main_thread_among_others, REQUEST(F_WRLCK, 0, 1));
+        wait_until_queued(waiters[index], index + 1);
+    }
+    const char *calls = formatted("/proc/%d/syscall", waiters[0]->id);
+    set_priority(1);
+    WAIT_UNTIL(atol(read_text(calls)) == SYS_rt_sigtimedwait);
+    spin_us(20000);
+    CHECK_SYS(sigqueue(waiters[0]->id, SIGUSR1, (union sigval){7}));
+    set_priority(0);
+    CHECK_ERROR(finish(waiters[0]), EINTR);
+    release(holder);
+    CHECK_OK(finish(waiters[1]));
 }
 
 static sigjmp_buf escape;

@@ -3,6 +3,7 @@
 //! A call that finds its membership cached and needs no wait makes one system call. Everything else
 //! runs with signals blocked.
 
+mod dozing;
 mod session;
 
 use super::bindings::{self, Borrowed};

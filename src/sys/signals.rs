@@ -2,8 +2,9 @@
 
 use super::clock::to_timespec;
 use super::syscall::syscall;
-use super::{Errno, Result};
+use super::{Errno, Result, process, thread};
 use core::ffi::c_int;
+use core::mem::MaybeUninit;
 use core::time::Duration;
 
 const MASK_BYTES: usize = size_of::<u64>();
@@ -47,6 +48,43 @@ impl Mask {
         Self(old)
     }
 
+    fn admitted(self) -> u64 {
+        !(self.0 | NEVER_BLOCKED)
+    }
+
+    /// Whether this mask lets through a signal whose handler lacks `SA_RESTART`.
+    pub fn admits_interruptions(self) -> bool {
+        any_interrupts(self.admitted())
+    }
+
+    /// Sleeps until a signal comes that this mask lets through, and leaves it pending. The kernel
+    /// routes signals meanwhile as if this mask were in force, though the thread blocks them.
+    /// Says whether one came.
+    pub fn await_pending(self, nanoseconds: u64) -> bool {
+        let awaited = self.admitted();
+        let timeout = to_timespec(Duration::from_nanos(nanoseconds));
+        let mut details = MaybeUninit::<libc::siginfo_t>::zeroed();
+        let details = details.as_mut_ptr() as usize;
+        let arguments = [
+            &raw const awaited as usize,
+            details,
+            &raw const timeout as usize,
+            MASK_BYTES,
+        ];
+        // SAFETY: the mask has the size given, and `details` is a whole `siginfo_t`.
+        unsafe {
+            syscall(libc::SYS_rt_sigtimedwait, arguments).is_ok_and(|signal| {
+                let arguments = [
+                    process::id() as usize,
+                    thread::id() as usize,
+                    signal,
+                    details,
+                ];
+                syscall(libc::SYS_rt_tgsigqueueinfo, arguments).is_ok()
+            })
+        }
+    }
+
     /// Lets pending signals through this mask for a moment. `EINTR` if that ran a handler which
     /// was installed without `SA_RESTART`.
     pub fn deliver_pending(self) -> Result {
@@ -63,7 +101,7 @@ impl Mask {
             return Ok(());
         }
         // Asked first, because delivery can reset the action.
-        let interrupts = (1..=64).any(|signal| due & bit(signal) != 0 && interrupts(signal));
+        let interrupts = any_interrupts(due);
         let mut no_time = to_timespec(Duration::ZERO);
         let arguments = [
             0,
@@ -78,6 +116,10 @@ impl Mask {
             _ => Ok(()),
         }
     }
+}
+
+fn any_interrupts(signals: u64) -> bool {
+    (1..=64).any(|signal| signals & bit(signal) != 0 && interrupts(signal))
 }
 
 fn interrupts(signal: c_int) -> bool {

@@ -1,5 +1,6 @@
 //! A call of `fcntl` that has to join a table, move a fence or wait.
 
+use super::dozing::Dozer;
 use super::{Call, Verb};
 use crate::record::bindings::{self, Lease};
 use crate::record::guard::Guard;
@@ -11,12 +12,11 @@ use crate::record::table::{Lock, Place, STALE, STALLED};
 use crate::record::waiting::{self, Retries, Sleeper};
 use crate::sys::atomic::AtomicU32;
 use crate::sys::file::FileId;
-use crate::sys::futex::{Queues, Scope, Wake};
-use crate::sys::futex_many::Words;
+use crate::sys::futex::Queues;
 use crate::sys::memory::ProcessLocal;
 use crate::sys::signals::Mask;
-use crate::sys::{Errno, Result, process, thread};
-use crate::wait::{Deadline, cancel};
+use crate::sys::{Errno, Result, process};
+use crate::wait::cancel;
 use crate::watch;
 use core::cell::{Cell, UnsafeCell};
 use core::mem::ManuallyDrop;
@@ -38,6 +38,7 @@ pub struct Session {
     site: Site,
     access: Access,
     mask: Mask,
+    dozer: Dozer,
     lease: UnsafeCell<ManuallyDrop<Option<Lease>>>,
     place: Cell<Place>,
 }
@@ -51,11 +52,13 @@ impl Session {
         span: Span,
     ) -> Result<Engine> {
         let lease = UnsafeCell::new(ManuallyDrop::new(None));
+        let mask = Mask::block_all();
         let session = Self {
             call,
             site,
             access,
-            mask: Mask::block_all(),
+            mask,
+            dozer: Dozer::new(mask),
             lease,
             place: Cell::default(),
         };
@@ -193,25 +196,8 @@ impl Session {
 }
 
 impl Sleeper for Session {
-    /// A handler that ran between two naps would go unnoticed, and its `EINTR` be lost. So signals
-    /// stay blocked, and are let in between naps. But the kernel gives a signal for the process to
-    /// the main thread only if that does not block it, and programs count on this.
     fn sleep(&self, word: &AtomicU32, expected: u32, queues: Queues, nap: u64) -> Result {
-        self.mask.deliver_pending()?;
-        let mut slept = Err(Errno::ENOSYS);
-        if !thread::is_alone() && thread::id() == process::id() {
-            // Unlike a timed `FUTEX_WAIT`, this call honours `SA_RESTART`. It needs Linux 5.16.
-            let (mut words, timeout) = (Words::new(), Deadline::after(nap).timeout());
-            words.push(word, expected);
-            self.mask.restore();
-            slept = words.wait(timeout);
-            Mask::block_all();
-        }
-        match slept {
-            Ok(Wake::Interrupted) => return Err(Errno::EINTR),
-            Ok(_) => {}
-            Err(_) => _ = Deadline::NEVER.sleep(word, expected, Scope::Shared, queues, Some(nap)),
-        }
+        self.dozer.sleep(word, expected, queues, nap)?;
         if self.call.verb == Verb::SetWaiting {
             cancel::test();
         }
