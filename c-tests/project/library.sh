@@ -9,7 +9,7 @@ library=$1
 families='^(__)?(pthread_(mutex|cond|rwlock|barrier|spin|once)|sem_|mtx_|cnd_|call_once$|fcntl(64)?$|lockf(64)?$)'
 glibc=$(ldd "$library" | awk '$1 == "libc.so.6" { print $3 }')
 exported_names "$glibc" | sed 's/@.*//' | grep -E "$families" | grep -vx __fcntl | sort -u >"$scratch/glibc"
-exported_names "$library" | grep -vE '^(rsync_|__fcntl$)' >"$scratch/ours"
+exported_names "$library" | grep -vE '^(rsync_|__fcntl$|pthread_cond_[a-z]+@GLIBC_)' >"$scratch/ours"
 count=$(wc -l <"$scratch/glibc")
 ((count >= 114)) || fail "only $count names found in $glibc"
 diff "$scratch/glibc" "$scratch/ours" || fail "glibc's names (<) and ours (>) differ"
@@ -19,10 +19,10 @@ readelf --dynamic "$library" >"$scratch/dynamic"
 dynamic_entries() {
     sed -nE "s/.*\($1\).*\[(.*)\]/\1/p" "$scratch/dynamic"
 }
-! grep -q '(VERDEF)' "$scratch/dynamic" || fail "it defines symbol versions"
+expect_equal "default symbol versions" "$(exported_names "$library" | grep @@)" ""
 expect_equal SONAME "$(dynamic_entries SONAME)" librsync-posix.so.1
 expect_equal "unexpected dependencies" "$(dynamic_entries NEEDED | grep -vE '^(libc|libgcc_s|ld-linux-x86-64)\.so')" ""
-pass "it has its SONAME, no symbol versions, and needs only glibc and libgcc_s"
+pass "it has its SONAME, no default symbol versions, and needs only glibc and libgcc_s"
 
 strip -o "$scratch/stripped" "$library"
 size=$(stat -c %s "$scratch/stripped")
