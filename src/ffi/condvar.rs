@@ -104,10 +104,16 @@ pub unsafe extern "C-unwind" fn pthread_cond_timedwait(
     time: *const timespec,
 ) -> c_int {
     // SAFETY: the C contract.
-    match unsafe { object(cond) }.map(Condvar::clock) {
-        // SAFETY: the C contract.
-        Ok(clock) => unsafe { pthread_cond_clockwait(cond, mutex, clock.id(), time) },
-        Err(error) => error.code(),
+    unsafe {
+        let theirs = || {
+            observed::awaiting(cond, mutex, move || {
+                in_glibc(object(mutex), || {
+                    glibc::pthread_cond_timedwait(cond, mutex, time)
+                })
+            })
+        };
+        let ours = |own: &Condvar| pthread_cond_clockwait(cond, mutex, own.clock().id(), time);
+        dispatch(cond, theirs, ours)
     }
 }
 

@@ -44,14 +44,16 @@ pub struct Condvar {
     requeued_to: AtomicPtr<u32>,
     /// How many broadcasts have moved sleepers.
     requeues: Field,
+    /// Where glibc 2.41 and its backports keep their flags. Always 0 in ours.
+    newer_glibc_flags: u32,
     /// Private waiters that may yet touch the variable.
     visitors: AtomicU32,
-    /// The fork generation to which `visitors` belongs.
-    generation: Field,
-    /// In glibc's place and format, so that its shared variables can be told from ours.
+    /// In older glibc's place and format, so that its shared variables can be told from ours.
     glibc_flags: u32,
     /// 0 when private, otherwise the version of the shared format, which is 1.
     shared: u32,
+    /// The fork generation to which `visitors` belongs.
+    generation: Field,
 }
 
 #[derive(Clone, Copy)]
@@ -108,23 +110,25 @@ impl Condvar {
             mutex: AtomicPtr::default(),
             requeued_to: AtomicPtr::default(),
             requeues: Field::new(0),
+            newer_glibc_flags: 0,
             visitors: AtomicU32::new(0),
-            generation: Field::new(0),
             glibc_flags: if clock == Clock::Monotonic {
                 MONOTONIC
             } else {
                 0
             },
             shared: (scope == Scope::Shared).into(),
+            generation: Field::new(0),
         }
     }
 
     /// Whether this is a shared variable that glibc initialised, and so not ours to use.
     #[inline(always)]
     pub fn is_glibcs(&self) -> bool {
-        self.glibc_flags & GLIBC_SHARED != 0
+        (self.glibc_flags | self.newer_glibc_flags) & GLIBC_SHARED != 0
     }
 
+    /// Means nothing for a variable of glibc's.
     pub fn clock(&self) -> Clock {
         match self.glibc_flags & MONOTONIC {
             0 => Clock::Realtime,
@@ -340,5 +344,21 @@ fn outcome(timed_out: bool) -> Result {
         Err(Errno::ETIMEDOUT)
     } else {
         Ok(())
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_shared_variable_is_recognised_in_both_of_glibcs_layouts() {
+        for flags_offset in [28, 36] {
+            let mut bytes = [0_u8; size_of::<Condvar>()];
+            bytes[flags_offset] = 1;
+            // SAFETY: the fields are integers and raw pointers, without padding.
+            let condvar: Condvar = unsafe { core::mem::transmute(bytes) };
+            assert!(condvar.is_glibcs(), "flags at offset {flags_offset}");
+        }
     }
 }

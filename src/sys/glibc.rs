@@ -83,6 +83,8 @@ originals! {
     c"GLIBC_2.3.2" fn pthread_cond_signal(cond: Cond);
     c"GLIBC_2.3.2" fn pthread_cond_broadcast(cond: Cond);
     c"GLIBC_2.3.2" fn pthread_cond_wait(cond: Cond, mutex: *mut pthread_mutex_t);
+    c"GLIBC_2.3.2" fn pthread_cond_timedwait(
+        cond: Cond, mutex: *mut pthread_mutex_t, time: *const timespec);
     c"GLIBC_2.30" fn pthread_cond_clockwait(
         cond: Cond, mutex: *mut pthread_mutex_t, clock: clockid_t, time: *const timespec);
     c"GLIBC_2.2.5" fn pthread_rwlock_init(lock: RwLock, attributes: *const pthread_rwlockattr_t);
