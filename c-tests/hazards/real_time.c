@@ -1,7 +1,9 @@
 /* Real-time threads are served by priority, and never keep the holder off its CPU. */
 #include "primitives.h"
 
+#include <linux/futex.h>
 #include <sys/resource.h>
+#include <sys/syscall.h>
 
 enum { LOW = 10, MIDDLE = 12, HIGH = 14, SUPERVISOR = 18, MOST_IN_QUEUE = 16 };
 
@@ -170,4 +172,42 @@ TEST(only_a_higher_reader_passes_a_queued_writer, glibc_differs("lets every read
     CHECK_OK(finish(writer));
     CHECK_OK(finish(equal));
     CHECK_STR(served, "HmM");
+}
+
+static int wait_for_the_broadcast(void *letter)
+{
+    CHECK_OK(pthread_mutex_lock(&queued_on->mutex));
+    ADD(has_started, 1);
+    while (queued_on->is_taken)
+        CHECK_OK(pthread_cond_wait(&queued_on->condvar, &queued_on->mutex));
+    served[ADD(served_count, 1) - 1] = (char)(intptr_t)letter;
+    return pthread_mutex_unlock(&queued_on->mutex);
+}
+
+/* A broadcast to this many moves them to the mutex, for which an ordinary thread is starving. */
+TEST_EACH(broadcast_waiters_go_before_an_ordinary_locker, primitives,
+          only_if(variant->family == CONDVAR && !variant->shared))
+{
+    struct task *tasks[5];
+    queued_on = new_object(variant);
+    pin_to_one_cpu();
+    obstruct(queued_on);
+    for (int i = 0; i < 4; i++) {
+        tasks[i] = start_realtime_thread(HIGH, wait_for_the_broadcast, (void *)'h');
+        WAIT_UNTIL(LOAD(has_started) > i);
+        wait_until_blocked(tasks[i]);
+    }
+    CHECK_OK(pthread_mutex_lock(&queued_on->mutex));
+    tasks[4] = start_thread(wait_for_the_broadcast, (void *)'o');
+    wait_until_blocked(tasks[4]);
+    /* Like `make_impatient`, but leaves the condvar's sleepers alone. */
+    sleep_ms(3);
+    CHECK_SYS(syscall(SYS_futex, &queued_on->mutex, FUTEX_WAKE_PRIVATE, 1));
+    wait_until_blocked(tasks[4]);
+    queued_on->is_taken = false;
+    CHECK_OK(pthread_cond_broadcast(&queued_on->condvar));
+    CHECK_OK(pthread_mutex_unlock(&queued_on->mutex));
+    for (size_t i = 0; i < COUNT_OF(tasks); i++)
+        CHECK_OK(finish(tasks[i]));
+    CHECK_STR(served, "hhhho");
 }

@@ -20,7 +20,7 @@ use crate::sys::clock::{Clock, rough_now};
 use crate::sys::futex::{self, Address, EVERYONE, Scope, Wake, Word};
 use crate::sys::{Errno, Result, fork};
 use crate::wait::{
-    Awaited, Deadline, Recheck, UNCLAIMED_QUEUE, cancel, linger, poll, recent_priority,
+    Awaited, Deadline, Recheck, cancel, linger, poll, queue_without_claim, recent_priority,
 };
 use crate::watch;
 use core::sync::atomic::{AtomicPtr, AtomicU32 as Field};
@@ -309,8 +309,10 @@ impl Condvar {
 
     /// Only the kernel reads the variable here.
     fn sleep(&self, sequence: u32, scope: Scope, deadline: &Deadline, nap: Option<u64>) -> Wake {
+        // A sleeper keeps its queue when a broadcast moves it to the mutex.
+        let queue = queue_without_claim();
         loop {
-            match cancel::sleep(deadline, &self.state, sequence, scope, UNCLAIMED_QUEUE, nap) {
+            match cancel::sleep(deadline, &self.state, sequence, scope, queue, nap) {
                 Wake::Interrupted | Wake::NapOver => {}
                 wake => return wake,
             }

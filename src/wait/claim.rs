@@ -16,7 +16,17 @@ const PATIENCE: u64 = MILLISECOND;
 pub const GRACE: u64 = MILLISECOND;
 
 const CLAIMANT_QUEUE: Queues = Queues(1);
-pub const UNCLAIMED_QUEUE: Queues = Queues(2);
+const UNCLAIMED_QUEUE: Queues = Queues(2);
+
+/// The futex queue for a thread that has no claim. Real-time threads join the claimant, where the
+/// kernel puts them first.
+pub fn queue_without_claim() -> Queues {
+    if recent_priority() > 0 {
+        CLAIMANT_QUEUE
+    } else {
+        UNCLAIMED_QUEUE
+    }
+}
 
 /// A hint, so every access is relaxed and any bytes are valid. Raised wrongly, it delays one
 /// newcomer by [`GRACE`]; lowered wrongly, it costs the claimant one more turn.
@@ -112,13 +122,12 @@ impl Standing {
         }
     }
 
-    /// The futex queue to sleep in. Real-time threads join the claimant, where the kernel puts
-    /// them first.
+    /// The futex queue to sleep in.
     pub fn queue(&self) -> Queues {
-        if self.is_claimant || recent_priority() > 0 {
+        if self.is_claimant {
             CLAIMANT_QUEUE
         } else {
-            UNCLAIMED_QUEUE
+            queue_without_claim()
         }
     }
 }

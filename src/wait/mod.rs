@@ -10,7 +10,7 @@ mod spin;
 mod streak;
 mod yielding;
 
-pub use claim::{Claim, GRACE, Standing, UNCLAIMED_QUEUE};
+pub use claim::{Claim, GRACE, Standing, queue_without_claim};
 pub use deadline::{Deadline, Recheck};
 pub use linger::{Awaited, linger, poll};
 pub use priority::{fresh_priority, recent_priority};
