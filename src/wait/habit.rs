@@ -82,7 +82,10 @@ mod tests {
 
     fn tries_in(waits: usize, record: &Record, pays: impl Fn(usize) -> bool) -> usize {
         let tried = (0..waits).filter(|_| record.is_worth_trying());
-        tried.enumerate().map(|(n, _)| record.note(pays(n))).count()
+        tried.fold(0, |tries, _| {
+            record.note(pays(tries));
+            tries + 1
+        })
     }
 
     #[test]
