@@ -7,7 +7,7 @@ use super::identity::{mutex_kind, mutex_owner};
 use super::profile::Booking;
 use super::watcher::Watcher;
 use crate::sys::observe;
-use rsync_posix_formats::watch::{Birth, Claim, Counts, Hold, Id, Mode};
+use rsync_posix_formats::watch::{Claim, Counts, Hold, Id, Mode, Origin, Registers};
 
 /// An attempt on a lock. The work is done before the lock is taken, so as not to lengthen holds.
 #[derive(Clone, Copy)]
@@ -15,15 +15,21 @@ pub struct Taking {
     pub(super) kind: Kind,
     pub(super) address: u64,
     pub(super) stack: Id,
-    pub(super) birth: Birth,
+    pub(super) serial: u32,
+    pub(super) origin: Origin,
     booking: Booking,
 }
 
 impl Taking {
     /// `blocking` is false for a call that would give up in the end.
-    #[inline(never)]
+    #[inline(always)]
     pub fn begin(kind: Kind, address: usize, blocking: bool) -> Option<Self> {
-        Watcher::with(|watcher| watcher.prepare(kind, address as u64, blocking))
+        #[inline(never)]
+        fn prepare(kind: Kind, address: u64, blocking: bool, frame: &Registers) -> Option<Taking> {
+            Watcher::with(|watcher| watcher.prepare(kind, address, blocking, *frame))
+        }
+        // Unwinding from here has one frame fewer to cross.
+        prepare(kind, address as u64, blocking, &observe::registers())
     }
 
     #[inline(never)]
@@ -33,8 +39,8 @@ impl Taking {
 
     #[inline]
     pub(super) fn write_to(&self, claim: &Claim) {
-        claim.serial.set(self.birth.serial);
-        claim.origin.set(self.birth.origin.0);
+        claim.serial.set(self.serial);
+        claim.origin.set(self.origin.0);
         claim.stack.set(self.stack);
         claim.kind.set(self.kind as u32);
         claim.address.set(self.address);
@@ -58,22 +64,24 @@ impl Release {
 
 impl Watcher {
     #[inline(always)]
-    pub fn prepare(self, kind: Kind, address: u64, blocking: bool) -> Taking {
-        let stack = self.short_stack_inline();
+    fn prepare(self, kind: Kind, address: u64, blocking: bool, frame: Registers) -> Taking {
+        let stack = self.short_stack_from(frame);
         let mut taking = Taking {
             kind,
             address,
             stack,
-            birth: Birth::default(),
+            serial: 0,
+            origin: Origin::default(),
             booking: Booking::default(),
         };
         if self.mode != Mode::Deadlock {
-            taking.birth = self.identify(kind, address, || stack);
+            let birth = self.identify(kind, address, || stack);
+            (taking.serial, taking.origin) = (birth.serial, birth.origin);
             let is_nested =
                 kind.nests() && self.thread.top.get() != 0 && self.own_hold(address).is_none();
             match self.mode {
                 Mode::Profile => taking.booking = self.book_taking(&taking, is_nested && blocking),
-                _ if is_nested && blocking => self.record_dependency(&taking),
+                _ if is_nested && blocking && !birth.handed_off => self.record_dependency(&taking),
                 _ => {}
             }
         }

@@ -20,12 +20,12 @@ impl Watcher {
             (count + 1, hash(claim).wrapping_add(set))
         });
         let wanted = mix(
-            Claim::identity_of(taking.address, taking.birth.serial),
+            Claim::identity_of(taking.address, taking.serial),
             taking.kind as u64,
         );
         let key = mix(mix(0, set), wanted);
         let (region, used) = (self.region, &self.region.header.claims_used);
-        if count == 0 || taking.birth.handed_off || region.dependencies.find(key).is_some() {
+        if count == 0 || region.dependencies.find(key).is_some() {
             return;
         }
         if used.get() as usize + count > region.claims.len() {

@@ -91,12 +91,7 @@ impl Release {
 
 impl Watcher {
     pub fn book_taking(self, taking: &Taking, is_nested: bool) -> Booking {
-        let booking = self.book(
-            taking.kind,
-            taking.address,
-            taking.birth.origin,
-            taking.stack,
-        );
+        let booking = self.book(taking.kind, taking.address, taking.origin, taking.stack);
         let inner = booking.subject;
         if is_nested {
             let held = self

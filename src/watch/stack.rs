@@ -8,7 +8,7 @@ use crate::sys::observe;
 use core::ops::Range;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use rsync_posix_detect::unwind::{Loader, Rule};
-use rsync_posix_formats::watch::{Id, MAX_FRAMES, mix};
+use rsync_posix_formats::watch::{Id, MAX_FRAMES, Registers, mix};
 
 /// Enough to get past a project's own lock wrapper.
 const SHORT: usize = 3;
@@ -45,14 +45,18 @@ impl Unwinder {
 
     /// Fills `frames` with at least `wanted` return addresses, if there are that many.
     #[inline(always)]
-    fn walk<'a>(&self, frames: &'a mut [u64], mut wanted: usize) -> &'a [u64] {
+    fn walk<'a>(
+        &self,
+        mut frame: Registers,
+        frames: &'a mut [u64],
+        mut wanted: usize,
+    ) -> &'a [u64] {
         let Some(loader) = self.loader else {
             return &[];
         };
         if self.own_code.is_empty() {
             wanted += OWN_FRAMES;
         }
-        let mut frame = observe::registers();
         let mut count = 0;
         loop {
             if count > 0 || !self.own_code.contains(&frame.pc) {
@@ -105,23 +109,26 @@ impl Watcher {
     /// The innermost frames of the program.
     #[inline(never)]
     pub fn short_stack(self) -> Id {
-        self.short_stack_inline()
+        self.short_stack_from(observe::registers())
     }
 
-    /// The same for the hottest caller, with one frame fewer to cross.
+    /// `frame` is that of a live caller.
     #[inline(always)]
-    pub fn short_stack_inline(self) -> Id {
+    pub fn short_stack_from(self, frame: Registers) -> Id {
         self.intern(
             self.settings
                 .unwinder
-                .walk(&mut [0; SHORT_UNOPTIMISED], SHORT),
+                .walk(frame, &mut [0; SHORT_UNOPTIMISED], SHORT),
         )
     }
 
     /// Whole stacks are many, so they may fill only half of the table.
     pub fn whole_stack(self) -> Id {
         let mut frames = [0; MAX_FRAMES];
-        let frames = self.settings.unwinder.walk(&mut frames, MAX_FRAMES);
+        let frames = self
+            .settings
+            .unwinder
+            .walk(observe::registers(), &mut frames, MAX_FRAMES);
         if !self.region.stacks.is_half_full() {
             return self.intern(frames);
         }

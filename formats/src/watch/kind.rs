@@ -1,6 +1,6 @@
 /// What a thread waits for or holds. The numbers are part of the format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-#[repr(u8)]
+#[repr(u32)]
 pub enum Kind {
     Mutex = 1,
     ReadLock,

@@ -2,7 +2,7 @@ use core::fmt;
 
 /// How much a watched process records. Every mode records waits and holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(u8)]
+#[repr(u64)] // Padding in the hooks' structures is slow to copy.
 pub enum Mode {
     Deadlock = 1,
     Check,
