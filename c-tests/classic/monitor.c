@@ -1,4 +1,5 @@
 /* rsync_monitor_*. */
+#include "small_stack.h"
 #include "test.h"
 #include <rsync.h>
 
@@ -388,4 +389,19 @@ TEST_EACH(misuse_leaves_it_usable, kinds)
     CHECK_ERROR(rsync_monitor_init(NULL, 0, RSYNC_MONITOR_MESA), EINVAL);
     CHECK_ERROR(rsync_monitor_init(monitor, 2, RSYNC_MONITOR_MESA), EINVAL);
     CHECK_ERROR(rsync_monitor_init(monitor, 0, 0), EINVAL);
+}
+
+static void *initialise_and_wait(void *monitor)
+{
+    struct timespec soon = in_ms(CLOCK_MONOTONIC, 5);
+    CHECK_OK(rsync_monitor_init(monitor, PTHREAD_PROCESS_SHARED, RSYNC_MONITOR_HOARE));
+    CHECK_OK(rsync_monitor_enter(monitor));
+    CHECK_ERROR(rsync_monitor_clockwait(monitor, 0, 0, CLOCK_MONOTONIC, &soon), ETIMEDOUT);
+    CHECK_OK(rsync_monitor_leave(monitor));
+    return NULL;
+}
+
+TEST(fits_on_the_smallest_stack)
+{
+    on_smallest_stack(initialise_and_wait, memset(SHARED(rsync_monitor_t), 0xff, sizeof(rsync_monitor_t)));
 }

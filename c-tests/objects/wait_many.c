@@ -1,4 +1,5 @@
 #include "objects.h"
+#include "small_stack.h"
 
 enum { MOST = RSYNC_WAITABLE_MAX_OBJECTS };
 
@@ -135,6 +136,22 @@ TEST(waiters_do_not_poll, with_options("spin=off"))
     sleep_ms(400);
     /* The count rises just after a task is first seen asleep. */
     CHECK_LE(times_slept(for_all) + times_slept(for_any) - before, 1);
+}
+
+static void *wait_briefly_for_any(void *events)
+{
+    struct timespec deadline = in_ms(CLOCK_MONOTONIC, 20);
+    CHECK_ERROR(rsync_waitable_clockwaitany(events, MOST, NULL, CLOCK_MONOTONIC, &deadline),
+                ETIMEDOUT);
+    return NULL;
+}
+
+TEST(fits_on_the_smallest_stack)
+{
+    rsync_waitable_t *events[MOST];
+    for (int i = 0; i < MOST; i++)
+        events[i] = new_event(0);
+    on_smallest_stack(wait_briefly_for_any, events);
 }
 
 TEST(bad_lists)

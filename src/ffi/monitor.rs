@@ -5,12 +5,13 @@
 //! a signal or their deadline. These calls are not cancellation points, and signal handlers do not
 //! interrupt them. Those that must be made from inside give `EPERM` elsewhere.
 
-use super::convert::{self, object, status, store};
+use super::convert::{self, object, status};
 use crate::sys::{Errno, Result};
 use crate::toolkit::monitor::{Discipline, MAX_SHARED_WAITERS, Monitor};
 use crate::wait::Deadline;
 use crate::watch::{self, Kind};
 use core::ffi::{c_int, c_uint};
+use core::mem::MaybeUninit;
 use libc::{clockid_t, timespec};
 
 /// Signal and wait: the woken thread runs at once, and the signaller resumes ahead of newcomers.
@@ -24,6 +25,7 @@ const _: () = {
     assert!(RSYNC_MONITOR_HOARE == Discipline::Hoare as c_int);
     assert!(RSYNC_MONITOR_MESA == Discipline::Mesa as c_int);
     assert!(RSYNC_MONITOR_MAX_SHARED_WAITERS as usize == MAX_SHARED_WAITERS);
+    assert!(size_of::<Monitor>() <= size_of::<rsync_monitor_t>());
 };
 
 /// A monitor with all its conditions, in the caller's memory.
@@ -43,9 +45,12 @@ pub unsafe extern "C-unwind" fn rsync_monitor_init(
     discipline: c_int,
 ) -> c_int {
     let init = || {
-        let new = Monitor::new(Discipline::from_id(discipline)?, convert::scope(pshared)?);
-        // SAFETY: the C contract.
-        unsafe { store(monitor, new) }.map(|()| watch::created(Kind::Monitor, monitor.addr()))
+        let (discipline, scope) = (Discipline::from_id(discipline)?, convert::scope(pshared)?);
+        // SAFETY: the C contract, and the assertion above that a monitor fits.
+        let place = unsafe { monitor.cast::<MaybeUninit<Monitor>>().as_mut() };
+        Monitor::initialise(place.ok_or(Errno::EINVAL)?, discipline, scope);
+        watch::created(Kind::Monitor, monitor.addr());
+        Ok(())
     };
     status(init())
 }
@@ -152,6 +157,7 @@ pub unsafe extern "C-unwind" fn rsync_monitor_broadcast(
 }
 
 /// From inside `monitor`, stores in `*count` how many threads await a signal on `condition`.
+/// One that has a deadline can give up before a signal that follows.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_monitor_waiters(
     monitor: *mut rsync_monitor_t,

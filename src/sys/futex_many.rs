@@ -7,6 +7,7 @@ use super::futex::{Timeout, Wake, Word};
 use super::syscall::syscall;
 use super::{Errno, Result};
 use core::marker::PhantomData;
+use core::mem::MaybeUninit;
 
 /// The kernel's limit.
 pub const MAX_WORDS: usize = 128;
@@ -21,12 +22,7 @@ struct Entry {
     reserved: u32,
 }
 
-const SHARED_32_BIT_WORD: Entry = Entry {
-    expected: 0,
-    address: 0,
-    flags: 2,
-    reserved: 0,
-};
+const SHARED_32_BIT_WORD: u32 = 2;
 
 /// `ENOSYS` if the kernel is too old, or a seccomp filter refuses the call.
 pub fn require() -> Result {
@@ -39,7 +35,8 @@ pub fn require() -> Result {
 }
 
 pub struct Words<'a> {
-    entries: [Entry; MAX_WORDS],
+    /// The first `count` are filled in. Leaving the rest alone spares the stack a copy.
+    entries: [MaybeUninit<Entry>; MAX_WORDS],
     count: usize,
     words: PhantomData<&'a AtomicU32>,
 }
@@ -47,15 +44,19 @@ pub struct Words<'a> {
 impl<'a> Words<'a> {
     pub fn new() -> Self {
         Self {
-            entries: [SHARED_32_BIT_WORD; MAX_WORDS],
+            entries: [const { MaybeUninit::uninit() }; MAX_WORDS],
             count: 0,
             words: PhantomData,
         }
     }
 
     pub fn push(&mut self, word: &'a AtomicU32, expected: u32) {
-        let entry = &mut self.entries[self.count];
-        (entry.address, entry.expected) = (word.address().0, expected.into());
+        self.entries[self.count].write(Entry {
+            expected: expected.into(),
+            address: word.address().0,
+            flags: SHARED_32_BIT_WORD,
+            reserved: 0,
+        });
         self.count += 1;
     }
 
@@ -82,7 +83,9 @@ impl<'a> Words<'a> {
 
     #[cfg(loom)]
     pub fn wait(&self, timeout: Timeout) -> Result<Wake> {
-        let entries = self.entries[..self.count].iter();
+        // SAFETY: `push` filled these in.
+        let entries =
+            (self.entries[..self.count].iter()).map(|entry| unsafe { entry.assume_init_ref() });
         // SAFETY: each address came from a reference that outlives `self`.
         let word = |entry: &Entry| unsafe { &*(entry.address as *const AtomicU32) };
         let words: Vec<_> = (entries.map(|entry| (word(entry), entry.expected as u32))).collect();

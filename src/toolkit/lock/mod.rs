@@ -125,6 +125,7 @@ pub struct Lock {
     /// Each party writes its own. Outside `destroy`, nobody else reads it.
     phases: [AtomicU8; MAX_PARTIES],
 }
+super::shared::assert_layout!(Lock, 3360, owner at 4, board at 16, phases at 3104);
 
 impl Lock {
     pub fn new(algorithm: Algorithm, parties: u32, scope: Scope) -> Result<Self> {

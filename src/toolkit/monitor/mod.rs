@@ -15,6 +15,7 @@ use crate::sys::futex::Scope;
 use crate::sys::{Errno, Result, fork, thread};
 use crate::wait::Deadline;
 use crate::watch::{self, Kind};
+use core::mem::MaybeUninit;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 pub use queues::MAX_SHARED_WAITERS;
 use queues::{Link, Queues};
@@ -51,20 +52,24 @@ pub struct Monitor {
     entry: Mutex,
     queues: Queues,
 }
+super::shared::assert_layout!(Monitor, 352 + 129 * 72, owner at 4, entry at 16, queues at 56);
 
 impl Monitor {
-    pub fn new(discipline: Discipline, scope: Scope) -> Self {
+    /// In place, since a monitor does not fit on the smallest stack.
+    pub fn initialise(place: &mut MaybeUninit<Self>, discipline: Discipline, scope: Scope) {
         let entry_kind = match scope {
             Scope::Private => mutex::Kind::NORMAL,
             Scope::Shared => mutex::Kind::NORMAL.shared(),
         };
-        Self {
-            format: AtomicU32::new(FORMAT),
-            owner: AtomicU32::new(0),
-            discipline: discipline as i32,
-            generation: AtomicU32::new(fork::generation()),
-            entry: Mutex::new(entry_kind),
-            queues: Queues::new(scope),
+        let monitor = place.as_mut_ptr();
+        // SAFETY: each pointer is to a field of `place`.
+        unsafe {
+            (&raw mut (*monitor).format).write(AtomicU32::new(FORMAT));
+            (&raw mut (*monitor).owner).write(AtomicU32::new(0));
+            (&raw mut (*monitor).discipline).write(discipline as i32);
+            (&raw mut (*monitor).generation).write(AtomicU32::new(fork::generation()));
+            (&raw mut (*monitor).entry).write(Mutex::new(entry_kind));
+            Queues::initialise(&raw mut (*monitor).queues, scope);
         }
     }
 

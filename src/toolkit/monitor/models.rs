@@ -61,7 +61,10 @@ fn spawn<T: 'static>(stage: &Rc<Stage>, part: impl FnOnce(&Stage) -> T + 'static
 fn check(scope: Scope, preemptions: usize, play: fn(&Rc<Stage>)) {
     for discipline in DISCIPLINES {
         crate::sys::model::check(preemptions, move || {
-            let monitor = Monitor::new(discipline, scope);
+            let mut place = MaybeUninit::uninit();
+            Monitor::initialise(&mut place, discipline, scope);
+            // SAFETY: just initialised. Nothing points into a monitor that is not in use.
+            let monitor = unsafe { place.assume_init() };
             let stage = Rc::new(Stage {
                 monitor,
                 tokens: Cell::new(0),

@@ -64,21 +64,26 @@ pub struct Queues {
 }
 
 impl Queues {
-    pub fn new(scope: Scope) -> Self {
-        let queues = Self {
-            shared: (scope == Scope::Shared).into(),
-            ready: List::default(),
-            conditions: array::from_fn(|_| List::default()),
-            free_seats: List::default(),
-            seats: array::from_fn(|_| Seat {
-                waiter: Waiter::default(),
-                occupant: Mutex::new(Kind::NORMAL.robust()),
-            }),
+    /// # Safety
+    /// `place` is writable, and nobody else is using it.
+    pub unsafe fn initialise(place: *mut Self, scope: Scope) {
+        // SAFETY: the caller's promise; every field is written before the reference is made.
+        let queues = unsafe {
+            (&raw mut (*place).shared).write((scope == Scope::Shared).into());
+            (&raw mut (*place).ready).write(List::default());
+            (&raw mut (*place).conditions).write(array::from_fn(|_| List::default()));
+            (&raw mut (*place).free_seats).write(List::default());
+            for seat in 0..SEATS {
+                (&raw mut (*place).seats[seat]).write(Seat {
+                    waiter: Waiter::default(),
+                    occupant: Mutex::new(Kind::NORMAL.robust()),
+                });
+            }
+            &*place
         };
         if scope == Scope::Shared {
             (1..=SEATS as u64).for_each(|seat| queues.insert(&queues.free_seats, None, Link(seat)));
         }
-        queues
     }
 
     pub fn scope(&self) -> Scope {

@@ -72,7 +72,8 @@ fn take<const N: usize>(
     wish: Wish,
     deadline: Option<&Deadline>,
 ) -> Result<Taken> {
-    let mut entries = Entries::<N>::new(objects, wish)?;
+    let mut entries = Entries([const { None }; N]);
+    entries.fill(objects, wish)?;
     if let Some(taken) = entries.look(wish, deadline)? {
         return Ok(taken);
     }
@@ -94,14 +95,14 @@ fn take<const N: usize>(
 struct Entries<'a, const N: usize>([Option<Entry<'a>>; N]);
 
 impl<'a, const N: usize> Entries<'a, N> {
-    fn new(objects: &[&'a Waitable], wish: Wish) -> Result<Self> {
+    /// In place, since a copy would not fit on the smallest stack.
+    fn fill(&mut self, objects: &[&'a Waitable], wish: Wish) -> Result {
         let identity = |index: usize| objects[index].region.identity();
         let mut order: [usize; N] = core::array::from_fn(|index| index);
         let order = &mut order[..objects.len()];
         order.sort_unstable_by_key(|&index| (identity(index), index));
-        let mut entries = Self([const { None }; N]);
         let namesakes = order.chunk_by(|&one, &other| identity(one) == identity(other));
-        for (entry, indices) in entries.0.iter_mut().zip(namesakes) {
+        for (entry, indices) in self.0.iter_mut().zip(namesakes) {
             if wish == Wish::All && indices.len() > 1 {
                 return Err(Errno::EINVAL);
             }
@@ -112,7 +113,7 @@ impl<'a, const N: usize> Entries<'a, N> {
                 locked: None,
             });
         }
-        Ok(entries)
+        Ok(())
     }
 
     fn iter_mut(&mut self) -> impl Iterator<Item = &mut Entry<'a>> {

@@ -1,0 +1,17 @@
+/* Runs a body in a thread with the least stack that a program can ask for. */
+#ifndef SMALL_STACK_H
+#define SMALL_STACK_H
+
+#include "test.h"
+
+static inline void on_smallest_stack(void *(*body)(void *), void *argument)
+{
+    pthread_attr_t attributes;
+    pthread_t thread;
+    CHECK_OK(pthread_attr_init(&attributes));
+    CHECK_OK(pthread_attr_setstacksize(&attributes, PTHREAD_STACK_MIN));
+    CHECK_OK(pthread_create(&thread, &attributes, body, argument));
+    CHECK_OK(pthread_join(thread, NULL));
+}
+
+#endif
