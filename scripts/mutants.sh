@@ -40,7 +40,8 @@ try_mutant() {
         echo "DOES NOT BUILD: $(grep -m1 '^error' "$log")"
         return 1
     fi
-    if cargo_test -- --exact "sync::models::$model" --nocapture; then
+    [[ $model == *::models::* ]] || model=sync::models::$model
+    if cargo_test -- --exact "$model" --nocapture; then
         grep -q ' 1 passed' "$log" && echo "SURVIVED $model" || echo "STALE: no model $model"
         return 1
     fi
@@ -48,6 +49,7 @@ try_mutant() {
         *deadlock*) echo "caught: deadlock" ;;
         *'Causality violation'*) echo "caught: data race" ;;
         *'after it was freed'*) echo "caught: use after free" ;;
+        *'left a trace'*) echo "caught: lock left held" ;;
         *) echo "UNCLEAR: $(grep -m1 -A1 'panicked at' "$log" || tail -n1 "$log")" && return 1 ;;
     esac
 }
