@@ -1,4 +1,4 @@
-/* Runs one workload on every mutual-exclusion algorithm, and prints its speed and fairness.
+/* Runs every mutual-exclusion algorithm, and prints its speed and fairness.
  *
  *     mutual_exclusion [THREADS [MILLISECONDS]]
  */
@@ -35,6 +35,8 @@ static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 static _Alignas(64) atomic_bool stop;
 /* The lock guards these. */
 static _Alignas(64) long total;
+static long longest_wait;
+static atomic_long visits;
 static struct party {
     pthread_t thread;
     long entries;
@@ -50,15 +52,33 @@ static void leave(unsigned me)
     MUST(algorithm == PLAIN_MUTEX ? pthread_mutex_unlock(&mutex) : rsync_lock_release(&lock, me));
 }
 
-static void *compete(void *argument)
+/* For speed: stays inside as briefly as it can. */
+static void *hurry(void *argument)
 {
     struct party *party = argument;
-    unsigned me = party - parties;
     do {
-        enter(me);
+        enter(party - parties);
         total++;
         party->entries++;
-        leave(me);
+        leave(party - parties);
+    } while (!stop);
+    return NULL;
+}
+
+/* For fairness: stays until the others have queued, so that the lock chooses and not the scheduler.
+ * A wait is counted in the entries that others made meanwhile. */
+static void *dawdle(void *argument)
+{
+    struct party *party = argument;
+    do {
+        long asked_at = visits;
+        enter(party - parties);
+        long wait = visits++ - asked_at;
+        longest_wait = wait > longest_wait ? wait : longest_wait;
+        total++;
+        party->entries++;
+        usleep(200);
+        leave(party - parties);
     } while (!stop);
     return NULL;
 }
@@ -81,12 +101,13 @@ static double cost_alone(void)
     return (now_ns() - start) / ENTRIES;
 }
 
-static double cost_contended(unsigned threads, int milliseconds)
+/* Gives nanoseconds an entry. */
+static double contend(void *(*compete)(void *), unsigned threads, int milliseconds)
 {
-    /* Holding the lock lets every thread line up before the first one enters. */
+    /* Holding the lock lets the threads line up before the first one enters. */
     enter(0);
-    total = 0;
     stop = 0;
+    total = longest_wait = 0;
     for (unsigned i = 0; i < threads; i++)
         parties[i].entries = 0;
     for (unsigned i = 1; i < threads; i++)
@@ -96,24 +117,25 @@ static double cost_contended(unsigned threads, int milliseconds)
     MUST(pthread_create(&parties[0].thread, NULL, compete, &parties[0]));
     usleep(milliseconds * 1000);
     stop = 1;
-    for (unsigned i = 0; i < threads; i++)
+    long sum = 0;
+    for (unsigned i = 0; i < threads; i++) {
         MUST(pthread_join(parties[i].thread, NULL));
+        sum += parties[i].entries;
+    }
+    CHECK(sum == total); /* Two threads inside at once would have lost an update. */
     return (now_ns() - start) / total;
 }
 
 /* The entries of the least served thread over those of the most served: 1 is perfectly even. */
-static double fairness(unsigned threads)
+static double evenness(unsigned threads)
 {
     long least = total;
     long most = 0;
-    long sum = 0;
     for (unsigned i = 0; i < threads; i++) {
         long entries = parties[i].entries;
         least = entries < least ? entries : least;
         most = entries > most ? entries : most;
-        sum += entries;
     }
-    CHECK(sum == total); /* Two threads inside at once would have lost an update. */
     return (double)least / most;
 }
 
@@ -125,7 +147,8 @@ int main(int argc, char **argv)
         fprintf(stderr, "usage: %s [THREADS, 1 to 256 [MILLISECONDS, 1 to 60000]]\n", argv[0]);
         return 2;
     }
-    printf("%-24s %7s %9s %13s %9s\n", "algorithm", "threads", "alone ns", "contended ns", "fairness");
+    printf("%-24s %7s %9s %13s %9s %13s\n", "algorithm", "threads", "alone ns", "contended ns",
+           "evenness", "longest wait");
     for (size_t i = 0; i < sizeof algorithms / sizeof algorithms[0]; i++) {
         unsigned most = algorithms[i].most_parties;
         unsigned threads = (unsigned)wanted < most ? (unsigned)wanted : most;
@@ -133,9 +156,10 @@ int main(int argc, char **argv)
         if (algorithm != PLAIN_MUTEX)
             MUST(rsync_lock_init(&lock, PTHREAD_PROCESS_PRIVATE, algorithm, threads));
         double alone = cost_alone();
-        double contended = cost_contended(threads, milliseconds);
-        printf("%-24s %7u %9.0f %13.0f %9.2f\n", algorithms[i].name, threads, alone, contended,
-               fairness(threads));
+        double contended = contend(hurry, threads, milliseconds);
+        contend(dawdle, threads, milliseconds);
+        printf("%-24s %7u %9.0f %13.0f %9.2f %13ld\n", algorithms[i].name, threads, alone,
+               contended, evenness(threads), longest_wait);
         if (algorithm != PLAIN_MUTEX)
             MUST(rsync_lock_destroy(&lock));
     }

@@ -11,7 +11,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-enum { ROUNDS = 9, MILLISECONDS = 60, BATCH = 64, MESSAGE_SIZE = 32 };
+enum { ROUNDS = 9, MILLISECONDS = 250, BATCH = 64, MESSAGE_SIZE = 32 };
 
 enum placement { ANYWHERE, TWO_CPUS, ONE_CPU };
 
@@ -24,6 +24,7 @@ struct row {
     bool undo;
     bool by_call;
     enum placement placement;
+    bool without_idling;
 };
 
 static cpu_set_t allowed_cpus;
@@ -98,6 +99,11 @@ static void pin(int rank)
     CHECK(sched_setaffinity(0, sizeof one, &one) == 0);
 }
 
+static void end_process(pid_t process)
+{
+    CHECK(kill(process, SIGKILL) == 0 && waitpid(process, NULL, 0) == process);
+}
+
 static double time_round_trips(const struct row *row, void (*ask)(void), void (*echo)(void))
 {
     pid_t server = fork();
@@ -111,7 +117,7 @@ static double time_round_trips(const struct row *row, void (*ask)(void), void (*
     }
     ask();
     double round_trip = time_each(ask);
-    CHECK(kill(server, SIGKILL) == 0 && waitpid(server, NULL, 0) == server);
+    end_process(server);
     CHECK(sched_setaffinity(0, sizeof allowed_cpus, &allowed_cpus) == 0);
     return round_trip;
 }
@@ -182,6 +188,9 @@ static const struct row rows[] = {
     {"send and receive", TRIPS, .target = 5},
     {"call and reply", TRIPS, .target = 5, .by_call = true},
     {"call and reply, a CPU each", TRIPS, .target = 5, .by_call = true, .placement = TWO_CPUS},
+    {"send and receive, no idling", TRIPS, .target = 5, .placement = TWO_CPUS, .without_idling = true},
+    {"call and reply, no idling", TRIPS, .target = 5, .by_call = true, .placement = TWO_CPUS,
+     .without_idling = true},
     {"call and reply, one CPU", TRIPS, .by_call = true, .placement = ONE_CPU},
 };
 
@@ -197,21 +206,46 @@ static double sort_for_median(double *samples)
     return samples[ROUNDS / 2];
 }
 
+/* A hypervisor may run virtual CPUs that wake each other on one real core. A loop at the lowest
+ * priority keeps a CPU from halting, which spares both sides of a row that. */
+static pid_t keep_from_idling(int rank)
+{
+    pid_t loop = fork();
+    CHECK(loop != -1);
+    if (loop == 0) {
+        prctl(PR_SET_PDEATHSIG, SIGKILL);
+        pin(rank);
+        CHECK(sched_setscheduler(0, SCHED_IDLE, &(struct sched_param){0}) == 0);
+        for (;;)
+            sched_yield();
+    }
+    return loop;
+}
+
 static void measure(const struct row *row)
 {
     double kernel[ROUNDS];
     double ours[ROUNDS];
     double ratios[ROUNDS];
+    pid_t loops[2];
+    int loop_count = row->without_idling ? 2 : 0;
+    int rounds_on_target = 0;
+    for (int rank = 0; rank < loop_count; rank++)
+        loops[rank] = keep_from_idling(rank);
     for (int round = 0; round < ROUNDS; round++) {
         kernel[round] = row->kernel(row);
         ours[round] = row->ours(row);
         ratios[round] = kernel[round] / ours[round];
+        rounds_on_target += ratios[round] >= row->target;
     }
+    for (int rank = 0; rank < loop_count; rank++)
+        end_process(loops[rank]);
     double ratio = sort_for_median(ratios);
     printf("%-28s %10.0f %8.0f %7.1f  %5.1f to %5.1f", row->name, sort_for_median(kernel),
            sort_for_median(ours), ratio, ratios[0], ratios[ROUNDS - 1]);
     if (row->target != 0)
-        printf("  %d, %s", row->target, ratio >= row->target ? "met" : "MISSED");
+        printf("  %d, %s (reached in %d of %d rounds)", row->target,
+               ratio >= row->target ? "met" : "MISSED", rounds_on_target, ROUNDS);
     printf("\n");
     fflush(stdout);
 }
