@@ -4,9 +4,9 @@
  * Conventions:
  * - A call returns 0 or a POSIX error number, as the pthread calls do, and leaves errno alone.
  *   Results come back through pointers. A null or bad argument gives EINVAL.
- * - A blocking call rsync_x_verb has two siblings. rsync_x_tryverb never waits: it gives EBUSY for
- *   a lock and EAGAIN otherwise. rsync_x_clockverb waits until an absolute deadline on the given
- *   clock and then gives ETIMEDOUT.
+ * - A blocking call rsync_x_verb has two siblings. rsync_x_tryverb, where a try can succeed, never
+ *   waits: it gives EBUSY for a lock, a monitor or a set of mutexes, and EAGAIN otherwise.
+ *   rsync_x_clockverb waits until an absolute deadline on the given clock and then gives ETIMEDOUT.
  * - An object either comes from _create or _open and goes by _close, or lives in the caller's
  *   memory between _init and _destroy.
  *
@@ -238,6 +238,7 @@ int rsync_monitor_broadcast(rsync_monitor_t *monitor, unsigned int condition);
 
 /**
  * From inside `monitor`, stores in `*count` how many threads await a signal on `condition`.
+ * One that has a deadline can give up before a signal that follows.
  */
 int rsync_monitor_waiters(rsync_monitor_t *monitor, unsigned int condition, unsigned int *count);
 
@@ -280,14 +281,14 @@ int rsync_mutexes_unlock(pthread_mutex_t *const *mutexes, size_t count);
 /* ------------------------------------------------------------------------------------------
  * Shared objects: semaphore sets, waitable objects and channels.
  *
- * Each comes from a _create call. With a `name`, it is a file in /dev/shm with permissions `mode`
- * (less the umask), which appears complete or not at all and stays until it is unlinked; EEXIST
- * means that the name is taken. With a null `name`, it is shared by threads and by children of
- * fork, and goes with its last handle.
+ * Each comes from a `_create` call. With a `name`, it is a file in /dev/shm with permissions
+ * `mode` (less the umask), which appears complete or not at all and stays until it is unlinked;
+ * `EEXIST` means that the name is taken. With a null `name`, it is shared by threads and by
+ * children of fork, and goes with its last handle.
  *
- * An _open call needs read and write permission. Besides the errors of open(2) it gives EBADMSG
- * for a damaged file, EPROTO for an unknown format version, and EXDEV for an object created in
- * another PID namespace.
+ * An `_open` call needs read and write permission. Besides the errors of open(2) it gives
+ * `EBADMSG` for a damaged file, `EPROTO` for an unknown format version, and `EXDEV` for an object
+ * created in another PID namespace.
  *
  * A process that is killed in the middle of a call leaves the object usable. No call is a
  * cancellation point or async-signal-safe. A handle may be closed once every other call on it has
@@ -323,7 +324,7 @@ typedef uint64_t rsync_request_t;
 
 /**
  * Creates a channel that holds `capacity` messages, at least 1. Messages and replies have up to
- * `message_size` bytes. EINVAL: the queue would take more than 1 GiB.
+ * `message_size` bytes. `EINVAL`: the queue would take more than 1 GiB.
  */
 int rsync_channel_create(const char *name,
                          mode_t mode,
@@ -338,7 +339,7 @@ int rsync_channel_open(const char *name, rsync_channel_t **channel);
 
 /**
  * Frees a handle. Requests that the calling thread received through it and has not answered give
- * their callers EOWNERDEAD. To end the channel for everyone, see rsync_channel_shutdown.
+ * their callers `EOWNERDEAD`. To end the channel for everyone, see `rsync_channel_shutdown`.
  */
 int rsync_channel_close(rsync_channel_t *channel);
 
@@ -348,8 +349,8 @@ int rsync_channel_close(rsync_channel_t *channel);
 int rsync_channel_unlink(const char *name);
 
 /**
- * Ends the channel for everyone. Senders get EPIPE, and so do callers whose requests have not been
- * received. Receivers get the messages that remain, and then EPIPE. Replies still work.
+ * Ends the channel for everyone. Senders get `EPIPE`, and so do callers whose requests have not
+ * been received. Receivers get the messages that remain, and then `EPIPE`. Replies still work.
  */
 int rsync_channel_shutdown(rsync_channel_t *channel);
 
@@ -360,17 +361,17 @@ int rsync_channel_size(rsync_channel_t *channel, size_t *capacity, size_t *messa
 
 /**
  * Waits for room, and queues a copy of the message.
- * EMSGSIZE: it is longer than the channel's message size. EPIPE: the channel is shut down.
+ * `EMSGSIZE`: it is longer than the channel's message size. `EPIPE`: the channel is shut down.
  */
 int rsync_channel_send(rsync_channel_t *channel, const void *message, size_t length);
 
 /**
- * Like rsync_channel_send, but gives EAGAIN rather than wait.
+ * Like `rsync_channel_send`, but gives `EAGAIN` rather than wait.
  */
 int rsync_channel_trysend(rsync_channel_t *channel, const void *message, size_t length);
 
 /**
- * Like rsync_channel_send, but gives ETIMEDOUT at the deadline.
+ * Like `rsync_channel_send`, but gives `ETIMEDOUT` at the deadline.
  */
 int rsync_channel_clocksend(rsync_channel_t *channel,
                             const void *message,
@@ -380,10 +381,10 @@ int rsync_channel_clocksend(rsync_channel_t *channel,
 
 /**
  * Waits for a message, copies it to `buffer` and gives its `length`, which may be null.
- * `request` is 0 for a plain message; otherwise the calling thread owes rsync_channel_reply. If
+ * `request` is 0 for a plain message; otherwise the calling thread owes `rsync_channel_reply`. If
  * `request` is null, a caller gets an empty reply at once.
- * EMSGSIZE: the message is longer than `size`; it stays queued, and `length` is set.
- * EPIPE: the channel is shut down and empty.
+ * `EMSGSIZE`: the message is longer than `size`; it stays queued, and `length` is set.
+ * `EPIPE`: the channel is shut down and empty.
  */
 int rsync_channel_receive(rsync_channel_t *channel,
                           void *buffer,
@@ -392,7 +393,7 @@ int rsync_channel_receive(rsync_channel_t *channel,
                           rsync_request_t *request);
 
 /**
- * Like rsync_channel_receive, but gives EAGAIN rather than wait.
+ * Like `rsync_channel_receive`, but gives `EAGAIN` rather than wait.
  */
 int rsync_channel_tryreceive(rsync_channel_t *channel,
                              void *buffer,
@@ -401,7 +402,7 @@ int rsync_channel_tryreceive(rsync_channel_t *channel,
                              rsync_request_t *request);
 
 /**
- * Like rsync_channel_receive, but gives ETIMEDOUT at the deadline.
+ * Like `rsync_channel_receive`, but gives `ETIMEDOUT` at the deadline.
  */
 int rsync_channel_clockreceive(rsync_channel_t *channel,
                                void *buffer,
@@ -413,10 +414,10 @@ int rsync_channel_clockreceive(rsync_channel_t *channel,
 
 /**
  * Sends a request, waits for its reply and gives that reply's length in `reply_length`, which may
- * be null. Besides the errors of rsync_channel_send:
- * EOWNERDEAD: the thread that received the request ended without replying.
- * EMSGSIZE, with `reply_length` set: the request was served, but its reply did not fit.
- * ENOSPC: 1024 calls are under way already.
+ * be null. Besides the errors of `rsync_channel_send`:
+ * `EOWNERDEAD`: the thread that received the request ended without replying.
+ * `EMSGSIZE`, with `reply_length` set: the request was served, but its reply did not fit.
+ * `ENOSPC`: 1024 calls are under way already.
  */
 int rsync_channel_call(rsync_channel_t *channel,
                        const void *message,
@@ -426,8 +427,8 @@ int rsync_channel_call(rsync_channel_t *channel,
                        size_t *reply_length);
 
 /**
- * Like rsync_channel_call, but gives ETIMEDOUT at the deadline. A request that has not been received
- * by then never will be.
+ * Like `rsync_channel_call`, but gives `ETIMEDOUT` at the deadline. A request that has not been
+ * received by then never will be.
  */
 int rsync_channel_clockcall(rsync_channel_t *channel,
                             const void *message,
@@ -440,9 +441,9 @@ int rsync_channel_clockcall(rsync_channel_t *channel,
 
 /**
  * Answers a request, at once or after other requests. Never waits.
- * EPERM: the calling thread did not receive this request, or has answered it.
- * These two also end the request: EPIPE, the caller has died or given up; EMSGSIZE, the reply is
- * too long for the caller's buffer or the channel, which the caller is told.
+ * `EPERM`: the calling thread did not receive this request, or has answered it. These two also end
+ * the request: `EPIPE`, the caller has died or given up; `EMSGSIZE`, the reply is too long for the
+ * caller's buffer or the channel, which the caller is told.
  */
 int rsync_channel_reply(rsync_channel_t *channel,
                         rsync_request_t request,
@@ -452,11 +453,11 @@ int rsync_channel_reply(rsync_channel_t *channel,
 /* ------------------------------------------------------------------------------------------
  * Semaphore sets: arrays of counters that change all or nothing, with System V's rules.
  *
- * Once a set has been removed, every call on it but _close and _size gives EIDRM.
+ * Once a set has been removed, every call on it but `_close` and `_size` gives `EIDRM`.
  * --------------------------------------------------------------------------------------- */
 
 /**
- * If this operation is the one that would block, the call gives EAGAIN.
+ * If this operation is the one that would block, the call gives `EAGAIN`.
  */
 #define RSYNC_SEMSET_NOWAIT 1
 
@@ -495,7 +496,7 @@ typedef struct {
    */
   uint16_t index;
   /**
-   * RSYNC_SEMSET_NOWAIT and RSYNC_SEMSET_UNDO, or 0.
+   * `RSYNC_SEMSET_NOWAIT` and `RSYNC_SEMSET_UNDO`, or 0.
    */
   uint16_t flags;
   /**
@@ -506,7 +507,7 @@ typedef struct {
 
 /**
  * Creates a set of `size` semaphores with the given `values`, or all zero if that is null.
- * ERANGE: a value is above RSYNC_SEMSET_MAX_VALUE.
+ * `ERANGE`: a value is above `RSYNC_SEMSET_MAX_VALUE`.
  */
 int rsync_semset_create(const char *name,
                         mode_t mode,
@@ -530,27 +531,27 @@ int rsync_semset_close(rsync_semset_t *set);
 int rsync_semset_unlink(const char *name);
 
 /**
- * Removes the set and its name, and wakes every waiter with EIDRM. The handle must still be
- * closed. EACCES: the name belongs to another user, and nothing was removed.
+ * Removes the set and its name, and wakes every waiter with `EIDRM`. The handle must still be
+ * closed. `EACCES`: the name belongs to another user, and nothing was removed.
  */
 int rsync_semset_remove(rsync_semset_t *set);
 
 /**
  * Waits until `count` operations can all be applied, in order, and applies them at one instant.
  * After an error none has been applied.
- * EFBIG: an index is outside the set. E2BIG: more than RSYNC_SEMSET_MAX_OPS operations.
- * ERANGE: a value or an undo would pass 32767. EINTR: a signal handler ran, with or without
- * SA_RESTART. ENOSPC: no room for another waiter or undo.
+ * `EFBIG`: an index is outside the set. `E2BIG`: more than `RSYNC_SEMSET_MAX_OPS` operations.
+ * `ERANGE`: a value or an undo would pass 32767. `EINTR`: a signal handler ran, with or without
+ * `SA_RESTART`. `ENOSPC`: no room for another waiter or undo.
  */
 int rsync_semset_apply(rsync_semset_t *set, const rsync_semset_op_t *ops, size_t count);
 
 /**
- * Like rsync_semset_apply, but gives EAGAIN rather than wait.
+ * Like `rsync_semset_apply`, but gives `EAGAIN` rather than wait.
  */
 int rsync_semset_tryapply(rsync_semset_t *set, const rsync_semset_op_t *ops, size_t count);
 
 /**
- * Like rsync_semset_apply, but gives ETIMEDOUT at the deadline.
+ * Like `rsync_semset_apply`, but gives `ETIMEDOUT` at the deadline.
  */
 int rsync_semset_clockapply(rsync_semset_t *set,
                             const rsync_semset_op_t *ops,
@@ -570,7 +571,7 @@ int rsync_semset_get(rsync_semset_t *set, size_t index, unsigned int *value);
 
 /**
  * Sets one semaphore's value, and cancels every process's undo for it.
- * ERANGE: the value is above RSYNC_SEMSET_MAX_VALUE.
+ * `ERANGE`: the value is above `RSYNC_SEMSET_MAX_VALUE`.
  */
 int rsync_semset_set(rsync_semset_t *set, size_t index, unsigned int value);
 
@@ -581,7 +582,7 @@ int rsync_semset_getall(rsync_semset_t *set, unsigned int *values, size_t size);
 
 /**
  * Sets all the values at one instant, and cancels all undo. `size` must be the set's size.
- * ERANGE: a value is above RSYNC_SEMSET_MAX_VALUE, and none was set.
+ * `ERANGE`: a value is above `RSYNC_SEMSET_MAX_VALUE`, and none was set.
  */
 int rsync_semset_setall(rsync_semset_t *set, const unsigned int *values, size_t size);
 
@@ -598,10 +599,11 @@ int rsync_semset_waiters(rsync_semset_t *set,
  * Waitable objects: mutexes, semaphores, events and timers with Windows' rules.
  *
  * A successful wait takes the object: it owns a mutex, subtracts one from a semaphore, and resets
- * an event or a timer unless that is manual-reset. Waiters are served in order of arrival.
- * A call meant for another kind of object gives EINVAL.
+ * an event or a timer unless that is manual-reset. Waiters are served in order of arrival, but
+ * those that wait for all of several objects come last. A call meant for another kind of object
+ * gives `EINVAL`.
  *
- * These need Linux 5.16. On an older kernel, creating or opening one gives ENOSYS.
+ * These need Linux 5.16. On an older kernel, creating or opening one gives `ENOSYS`.
  * --------------------------------------------------------------------------------------- */
 
 /**
@@ -631,7 +633,7 @@ int rsync_semset_waiters(rsync_semset_t *set,
 typedef struct rsync_waitable_t rsync_waitable_t;
 
 /**
- * Creates a recursive mutex. `flags` is 0 or RSYNC_WAITABLE_OWNED.
+ * Creates a recursive mutex. `flags` is 0 or `RSYNC_WAITABLE_OWNED`.
  */
 int rsync_waitable_create_mutex(const char *name,
                                 mode_t mode,
@@ -648,7 +650,7 @@ int rsync_waitable_create_semaphore(const char *name,
                                     rsync_waitable_t **semaphore);
 
 /**
- * Creates an event. `flags` may hold RSYNC_WAITABLE_MANUAL_RESET and RSYNC_WAITABLE_SIGNALLED.
+ * Creates an event. `flags` may hold `RSYNC_WAITABLE_MANUAL_RESET` and `RSYNC_WAITABLE_SIGNALLED`.
  */
 int rsync_waitable_create_event(const char *name,
                                 mode_t mode,
@@ -656,7 +658,7 @@ int rsync_waitable_create_event(const char *name,
                                 rsync_waitable_t **event);
 
 /**
- * Creates a timer that is not yet armed. `flags` is 0 or RSYNC_WAITABLE_MANUAL_RESET.
+ * Creates a timer that is not yet armed. `flags` is 0 or `RSYNC_WAITABLE_MANUAL_RESET`.
  */
 int rsync_waitable_create_timer(const char *name,
                                 mode_t mode,
@@ -680,13 +682,13 @@ int rsync_waitable_unlink(const char *name);
 
 /**
  * Gives up a mutex once; its owner does so once for each time it took it.
- * EPERM: the calling thread is not the owner.
+ * `EPERM`: the calling thread is not the owner.
  */
 int rsync_waitable_unlock(rsync_waitable_t *mutex);
 
 /**
  * Adds `count`, at least 1, to a semaphore, and gives its count before that in `earlier`, which
- * may be null. EOVERFLOW: that would pass the maximum, and nothing was added.
+ * may be null. `EOVERFLOW`: that would pass the maximum, and nothing was added.
  */
 int rsync_waitable_release(rsync_waitable_t *semaphore, unsigned int count, unsigned int *earlier);
 
@@ -702,7 +704,7 @@ int rsync_waitable_reset(rsync_waitable_t *event);
 
 /**
  * Makes a timer unsignalled, and has it signalled after `delay` and then every `period`, on
- * CLOCK_MONOTONIC. A null or zero `period` means once. Expiries that nobody took count as one.
+ * `CLOCK_MONOTONIC`. A null or zero `period` means once. Expiries that nobody took count as one.
  */
 int rsync_waitable_arm(rsync_waitable_t *timer,
                        const struct timespec *delay,
@@ -716,9 +718,10 @@ int rsync_waitable_disarm(rsync_waitable_t *timer);
 /* ------------------------------------------------------------------------------------------
  * Waiting for one, any or all of several waitable objects.
  *
- * EOWNERDEAD is a success: the wait took everything that it would have taken, including a mutex
+ * `EOWNERDEAD` is a success: the wait took everything that it would have taken, including a mutex
  * whose last owner ended without unlocking it. The caller now owns that mutex, and should check
- * the data behind it. Signals do not end a wait. ENOSPC: an object has 4096 waiters already.
+ * the data behind it. Signals do not end a wait. `ENOSPC`: an object has 4096 waiters already.
+ * `EOVERFLOW`: the caller owns one of the mutexes 2^32 - 1 times.
  * --------------------------------------------------------------------------------------- */
 
 /**
@@ -727,30 +730,30 @@ int rsync_waitable_disarm(rsync_waitable_t *timer);
 int rsync_waitable_wait(rsync_waitable_t *object);
 
 /**
- * Like rsync_waitable_wait, but gives EAGAIN rather than wait.
+ * Like `rsync_waitable_wait`, but gives `EAGAIN` rather than wait.
  */
 int rsync_waitable_trywait(rsync_waitable_t *object);
 
 /**
- * Like rsync_waitable_wait, but gives ETIMEDOUT at the deadline.
+ * Like `rsync_waitable_wait`, but gives `ETIMEDOUT` at the deadline.
  */
 int rsync_waitable_clockwait(rsync_waitable_t *object,
                              clockid_t clock,
                              const struct timespec *deadline);
 
 /**
- * Waits for any of 1 to RSYNC_WAITABLE_MAX_OBJECTS objects, and takes that one alone: the first in
- * the array, if several are ready. `index`, which may be null, says which.
+ * Waits for any of 1 to `RSYNC_WAITABLE_MAX_OBJECTS` objects, and takes that one alone: the first
+ * in the array, if several are ready. `index`, which may be null, says which.
  */
 int rsync_waitable_waitany(rsync_waitable_t *const *objects, size_t count, size_t *index);
 
 /**
- * Like rsync_waitable_waitany, but gives EAGAIN rather than wait.
+ * Like `rsync_waitable_waitany`, but gives `EAGAIN` rather than wait.
  */
 int rsync_waitable_trywaitany(rsync_waitable_t *const *objects, size_t count, size_t *index);
 
 /**
- * Like rsync_waitable_waitany, but gives ETIMEDOUT at the deadline.
+ * Like `rsync_waitable_waitany`, but gives `ETIMEDOUT` at the deadline.
  */
 int rsync_waitable_clockwaitany(rsync_waitable_t *const *objects,
                                 size_t count,
@@ -759,19 +762,19 @@ int rsync_waitable_clockwaitany(rsync_waitable_t *const *objects,
                                 const struct timespec *deadline);
 
 /**
- * Waits until 1 to RSYNC_WAITABLE_MAX_OBJECTS different objects are all ready, and takes them at
- * one instant. Until then it takes none. With EOWNERDEAD, `index`, which may be null, names the
+ * Waits until 1 to `RSYNC_WAITABLE_MAX_OBJECTS` different objects are all ready, and takes them at
+ * one instant. Until then it takes none. With `EOWNERDEAD`, `index`, which may be null, names the
  * first mutex whose owner died; with 0, it is 0.
  */
 int rsync_waitable_waitall(rsync_waitable_t *const *objects, size_t count, size_t *index);
 
 /**
- * Like rsync_waitable_waitall, but gives EAGAIN rather than wait.
+ * Like `rsync_waitable_waitall`, but gives `EAGAIN` rather than wait.
  */
 int rsync_waitable_trywaitall(rsync_waitable_t *const *objects, size_t count, size_t *index);
 
 /**
- * Like rsync_waitable_waitall, but gives ETIMEDOUT at the deadline.
+ * Like `rsync_waitable_waitall`, but gives `ETIMEDOUT` at the deadline.
  */
 int rsync_waitable_clockwaitall(rsync_waitable_t *const *objects,
                                 size_t count,

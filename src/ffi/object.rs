@@ -1,13 +1,13 @@
 //! Shared objects: semaphore sets, waitable objects and channels.
 //!
-//! Each comes from a _create call. With a `name`, it is a file in /dev/shm with permissions `mode`
-//! (less the umask), which appears complete or not at all and stays until it is unlinked; EEXIST
-//! means that the name is taken. With a null `name`, it is shared by threads and by children of
-//! fork, and goes with its last handle.
+//! Each comes from a `_create` call. With a `name`, it is a file in /dev/shm with permissions
+//! `mode` (less the umask), which appears complete or not at all and stays until it is unlinked;
+//! `EEXIST` means that the name is taken. With a null `name`, it is shared by threads and by
+//! children of fork, and goes with its last handle.
 //!
-//! An _open call needs read and write permission. Besides the errors of open(2) it gives EBADMSG
-//! for a damaged file, EPROTO for an unknown format version, and EXDEV for an object created in
-//! another PID namespace.
+//! An `_open` call needs read and write permission. Besides the errors of open(2) it gives
+//! `EBADMSG` for a damaged file, `EPROTO` for an unknown format version, and `EXDEV` for an object
+//! created in another PID namespace.
 //!
 //! A process that is killed in the middle of a call leaves the object usable. No call is a
 //! cancellation point or async-signal-safe. A handle may be closed once every other call on it has

@@ -77,7 +77,7 @@ unsafe fn call(
 }
 
 /// Creates a channel that holds `capacity` messages, at least 1. Messages and replies have up to
-/// `message_size` bytes. EINVAL: the queue would take more than 1 GiB.
+/// `message_size` bytes. `EINVAL`: the queue would take more than 1 GiB.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_channel_create(
     name: *const c_char,
@@ -105,7 +105,7 @@ pub unsafe extern "C-unwind" fn rsync_channel_open(
 }
 
 /// Frees a handle. Requests that the calling thread received through it and has not answered give
-/// their callers EOWNERDEAD. To end the channel for everyone, see rsync_channel_shutdown.
+/// their callers `EOWNERDEAD`. To end the channel for everyone, see `rsync_channel_shutdown`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_channel_close(channel: *mut rsync_channel_t) -> c_int {
     // SAFETY: the module's contract.
@@ -119,8 +119,8 @@ pub unsafe extern "C-unwind" fn rsync_channel_unlink(name: *const c_char) -> c_i
     unsafe { object::unlink::<Channel>(name) }
 }
 
-/// Ends the channel for everyone. Senders get EPIPE, and so do callers whose requests have not been
-/// received. Receivers get the messages that remain, and then EPIPE. Replies still work.
+/// Ends the channel for everyone. Senders get `EPIPE`, and so do callers whose requests have not
+/// been received. Receivers get the messages that remain, and then `EPIPE`. Replies still work.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_channel_shutdown(channel: *mut rsync_channel_t) -> c_int {
     // SAFETY: the module's contract.
@@ -144,7 +144,7 @@ pub unsafe extern "C-unwind" fn rsync_channel_size(
 }
 
 /// Waits for room, and queues a copy of the message.
-/// EMSGSIZE: it is longer than the channel's message size. EPIPE: the channel is shut down.
+/// `EMSGSIZE`: it is longer than the channel's message size. `EPIPE`: the channel is shut down.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_channel_send(
     channel: *mut rsync_channel_t,
@@ -155,7 +155,7 @@ pub unsafe extern "C-unwind" fn rsync_channel_send(
     run(|| unsafe { borrow(channel)?.send(bytes(message, length)?, Some(&Deadline::NEVER)) })
 }
 
-/// Like rsync_channel_send, but gives EAGAIN rather than wait.
+/// Like `rsync_channel_send`, but gives `EAGAIN` rather than wait.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_channel_trysend(
     channel: *mut rsync_channel_t,
@@ -166,7 +166,7 @@ pub unsafe extern "C-unwind" fn rsync_channel_trysend(
     run(|| unsafe { borrow(channel)?.send(bytes(message, length)?, None) })
 }
 
-/// Like rsync_channel_send, but gives ETIMEDOUT at the deadline.
+/// Like `rsync_channel_send`, but gives `ETIMEDOUT` at the deadline.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_channel_clocksend(
     channel: *mut rsync_channel_t,
@@ -185,10 +185,10 @@ pub unsafe extern "C-unwind" fn rsync_channel_clocksend(
 }
 
 /// Waits for a message, copies it to `buffer` and gives its `length`, which may be null.
-/// `request` is 0 for a plain message; otherwise the calling thread owes rsync_channel_reply. If
+/// `request` is 0 for a plain message; otherwise the calling thread owes `rsync_channel_reply`. If
 /// `request` is null, a caller gets an empty reply at once.
-/// EMSGSIZE: the message is longer than `size`; it stays queued, and `length` is set.
-/// EPIPE: the channel is shut down and empty.
+/// `EMSGSIZE`: the message is longer than `size`; it stays queued, and `length` is set.
+/// `EPIPE`: the channel is shut down and empty.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_channel_receive(
     channel: *mut rsync_channel_t,
@@ -209,7 +209,7 @@ pub unsafe extern "C-unwind" fn rsync_channel_receive(
     })
 }
 
-/// Like rsync_channel_receive, but gives EAGAIN rather than wait.
+/// Like `rsync_channel_receive`, but gives `EAGAIN` rather than wait.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_channel_tryreceive(
     channel: *mut rsync_channel_t,
@@ -222,7 +222,7 @@ pub unsafe extern "C-unwind" fn rsync_channel_tryreceive(
     run(|| unsafe { receive(borrow(channel)?, room(buffer, size)?, length, request, None) })
 }
 
-/// Like rsync_channel_receive, but gives ETIMEDOUT at the deadline.
+/// Like `rsync_channel_receive`, but gives `ETIMEDOUT` at the deadline.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_channel_clockreceive(
     channel: *mut rsync_channel_t,
@@ -246,10 +246,10 @@ pub unsafe extern "C-unwind" fn rsync_channel_clockreceive(
 }
 
 /// Sends a request, waits for its reply and gives that reply's length in `reply_length`, which may
-/// be null. Besides the errors of rsync_channel_send:
-/// EOWNERDEAD: the thread that received the request ended without replying.
-/// EMSGSIZE, with `reply_length` set: the request was served, but its reply did not fit.
-/// ENOSPC: 1024 calls are under way already.
+/// be null. Besides the errors of `rsync_channel_send`:
+/// `EOWNERDEAD`: the thread that received the request ended without replying.
+/// `EMSGSIZE`, with `reply_length` set: the request was served, but its reply did not fit.
+/// `ENOSPC`: 1024 calls are under way already.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_channel_call(
     channel: *mut rsync_channel_t,
@@ -272,8 +272,8 @@ pub unsafe extern "C-unwind" fn rsync_channel_call(
     })
 }
 
-/// Like rsync_channel_call, but gives ETIMEDOUT at the deadline. A request that has not been received
-/// by then never will be.
+/// Like `rsync_channel_call`, but gives `ETIMEDOUT` at the deadline. A request that has not been
+/// received by then never will be.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_channel_clockcall(
     channel: *mut rsync_channel_t,
@@ -294,9 +294,9 @@ pub unsafe extern "C-unwind" fn rsync_channel_clockcall(
 }
 
 /// Answers a request, at once or after other requests. Never waits.
-/// EPERM: the calling thread did not receive this request, or has answered it.
-/// These two also end the request: EPIPE, the caller has died or given up; EMSGSIZE, the reply is
-/// too long for the caller's buffer or the channel, which the caller is told.
+/// `EPERM`: the calling thread did not receive this request, or has answered it. These two also end
+/// the request: `EPIPE`, the caller has died or given up; `EMSGSIZE`, the reply is too long for the
+/// caller's buffer or the channel, which the caller is told.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_channel_reply(
     channel: *mut rsync_channel_t,

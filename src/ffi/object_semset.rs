@@ -1,6 +1,6 @@
 //! Semaphore sets: arrays of counters that change all or nothing, with System V's rules.
 //!
-//! Once a set has been removed, every call on it but _close and _size gives EIDRM.
+//! Once a set has been removed, every call on it but `_close` and `_size` gives `EIDRM`.
 
 #![allow(non_camel_case_types, reason = "C's names")]
 
@@ -21,13 +21,13 @@ pub type rsync_semset_t = SemaphoreSet;
 pub struct rsync_semset_op_t {
     /// Which semaphore.
     pub index: u16,
-    /// RSYNC_SEMSET_NOWAIT and RSYNC_SEMSET_UNDO, or 0.
+    /// `RSYNC_SEMSET_NOWAIT` and `RSYNC_SEMSET_UNDO`, or 0.
     pub flags: u16,
     /// Positive: add. Negative: wait until that much can be subtracted. Zero: wait for zero.
     pub change: i32,
 }
 
-/// If this operation is the one that would block, the call gives EAGAIN.
+/// If this operation is the one that would block, the call gives `EAGAIN`.
 pub const RSYNC_SEMSET_NOWAIT: u16 = 1;
 /// The operation is reversed when the process ends, however it ends. That duty is kept across exec
 /// and is not inherited by fork.
@@ -49,7 +49,7 @@ const _: () = assert!(
 );
 
 /// Creates a set of `size` semaphores with the given `values`, or all zero if that is null.
-/// ERANGE: a value is above RSYNC_SEMSET_MAX_VALUE.
+/// `ERANGE`: a value is above `RSYNC_SEMSET_MAX_VALUE`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_semset_create(
     name: *const c_char,
@@ -91,8 +91,8 @@ pub unsafe extern "C-unwind" fn rsync_semset_unlink(name: *const c_char) -> c_in
     unsafe { object::unlink::<SemaphoreSet>(name) }
 }
 
-/// Removes the set and its name, and wakes every waiter with EIDRM. The handle must still be
-/// closed. EACCES: the name belongs to another user, and nothing was removed.
+/// Removes the set and its name, and wakes every waiter with `EIDRM`. The handle must still be
+/// closed. `EACCES`: the name belongs to another user, and nothing was removed.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_semset_remove(set: *mut rsync_semset_t) -> c_int {
     // SAFETY: the module's contract.
@@ -112,9 +112,9 @@ unsafe fn apply(
 
 /// Waits until `count` operations can all be applied, in order, and applies them at one instant.
 /// After an error none has been applied.
-/// EFBIG: an index is outside the set. E2BIG: more than RSYNC_SEMSET_MAX_OPS operations.
-/// ERANGE: a value or an undo would pass 32767. EINTR: a signal handler ran, with or without
-/// SA_RESTART. ENOSPC: no room for another waiter or undo.
+/// `EFBIG`: an index is outside the set. `E2BIG`: more than `RSYNC_SEMSET_MAX_OPS` operations.
+/// `ERANGE`: a value or an undo would pass 32767. `EINTR`: a signal handler ran, with or without
+/// `SA_RESTART`. `ENOSPC`: no room for another waiter or undo.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_semset_apply(
     set: *mut rsync_semset_t,
@@ -125,7 +125,7 @@ pub unsafe extern "C-unwind" fn rsync_semset_apply(
     run(|| unsafe { apply(set, ops, count, Some(&Deadline::NEVER)) })
 }
 
-/// Like rsync_semset_apply, but gives EAGAIN rather than wait.
+/// Like `rsync_semset_apply`, but gives `EAGAIN` rather than wait.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_semset_tryapply(
     set: *mut rsync_semset_t,
@@ -136,7 +136,7 @@ pub unsafe extern "C-unwind" fn rsync_semset_tryapply(
     run(|| unsafe { apply(set, ops, count, None) })
 }
 
-/// Like rsync_semset_apply, but gives ETIMEDOUT at the deadline.
+/// Like `rsync_semset_apply`, but gives `ETIMEDOUT` at the deadline.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_semset_clockapply(
     set: *mut rsync_semset_t,
@@ -174,7 +174,7 @@ pub unsafe extern "C-unwind" fn rsync_semset_get(
 }
 
 /// Sets one semaphore's value, and cancels every process's undo for it.
-/// ERANGE: the value is above RSYNC_SEMSET_MAX_VALUE.
+/// `ERANGE`: the value is above `RSYNC_SEMSET_MAX_VALUE`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_semset_set(
     set: *mut rsync_semset_t,
@@ -203,7 +203,7 @@ pub unsafe extern "C-unwind" fn rsync_semset_getall(
 }
 
 /// Sets all the values at one instant, and cancels all undo. `size` must be the set's size.
-/// ERANGE: a value is above RSYNC_SEMSET_MAX_VALUE, and none was set.
+/// `ERANGE`: a value is above `RSYNC_SEMSET_MAX_VALUE`, and none was set.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_semset_setall(
     set: *mut rsync_semset_t,

@@ -1,10 +1,11 @@
 //! Waitable objects: mutexes, semaphores, events and timers with Windows' rules.
 //!
 //! A successful wait takes the object: it owns a mutex, subtracts one from a semaphore, and resets
-//! an event or a timer unless that is manual-reset. Waiters are served in order of arrival.
-//! A call meant for another kind of object gives EINVAL.
+//! an event or a timer unless that is manual-reset. Waiters are served in order of arrival, but
+//! those that wait for all of several objects come last. A call meant for another kind of object
+//! gives `EINVAL`.
 //!
-//! These need Linux 5.16. On an older kernel, creating or opening one gives ENOSYS.
+//! These need Linux 5.16. On an older kernel, creating or opening one gives `ENOSYS`.
 
 #![allow(non_camel_case_types, reason = "C's names")]
 
@@ -43,7 +44,7 @@ fn duration(time: &timespec) -> Result<Duration> {
     is_valid.then(|| from_timespec(time)).ok_or(Errno::EINVAL)
 }
 
-/// Creates a recursive mutex. `flags` is 0 or RSYNC_WAITABLE_OWNED.
+/// Creates a recursive mutex. `flags` is 0 or `RSYNC_WAITABLE_OWNED`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_waitable_create_mutex(
     name: *const c_char,
@@ -77,7 +78,7 @@ pub unsafe extern "C-unwind" fn rsync_waitable_create_semaphore(
     }
 }
 
-/// Creates an event. `flags` may hold RSYNC_WAITABLE_MANUAL_RESET and RSYNC_WAITABLE_SIGNALLED.
+/// Creates an event. `flags` may hold `RSYNC_WAITABLE_MANUAL_RESET` and `RSYNC_WAITABLE_SIGNALLED`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_waitable_create_event(
     name: *const c_char,
@@ -95,7 +96,7 @@ pub unsafe extern "C-unwind" fn rsync_waitable_create_event(
     }
 }
 
-/// Creates a timer that is not yet armed. `flags` is 0 or RSYNC_WAITABLE_MANUAL_RESET.
+/// Creates a timer that is not yet armed. `flags` is 0 or `RSYNC_WAITABLE_MANUAL_RESET`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_waitable_create_timer(
     name: *const c_char,
@@ -137,7 +138,7 @@ pub unsafe extern "C-unwind" fn rsync_waitable_unlink(name: *const c_char) -> c_
 }
 
 /// Gives up a mutex once; its owner does so once for each time it took it.
-/// EPERM: the calling thread is not the owner.
+/// `EPERM`: the calling thread is not the owner.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_waitable_unlock(mutex: *mut rsync_waitable_t) -> c_int {
     // SAFETY: the module's contract.
@@ -145,7 +146,7 @@ pub unsafe extern "C-unwind" fn rsync_waitable_unlock(mutex: *mut rsync_waitable
 }
 
 /// Adds `count`, at least 1, to a semaphore, and gives its count before that in `earlier`, which
-/// may be null. EOVERFLOW: that would pass the maximum, and nothing was added.
+/// may be null. `EOVERFLOW`: that would pass the maximum, and nothing was added.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_waitable_release(
     semaphore: *mut rsync_waitable_t,
@@ -174,7 +175,7 @@ pub unsafe extern "C-unwind" fn rsync_waitable_reset(event: *mut rsync_waitable_
 }
 
 /// Makes a timer unsignalled, and has it signalled after `delay` and then every `period`, on
-/// CLOCK_MONOTONIC. A null or zero `period` means once. Expiries that nobody took count as one.
+/// `CLOCK_MONOTONIC`. A null or zero `period` means once. Expiries that nobody took count as one.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_waitable_arm(
     timer: *mut rsync_waitable_t,

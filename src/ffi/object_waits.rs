@@ -1,8 +1,9 @@
 //! Waiting for one, any or all of several waitable objects.
 //!
-//! EOWNERDEAD is a success: the wait took everything that it would have taken, including a mutex
+//! `EOWNERDEAD` is a success: the wait took everything that it would have taken, including a mutex
 //! whose last owner ended without unlocking it. The caller now owns that mutex, and should check
-//! the data behind it. Signals do not end a wait. ENOSPC: an object has 4096 waiters already.
+//! the data behind it. Signals do not end a wait. `ENOSPC`: an object has 4096 waiters already.
+//! `EOVERFLOW`: the caller owns one of the mutexes 2^32 - 1 times.
 
 use super::convert;
 use super::object::{Out, array, borrow, run};
@@ -57,14 +58,14 @@ pub unsafe extern "C-unwind" fn rsync_waitable_wait(object: *mut rsync_waitable_
     run(|| unsafe { wait_one(object, Some(&Deadline::NEVER)) })
 }
 
-/// Like rsync_waitable_wait, but gives EAGAIN rather than wait.
+/// Like `rsync_waitable_wait`, but gives `EAGAIN` rather than wait.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_waitable_trywait(object: *mut rsync_waitable_t) -> c_int {
     // SAFETY: the module's contract.
     run(|| unsafe { wait_one(object, None) })
 }
 
-/// Like rsync_waitable_wait, but gives ETIMEDOUT at the deadline.
+/// Like `rsync_waitable_wait`, but gives `ETIMEDOUT` at the deadline.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_waitable_clockwait(
     object: *mut rsync_waitable_t,
@@ -75,8 +76,8 @@ pub unsafe extern "C-unwind" fn rsync_waitable_clockwait(
     run(|| unsafe { wait_one(object, Some(&convert::deadline(clock, deadline)?)) })
 }
 
-/// Waits for any of 1 to RSYNC_WAITABLE_MAX_OBJECTS objects, and takes that one alone: the first in
-/// the array, if several are ready. `index`, which may be null, says which.
+/// Waits for any of 1 to `RSYNC_WAITABLE_MAX_OBJECTS` objects, and takes that one alone: the first
+/// in the array, if several are ready. `index`, which may be null, says which.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_waitable_waitany(
     objects: *const *mut rsync_waitable_t,
@@ -87,7 +88,7 @@ pub unsafe extern "C-unwind" fn rsync_waitable_waitany(
     run(|| unsafe { wait_many(Wish::Any, objects, count, index, Some(&Deadline::NEVER)) })
 }
 
-/// Like rsync_waitable_waitany, but gives EAGAIN rather than wait.
+/// Like `rsync_waitable_waitany`, but gives `EAGAIN` rather than wait.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_waitable_trywaitany(
     objects: *const *mut rsync_waitable_t,
@@ -98,7 +99,7 @@ pub unsafe extern "C-unwind" fn rsync_waitable_trywaitany(
     run(|| unsafe { wait_many(Wish::Any, objects, count, index, None) })
 }
 
-/// Like rsync_waitable_waitany, but gives ETIMEDOUT at the deadline.
+/// Like `rsync_waitable_waitany`, but gives `ETIMEDOUT` at the deadline.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_waitable_clockwaitany(
     objects: *const *mut rsync_waitable_t,
@@ -119,8 +120,8 @@ pub unsafe extern "C-unwind" fn rsync_waitable_clockwaitany(
     })
 }
 
-/// Waits until 1 to RSYNC_WAITABLE_MAX_OBJECTS different objects are all ready, and takes them at
-/// one instant. Until then it takes none. With EOWNERDEAD, `index`, which may be null, names the
+/// Waits until 1 to `RSYNC_WAITABLE_MAX_OBJECTS` different objects are all ready, and takes them at
+/// one instant. Until then it takes none. With `EOWNERDEAD`, `index`, which may be null, names the
 /// first mutex whose owner died; with 0, it is 0.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_waitable_waitall(
@@ -132,7 +133,7 @@ pub unsafe extern "C-unwind" fn rsync_waitable_waitall(
     run(|| unsafe { wait_many(Wish::All, objects, count, index, Some(&Deadline::NEVER)) })
 }
 
-/// Like rsync_waitable_waitall, but gives EAGAIN rather than wait.
+/// Like `rsync_waitable_waitall`, but gives `EAGAIN` rather than wait.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_waitable_trywaitall(
     objects: *const *mut rsync_waitable_t,
@@ -143,7 +144,7 @@ pub unsafe extern "C-unwind" fn rsync_waitable_trywaitall(
     run(|| unsafe { wait_many(Wish::All, objects, count, index, None) })
 }
 
-/// Like rsync_waitable_waitall, but gives ETIMEDOUT at the deadline.
+/// Like `rsync_waitable_waitall`, but gives `ETIMEDOUT` at the deadline.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_waitable_clockwaitall(
     objects: *const *mut rsync_waitable_t,
