@@ -244,12 +244,6 @@ static int open_object(void *pointer)
     return family->open(object_name("object"), &object);
 }
 
-static void enter_namespace(int kind)
-{
-    if (unshare(kind) != 0)
-        skip_case("needs the right to create namespaces");
-}
-
 static int open_from_new_pid_namespace(void *family)
 {
     enter_namespace(CLONE_NEWPID);

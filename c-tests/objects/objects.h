@@ -91,6 +91,12 @@ static inline void suspend(const struct task *process)
     CHECK_SYS(waitid(P_PID, (id_t)process->id, &change, WSTOPPED));
 }
 
+static inline void enter_namespace(int kind)
+{
+    if (unshare(kind) != 0)
+        skip_case("needs the right to create namespaces");
+}
+
 struct set_call {
     rsync_semset_t *set;
     const rsync_semset_op_t *ops;

@@ -1,5 +1,6 @@
 #include "objects.h"
 
+#include <sys/mount.h>
 #include <sys/resource.h>
 
 TEST(exit_undoes_only_what_asked_for_it)
@@ -97,6 +98,49 @@ TEST(fork_does_not_inherit_undo)
         _exit(apply_list(&call));
     CHECK_SYS(waitpid(child, NULL, 0));
     CHECK_EQ(value_of(set, 0), 4);
+}
+
+static int take_close_and_stay(void *set)
+{
+    CHECK_OK(rsync_semset_apply(set, OPS({0, UNDO, -1})));
+    CHECK_OK(rsync_semset_close(set));
+    stay_until_killed();
+}
+
+/* Leaves a child behind, as a daemon does, whose own child then gets this process's id. */
+static int pass_id_to_grandchild(void *set)
+{
+    pid_t id = getpid();
+    CHECK_OK(rsync_semset_apply(set, OPS({0, UNDO, -1}, {0, UNDO, 1})));
+    if (fork() != 0)
+        return 0;
+    WAIT_UNTIL(kill(id, 0) != 0);
+    sleep_ms(20); /* Start times count in hundredths of a second. */
+    CHECK_SYS(dprintf(open("/proc/sys/kernel/ns_last_pid", O_WRONLY), "%d", id - 1));
+    CHECK_EQ(start_blocked(take_close_and_stay, set)->id, id);
+    _exit((int)value_of(set, 0));
+}
+
+static int reuse_an_id(void *unused)
+{
+    (void)unused;
+    int status;
+    CHECK_SYS(mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL));
+    CHECK_SYS(mount("proc", "/proc", "proc", 0, NULL));
+    CHECK_OK(in_process(pass_id_to_grandchild, NEW_SET(1)));
+    CHECK_SYS(wait(&status));
+    return status;
+}
+
+static int reuse_an_id_in_new_namespaces(void *unused)
+{
+    enter_namespace(CLONE_NEWPID | CLONE_NEWNS);
+    return in_process(reuse_an_id, unused);
+}
+
+TEST(a_process_with_its_ancestors_id_has_its_own_undo)
+{
+    CHECK_EQ(in_process(reuse_an_id_in_new_namespaces, NULL), 0);
 }
 
 /* The second thread cannot open /proc, and so does not learn when its process started. */

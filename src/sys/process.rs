@@ -3,15 +3,16 @@
 use super::pages::read_start;
 use super::syscall::syscall;
 use super::tls::per_thread;
-use super::{Errno, thread};
+use super::{Errno, fork, thread};
 use core::cell::Cell;
 use core::fmt::Display;
 use rsync_posix_formats::toolkit::Process;
 use std::io::Write;
 
-/// Valid while `thread` is the caller's id, which it is not in a child of any kind of fork.
+/// Valid while `thread` is the caller's id and fork generation. The id differs in a child of any
+/// kind of fork, but a later descendant can be given it again.
 struct Known {
-    thread: Cell<u32>,
+    thread: Cell<(u32, u32)>,
     pid: Cell<u32>,
     process: Cell<u64>,
 }
@@ -21,12 +22,13 @@ per_thread!(fn known_process() -> Known);
 #[inline]
 fn known() -> &'static Known {
     let known = known_process();
-    if known.thread.get() != thread::id() {
+    let caller = (thread::id(), fork::generation());
+    if known.thread.get() != caller {
         // SAFETY: no arguments.
         let pid = unsafe { syscall(libc::SYS_getpid, []) };
         known.pid.set(pid.unwrap_or(0) as u32);
         known.process.set(0);
-        known.thread.set(thread::id());
+        known.thread.set(caller);
     }
     known
 }
