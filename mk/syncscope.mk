@@ -12,7 +12,7 @@ INSTALL_DATA += cli/syncscope.1:man/man1/syncscope.1 \
 	$(BUILD)/completions/zsh:zsh/site-functions/_syncscope \
 	$(BUILD)/completions/fish:fish/vendor_completions.d/syncscope.fish
 
-.PHONY: syncscope test-syncscope bench-syncscope
+.PHONY: syncscope test-syncscope test-programs-watched bench-syncscope
 
 syncscope: $(SYNCSCOPE) $(addprefix $(BUILD)/completions/,bash zsh fish)
 
@@ -27,6 +27,11 @@ $(BUILD)/completions/%: $(SYNCSCOPE)
 # CASE=word runs the cases with that word in their name.
 test-syncscope: $(LIB) $(SYNCSCOPE)
 	@CC='$(CC)' CXX='$(CXX)' c-tests/syncscope/run.sh $(BUILD) $(CASE)
+
+# A false deadlock would kill the program, and so fail its check.
+test-programs-watched: $(SYNCSCOPE)
+	@$(MAKE) --no-print-directory test-programs WRAP='$(SYNCSCOPE) run --'
+	@$(MAKE) --no-print-directory test-programs WRAP='$(SYNCSCOPE) profile --'
 
 # COST_ARGS passes options on: see benches/README.md.
 bench-syncscope: $(LIB) $(SYNCSCOPE) $(addprefix $(BENCH_DIR)/,cost transfers transfers-tsan unwatched.so)
