@@ -299,3 +299,27 @@ TEST_EACH(handlers_lock_and_jump_in_the_middle_of_calls, engines, ON_EACH_ENGINE
     CHECK_OK(try_lock(marker_fd, F_UNLCK, 1000, 1));
     CHECK_STR(locks_seen_through(marker_fd), "R2000+1 R2002+1 R2398+1");
 }
+
+static void *make_a_table_and_wait(void *fds)
+{
+    CHECK_OK(try_lock(((int *)fds)[0], F_WRLCK, 0, 1));
+    CHECK_OK(wait_lock(((int *)fds)[1], F_WRLCK, 0, 1));
+    return NULL;
+}
+
+/* The deepest paths: a sweep, a reading of /proc/locks and a deadlock search. */
+TEST(the_smallest_stack_is_enough, ON_TABLE)
+{
+    pthread_attr_t attributes;
+    pthread_t thread;
+    start_holder(kernel_lock, F_RDLCK, 0, 0);
+    struct holder *holder = start_holder(try_lock, F_WRLCK, 0, 1);
+    int fds[] = {open_named("second", O_WRONLY), open_file()};
+    CHECK_OK(pthread_attr_init(&attributes));
+    CHECK_OK(pthread_attr_setstacksize(&attributes, PTHREAD_STACK_MIN));
+    CHECK_OK(pthread_create(&thread, &attributes, make_a_table_and_wait, fds));
+    WAIT_UNTIL(queue_length() == 1);
+    sleep_ms(50);
+    release(holder);
+    CHECK_OK(pthread_join(thread, NULL));
+}

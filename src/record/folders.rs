@@ -2,7 +2,7 @@
 
 use crate::options;
 use crate::sys::file::{Fd, FileId, LONGEST_PATH, OpenFd};
-use crate::sys::memory::Pages;
+use crate::sys::memory::Buffer;
 use crate::sys::syscall::write_error_line;
 use core::ffi::CStr;
 use core::ops::ControlFlow::{Break, Continue};
@@ -37,7 +37,7 @@ pub fn are_set() -> bool {
 #[inline(never)]
 fn resolve_once(setting: &[u8]) {
     FOLDERS.get_or_init(|| {
-        let folders = Pages::private(4 * LONGEST_PATH).map_or(&mut [][..], Pages::leak);
+        let folders = Buffer::new(4 * LONGEST_PATH).map_or(&mut [][..], Buffer::leak);
         let mut rest = &mut *folders;
         for folder in setting.split(|&byte| byte == b':') {
             match resolve(folder, rest) {

@@ -2,6 +2,7 @@
 
 use crate::sys::Result;
 use crate::sys::file::{Fd, OpenFd, ShortPath};
+use crate::sys::memory::Buffer;
 use core::ffi::CStr;
 use core::hash::Hasher;
 use core::ops::ControlFlow;
@@ -90,7 +91,8 @@ fn read(
     visit: &mut impl FnMut(Listed) -> ControlFlow<()>,
 ) -> Result<Option<u64>> {
     let fd = OpenFd::new(path, libc::O_RDONLY)?;
-    let mut buffer = [0; PAGE + LONGEST_LINE];
+    let mut buffer = Buffer::new(PAGE + LONGEST_LINE)?;
+    let buffer = buffer.bytes();
     let mut digest = DefaultHasher::new();
     let (mut offset, mut kept, mut pieces) = (0, 0, 0);
     loop {

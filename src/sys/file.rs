@@ -1,5 +1,7 @@
 //! Files, directories and the kernel's record locks, by raw system calls and without allocation.
 
+use super::memory::Buffer;
+use super::pages::PAGE_SIZE;
 use super::syscall::syscall;
 use super::{Errno, Result};
 use core::ffi::{CStr, c_int, c_long};
@@ -268,7 +270,8 @@ impl Fd {
 
     /// Visits this directory's entries other than `.` and `..`, until `visit` breaks.
     pub fn for_each_entry(self, mut visit: impl FnMut(Entry) -> ControlFlow<()>) -> Result {
-        let mut buffer = [0_u8; 1024];
+        let mut buffer = Buffer::new(PAGE_SIZE)?;
+        let buffer = buffer.bytes();
         loop {
             let arguments = [buffer.as_mut_ptr() as usize, buffer.len(), 0, 0];
             // SAFETY: the kernel writes no more than the buffer holds.

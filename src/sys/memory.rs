@@ -76,13 +76,6 @@ impl Pages {
         pages.advise(0, libc::MADV_DONTFORK).map(|()| pages)
     }
 
-    /// For pages from [`Self::private`].
-    pub fn leak(self) -> &'static mut [u8] {
-        let pages = ManuallyDrop::new(self);
-        // SAFETY: never unmapped, and nothing else refers to them.
-        unsafe { core::slice::from_raw_parts_mut(pages.start as *mut u8, pages.length) }
-    }
-
     #[inline]
     pub fn start(&self) -> usize {
         self.start
@@ -104,6 +97,25 @@ impl Drop for Pages {
     fn drop(&mut self) {
         // SAFETY: the range is ours, and whoever borrowed from it borrowed from `self`.
         let _ = unsafe { syscall(libc::SYS_munmap, [self.start, self.length]) };
+    }
+}
+
+/// Zeroed bytes off the stack, of which a thread or a signal handler may have very little.
+pub struct Buffer(Pages);
+
+impl Buffer {
+    pub fn new(length: usize) -> Result<Self> {
+        Pages::private(length).map(Self)
+    }
+
+    pub fn bytes(&mut self) -> &mut [u8] {
+        // SAFETY: the pages are ours alone.
+        unsafe { core::slice::from_raw_parts_mut(self.0.start as *mut u8, self.0.length) }
+    }
+
+    pub fn leak(self) -> &'static mut [u8] {
+        // SAFETY: the pages are never unmapped.
+        unsafe { &mut *core::ptr::from_mut(ManuallyDrop::new(self).bytes()) }
     }
 }
 

@@ -66,8 +66,10 @@ impl Dozer {
     }
 
     /// Unlike a timed `FUTEX_WAIT`, this call honours `SA_RESTART`. It fails before Linux 5.16.
+    #[inline(never)]
     fn sleep_with_signals_open(&self, word: &AtomicU32, expected: u32, nap: u64) -> Result<Wake> {
-        let (mut words, timeout) = (Words::new(), Deadline::after(nap).timeout());
+        let timeout = Deadline::after(nap).timeout();
+        let mut words = Words::new();
         words.push(word, expected);
         self.mask.restore();
         let slept = words.wait(timeout);

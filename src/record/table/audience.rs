@@ -2,6 +2,7 @@
 
 use crate::sys::Result;
 use crate::sys::file::{self, Fd, LONGEST_PATH};
+use crate::sys::memory::Buffer;
 use crate::sys::signals::effective_user;
 use core::ffi::CStr;
 use core::hash::{BuildHasher, BuildHasherDefault};
@@ -41,6 +42,7 @@ pub struct Audience {
 }
 
 impl Audience {
+    #[inline(never)]
     pub fn of(file: Fd, status: &libc::stat) -> Self {
         // With an access list, the mode's group bits are its mask.
         let mask = status.st_mode >> 3 & READ_WRITE;
@@ -111,15 +113,16 @@ impl Audience {
     /// Without those whom a folder keeps from reaching the file. With a second link, nobody knows
     /// by what other folders it can be reached.
     #[inline(never)]
-    fn within_reach_of(&self, locked: Fd) -> Self {
+    fn within_reach_of(&self, locked: Fd) -> Result<Self> {
         let mut audience = self.clone();
-        let mut path = [0; LONGEST_PATH + 1];
+        let mut path = Buffer::new(LONGEST_PATH + 1)?;
+        let path = path.bytes();
         if locked.status().is_ok_and(|status| status.st_nlink <= 1) {
             let _ = locked.path(&mut path[..LONGEST_PATH]);
         }
         while let Some(slash) = path.iter().rposition(|&byte| byte == b'/') {
             path[slash] = 0;
-            if let Ok(folder) = CStr::from_bytes_until_nul(&path)
+            if let Ok(folder) = CStr::from_bytes_until_nul(path)
                 && let Ok(status) = file::status_of(folder)
                 && status.st_mode & libc::S_IXOTH == 0
                 && !file::has_attribute(folder, ACCESS_LIST)
@@ -127,7 +130,7 @@ impl Audience {
                 audience.keep_to_users_of(&status);
             }
         }
-        audience
+        Ok(audience)
     }
 
     /// For a folder that others cannot enter. Changes nothing where the result would depend on who
@@ -172,9 +175,10 @@ impl Audience {
                 .chain(named)
                 .any(|id| table.set_owner(UNCHANGED, id).is_ok());
         }
-        self.within_reach_of(locked).write_permissions(table)
+        self.within_reach_of(locked)?.write_permissions(table)
     }
 
+    #[inline(never)]
     fn write_permissions(&self, table: Fd) -> Result {
         let status = table.status()?;
         let no_group_is_refused =

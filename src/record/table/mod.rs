@@ -19,7 +19,7 @@ pub use rsync_posix_formats::record::Lock;
 use super::guard::{Bell, Guard};
 use crate::sys::clock::rough_now;
 use crate::sys::file::{self, Fd, FileId, OpenFd, ShortPath};
-use crate::sys::memory::{self, Pages};
+use crate::sys::memory::{self, Buffer, Pages};
 use crate::sys::signals::effective_user;
 use crate::sys::truncation::Protection;
 use crate::sys::{Errno, Result, process, thread};
@@ -103,8 +103,8 @@ impl Table {
             for area in [0, STATE, OWNERS, WAITERS, NODES] {
                 fd.allocate(area as usize * CELL_BYTES, PAGE)?;
             }
-            let mut path = [0; PAGE - header::PATH - 1];
-            fd.write_at(header::PATH, locked.path(&mut path).unwrap_or_default())?;
+            let mut path = Buffer::new(PAGE - header::PATH - 1)?;
+            fd.write_at(header::PATH, locked.path(path.bytes()).unwrap_or_default())?;
             audience.admit_to(*fd, locked)?;
             let table = Self::map(name, *fd, audience.fingerprint())?;
             let next_serial = scattered() as u32;
