@@ -14,7 +14,7 @@ pub const MAX_SHARED_WAITERS: usize = if cfg!(loom) { 2 } else { 128 };
 /// One more for a Hoare signaller. The waiter that it wakes frees a seat before the next needs one.
 const SEATS: usize = MAX_SHARED_WAITERS + 1;
 /// Conditions whose numbers differ by a multiple of this share a list.
-const CONDITION_LISTS: usize = if cfg!(loom) { 1 } else { 16 };
+const CONDITION_LISTS: usize = 16;
 
 /// Names a waiter that is in a list, or that the caller is about to put in one.
 #[derive(Clone, Copy, PartialEq)]
