@@ -76,8 +76,8 @@ pub fn explain(pid: Pid) -> Result<u8> {
     io::copy(&mut io::stdin(), &mut io::sink()).cannot("read standard input")?;
     let symbols = Files::default();
     let mut detector = Detector::second_opinion();
-    // A waiter may be caught awake, checking on its lock.
-    for _attempt in 0..5 {
+    // A waiter checks on its lock now and then, which on a busy machine keeps it awake for long.
+    for _attempt in 0..60 {
         let survey = Survey::new(&[]);
         let describer = Describer {
             survey: &survey,
@@ -101,7 +101,7 @@ pub fn explain(pid: Pid) -> Result<u8> {
                 .cannot("write the report")?;
             return Ok(DEADLOCK_STATUS);
         }
-        std::thread::sleep(Detector::INTERVAL / 10);
+        std::thread::sleep(Detector::INTERVAL / 4);
     }
     Ok(0)
 }

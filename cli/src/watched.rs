@@ -138,7 +138,7 @@ impl Watched {
     pub fn snapshot(&self) -> Report {
         let mut report = self.report.clone();
         for live in self.live.values() {
-            note_gaps(&mut report, &live.recording, self.mode);
+            note_gaps(&mut report, &live.recording);
             if let Some(profile) = &mut report.profile {
                 profile.add(&live.recording, &self.symbols);
             }
@@ -154,7 +154,7 @@ impl Watched {
     }
 
     fn retire(&mut self, recording: Rc<Recording>) {
-        note_gaps(&mut self.report, &recording, self.mode);
+        note_gaps(&mut self.report, &recording);
         if let Some(profile) = &mut self.report.profile {
             profile.add(&recording, &self.symbols);
         }
@@ -203,61 +203,41 @@ fn is_forbidden(pid: Pid) -> bool {
         && Stat::of(pid).is_some_and(|stat| stat.has_memory)
 }
 
-fn note_gaps(report: &mut Report, recording: &Recording, mode: Mode) {
-    let header = &recording.header;
-    report.add_gap(
-        format!("a thread beyond the first {MAX_THREADS} was not watched"),
-        header.dropped_threads.get(),
-    );
-    report.add_gap(
-        format!("a lock was not listed because its thread held {MAX_HOLDS} others"),
-        header.dropped_holds.get(),
-    );
-    report.add_gap(
-        "a thread that ended with a lock held was forgotten",
-        header.forgotten_threads.get(),
-    );
-    report.add_gap(
-        "a call stack was not recorded: the table was full",
-        recording.stacks.dropped.get(),
-    );
-    report.add_gap(
-        "a module was not recorded: the table was full",
-        recording.modules.dropped.get(),
-    );
-    report.add_gap(
-        "a lock's origin was forgotten to make room for another's",
-        recording.births.evicted.get(),
-    );
-    match mode {
-        Mode::Deadlock => {}
-        Mode::Check => {
-            report.add_gap(
-                "a nested acquisition was not checked: the table was full",
-                recording.dependencies.dropped.get(),
-            );
-            report.add_gap(
-                "a misuse was not recorded: the table was full",
-                recording.destructions.dropped.get(),
-            );
-        }
-        Mode::Profile => {
-            report.add_gap(
-                "an object was not profiled: the table was full",
-                recording.subjects.dropped.get(),
-            );
-            report.add_gap(
-                "a call site was not told apart: the table was full",
-                recording.tallies.dropped.get(),
-            );
-            report.add_gap(
-                "a wait is in no histogram: the table was full",
-                recording.histograms.dropped.get(),
-            );
-            report.add_gap(
-                "a nesting is not in the lock-order graph: the table was full",
-                recording.nestings.dropped.get(),
-            );
-        }
+/// A table that the mode does not use has dropped nothing.
+fn note_gaps(report: &mut Report, region: &Recording) {
+    let header = &region.header;
+    let threads = format!("a thread beyond the first {MAX_THREADS} was not watched");
+    let holds = format!("a lock was not listed because its thread held {MAX_HOLDS} others");
+    for (what, count) in [
+        (threads.as_str(), &header.dropped_threads),
+        (holds.as_str(), &header.dropped_holds),
+        (
+            "a thread that ended with a lock held was forgotten",
+            &header.forgotten_threads,
+        ),
+        (
+            "a lock's origin was forgotten to make room for another's",
+            &region.births.evicted,
+        ),
+    ] {
+        report.add_gap(what, count.get());
+    }
+    for (what, count) in [
+        ("a call stack was not recorded", &region.stacks.dropped),
+        ("a module was not recorded", &region.modules.dropped),
+        (
+            "a nested acquisition was not checked",
+            &region.dependencies.dropped,
+        ),
+        ("a misuse was not recorded", &region.destructions.dropped),
+        ("an object was not profiled", &region.subjects.dropped),
+        ("a call site was not told apart", &region.tallies.dropped),
+        ("a wait is in no histogram", &region.histograms.dropped),
+        (
+            "a nesting is not in the lock-order graph",
+            &region.nestings.dropped,
+        ),
+    ] {
+        report.add_gap(format!("{what}: the table was full"), count.get());
     }
 }

@@ -58,8 +58,10 @@ impl Detector {
 
     /// Whether something looks like a deadlock and will soon be confirmed or cleared.
     pub fn has_suspicion(&self) -> bool {
-        let is_open = |(deadlock, since): (_, &Instant)| {
-            !self.reported.contains(deadlock) && since.elapsed() < 2 * CONFIRMATION
+        let is_open = |(deadlock, since): (&Deadlock, &Instant)| {
+            !deadlock.is_doubtful
+                && !self.reported.contains(deadlock)
+                && since.elapsed() < 5 * CONFIRMATION
         };
         self.suspected_since.iter().any(is_open)
     }

@@ -19,11 +19,13 @@ use elf::Elf;
 /// A longer line would drown the report.
 const MAX_SOURCE_LINE: usize = 120;
 
+/// A path and a modification time, for a build tree in which programs are remade.
+type FileVersion = (PathBuf, i64, i64);
+
 /// Reads each file once.
 #[derive(Default)]
 pub struct Files {
-    /// Keyed by path and modification time, for a build tree in which programs are remade.
-    modules: RefCell<HashMap<(PathBuf, i64, i64), Option<Rc<Elf>>>>,
+    modules: RefCell<HashMap<FileVersion, Option<Rc<Elf>>>>,
     sources: RefCell<HashMap<String, Vec<String>>>,
 }
 
