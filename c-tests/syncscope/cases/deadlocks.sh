@@ -231,10 +231,13 @@ case_setting_report_without_the_command() {
     background_exits 143
 }
 
+both_have_reported() {
+    (($(grep -c '^error' report) == 2))
+}
+
 case_setting_across_two_processes() {
     touch report
     LD_PRELOAD=$library LIBRSYNC_OPTIONS=deadlock=report "$programs/two_processes" 2>>report &
-    both_have_reported() { (($(grep -c '^error' report) == 2)); }
     eventually both_have_reported
     says '2 threads in 2 processes' "taken at $(site child two_processes.c child-holds)"
     never_says 'addr2line'
