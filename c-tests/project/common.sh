@@ -58,3 +58,8 @@ wait_until() {
 exported_names() {
     nm -D --defined-only --format=just-symbols "$1" | sort
 }
+
+# The same without the versioned aliases, which only dlvsym finds.
+linkable_names() {
+    exported_names "$1" | grep -v @
+}

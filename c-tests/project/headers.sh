@@ -33,7 +33,7 @@ declared_names() {
     sed -nE 's/^[a-z][a-z0-9_ ]* \**([a-z0-9_]+)\(.*/\1/p' include/rsync_posix.h include/rsync.h | sort
 }
 old_names='^__|^pthread_mutex.*_np$'
-diff <(declared_names) <(exported_names "$library" | grep -vE "$old_names") ||
+diff <(declared_names) <(linkable_names "$library" | grep -vE "$old_names") ||
     fail "the headers (<) and the library's exports (>) differ"
 pass "the headers declare the $(declared_names | wc -l) calls that new programs may use"
 

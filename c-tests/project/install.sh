@@ -70,13 +70,12 @@ for file in man/man1/syncscope.1 bash-completion/completions/syncscope zsh/site-
 done
 pass "syncscope finds the installed library, and has its man page and completions"
 
-# A name that the program did not export would send its shared libraries to glibc. It needs no
-# versioned aliases, since it comes before any wrapper.
+# A name that the program did not export would send its shared libraries to glibc.
 read -ra static_libs < <(pkg-config --variable=static_libs rsync-posix)
 "${cc[@]}" "${cflags[@]}" -o archived "$sources/examples-c/barrier.c" "${static_libs[@]}"
 quietly timeout 60 ./archived
 expect_equal "standard names that the program lacks" \
-    "$(comm -23 <(exported_names "$library" | grep -vE '^rsync_|@') <(exported_names archived))" ""
+    "$(comm -23 <(linkable_names "$library" | grep -v ^rsync_) <(exported_names archived))" ""
 pass "the static archive works"
 
 quietly cmake -S "$consumer" -B cmake -DCMAKE_PREFIX_PATH="$prefix" -DCMAKE_EXE_LINKER_FLAGS=-Wl,--as-needed
