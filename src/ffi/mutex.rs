@@ -31,18 +31,30 @@ pub unsafe extern "C-unwind" fn pthread_mutex_destroy(mutex: *mut pthread_mutex_
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_mutex_lock(mutex: *mut pthread_mutex_t) -> c_int {
-    observed::taking(Kind::Mutex, mutex, Patience::Endless, move || {
-        // SAFETY: the C contract.
-        status(unsafe { object(mutex) }.and_then(Mutex::lock))
-    })
+    observed::taking(
+        Kind::Mutex,
+        mutex,
+        Patience::Endless,
+        #[inline(always)]
+        move || {
+            // SAFETY: the C contract.
+            status(unsafe { object(mutex) }.and_then(Mutex::lock))
+        },
+    )
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_mutex_trylock(mutex: *mut pthread_mutex_t) -> c_int {
-    observed::taking(Kind::Mutex, mutex, Patience::Limited, move || {
-        // SAFETY: the C contract.
-        status(unsafe { object(mutex) }.and_then(Mutex::try_lock))
-    })
+    observed::taking(
+        Kind::Mutex,
+        mutex,
+        Patience::Limited,
+        #[inline(always)]
+        move || {
+            // SAFETY: the C contract.
+            status(unsafe { object(mutex) }.and_then(Mutex::try_lock))
+        },
+    )
 }
 
 #[unsafe(no_mangle)]
@@ -76,10 +88,15 @@ pub unsafe extern "C-unwind" fn pthread_mutex_clocklock(
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_mutex_unlock(mutex: *mut pthread_mutex_t) -> c_int {
-    observed::releasing(Kind::Mutex, mutex, move || {
-        // SAFETY: the C contract.
-        status(unsafe { object(mutex) }.and_then(Mutex::unlock))
-    })
+    observed::releasing(
+        Kind::Mutex,
+        mutex,
+        #[inline(always)]
+        move || {
+            // SAFETY: the C contract.
+            status(unsafe { object(mutex) }.and_then(Mutex::unlock))
+        },
+    )
 }
 
 #[unsafe(no_mangle)]

@@ -2,6 +2,7 @@
 //!
 //! While nothing is watched a wrapper is one branch; otherwise it jumps to a copy of the call that
 //! stands apart. So that it is a jump, `call` should capture at most two words, by value.
+//! A long fast path needs `#[inline(always)]` on `call`, or the two copies become one function.
 
 use crate::watch::{self, Kind, Release, Taking};
 use core::ffi::c_int;

@@ -1,10 +1,12 @@
 //! Hints to the compiler and the processor. They change speed, never results.
 
+/// Moves the branch that calls it out of the way. Surer than [`likely`], which the optimiser can lose.
+#[cold]
+pub fn rarely() {}
+
 /// Lays the code out so that `condition` being true takes no jump.
 #[inline(always)]
 pub fn likely(condition: bool) -> bool {
-    #[cold]
-    fn rarely() {}
     if !condition {
         rarely();
     }

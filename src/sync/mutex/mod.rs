@@ -14,7 +14,7 @@ pub use kind::Kind;
 
 use crate::sys::atomic::{AtomicU32, const_unless_loom};
 use crate::sys::futex::Scope;
-use crate::sys::hint::{likely, prepare_to_write};
+use crate::sys::hint::{likely, prepare_to_write, rarely};
 use crate::sys::{Errno, Result, robust, thread};
 use crate::wait::{Claim, Deadline, Turns};
 use core::sync::atomic::{AtomicU32 as Field, Ordering::Relaxed};
@@ -94,11 +94,24 @@ impl Mutex {
 
     #[inline(always)]
     pub fn unlock(&self) -> Result {
-        if !likely(self.kind().is_default()) {
-            return self.release_other();
+        let kind = self.kind();
+        if kind.is_default() {
+            self.owner.store(0, Relaxed);
+            return self.release_plain(Scope::Private);
         }
-        self.owner.store(0, Relaxed);
-        self.release_plain(Scope::Private)
+        rarely();
+        if kind.is(Kind::RECURSIVE)
+            && let Some(id) = thread::id_if_at_hand()
+        {
+            return self.release_as(Kind::RECURSIVE, Protocol::Plain, id);
+        }
+        rarely();
+        if kind.is(Kind::NORMAL.shared()) {
+            self.uncount_user();
+            self.owner.store(0, Relaxed);
+            return self.release_plain(Scope::Shared);
+        }
+        self.release_other()
     }
 
     pub fn destroy(&self) -> Result {
@@ -112,25 +125,30 @@ impl Mutex {
         Ok(())
     }
 
-    /// The fast path. Whatever it cannot do without a stack frame it leaves to `acquire`.
+    /// The fast path. Whatever it cannot do without a stack frame it leaves to `acquire`. The common
+    /// kinds are spelt out, so that each gets straight code with its other cases compiled away.
     #[inline(always)]
     fn acquire_at_once(&self, effort: Effort) -> Result {
         let (kind, Some(id)) = (self.kind(), thread::id_if_at_hand()) else {
             return self.acquire(effort);
         };
-        if !likely(kind.is_default()) {
-            return self.acquire_other_at_once(kind, id, effort);
+        if kind.is_default() {
+            return self.acquire_plain_at_once(Kind::NORMAL, id, effort);
         }
-        self.acquire_plain_at_once(Kind::NORMAL, id, effort)
+        rarely();
+        if kind.is(Kind::RECURSIVE) {
+            return self.acquire_plain_at_once(Kind::RECURSIVE, id, effort);
+        }
+        rarely();
+        if kind.is(Kind::NORMAL.shared()) {
+            return self.acquire_plain_at_once(Kind::NORMAL.shared(), id, effort);
+        }
+        self.acquire_other_at_once(kind, id, effort)
     }
 
     #[inline(never)]
     fn acquire_other_at_once(&self, kind: Kind, id: u32, effort: Effort) -> Result {
-        if likely(kind.is(Kind::RECURSIVE)) {
-            self.acquire_plain_at_once(Kind::RECURSIVE, id, effort)
-        } else if kind.is(Kind::NORMAL.shared()) {
-            self.acquire_plain_at_once(Kind::NORMAL.shared(), id, effort)
-        } else if kind.is_plain() {
+        if kind.is_plain() {
             self.acquire_plain_at_once(kind, id, effort)
         } else {
             self.acquire_owned_at_once(kind, id, effort)
@@ -139,7 +157,8 @@ impl Mutex {
 
     #[inline(always)]
     fn acquire_plain_at_once(&self, kind: Kind, id: u32, effort: Effort) -> Result {
-        if !likely(!kind.checks_owner() || self.owner.load(Relaxed) != id) {
+        if kind.checks_owner() && self.owner.load(Relaxed) == id {
+            rarely();
             return self.acquire_again(kind, effort);
         }
         if !self.take_plain(kind.scope()) {
@@ -184,11 +203,7 @@ impl Mutex {
         let (kind, Some(id)) = (self.kind(), thread::id_if_at_hand()) else {
             return self.release();
         };
-        if likely(kind.is(Kind::RECURSIVE)) {
-            self.release_as(Kind::RECURSIVE, Protocol::Plain, id)
-        } else if kind.is(Kind::NORMAL.shared()) {
-            self.release_as(Kind::NORMAL.shared(), Protocol::Plain, id)
-        } else if kind.is_plain() {
+        if kind.is_plain() {
             self.release_as(kind, Protocol::Plain, id)
         } else if likely(kind.is_robust_only()) {
             self.release_robust(kind, id)
@@ -213,12 +228,13 @@ impl Mutex {
     #[inline(always)]
     fn release_as(&self, kind: Kind, protocol: Protocol, id: u32) -> Result {
         self.check_may_unlock(kind, protocol, id)?;
-        let depth = self.depth.load(Relaxed);
-        if !likely(depth <= 1) && kind.is_recursive() {
-            self.depth.store(depth - 1, Relaxed);
-            return Ok(());
+        if kind.is_recursive() {
+            let depth = self.depth.load(Relaxed);
+            self.depth.store(depth.saturating_sub(1), Relaxed);
+            if !likely(depth <= 1) {
+                return Ok(());
+            }
         }
-        self.depth.store(0, Relaxed);
         if kind.counts_holder() {
             self.uncount_user();
         }
@@ -253,7 +269,7 @@ impl Mutex {
     fn note_holder(&self, kind: Kind, id: u32) {
         self.owner.store(id, Relaxed);
         self.turns.count();
-        if !kind.is_default() {
+        if kind.is_recursive() {
             self.depth.store(1, Relaxed);
         }
         if kind.counts_holder() {

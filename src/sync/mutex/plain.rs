@@ -42,7 +42,15 @@ impl Encoding for Plain {
 /// A private mutex in a process with one thread can do with plain loads and stores.
 #[inline(always)]
 fn needs_atomics(scope: Scope) -> bool {
-    !thread::is_alone() || scope == Scope::Shared
+    scope == Scope::Shared || !thread::is_alone()
+}
+
+/// Hides its result from the optimiser, so that a release jumps here and needs no stack frame.
+#[cold]
+#[inline(never)]
+fn finish_release(address: Address, scope: Scope, claimed: bool) -> Result {
+    Claim::wake_one(address, scope, claimed);
+    core::hint::black_box(Ok(()))
 }
 
 impl Mutex {
@@ -78,7 +86,7 @@ impl Mutex {
         // The mutex may be freed the moment it is released.
         let (address, claimed) = (self.word.address(), self.claim.is_raised());
         if self.word.swap(FREE, Release) == MARKED {
-            Claim::wake_one(address, scope, claimed);
+            return finish_release(address, scope, claimed);
         }
         Ok(())
     }
