@@ -45,16 +45,34 @@ impl Record {
     }
 }
 
-/// Grants one request in thirteen, in runs that outlast the longest skip of a [`Record`]. So a
-/// partner whose tactics are all in debt gets to try one during a run.
+/// Grants a run of tries, then refuses twelve times as many. A run outlasts the longest skip of a
+/// [`Record`], so a partner whose tactics are all in debt gets to try one during it.
 pub struct Ration(Cell<u16>);
 
 impl Ration {
     const RUN: u16 = 320;
     const PERIOD: u16 = 13 * Self::RUN;
+    const FAILURE_COST: u16 = Self::RUN / 4;
 
-    pub fn grant(&self) -> bool {
-        self.0.replace((self.0.get() + 1) % Self::PERIOD) < Self::RUN
+    /// Whether `attempt` was granted and succeeded.
+    pub fn spend(&self, attempt: impl FnOnce() -> bool) -> bool {
+        let spent = self.0.get();
+        let is_granted = spent < Self::RUN;
+        let paid = is_granted && attempt();
+        let cost = if is_granted && !paid {
+            Self::FAILURE_COST
+        } else {
+            1
+        };
+        self.0.set((spent + cost) % Self::PERIOD);
+        paid
+    }
+
+    /// Lengthens a run that is under way.
+    pub fn earn(&self) {
+        if (1..Self::RUN).contains(&self.0.get()) {
+            self.0.update(|spent| spent - 1);
+        }
     }
 }
 
@@ -102,14 +120,32 @@ mod tests {
         assert_eq!(tries_in(100, record, |_| record.affords_more()), 100);
     }
 
+    fn grants_in(requests: u16, ration: &Ration, attempt: impl Fn() -> bool) -> usize {
+        let grants = Cell::new(0);
+        for _ in 0..requests {
+            ration.spend(|| {
+                grants.update(|count| count + 1);
+                attempt()
+            });
+        }
+        grants.get()
+    }
+
     #[test]
-    fn a_ration_comes_in_runs() {
-        let ration = &habit(0, Awaited::Lock).long_spins;
-        let grants: Vec<bool> = (0..2 * Ration::PERIOD).map(|_| ration.grant()).collect();
-        let runs = grants
-            .chunk_by(|a, b| a == b)
-            .map(|run| (run[0], run.len()));
-        assert!(runs.eq([(true, 320), (false, 3840), (true, 320), (false, 3840)]));
+    fn a_ration_comes_in_runs_that_failures_cut_short() {
+        let ration = Ration(Cell::new(0));
+        assert_eq!(grants_in(320, &ration, || true), 320);
+        assert_eq!(grants_in(3840, &ration, || true), 0);
+        assert_eq!(grants_in(3840, &ration, || false), 4);
+    }
+
+    #[test]
+    fn earnings_keep_a_run_going() {
+        let ration = Ration(Cell::new(0));
+        for _ in 0..100 {
+            assert_eq!(grants_in(1, &ration, || false), 1);
+            (0..80).for_each(|_| ration.earn());
+        }
     }
 
     #[test]

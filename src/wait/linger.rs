@@ -47,6 +47,7 @@ pub fn linger(
         Awaited::Event => spin::steadily(spin::SPIN_TIME, &mut ready),
     };
     if habit.spinning.is_worth_trying() && habit.spinning.note(spin()) {
+        habit.long_spins.earn();
         return true;
     }
     let record = &habit.persisting;
@@ -63,7 +64,8 @@ pub fn linger(
     }
     // Others want this CPU, so a long spin costs more than a sleep even when it succeeds. Its use
     // is to get two threads that wake each other back to answering within a short one.
-    habit.long_spins.grant() && record.note(spin::steadily(time, &mut ready))
+    let long_spin = || record.note(spin::steadily(time, &mut ready));
+    habit.long_spins.spend(long_spin)
 }
 
 /// Waits for something whose coming wakes nobody: lingers, then naps for an eighth of the time
