@@ -18,6 +18,11 @@ $(OUT)/prelude.o: $(addprefix c-tests/conformance/,require_preload.c keep_clock.
 $(OUT)/sem_post/8-1.test: c-tests/conformance/slow_fork.c
 $(OUT)/sem_post/8-1.test: WRAP := -Wl,--wrap=fork
 
+LATE_HANDLERS := $(addprefix $(OUT)/,pthread_cond_init/4-2.test pthread_mutex_init/5-3.test \
+	pthread_mutex_lock/3-1.test)
+$(LATE_HANDLERS): c-tests/conformance/slow_create.c
+$(LATE_HANDLERS): WRAP := -Wl,--wrap=pthread_create
+
 # The suite is C of 2005, which newer compilers refuse unless told its dialect.
 $(OUT)/%.test: $(INTERFACES)/%.c $(OUT)/prelude.o
 	@mkdir -p $(@D)

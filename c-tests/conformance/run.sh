@@ -12,8 +12,9 @@ library=$(realpath -e "$3")
 # glibc fails these, and the library must not.
 priority_tests=" pthread_rwlock_rdlock/2-1 pthread_rwlock_rdlock/2-2 pthread_rwlock_unlock/3-1 "
 
-# This gives a woken thread 100 microseconds to run: a race, unless threads take strict turns.
-one_cpu_test=pthread_cond_signal/1-1
+# These give a woken thread 100 microseconds or one yield to run: a race, unless threads take
+# strict turns.
+one_cpu_tests=" pthread_cond_signal/1-1 pthread_cond_init/1-3 "
 one_cpu=(taskset --cpu-list "$(awk -F'[\t,-]' '/^Cpus_allowed_list/ { print $2 }' /proc/self/status)")
 
 # This starts 10,000 threads, which would upset the timing of the others. It runs last, alone.
@@ -36,7 +37,7 @@ verdict_of() {
 run_test() {
     local result=$results/$1/$3 status=0 seconds=30 launcher=()
     [[ $3 != "$heavy_test" ]] || seconds=180
-    [[ $3 != "$one_cpu_test" ]] || launcher=("${one_cpu[@]}")
+    [[ $one_cpu_tests != *" $3 "* ]] || launcher=("${one_cpu[@]}")
     mkdir -p "${result%/*}"
     cd "${result%/*}"
     # Some tests in each of these directories use the same name in /dev/shm.
