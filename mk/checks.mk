@@ -1,8 +1,9 @@
 # Checks of the sources and of the built file.
 
-.PHONY: test-unit test-abi test-library lint
+.PHONY: test-unit test-abi test-library lint lint-rust lint-scripts
 TEST_TARGETS += test-unit test-abi test-library
-SHELL_SCRIPTS = .ci/run $(shell find . \( -name target -o -name $(BUILD) -o -name .git \) -prune -o -name '*.sh' -print)
+sources_named = $(shell find . \( -name target -o -name $(BUILD) -o -name .git \) -prune -o -name '$(1)' -print)
+LONE_RUST_PROGRAM := c-tests/syncscope/programs/relock.rs
 CLIPPY := $(CARGO) clippy --locked --all-targets
 
 # The tools are left out: they have no unit tests, and targets of their own.
@@ -15,9 +16,21 @@ test-abi:
 test-library: $(LIB)
 	@c-tests/project/library.sh $(LIB)
 
-lint:
-	@scripts/require.sh shellcheck
+lint: lint-rust lint-scripts
+
+lint-rust:
 	$(CARGO) fmt --all --check
 	$(CLIPPY) --workspace --target-dir target -- -D warnings
 	RUSTFLAGS='--cfg loom' $(CLIPPY) --package rsync-posix --target-dir target/loom -- -D warnings
-	shellcheck --external-sources $(SHELL_SCRIPTS)
+	$(CARGO) fmt --check --manifest-path $(PARKING_LOT_PEER)/Cargo.toml
+	$(CLIPPY) --manifest-path $(PARKING_LOT_PEER)/Cargo.toml --target-dir target/peers -- -D warnings
+	rustfmt --check --edition 2024 $(LONE_RUST_PROGRAM)
+	clippy-driver --edition 2024 --emit=metadata --out-dir target -D warnings $(LONE_RUST_PROGRAM)
+
+# NODE_PATH lets Debian's eslint run on a Node.js from elsewhere.
+lint-scripts:
+	@scripts/require.sh shellcheck flake8 mypy eslint
+	shellcheck --external-sources .ci/run $(call sources_named,*.sh)
+	flake8 --max-line-length 100 $(call sources_named,*.py)
+	mypy --strict --cache-dir $(BUILD)/mypy benches/programs/queues.py
+	NODE_PATH=/usr/share/nodejs eslint --format unix $(call sources_named,*.js)

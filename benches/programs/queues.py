@@ -8,23 +8,38 @@ import queue
 import sys
 import threading
 import time
+from collections.abc import Callable
+from typing import Protocol
 
 
-def produce(items, count):
+class Queue(Protocol):
+    def put(self, item: int, /) -> None: ...
+
+    def get(self) -> int: ...
+
+
+class Worker(Protocol):
+    def start(self) -> None: ...
+
+    def join(self) -> None: ...
+
+
+def produce(items: Queue, count: int) -> None:
     for number in range(count):
         items.put(number)
 
 
-def consume(items, count, totals):
+def consume(items: Queue, count: int, totals: Queue) -> None:
     totals.put(sum(items.get() for _ in range(count)))
 
 
-def main(kind, workers, total):
+def main(kind: str, workers: str, total: str) -> None:
     processes = multiprocessing.get_context("fork")
-    worker, make_queue = {
+    kinds: dict[str, tuple[Callable[..., Worker], Callable[..., Queue]]] = {
         "threads": (threading.Thread, queue.Queue),
         "processes": (processes.Process, processes.Queue),
-    }[kind]
+    }
+    worker, make_queue = kinds[kind]
     pairs = int(workers) // 2
     count = max(int(total) // pairs, 1)
     items, totals = make_queue(16), make_queue()
