@@ -13,7 +13,9 @@ static struct task *new_task(int (*body)(void *), void *argument)
 static void *run_body(void *pointer)
 {
     struct task *task = pointer;
-    STORE(task->id, gettid());
+    /* A process's id is its parent's to note: in a new pid namespace it has another for itself. */
+    if (!task->is_process)
+        STORE(task->id, gettid());
     task->result = task->body(task->argument);
     STORE(task->has_returned, 1);
     return NULL;
