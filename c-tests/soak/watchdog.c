@@ -13,7 +13,7 @@
 #include <sys/wait.h>
 
 /* No injected delay lasts more than 2 ms, and the library's own re-checks start at 250 ms. */
-enum { SAMPLE_MS = 10, STALL_SAMPLES = 10, STALLS_SHOWN = 5, PROGRESS_SECONDS = 10 };
+enum { SAMPLE_MS = 10, STALL_SAMPLES = 10, STALLS_SHOWN = 50, PROGRESS_SECONDS = 10 };
 
 struct totals {
     uint64_t by_activity[ACTIVITIES];
