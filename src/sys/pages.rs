@@ -2,7 +2,6 @@
 
 use super::syscall::syscall;
 use super::{Errno, Result};
-use core::ffi::c_int;
 
 pub const PAGE_SIZE: usize = 4096;
 
@@ -20,11 +19,4 @@ pub fn populate(address: usize, length: usize) -> Result {
         Err(Errno::EFAULT | Errno::ENOMEM) => Err(Errno::ENOSPC),
         _ => Ok(()),
     }
-}
-
-/// Reads from the start of a file, and returns how much it got.
-pub fn read_start(descriptor: c_int, buffer: &mut [u8]) -> Result<usize> {
-    let (start, length) = (buffer.as_mut_ptr() as usize, buffer.len());
-    // SAFETY: the kernel writes at most `length` bytes.
-    unsafe { syscall(libc::SYS_pread64, [descriptor as usize, start, length, 0]) }
 }

@@ -1,6 +1,6 @@
 //! Which process this is, and what has become of others.
 
-use super::pages::read_start;
+use super::file::Fd;
 use super::syscall::syscall;
 use super::tls::per_thread;
 use super::{Errno, fork, thread};
@@ -110,7 +110,7 @@ impl Status {
         // SAFETY: the path ends in a NUL.
         let descriptor = unsafe { syscall(libc::SYS_openat, arguments) }.ok()?;
         let mut line = [0; 1024];
-        let length = read_start(descriptor as i32, &mut line);
+        let length = Fd(descriptor as i32).read_at(0, &mut line);
         // SAFETY: the descriptor is ours.
         let _ = unsafe { syscall(libc::SYS_close, [descriptor]) };
         Self::parse(&line[..length.ok()?])

@@ -1,6 +1,7 @@
 //! The file behind an object: creation, opening and checks.
 
 use super::{Object, Shared, Table};
+use crate::sys::file::Fd;
 use crate::sys::shm::{File, Mapping, Path};
 use crate::sys::{Errno, Result, pages, process};
 use core::ffi::CStr;
@@ -57,7 +58,9 @@ impl Region {
     pub fn open<T: Object>(name: &CStr) -> Result<T> {
         let file = File::open(&Path::new(T::FAMILY.prefix(), name)?)?;
         let mut bytes = [0; Header::SIZE];
-        let length = pages::read_start(file.descriptor(), &mut bytes).or(Err(Errno::EBADMSG))?;
+        let length = Fd(file.descriptor())
+            .read_at(0, &mut bytes)
+            .or(Err(Errno::EBADMSG))?;
         let header = Header::decode(&bytes[..length]).map_err(|error| match error {
             Error::Damaged => Errno::EBADMSG,
             Error::UnknownVersion(_) => Errno::EPROTO,
