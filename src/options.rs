@@ -4,13 +4,14 @@
 
 use crate::sys::syscall::write_error_line;
 use core::ffi::{CStr, c_char};
-use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicU8};
 use rsync_posix_formats::watch::Session;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 static LOADED: AtomicBool = AtomicBool::new(false);
-static SPINNING: AtomicBool = AtomicBool::new(true);
+static SPIN: AtomicU8 = AtomicU8::new(Spin::On as u8);
+static FUTEX: AtomicBool = AtomicBool::new(true);
 static LIBC_INITIALISES_SHARED: AtomicBool = AtomicBool::new(false);
 static SHM_LOCKS: OnceLock<&[u8]> = OnceLock::new();
 
@@ -35,10 +36,30 @@ pub fn diagnostics() -> MutexGuard<'static, Diagnostics> {
     DIAGNOSTICS.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// False after `spin=off`.
+/// When a waiter stays awake.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Spin {
+    Off,
+    /// While that saves CPU time.
+    On,
+    /// While that avoids sleeping, at any cost in CPU time.
+    Eager,
+}
+
 #[inline]
-pub fn spinning() -> bool {
-    SPINNING.load(Relaxed)
+pub fn spin() -> Spin {
+    match SPIN.load(Relaxed) {
+        value if value == Spin::On as u8 => Spin::On,
+        value if value == Spin::Eager as u8 => Spin::Eager,
+        _ => Spin::Off,
+    }
+}
+
+/// False after `futex=off`.
+#[inline]
+#[allow(dead_code)]
+pub fn serves_futex_waits() -> bool {
+    FUTEX.load(Relaxed)
 }
 
 /// True after `shared=libc`.
@@ -91,8 +112,12 @@ fn apply_all(text: &'static [u8]) {
 
 fn apply(key: &[u8], value: &'static [u8]) -> Result<(), &'static str> {
     match (key, value) {
-        (b"spin", b"on" | b"off") => SPINNING.store(value == b"on", Relaxed),
-        (b"spin", _) => return Err("the value must be on or off"),
+        (b"spin", b"on") => SPIN.store(Spin::On as u8, Relaxed),
+        (b"spin", b"off") => SPIN.store(Spin::Off as u8, Relaxed),
+        (b"spin", b"eager") => SPIN.store(Spin::Eager as u8, Relaxed),
+        (b"spin", _) => return Err("the value must be on, off or eager"),
+        (b"futex", b"on" | b"off") => FUTEX.store(value == b"on", Relaxed),
+        (b"futex", _) => return Err("the value must be on or off"),
         (b"shared", b"libc" | b"rsync") => LIBC_INITIALISES_SHARED.store(value == b"libc", Relaxed),
         (b"shared", _) => return Err("the value must be libc or rsync"),
         (b"deadlock", b"off") => diagnostics().on_deadlock = None,

@@ -34,7 +34,7 @@ pub fn linger(
     if cfg!(loom) {
         return ready();
     }
-    if !options::spinning() || deadline.has_passed() {
+    if options::spin() == options::Spin::Off || deadline.has_passed() {
         return false;
     }
     let habit = habit(object, awaited);
