@@ -32,6 +32,7 @@ TEST_TARGETS += test-c
 test-c: $(foreach on,$(C_TEST_ON),$(C_TEST_NEEDS_$(on)))
 	@scripts/require.sh $(if $(filter %.cpp,$(C_TEST_SOURCES)),g++)
 	-@scripts/require.sh $(if $(filter process/guest,$(C_TESTS)),$(C_TEST_ALLOCATORS))
+	-@$(if $(shell grep -lwE 'RELEASED|released_path' /dev/null $(C_TEST_SOURCES)),$(MAKE) -s released)
 	@$(MAKE) --no-print-directory $(if $(filter -j%,$(MAKEFLAGS)),,-j$(shell nproc)) c-test-programs
 	@c-tests/support/run.sh $(C_TEST_BUILD) $(foreach on,$(C_TEST_ON),$(C_TEST_RUNS_$(on)))
 

@@ -2,6 +2,7 @@
 #include "internal.h"
 
 #include <dlfcn.h>
+#include <libgen.h>
 
 enum { MAX_CASES = 4096, MAX_ROLES = 64, DEFAULT_SECONDS = 30 };
 
@@ -69,6 +70,17 @@ const char *library_path(void)
     return getenv(LIBRARY_VARIABLE);
 }
 
+const char *released_path(void)
+{
+    /* This program is build/c-tests/AREA/FILE. */
+    char *program = realpath("/proc/self/exe", NULL);
+    CHECK(program != NULL);
+    char *file = realpath(formatted("%s/../../released/lib/librsync.so", dirname(program)), NULL);
+    if (file == NULL)
+        skip_case("needs the last release: make released");
+    return file;
+}
+
 void exec_self(const char *mode, const char *name, const char *argument, bool with_library)
 {
     if (with_library)
@@ -84,7 +96,9 @@ void exec_role(const char *role, const char *argument, enum implementation imple
 {
     if (implementation == LIBRARY && library_path() == NULL)
         FAIL("a case that starts a role on the library must be library_only()");
-    bool with_library = implementation == SAME_AS_CASE ? has_library : implementation == LIBRARY;
+    if (implementation == RELEASED)
+        CHECK_SYS(setenv(LIBRARY_VARIABLE, released_path(), 1));
+    bool with_library = implementation == SAME_AS_CASE ? has_library : implementation != GLIBC;
     exec_self("--role", role, argument != NULL ? argument : "", with_library);
 }
 

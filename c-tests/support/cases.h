@@ -47,6 +47,8 @@ void with_options(const char *options);
 bool on_library(void);
 /* The file of the library under test, or NULL in a run on glibc. */
 const char *library_path(void);
+/* The file of the last release's library. Skips the case if that has not been built. */
+const char *released_path(void);
 
 /* ROLE(name) { body }: a function that `start_role` runs in a fresh process
  * image. It sees `const char *argument` and returns an int. */
@@ -58,7 +60,8 @@ const char *library_path(void);
     }                                                                        \
     static int role_##id(const char *argument __attribute__((unused)))
 
-enum implementation { SAME_AS_CASE, GLIBC, LIBRARY };
+/* A role on RELEASED has the last release for its library, and so have the roles that it starts. */
+enum implementation { SAME_AS_CASE, GLIBC, LIBRARY, RELEASED };
 
 /* Replaces this process with a role, whose result becomes the exit status. */
 __attribute__((noreturn)) void exec_role(const char *role, const char *argument,
