@@ -133,12 +133,13 @@ impl Semaphore {
             }
             has_slept = true;
             let wake = self.sleep(&mut standing, deadline);
-            if matches!(wake, Wake::TimedOut | Wake::Interrupted) {
+            if matches!(wake, Wake::TimedOut | Wake::Interrupted | Wake::Failed(_)) {
                 standing.leave(&self.claim);
             }
             match wake {
                 Wake::TimedOut => break self.try_wait().or(Err(Errno::ETIMEDOUT)),
                 Wake::Interrupted => break Err(Errno::EINTR),
+                Wake::Failed(error) => break Err(error),
                 Wake::Woken | Wake::Changed | Wake::NapOver => {}
             }
         };

@@ -83,6 +83,9 @@ pub enum Wake {
     Interrupted,
     /// A limit short of the deadline ran out; see `Deadline::sleep`.
     NapOver,
+    /// The kernel refused: the word is misaligned, say, or a filter forbids the call. It would
+    /// refuse again, so the waiter must leave with this error.
+    Failed(Errno),
 }
 
 /// Sleeps while `word` holds `expected`.
@@ -130,7 +133,8 @@ pub fn wait_through(
         Ok(_) => Wake::Woken,
         Err(Errno::ETIMEDOUT) => Wake::TimedOut,
         Err(Errno::EINTR) => Wake::Interrupted,
-        Err(_) => Wake::Changed,
+        Err(Errno::EAGAIN) => Wake::Changed,
+        Err(error) => Wake::Failed(error),
     }
 }
 

@@ -91,6 +91,7 @@ impl<'a> Waiter<'a> {
             }
             match self.sleep(deadline) {
                 Wake::TimedOut => return self.take_out_of_turn(),
+                Wake::Failed(error) => return Err(error),
                 Wake::Woken => self.outranked_since = None,
                 Wake::Changed | Wake::Interrupted | Wake::NapOver => {}
             }
