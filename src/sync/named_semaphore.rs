@@ -15,7 +15,12 @@ const PREFIX: &str = "sem.";
 const SIZE: usize = size_of::<libc::sem_t>();
 
 pub fn open(name: &CStr, flags: c_int, mode: u32, value: u32) -> Result<NonNull<Semaphore>> {
-    let file = File::open_or_create(&Path::new(PREFIX, name)?, flags, mode, |file| {
+    let path = Path::new(PREFIX, name)?;
+    if flags & libc::O_CREAT != 0 && flags & libc::O_EXCL != 0 {
+        // As in glibc, a bad value counts before a name that is taken.
+        Semaphore::new(value, Scope::Shared)?;
+    }
+    let file = File::open_or_create(&path, flags, mode, |file| {
         let semaphore = Semaphore::new(value, Scope::Shared)?;
         file.allocate(SIZE)?;
         let mapping = file.map(SIZE)?;

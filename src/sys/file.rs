@@ -2,6 +2,7 @@
 
 use super::memory::Buffer;
 use super::pages::PAGE_SIZE;
+use super::signals::within_file_size_limit;
 use super::syscall::syscall;
 use super::{Errno, Result};
 use core::ffi::{CStr, c_int, c_long};
@@ -197,21 +198,11 @@ impl Fd {
     }
 
     /// Gives a range of the file memory, so that a full file system is an error here and not a
-    /// SIGBUS later.
+    /// SIGBUS later. `EFBIG` if the file would grow beyond the process's limit.
     pub fn allocate(self, offset: usize, length: usize) -> Result {
-        let mut limit = libc::rlimit {
-            rlim_cur: u64::MAX,
-            rlim_max: 0,
-        };
-        let arguments = [0, libc::RLIMIT_FSIZE as usize, 0, &raw mut limit as usize];
-        // SAFETY: `limit` is writable.
-        let _ = unsafe { syscall(libc::SYS_prlimit64, arguments) };
-        // The kernel would answer with SIGXFSZ.
-        if (offset + length) as u64 > limit.rlim_cur {
-            return Err(Errno::EFBIG);
-        }
+        let allocate = || self.plain_call(libc::SYS_fallocate, [0, offset, length]);
         loop {
-            match self.plain_call(libc::SYS_fallocate, [0, offset, length]) {
+            match within_file_size_limit(allocate) {
                 Err(Errno::EINTR) => {}
                 result => return result.map(drop),
             }
@@ -259,13 +250,9 @@ impl Fd {
     }
 
     pub fn write_at(self, offset: usize, bytes: &[u8]) -> Result<usize> {
+        let arguments = [bytes.as_ptr() as usize, bytes.len(), offset, 0];
         // SAFETY: the kernel only reads the bytes.
-        unsafe {
-            self.call(
-                libc::SYS_pwrite64,
-                [bytes.as_ptr() as usize, bytes.len(), offset, 0],
-            )
-        }
+        within_file_size_limit(|| unsafe { self.call(libc::SYS_pwrite64, arguments) })
     }
 
     /// Visits this directory's entries other than `.` and `..`, until `visit` breaks.

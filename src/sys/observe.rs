@@ -88,27 +88,15 @@ impl Drop for Descriptor {
 
 /// Maps a new memory file of zeroes, which a reader can rely on never to shrink.
 pub fn map_memory_file(name: &CStr, size: usize) -> Result<(Descriptor, NonNull<u8>)> {
-    let mut limit = libc::rlimit {
-        rlim_cur: 0,
-        rlim_max: 0,
-    };
     let flags = libc::MFD_CLOEXEC | libc::MFD_ALLOW_SEALING;
     let protection = (libc::PROT_READ | libc::PROT_WRITE) as usize;
-    // SAFETY: the pointers are to `limit` and a C string, and a new mapping disturbs nothing.
+    // SAFETY: the one pointer is to a C string, and a new mapping disturbs nothing.
     unsafe {
-        syscall(
-            libc::SYS_prlimit64,
-            [0, libc::RLIMIT_FSIZE as usize, 0, &raw mut limit as usize],
-        )?;
-        if limit.rlim_cur < size as u64 {
-            // Trying would raise SIGXFSZ.
-            return Err(Errno::new(libc::EFBIG));
-        }
         let file = Descriptor(syscall(
             libc::SYS_memfd_create,
             [name.as_ptr() as usize, flags as usize],
         )?);
-        syscall(libc::SYS_ftruncate, [file.0, size])?;
+        super::signals::within_file_size_limit(|| syscall(libc::SYS_ftruncate, [file.0, size]))?;
         syscall(
             libc::SYS_fcntl,
             [

@@ -35,10 +35,13 @@ impl Mask {
     }
 
     fn change(new: u64) -> Self {
+        Self::change_by(libc::SIG_SETMASK, new)
+    }
+
+    fn change_by(how: c_int, new: u64) -> Self {
         let mut old = 0_u64;
-        let how = libc::SIG_SETMASK as usize;
         let arguments = [
-            how,
+            how as usize,
             &raw const new as usize,
             &raw mut old as usize,
             MASK_BYTES,
@@ -88,15 +91,7 @@ impl Mask {
     /// Lets pending signals through this mask for a moment. `EINTR` if that ran a handler which
     /// was installed without `SA_RESTART`.
     pub fn deliver_pending(self) -> Result {
-        let mut pending = 0_u64;
-        // SAFETY: the mask has the size given.
-        unsafe {
-            syscall(
-                libc::SYS_rt_sigpending,
-                [&raw mut pending as usize, MASK_BYTES],
-            )
-        }?;
-        let due = pending & !self.0;
+        let due = pending()? & !self.0;
         if due == 0 {
             return Ok(());
         }
@@ -118,6 +113,13 @@ impl Mask {
     }
 }
 
+fn pending() -> Result<u64> {
+    let mut pending = 0_u64;
+    let arguments = [&raw mut pending as usize, MASK_BYTES];
+    // SAFETY: the mask has the size given.
+    unsafe { syscall(libc::SYS_rt_sigpending, arguments) }.map(|_| pending)
+}
+
 fn any_interrupts(signals: u64) -> bool {
     (1..=64).any(|signal| signals & bit(signal) != 0 && interrupts(signal))
 }
@@ -136,6 +138,27 @@ pub fn undisturbed<R>(body: impl FnOnce() -> R) -> R {
     let mask = Mask::block_all();
     let result = body();
     mask.restore();
+    result
+}
+
+/// Makes a call that writes to a file or lengthens it. Beyond the process's limit on file sizes the
+/// kernel gives `EFBIG`, and sends this thread a SIGXFSZ, which is discarded here. Asking for the
+/// limit first would race with whoever changes it.
+pub fn within_file_size_limit(call: impl FnOnce() -> Result<usize>) -> Result<usize> {
+    let signal = bit(libc::SIGXFSZ);
+    let mask = Mask::change_by(libc::SIG_BLOCK, signal);
+    // One that the program already has coming is the program's.
+    let was_pending = mask.0 & signal != 0 && pending().is_ok_and(|set| set & signal != 0);
+    let result = call();
+    if result == Err(Errno::EFBIG) && !was_pending {
+        let no_time = to_timespec(Duration::ZERO);
+        let (set, timeout) = (&raw const signal as usize, &raw const no_time as usize);
+        // SAFETY: the kernel only reads the mask, which has the size given, and the time.
+        let _ = unsafe { syscall(libc::SYS_rt_sigtimedwait, [set, 0, timeout, MASK_BYTES]) };
+    }
+    if mask.0 & signal == 0 {
+        Mask::change_by(libc::SIG_UNBLOCK, signal);
+    }
     result
 }
 

@@ -77,5 +77,6 @@ pub fn write_error_line(parts: &[&[u8]]) {
     }
     line[length] = b'\n';
     // SAFETY: the kernel reads `length + 1` bytes of `line`.
-    let _ = unsafe { syscall(libc::SYS_write, [2, line.as_ptr() as usize, length + 1]) };
+    let write = || unsafe { syscall(libc::SYS_write, [2, line.as_ptr() as usize, length + 1]) };
+    let _ = super::signals::within_file_size_limit(write);
 }

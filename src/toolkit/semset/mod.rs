@@ -99,6 +99,7 @@ impl SemaphoreSet {
     /// Values that `initial` does not give are zero.
     pub fn create(name: Option<&CStr>, mode: u32, count: usize, initial: &[u32]) -> Result<Self> {
         let shape = Shape::SemaphoreSet(Layout::new(count).ok_or(Errno::EINVAL)?);
+        check_range(initial)?;
         Region::create(name, mode, shape, |set: &Self| {
             set.queue.initialise();
             set.values.reserve_all()?;
@@ -129,9 +130,7 @@ impl SemaphoreSet {
         if range.end > self.len() {
             return Err(Errno::EINVAL);
         }
-        if values.iter().any(|&value| value > MAX_VALUE) {
-            return Err(Errno::ERANGE);
-        }
+        check_range(values)?;
         let set = self.lock(FOREVER)?;
         for (index, &value) in range.clone().zip(values) {
             set.transaction.set(self.value(index)?, value);
@@ -192,6 +191,11 @@ impl SemaphoreSet {
         }
         Ok(set)
     }
+}
+
+fn check_range(values: &[u32]) -> Result {
+    let fits = values.iter().all(|&value| value <= MAX_VALUE);
+    fits.then_some(()).ok_or(Errno::ERANGE)
 }
 
 /// A set inside a transaction, with the undo of every ended process applied.

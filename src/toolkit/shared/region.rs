@@ -24,7 +24,7 @@ impl Region {
         name: Option<&CStr>,
         mode: u32,
         shape: Shape,
-        initialise: impl FnOnce(&T) -> Result,
+        initialise: impl Fn(&T) -> Result,
     ) -> Result<T> {
         let build = |file: &File| {
             let header = Header {
