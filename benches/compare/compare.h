@@ -69,6 +69,7 @@ struct options {
     bool detail;
     bool once;
     bool list;
+    bool efficiency; /* the suite's rows also give the work for a CPU second */
 };
 
 struct suite {
@@ -78,7 +79,7 @@ struct suite {
     const char *default_settings;
     int default_rounds;
     int default_milliseconds;
-    double notable_ratio; /* if set, the totals count the cells that reach it */
+    double notable_ratio; /* if set, rows give efficiency, and a summary counts cells that reach it */
     int (*list_cells)(struct cell *cells);
     /* Optional: runs before any measurement, once for each chosen cell. Exits if it cannot run. */
     void (*prepare)(const struct cell *, const struct options *);
@@ -98,6 +99,18 @@ struct result {
     int rounds;
     double stolen; /* the share of all CPUs' time that a hypervisor withheld meanwhile */
     struct sample *samples[MAX_PEERS]; /* one a round; NULL for a peer that sat out */
+};
+
+/* Of the cells' median ratios to glibc. Efficiency is the work done for a CPU second. */
+struct summary {
+    int cells;
+    int notable;
+    double mean_speed; /* geometric */
+    double mean_efficiency;
+    double lowest_speed;
+    double lowest_efficiency;
+    const struct cell *slowest;
+    const struct cell *least_efficient;
 };
 
 /* compare.c */
@@ -125,10 +138,17 @@ double interval_confidence(int rounds);
 bool can_tell_from_noise(int rounds);
 struct estimate estimate_metric(const struct result *result, int peer, enum metric metric);
 struct estimate estimate_ratio(const struct result *result, int peer, int baseline);
+struct estimate estimate_efficiency(const struct result *result, int peer);
 bool is_judged(const struct result *result);
 bool meets_target(const struct cell *cell, double ratio);
 bool target_is_met(const struct result *result);
 bool is_ahead_of_rsync(const struct result *result, int peer);
+
+/* summary.c */
+struct summary summarise(const struct result *results, int count, int peer, enum setting setting,
+                         double notable_ratio);
+void print_summaries(FILE *out, const struct options *options, const struct result *results,
+                     int count, double notable_ratio);
 
 /* table.c, json.c, chart.c */
 void print_heading(FILE *out, const struct options *options);

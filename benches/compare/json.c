@@ -41,6 +41,7 @@ static void write_peer(FILE *out, const char *name, const struct result *result,
 {
     fprintf(out, "\n   \"%s\": {\n", name);
     write_estimate(out, "ratio_to_glibc", estimate_ratio(result, peer, GLIBC));
+    write_estimate(out, "work_per_cpu_second_to_glibc", estimate_efficiency(result, peer));
     for (int metric = 0; metric < METRICS; metric++)
         write_estimate(out, metric_names[metric], estimate_metric(result, peer, metric));
     fprintf(out, "    \"ahead_of_rsync\": %s,\n    \"runs\": [",

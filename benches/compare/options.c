@@ -118,6 +118,7 @@ void parse_options(const struct suite *suite, int argc, char **argv, struct opti
                                    .library = beside_executable("parking_lot.so")}},
         .peer_count = BUILT_IN_PEERS,
         .cells = ".",
+        .efficiency = suite->notable_ratio > 0,
         .rounds = suite->default_rounds,
         .milliseconds = suite->default_milliseconds,
     };

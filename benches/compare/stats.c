@@ -61,9 +61,8 @@ struct estimate estimate_metric(const struct result *result, int peer, enum metr
 }
 
 /* Ratios are taken within a round, so that a drift in the machine's speed cancels. */
-struct estimate estimate_ratio(const struct result *result, int peer, int baseline)
+static struct estimate ratio_of(const struct result *result, enum metric metric, int peer, int baseline)
 {
-    enum metric metric = result->cell->metric;
     double ratios[MAX_ROUNDS];
     for (int round = 0; round < result->rounds; round++) {
         double value = result->samples[peer][round].metrics[metric];
@@ -71,6 +70,17 @@ struct estimate estimate_ratio(const struct result *result, int peer, int baseli
         ratios[round] = value == base ? 1 : value / base;
     }
     return estimate(ratios, result->rounds);
+}
+
+struct estimate estimate_ratio(const struct result *result, int peer, int baseline)
+{
+    return ratio_of(result, result->cell->metric, peer, baseline);
+}
+
+/* The work that a peer does for a CPU second, over glibc's. */
+struct estimate estimate_efficiency(const struct result *result, int peer)
+{
+    return ratio_of(result, CPU_PER_OP, GLIBC, peer);
 }
 
 bool is_judged(const struct result *result)

@@ -63,6 +63,8 @@ void print_heading(FILE *out, const struct options *options)
     for (int peer = RSYNC; peer < options->peer_count; peer++) {
         if (options->peers[peer].chosen)
             fprintf(out, "  %-19s", peer == RSYNC ? "rsync/glibc" : options->peers[peer].name);
+        if (options->peers[peer].chosen && options->efficiency)
+            fprintf(out, "  %-19s", "for a CPU second");
     }
     fputs(" target\n", out);
 }
@@ -97,6 +99,8 @@ void print_row(FILE *out, const struct options *options, const struct result *re
             fprintf(out, " %-20s", show_ratio(estimate_ratio(result, peer, GLIBC)).chars);
         else if (options->peers[peer].chosen)
             fprintf(out, " %-20s", "    -");
+        if (result->samples[peer] != NULL && options->efficiency)
+            fprintf(out, " %-20s", show_ratio(estimate_efficiency(result, peer)).chars);
     }
     print_verdict(out, options, result);
     if (result->stolen >= NOTABLE_STEAL)
@@ -129,7 +133,6 @@ void print_totals(FILE *out, const struct suite *suite, const struct options *op
 {
     int judged = 0;
     int met = 0;
-    int notable = 0;
     int behind = 0;
     int failed = 0;
     for (const struct result *result = results; result < results + count; result++) {
@@ -141,14 +144,13 @@ void print_totals(FILE *out, const struct suite *suite, const struct options *op
         if (is_judged(result)) {
             judged++;
             met += target_is_met(result);
-            notable += estimate_ratio(result, RSYNC, GLIBC).median >= suite->notable_ratio;
         }
     }
     fprintf(out, "\nTargets met: %d of %d. Failed cells: %d. ", met, judged, failed);
-    if (suite->notable_ratio > 0)
-        fprintf(out, "At %g times glibc or more: %d. ", suite->notable_ratio, notable);
     if (can_tell_from_noise(options->rounds))
         fprintf(out, "Cells with a peer ahead beyond the noise: %d.\n", behind);
     else
         fputs("Too few rounds to say whether a peer is ahead.\n", out);
+    if (suite->notable_ratio > 0)
+        print_summaries(out, options, results, count, suite->notable_ratio);
 }

@@ -4,7 +4,8 @@
 
 #include "../compare/compare.h"
 
-/* Commands go to the shell in an empty directory, with THREADS and WORK set. */
+/* Commands go to the shell in an empty directory, with THREADS, WORK and MS set, and with
+ * WORKLOADS naming the built workloads. Those print "N items/sec on N CPUs". */
 struct program {
     const char *name;
     const char *description;
@@ -14,6 +15,8 @@ struct program {
     const char *setup;        /* optional, before it */
     const char *check;        /* optional, after it */
     const char *rate_pattern; /* finds the program's own figure; without it, WORK over the time */
+    const char *time_pattern; /* finds the program's own H:M:S for WORK, to replace the time */
+    int threads_per_cpu;      /* 4 if not given */
     double work_per_ms;       /* WORK is this times --ms: very roughly what two cores get done */
     bool is_server;           /* memcached, which runs until its client has finished */
 };

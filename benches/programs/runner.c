@@ -132,26 +132,37 @@ void prepare_program(const struct cell *cell, const struct options *options)
         die("the lock calls of %s do not bind to %s", program->executable, unbound->library);
 }
 
-static double reported_rate(const char *pattern)
+/* Reads a number, or hours, minutes and seconds as seconds. */
+static double parse_figure(const char *text)
+{
+    char *end;
+    double figure = strtod(text, &end);
+    while (*end == ':')
+        figure = 60 * figure + strtod(end + 1, &end);
+    return figure;
+}
+
+/* The last figure in the program's output that the pattern finds, or NAN. */
+static double reported(const char *pattern)
 {
     regex_t compiled;
     char *path = scratch_path(LOG);
     FILE *log = fopen(path, "r");
     if (log == NULL || regcomp(&compiled, pattern, REG_EXTENDED) != 0)
         die("cannot search %s for '%s'", path, pattern);
-    double rate = NAN;
+    double figure = NAN;
     char *line = NULL;
     size_t capacity = 0;
     regmatch_t matches[2];
     while (getline(&line, &capacity, log) > 0) {
         if (regexec(&compiled, line, COUNT(matches), matches, 0) == 0)
-            rate = atof(line + matches[1].rm_so);
+            figure = parse_figure(line + matches[1].rm_so);
     }
     free(line);
     regfree(&compiled);
     fclose(log);
     free(path);
-    return rate;
+    return figure;
 }
 
 static double seconds_of(struct timeval time)
@@ -185,10 +196,15 @@ static bool measure(const struct cell *cell, const struct peer *peer, int millis
     free(command);
 
     if (program->rate_pattern != NULL)
-        rate = reported_rate(program->rate_pattern);
+        rate = reported(program->rate_pattern);
+    else if (program->time_pattern != NULL)
+        rate = work_of(program, milliseconds) / reported(program->time_pattern);
     else if (!program->is_server)
         rate = work_of(program, milliseconds) / seconds;
-    double cpus = (seconds_of(usage.ru_utime) + seconds_of(usage.ru_stime)) / seconds;
+    /* A workload that times itself leaves its start-up out. */
+    double cpus = reported("items/sec on ([0-9.]+) CPUs");
+    if (isnan(cpus))
+        cpus = (seconds_of(usage.ru_utime) + seconds_of(usage.ru_stime)) / seconds;
     sample->metrics[RATE] = rate;
     sample->metrics[CPUS_USED] = cpus;
     sample->metrics[CPU_PER_OP] = cpus / rate * 1e9;
@@ -202,6 +218,7 @@ bool run_program(const struct cell *cell, const struct peer *peer, const struct 
     const struct program *program = cell->workload;
     unsigned limit_seconds = 60 + options->milliseconds / 20;
     set_number("THREADS", cell->threads);
+    set_number("MS", options->milliseconds);
     set_number("WORK", work_of(program, options->milliseconds));
     create_scratch();
     bool correct = succeeds(program->setup, &no_preload, limit_seconds) &&
@@ -218,5 +235,5 @@ void start_runner(void)
     signal(SIGALRM, kill_running_group);
     signal(SIGINT, kill_running_group);
     signal(SIGTERM, kill_running_group);
-    setenv("QUEUES", beside_executable("queues.py"), 1);
+    setenv("WORKLOADS", beside_executable("workloads"), 1);
 }

@@ -26,6 +26,24 @@ int main(void)
     assert(meets_target(&cell, 3) && !meets_target(&cell, 2.9));
     assert(!is_ahead_of_rsync(&result, GLIBC));
 
+    /* Two cells, at 5 and 1.25 times the speed, for 2 and 0.5 times the CPU time. */
+    static struct sample flat[ROUNDS];
+    for (int round = 0; round < ROUNDS; round++) {
+        flat[round].metrics[RATE] = 1.25 * (round + 1);
+        glibc[round].metrics[CPU_PER_OP] = 10;
+        rsync[round].metrics[CPU_PER_OP] = 20;
+        flat[round].metrics[CPU_PER_OP] = 5;
+    }
+    struct cell flat_cell = {.metric = RATE};
+    struct result all[] = {result, result, {&cell, .failed = true}};
+    all[1].cell = &flat_cell;
+    all[1].samples[RSYNC] = flat;
+    struct summary summary = summarise(all, COUNT(all), RSYNC, FREE, 1.5);
+    assert(summary.cells == 2 && summary.notable == 1);
+    assert(fabs(summary.mean_speed - 2.5) < 1e-12 && fabs(summary.mean_efficiency - 1) < 1e-12);
+    assert(summary.lowest_speed == 1.25 && summary.slowest == &flat_cell);
+    assert(summary.lowest_efficiency == 0.5 && summary.least_efficient == &cell);
+
     cell.target = 7;
     assert(!target_is_met(&result));
     cell.noise_excuses = true;

@@ -7,9 +7,10 @@ import multiprocessing
 import queue
 import sys
 import threading
-import time
 from collections.abc import Callable
 from typing import Protocol
+
+from stopwatch import Stopwatch
 
 
 class Queue(Protocol):
@@ -46,16 +47,15 @@ def main(kind: str, workers: str, total: str) -> None:
     crew = [worker(target=produce, args=(items, count)) for _ in range(pairs)]
     crew += [worker(target=consume, args=(items, count, totals)) for _ in range(pairs)]
 
-    began = time.perf_counter()
+    stopwatch = Stopwatch()
     for member in crew:
         member.start()
     received = sum(totals.get() for _ in range(pairs))
-    elapsed = time.perf_counter() - began
     for member in crew:
         member.join()
     if received != pairs * sum(range(count)):
         sys.exit("items were lost or repeated")
-    print(f"{pairs * count / elapsed:.0f} items/sec")
+    stopwatch.report(pairs * count)
 
 
 if __name__ == "__main__":
