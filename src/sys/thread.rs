@@ -3,7 +3,9 @@
 //! The id is read from glibc's thread descriptor and never cached: the kernel writes it there in
 //! `clone`, so it is right from a child's first instruction, whichever way the child was forked.
 
+use super::tls::per_thread;
 use core::arch::asm;
+use core::cell::Cell;
 use core::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
 
 /// Where glibc has long kept the id in its descriptor. Not a promise, so [`learn_id`] checks it.
@@ -56,6 +58,36 @@ fn learn_id() -> u32 {
         DESCRIPTOR_LAYOUT.store(if found { AS_EXPECTED } else { UNFAMILIAR }, Relaxed);
     }
     id
+}
+
+/// How many values [`index`] can have.
+pub const INDICES: usize = 256;
+
+per_thread! {
+    /// One more than the thread's index; 0 until it has one.
+    fn index_plus_one() -> Cell<u16>
+}
+
+/// The thread's row in tables that have one for each thread. Indices are dealt in turn and never
+/// returned, so two threads may share one.
+#[inline(always)]
+pub fn index() -> usize {
+    #[cold]
+    #[inline(never)]
+    fn deal() -> u16 {
+        static NEXT: AtomicUsize = AtomicUsize::new(0);
+        let next = match cfg!(loom) {
+            true => id() as usize,
+            false => NEXT.fetch_add(1, Relaxed),
+        };
+        index_plus_one().set((next % INDICES) as u16 + 1);
+        index_plus_one().get()
+    }
+    let number = match index_plus_one().get() {
+        0 => deal(),
+        number => number,
+    };
+    usize::from(number - 1) % INDICES
 }
 
 /// The address of the calling thread's descriptor.
