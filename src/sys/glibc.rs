@@ -1,11 +1,20 @@
 //! glibc's own calls, for the shared condition variables, rwlocks and barriers that it initialised.
 
 use core::ffi::{CStr, c_int, c_void};
-use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicPtr, Ordering::Relaxed};
 use libc::{
     c_uint, clockid_t, pthread_barrier_t, pthread_barrierattr_t, pthread_cond_t,
     pthread_condattr_t, pthread_mutex_t, pthread_rwlock_t, pthread_rwlockattr_t, timespec,
 };
+
+static STEPS_ASIDE: AtomicBool = AtomicBool::new(false);
+
+/// Whether the standard calls go to their next definition. Settled first thing at start-up.
+#[inline]
+#[allow(dead_code)]
+pub fn steps_aside() -> bool {
+    STEPS_ASIDE.load(Relaxed)
+}
 
 struct Symbol {
     name: &'static CStr,

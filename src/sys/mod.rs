@@ -2,12 +2,13 @@
 
 pub mod atomic;
 pub mod clock;
+#[allow(dead_code)]
+pub mod elf;
 mod errno;
 pub mod file;
 pub mod fork;
 pub mod futex;
 pub mod futex_many;
-#[cfg(not(any(test, loom)))]
 pub mod glibc;
 pub mod hint;
 pub mod memory;
