@@ -32,19 +32,20 @@ EXCLUSIVE_PATTERN(contended_semaphore, SEMAPHORE, semaphore, sem_wait, sem_post)
 EXCLUSIVE_PATTERN(contended_spinlock, SPINLOCK, spinlock, pthread_spin_lock, pthread_spin_unlock);
 
 /* Random, so that the threads' writes do not fall into step. */
-static bool is_write(uint64_t *random)
+static bool is_write(uint64_t *random, uint64_t threshold)
 {
     *random = *random * 6364136223846793005u + 1442695040888963407u;
-    return (*random >> 32) < UINT32_MAX / 20;
+    return (*random >> 32) < threshold;
 }
 
-static void read_mostly(struct worker *self)
+static void read_and_write(struct worker *self)
 {
     pthread_rwlock_t *rwlock = &self->run->objects.rwlock;
     volatile uint64_t *pair = self->run->objects.under_rwlock;
     uint64_t random = (uint64_t)self->index;
+    uint64_t threshold = (uint64_t)(self->run->workload->writes * UINT32_MAX);
     while (keep_going(self)) {
-        if (is_write(&random)) {
+        if (is_write(&random, threshold)) {
             WAIT(self, pthread_rwlock_wrlock(rwlock));
             pair[0]++;
             increment_slowly(self, &pair[1]);
@@ -66,4 +67,4 @@ static void check_writes(struct run *run)
     REQUIRE(run->objects.under_rwlock[1] == total_tally(run));
 }
 
-const struct pattern contended_rwlock = {.work = read_mostly, .check = check_writes, .calls = RWLOCK};
+const struct pattern contended_rwlock = {.work = read_and_write, .check = check_writes, .calls = RWLOCK};

@@ -254,7 +254,7 @@ static void run_workers(void)
     }
 }
 
-static void summarise(const struct cell *cell, struct sample *sample)
+static void fill_sample(const struct cell *cell, struct sample *sample)
 {
     double operations = 0;
     double worst_wait = 0;
@@ -297,5 +297,5 @@ void measure(const struct cell *cell, double milliseconds, double loops_per_ns, 
         run_workers();
     if (current->workload->pattern->check != NULL)
         current->workload->pattern->check(current);
-    summarise(cell, sample);
+    fill_sample(cell, sample);
 }

@@ -103,6 +103,7 @@ struct workload {
     enum metric metric;
     int inside_ns;
     int outside_ns;
+    double writes;  /* the share of a rwlock's operations */
     double stretch; /* measures this many times --ms; 0 means 1 */
 };
 
