@@ -129,3 +129,22 @@ TEST(cycle_of_normal_mutexes_times_out)
     CHECK_OK(pthread_mutex_unlock(pair.inner));
     CHECK_OK(finish(other));
 }
+
+static int lock_inner_then_briefly_outer(void *pointer)
+{
+    struct pair *pair = pointer;
+    struct timespec deadline = in_ms(CLOCK_REALTIME, 100);
+    CHECK_OK(pthread_mutex_lock(pair->inner));
+    CHECK_ERROR(pthread_mutex_timedlock(pair->outer, &deadline), ETIMEDOUT);
+    return pthread_mutex_unlock(pair->inner);
+}
+
+TEST(cycle_ends_when_another_member_times_out, time_limit(10), glibc_differs("blocks for good"))
+{
+    struct pair pair = {new_mutex(&inheriting), new_mutex(&inheriting)};
+    CHECK_OK(pthread_mutex_lock(pair.outer));
+    struct task *other = start_thread(lock_inner_then_briefly_outer, &pair);
+    WAIT_UNTIL(is_blocked(other->id) || is_finished(other));
+    CHECK_OK(lock_and_unlock(pair.inner));
+    CHECK_OK(finish(other));
+}

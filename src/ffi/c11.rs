@@ -14,6 +14,7 @@ use super::mutex::{
 use super::observed;
 use super::once::pthread_once;
 use crate::sync::mutex::{Kind, Mutex};
+use crate::wait::{Awaited, Deadline, poll};
 use crate::watch;
 use libc::{c_int, timespec};
 
@@ -138,5 +139,9 @@ pub unsafe extern "C-unwind" fn call_once(
     initialise: Option<unsafe extern "C-unwind" fn()>,
 ) {
     // SAFETY: the C contract.
-    unsafe { pthread_once(flag.cast(), initialise) };
+    let has_run = move || unsafe { pthread_once(flag.cast(), initialise) } == 0;
+    // There is no way to report that the kernel refused the wait, so look until the run is over.
+    if !has_run() && !flag.is_null() && initialise.is_some() {
+        poll(flag as usize, Awaited::Event, &Deadline::NEVER, has_run);
+    }
 }

@@ -40,7 +40,7 @@ pub(super) fn new_mutex(bits: u32) -> Result<Mutex> {
         kind = kind.robust();
     }
     match PROTOCOL.of(bits) {
-        libc::PTHREAD_PRIO_INHERIT => Ok(Mutex::new(kind.inheriting())),
+        libc::PTHREAD_PRIO_INHERIT => Mutex::inheriting(kind),
         libc::PTHREAD_PRIO_PROTECT => Mutex::with_ceiling(kind, ceiling(bits)),
         _ => Ok(Mutex::new(kind)),
     }

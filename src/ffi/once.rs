@@ -14,5 +14,5 @@ pub unsafe extern "C-unwind" fn pthread_once(
         return Errno::EINVAL.code();
     };
     // SAFETY: the C contract.
-    status(unsafe { object(once).map(|once: &Once| once.call(move || initialise())) })
+    status(unsafe { object(once).and_then(|once: &Once| once.call(move || initialise())) })
 }

@@ -71,7 +71,7 @@ impl Barrier {
         // Each arrival releases its thread's writes, and the last one acquires them all.
         let (Ok(before) | Err(before)) = self.state.fetch_update(AcqRel, Relaxed, arrive);
         if arrivals(before) != last {
-            self.await_end_of(round(before), scope);
+            self.await_end_of(round(before), scope)?;
             return Ok(false);
         }
         if before & SLEEPERS != 0 {
@@ -105,7 +105,7 @@ impl Barrier {
     }
 
     #[inline(never)]
-    fn await_end_of(&self, own_round: u32, scope: Scope) {
+    fn await_end_of(&self, own_round: u32, scope: Scope) -> Result {
         watch::begin_wait(watch::Kind::Barrier, identity(self), false);
         // Acquire pairs with the arrival that ended the round.
         let ended = || round(self.state.load(Acquire)) != own_round;
@@ -115,10 +115,23 @@ impl Barrier {
         if !linger(identity(self), Awaited::Event, &Deadline::NEVER, ended) {
             while !ended() && self.state.fetch_update(Acquire, Acquire, mark).is_ok() {
                 let marked = own_round | SLEEPERS as u32;
-                Deadline::NEVER.sleep(&self.state, marked, scope, Queues::ALL, longest);
+                let wake = Deadline::NEVER.sleep(&self.state, marked, scope, Queues::ALL, longest);
+                if let Some(error) = wake.ending().filter(|_| self.withdraw_from(own_round)) {
+                    watch::end_wait();
+                    return Err(error);
+                }
             }
         }
         watch::end_wait();
         self.departures.fetch_add(ONE_ROUND, Release);
+        Ok(())
+    }
+
+    /// Takes an arrival back, unless its round has ended.
+    #[cold]
+    fn withdraw_from(&self, own_round: u32) -> bool {
+        let leave = |state| (round(state) == own_round).then(|| state - ONE_ARRIVAL);
+        // Relaxed: the caller promises nothing to the round, or else looks at its end again.
+        self.state.fetch_update(Relaxed, Relaxed, leave).is_ok()
     }
 }

@@ -10,8 +10,8 @@
 use super::identity;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::atomic::{AtomicU32, const_unless_loom};
-use crate::sys::futex::{self, EVERYONE, Scope, Word};
-use crate::sys::{fork, thread};
+use crate::sys::futex::{self, EVERYONE, Scope, Wake, Word};
+use crate::sys::{Result, fork, thread};
 use crate::wait::{Awaited, Deadline, cancel, linger};
 use crate::watch;
 
@@ -40,43 +40,45 @@ impl Once {
         }
     }
 
+    /// Fails only if the caller has to wait and the kernel will not let it.
     #[inline(always)]
-    pub fn call(&self, initialise: impl FnOnce()) {
+    pub fn call(&self, initialise: impl FnOnce()) -> Result {
         // Acquire pairs with the release in `finish`.
-        if self.0.load(Acquire) != DONE {
-            self.run_or_wait(initialise);
+        if self.0.load(Acquire) == DONE {
+            return Ok(());
         }
+        self.run_or_wait(initialise)
     }
 
     #[cold]
     #[inline(never)]
-    fn run_or_wait(&self, initialise: impl FnOnce()) {
+    fn run_or_wait(&self, initialise: impl FnOnce()) -> Result {
         let running = RUNNING | thread::id() << ID_SHIFT | fork::generation() << GENERATION_SHIFT;
         loop {
             let word = self.0.load(Acquire);
             if word == DONE {
-                return;
+                return Ok(());
             }
             if is_running_here(word) {
-                self.await_change(word);
+                self.await_change(word)?;
             } else if (self.0.compare_exchange(word, running, Acquire, Relaxed)).is_ok() {
                 watch::acquired(watch::Kind::Once, identity(self), true);
                 cancel::with_cleanup_or_throw(|| self.finish(NOT_RUN), initialise);
-                return self.finish(DONE);
+                self.finish(DONE);
+                return Ok(());
             }
         }
     }
 
-    fn await_change(&self, running: u32) {
+    fn await_change(&self, running: u32) -> Result {
         watch::begin_wait(watch::Kind::Once, identity(self), false);
         let marked = running | SLEEPERS;
         let changed = || self.0.load(Relaxed) | SLEEPERS != marked;
-        if !linger(identity(self), Awaited::Event, &Deadline::NEVER, changed)
-            && (self.0.compare_exchange(running, marked, Relaxed, Relaxed)).is_ok()
-        {
-            futex::wait(&self.0, marked, Scope::Private, None);
-        }
+        let must_sleep = !linger(identity(self), Awaited::Event, &Deadline::NEVER, changed)
+            && (self.0.compare_exchange(running, marked, Relaxed, Relaxed)).is_ok();
+        let wake = must_sleep.then(|| futex::wait(&self.0, marked, Scope::Private, None));
         watch::end_wait();
+        wake.and_then(Wake::ending).map_or(Ok(()), Err)
     }
 
     fn finish(&self, word: u32) {

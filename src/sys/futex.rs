@@ -88,6 +88,29 @@ pub enum Wake {
     Failed(Errno),
 }
 
+impl Wake {
+    /// The error with which a wait that signals do not interrupt must end, if any.
+    #[inline]
+    pub fn ending(self) -> Option<Errno> {
+        match self {
+            Self::TimedOut => Some(Errno::ETIMEDOUT),
+            Self::Failed(error) => Some(error),
+            Self::Woken | Self::Changed | Self::Interrupted | Self::NapOver => None,
+        }
+    }
+
+    #[inline]
+    fn after<T>(answer: Result<T>) -> Self {
+        match answer {
+            Ok(_) => Self::Woken,
+            Err(Errno::ETIMEDOUT) => Self::TimedOut,
+            Err(Errno::EINTR) => Self::Interrupted,
+            Err(Errno::EAGAIN) => Self::Changed,
+            Err(error) => Self::Failed(error),
+        }
+    }
+}
+
 /// Sleeps while `word` holds `expected`.
 pub fn wait(word: &impl Word, expected: u32, scope: Scope, timeout: Timeout) -> Wake {
     wait_in(word, expected, scope, Queues::ALL, timeout)
@@ -129,13 +152,9 @@ pub fn wait_through(
         queues.0 as usize,
     ];
     // SAFETY: the kernel only reads the word and `time`, and reports a bad address.
-    match decode(unsafe { issue(&Request::new(libc::SYS_futex, arguments)) }) {
-        Ok(_) => Wake::Woken,
-        Err(Errno::ETIMEDOUT) => Wake::TimedOut,
-        Err(Errno::EINTR) => Wake::Interrupted,
-        Err(Errno::EAGAIN) => Wake::Changed,
-        Err(error) => Wake::Failed(error),
-    }
+    Wake::after(decode(unsafe {
+        issue(&Request::new(libc::SYS_futex, arguments))
+    }))
 }
 
 fn optional_pointer(time: &Option<libc::timespec>) -> usize {
@@ -186,14 +205,29 @@ fn compare_and_requeue(from: Address, expected: u32, count: u32, to: Address) ->
     unsafe { syscall(libc::SYS_futex, arguments) }.is_ok()
 }
 
-/// Takes a priority-inheriting word, lending the caller's priority to its owner meanwhile.
-pub fn lock_inheriting(word: &AtomicU32, scope: Scope, timeout: Timeout) -> Result {
+/// Whether the kernel has priority-inheriting futexes. Asks once, by the very call that glibc asks
+/// with, so that a filter written for glibc lets it through.
+pub fn can_inherit() -> bool {
+    use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
+    const UNKNOWN: u8 = 2;
+    // Relaxed: threads that race get the same answer.
+    static ANSWER: AtomicU8 = AtomicU8::new(UNKNOWN);
+    if ANSWER.load(Relaxed) == UNKNOWN {
+        let refusal = unlock_inheriting(&AtomicU32::new(0), Scope::Private);
+        ANSWER.store((refusal != Err(Errno::ENOSYS)).into(), Relaxed);
+    }
+    ANSWER.load(Relaxed) != 0
+}
+
+/// Takes a priority-inheriting word, lending the caller's priority to its owner meanwhile. `Woken`
+/// means that the caller has it.
+pub fn lock_inheriting(word: &AtomicU32, scope: Scope, timeout: Timeout) -> Wake {
     const FUTEX_LOCK_PI2: c_int = 13;
     let time = timeout.map(|(_, time)| to_timespec(time));
     let Some((Clock::Monotonic, at)) = timeout else {
-        return inheriting(word, scope, libc::FUTEX_LOCK_PI, time);
+        return Wake::after(inheriting(word, scope, libc::FUTEX_LOCK_PI, time));
     };
-    match inheriting(word, scope, FUTEX_LOCK_PI2, time) {
+    Wake::after(match inheriting(word, scope, FUTEX_LOCK_PI2, time) {
         // Before Linux 5.14 these waits know only the real-time clock.
         Err(Errno::ENOSYS) => {
             let left = at.saturating_sub(Clock::Monotonic.kernel_now());
@@ -201,7 +235,7 @@ pub fn lock_inheriting(word: &AtomicU32, scope: Scope, timeout: Timeout) -> Resu
             inheriting(word, scope, libc::FUTEX_LOCK_PI, Some(to_timespec(at)))
         }
         result => result,
-    }
+    })
 }
 
 pub fn try_lock_inheriting(word: &AtomicU32, scope: Scope) -> Result {

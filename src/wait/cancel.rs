@@ -5,13 +5,14 @@
 //! - every entry point that can block is `extern "C-unwind"`, and the crate unwinds on panic;
 //! - no value with a destructor is alive in a frame above a blocking call; clean-up goes through
 //!   [`with_cleanup`];
-//! - asynchronous cancellation is on only inside [`issue_cancellably`].
+//! - asynchronous cancellation is on only inside [`issue_asynchronously`].
 
 use super::Deadline;
 use crate::sys::futex::{self, Queues, Scope, Wake, Word};
 use crate::sys::hint::likely;
 use crate::sys::syscall::{Request, decode};
 use crate::sys::{Result, thread};
+use core::cell::Cell;
 use core::ffi::{c_int, c_long, c_void};
 use core::mem::MaybeUninit;
 
@@ -124,16 +125,34 @@ pub unsafe fn syscall<const N: usize>(number: c_long, arguments: [usize; N]) -> 
     decode(unsafe { issue_cancellably(&Request::new(number, arguments)) })
 }
 
+/// Leaves the thread's cancellation type as it was, even if a signal handler jumps out.
+#[inline(never)]
+unsafe fn issue_cancellably(request: &Request) -> isize {
+    // glibc reports the type before it changes it, so it is still unchanged while this stands.
+    const UNREPORTED: c_int = -1;
+    let previous = Cell::new(UNREPORTED);
+    let restore = || {
+        if previous.get() != UNREPORTED {
+            // SAFETY: the second argument is writable.
+            unsafe { pthread_setcanceltype(previous.get(), &mut 0) };
+        }
+    };
+    // SAFETY: `previous` is writable, and the caller vouches for the request.
+    with_cleanup(restore, || unsafe {
+        issue_asynchronously(request, previous.as_ptr())
+    })
+}
+
 /// Unwinding can start at any instruction here, which aborts in a frame that has landing pads. So
 /// this is neither generic nor inlined.
 #[inline(never)]
-unsafe fn issue_cancellably(request: &Request) -> isize {
-    let mut previous = 0;
-    // SAFETY: `previous` is writable, and the caller vouches for the request.
+unsafe fn issue_asynchronously(request: &Request, previous: *mut c_int) -> isize {
+    let mut unused = 0;
+    // SAFETY: the caller's promises.
     unsafe {
-        pthread_setcanceltype(ASYNCHRONOUS, &raw mut previous);
+        pthread_setcanceltype(ASYNCHRONOUS, previous);
         let answer = request.issue();
-        pthread_setcanceltype(previous, &raw mut previous);
+        pthread_setcanceltype(*previous, &raw mut unused);
         answer
     }
 }

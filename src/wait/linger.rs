@@ -86,7 +86,8 @@ pub fn poll(
         let nap = (rough_since(start) / 8).clamp(10 * MICROSECOND, longest_nap);
         let never_woken = AtomicU32::new(0);
         let wake = deadline.sleep(&never_woken, 0, Scope::Private, Queues::ALL, Some(nap));
-        if wake == Wake::TimedOut {
+        // A thread that may not nap can still keep looking.
+        if wake == Wake::TimedOut || (matches!(wake, Wake::Failed(_)) && !deadline.outlasts(0)) {
             return ready();
         }
     }

@@ -18,11 +18,11 @@ impl Stage {
     }
 
     fn call(&self) {
-        self.once.call(|| {
+        let result = self.once.call(|| {
             self.attempts.add(1);
             self.runs.add(1);
         });
-        assert_eq!(self.runs.get(), 1);
+        assert_eq!((result, self.runs.get()), (Ok(()), 1));
     }
 }
 

@@ -5,9 +5,9 @@
 
 use super::Mutex;
 use crate::sync::identity;
+use crate::sys::Result;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed};
-use crate::sys::futex::{Scope, Wake};
-use crate::sys::{Errno, Result};
+use crate::sys::futex::Scope;
 use crate::wait::{Awaited, Deadline, GRACE, Recheck, Standing, linger, recent_priority};
 use crate::watch;
 
@@ -79,8 +79,8 @@ impl Mutex {
             };
             owes_mark = true;
             let wake = deadline.sleep(&self.word, word, scope, standing.queue(), longest);
-            if wake == Wake::TimedOut {
-                break self.take_or_mark(encoding).ok_or(Errno::ETIMEDOUT);
+            if let Some(error) = wake.ending() {
+                break self.take_or_mark(encoding).ok_or(error);
             }
         };
         standing.leave(&self.claim);

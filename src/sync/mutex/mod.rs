@@ -1,10 +1,11 @@
 //! Mutexes, with glibc's bytes and protocols, so that processes with and without us can share one.
 //!
 //! This file deals with ownership and recursion. The lock word belongs to `plain`, `ceiling` or
-//! `owned`, as the kind says.
+//! `owned` (with `inheriting`), as the kind says.
 
 mod ceiling;
 mod contended;
+mod inheriting;
 mod kind;
 mod owned;
 mod part;

@@ -4,18 +4,15 @@
 use super::contended::Encoding;
 use super::kind::Protocol;
 use super::{Effort, Kind, Mutex};
-use crate::sync::identity;
-use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::sys::futex::{self, Scope, Wake, Word};
+use crate::sys::futex::{Scope, Word};
 use crate::sys::hint::likely;
 use crate::sys::robust::List;
-use crate::sys::{Errno, Result, thread};
-use crate::wait::{Claim, Deadline};
-use crate::watch;
+use crate::sys::{Errno, Result};
+use crate::wait::Claim;
 
 const MARKED: u32 = 1 << 31;
-const OWNER_DIED: u32 = 1 << 30;
+pub(super) const OWNER_DIED: u32 = 1 << 30;
 const OWNER_ID: u32 = OWNER_DIED - 1;
 
 /// In `owner`: held by a thread that got `EOWNERDEAD` and has not yet made it consistent.
@@ -118,47 +115,13 @@ impl Mutex {
     #[inline]
     fn take_owned(&self, kind: Kind, id: u32, effort: Effort) -> Result<bool> {
         if kind.is_inheriting() {
-            return self.take_inheriting(kind.scope(), effort);
+            return self.take_inheriting(kind, id, effort);
         }
         let found = match effort {
             Effort::Try => self.try_take(OwnedBy(id), false).ok_or(Errno::EBUSY),
             Effort::Wait(deadline) => self.contend(OwnedBy(id), Scope::Shared, deadline),
         };
         found.map(|word| word & OWNER_DIED != 0)
-    }
-
-    /// The kernel queues these waiters and hands the mutex over, so they neither linger nor claim.
-    #[cold]
-    fn take_inheriting(&self, scope: Scope, effort: Effort) -> Result<bool> {
-        match effort {
-            _ if (self
-                .word
-                .compare_exchange(0, thread::id(), Acquire, Relaxed))
-            .is_ok() => {}
-            Effort::Try if self.id_in_word() != 0 => return Err(Errno::EBUSY),
-            Effort::Try => futex::try_lock_inheriting(&self.word, scope).or(Err(Errno::EBUSY))?,
-            Effort::Wait(deadline) => {
-                watch::begin_wait(watch::Kind::Mutex, identity(self), deadline.is_set());
-                let result = self.wait_inheriting(scope, deadline);
-                watch::end_wait();
-                result?;
-            }
-        }
-        Ok(self.word.fetch_and(!OWNER_DIED, Acquire) & OWNER_DIED != 0)
-    }
-
-    fn wait_inheriting(&self, scope: Scope, deadline: &Deadline) -> Result {
-        loop {
-            match futex::lock_inheriting(&self.word, scope, deadline.timeout()) {
-                Err(Errno::EAGAIN | Errno::EINTR) => {}
-                Err(Errno::EDEADLK) if self.kind().is_error_checking() => {
-                    return Err(Errno::EDEADLK);
-                }
-                // A cycle, or an owner that has gone: POSIX says that the caller blocks.
-                Err(Errno::EDEADLK | Errno::ESRCH) => return Err(block_until(deadline)),
-                result => return result,
-            }
-        }
     }
 
     #[inline(always)]
@@ -181,10 +144,7 @@ impl Mutex {
     #[inline(always)]
     fn free_owned(&self, kind: Kind, id: u32) -> Result {
         if kind.is_inheriting() {
-            return match self.word.compare_exchange(id, 0, Release, Relaxed) {
-                Ok(_) => Ok(()),
-                Err(_) => futex::unlock_inheriting(&self.word, kind.scope()),
-            };
+            return self.free_inheriting(kind.scope(), id);
         }
         // The mutex may be freed the moment it is released.
         let (address, claimed) = (self.word.address(), self.claim.is_raised());
@@ -193,10 +153,4 @@ impl Mutex {
         }
         Ok(())
     }
-}
-
-fn block_until(deadline: &Deadline) -> Errno {
-    let never_woken = AtomicU32::new(0);
-    while futex::wait(&never_woken, 0, Scope::Private, deadline.timeout()) != Wake::TimedOut {}
-    Errno::ETIMEDOUT
 }

@@ -1,0 +1,197 @@
+/* A signal handler jumps out of a cancellation point. The thread keeps its cancellation type. */
+#include "primitives.h"
+#include "stepping.h"
+
+#include <gnu/libc-version.h>
+#include <setjmp.h>
+
+static sigjmp_buf way_out;
+
+static void jump(int number)
+{
+    (void)number;
+    siglongjmp(way_out, 1);
+}
+
+static void check_type(int expected)
+{
+    int type;
+    CHECK_OK(pthread_setcanceltype(PTHREAD_CANCEL_DEFERRED, &type));
+    CHECK_EQ(type, expected);
+}
+
+struct jumper {
+    void (*block)(const struct jumper *);
+    struct object *object;
+    enum form form;
+    int command;
+    int type;
+    bool has_signal_stack;
+    int has_jumped;
+    int is_cancelled;
+    bool has_survived;
+};
+
+static int block_until_signalled(void *pointer)
+{
+    struct jumper *jumper = pointer;
+    if (jumper->has_signal_stack) {
+        stack_t stack = {.ss_sp = shared_memory(1 << 16), .ss_size = 1 << 16};
+        CHECK_SYS(sigaltstack(&stack, NULL));
+    }
+    CHECK_OK(pthread_setcanceltype(jumper->type, NULL));
+    if (sigsetjmp(way_out, true) == 0) {
+        jumper->block(jumper);
+        FAIL("the wait ended");
+    }
+    check_type(jumper->type);
+    STORE(jumper->has_jumped, true);
+    WAIT_UNTIL(LOAD(jumper->is_cancelled));
+    jumper->has_survived = true;
+    /* Unwinding now must not meet a clean-up handler of the abandoned wait. */
+    pthread_testcancel();
+    return 0;
+}
+
+static void check_jumps(struct jumper model)
+{
+    handle_signal(SIGUSR1, jump, SA_ONSTACK);
+    for (int choice = 0; choice < 4; choice++) {
+        struct jumper jumper = model;
+        jumper.type = choice & 1 ? PTHREAD_CANCEL_ASYNCHRONOUS : PTHREAD_CANCEL_DEFERRED;
+        jumper.has_signal_stack = choice & 2;
+        struct task *task = start_thread(block_until_signalled, &jumper);
+        wait_until_blocked(task);
+        send_signal(task, SIGUSR1);
+        WAIT_UNTIL(LOAD(jumper.has_jumped));
+        CHECK_OK(pthread_cancel(task->thread));
+        STORE(jumper.is_cancelled, true);
+        CHECK_EQ(finish(task), TASK_CANCELLED);
+        CHECK(jumper.has_survived);
+    }
+}
+
+static const char *glibc_before_2_41(void)
+{
+    bool is_older = strverscmp(gnu_get_libc_version(), "2.41") < 0;
+    return is_older ? "leaves the thread asynchronously cancellable" : NULL;
+}
+
+static const struct timespec never = {.tv_sec = LONG_MAX};
+
+static void wait_on_semaphore(const struct jumper *jumper)
+{
+    acquire_by(jumper->object, jumper->form, never);
+}
+
+TEST_EACH(out_of_a_semaphore, primitives, only_if(variant->family == SEMAPHORE),
+          glibc_differs(glibc_before_2_41()))
+{
+    struct object *object = new_object(variant);
+    obstruct(object);
+    for (enum form form = BLOCKING; has_form(variant, form); form++)
+        check_jumps((struct jumper){.block = wait_on_semaphore, object, form});
+    struct task *waiter = start_waiter(object, BLOCKING);
+    clear_obstruction(object);
+    CHECK_OK(finish(waiter));
+}
+
+/* The jump leaves the mutex held, as a cancellation would, so each wait has one of its own. */
+static void wait_on_condvar(const struct jumper *jumper)
+{
+    struct object *object = jumper->object;
+    struct object *own = new_object(primitive_of(object));
+    bool is_timed = jumper->form == TIMED;
+    if (primitive_of(object)->family == C11_CONDVAR) {
+        CHECK_EQ(mtx_lock(&own->c11_mutex), thrd_success);
+        while ((is_timed ? cnd_timedwait(&object->c11_condvar, &own->c11_mutex, &never)
+                         : cnd_wait(&object->c11_condvar, &own->c11_mutex)) == thrd_success)
+            continue;
+        return;
+    }
+    CHECK_OK(pthread_mutex_lock(&own->mutex));
+    while ((is_timed ? pthread_cond_timedwait(&object->condvar, &own->mutex, &never)
+                     : pthread_cond_wait(&object->condvar, &own->mutex)) == 0)
+        continue;
+}
+
+TEST_EACH(out_of_a_condvar, primitives, only_if(is_condvar(variant)), with_options("shared=rsync"),
+          glibc_differs(glibc_before_2_41()))
+{
+    struct object *object = new_object(variant);
+    for (enum form form = BLOCKING; form <= TIMED; form++)
+        check_jumps((struct jumper){.block = wait_on_condvar, object, form});
+    obstruct(object);
+    struct task *waiter = start_waiter(object, BLOCKING);
+    clear_obstruction(object);
+    CHECK_OK(finish(waiter));
+    CHECK_OK(destroy(object));
+}
+
+static int open_records(void)
+{
+    int file = open(case_path("records"), O_RDWR | O_CREAT, 0600);
+    CHECK_SYS(file);
+    return file;
+}
+
+static void wait_for_record(const struct jumper *jumper)
+{
+    if (jumper->command == F_LOCK)
+        CHECK_SYS(lockf(open_records(), F_LOCK, 0));
+    else
+        CHECK_SYS(fcntl(open_records(), jumper->command, &(struct flock){.l_type = F_WRLCK}));
+}
+
+static const struct {
+    const char *name;
+    const char *options;
+} engines[] = {{"kernel", NULL}, {"table", "shm_locks=%s"}};
+
+TEST_EACH(out_of_a_record_lock, engines, with_options(variant->options),
+          glibc_differs(glibc_before_2_41()))
+{
+    CHECK_SYS(fcntl(open_records(), F_OFD_SETLK, &(struct flock){.l_type = F_WRLCK}));
+    const int commands[] = {F_SETLKW, F_OFD_SETLKW, F_LOCK};
+    for (size_t i = 0; i < COUNT_OF(commands); i++)
+        check_jumps((struct jumper){.block = wait_for_record, .command = commands[i]});
+}
+
+static long steps_left;
+
+static void jump_when_due(void)
+{
+    int type;
+    CHECK_OK(pthread_setcanceltype(PTHREAD_CANCEL_DEFERRED, &type));
+    CHECK_OK(pthread_setcanceltype(type, NULL));
+    if (type == PTHREAD_CANCEL_ASYNCHRONOUS && steps_left-- == 0) {
+        stop_stepping();
+        jump(0);
+    }
+}
+
+/* Each at which the thread is asynchronously cancellable, that is. */
+static int jump_from_each_instruction(void *unused)
+{
+    (void)unused;
+    static long steps;
+    static sem_t semaphore;
+    for (;; steps++) {
+        CHECK_SYS(sem_init(&semaphore, 0, 0));
+        steps_left = steps;
+        if (sigsetjmp(way_out, true) == 0) {
+            start_stepping(jump_when_due);
+            int result = sem_timedwait(&semaphore, &(struct timespec){1, 0});
+            stop_stepping();
+            CHECK_ERRNO(result, ETIMEDOUT);
+            CHECK(steps > 0 || !on_library());
+            return 0;
+        }
+        check_type(PTHREAD_CANCEL_DEFERRED);
+    }
+}
+
+TEST(out_of_any_instruction, with_options("spin=off"), glibc_differs(glibc_before_2_41()))
+{
+    CHECK_OK(in_thread(jump_from_each_instruction, NULL));
+}

@@ -1,0 +1,103 @@
+//! The word of a priority-inheriting mutex. The kernel queues the waiters and hands the mutex over,
+//! so they neither linger nor claim.
+//!
+//! The kernel looks the owner's id up in the waiter's PID namespace. An owner in another one looks
+//! like nobody (`ESRCH`), like the waiter itself (`EDEADLK`) or like a stranger, and none of these
+//! may leave the waiter asleep beside a free mutex.
+
+use super::owned::OWNER_DIED;
+use super::{Effort, Kind, Mutex};
+use crate::sync::identity;
+use crate::sys::atomic::AtomicU32;
+use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sys::futex::{self, Queues, Scope, Wake};
+use crate::sys::{Errno, Result};
+use crate::wait::{Deadline, Recheck};
+use crate::watch;
+
+impl Mutex {
+    /// `ENOTSUP` if the kernel could not queue its waiters.
+    pub fn inheriting(kind: Kind) -> Result<Self> {
+        let mutex = futex::can_inherit().then(|| Self::new(kind.inheriting()));
+        mutex.ok_or(Errno::ENOTSUP)
+    }
+
+    /// Takes the word, and says whether its last owner died holding it.
+    #[cold]
+    pub(super) fn take_inheriting(&self, kind: Kind, id: u32, effort: Effort) -> Result<bool> {
+        match effort {
+            // Acquire pairs with the release in `free_inheriting`. The kernel orders its own changes.
+            _ if self.word.compare_exchange(0, id, Acquire, Relaxed).is_ok() => return Ok(false),
+            Effort::Try if self.id_in_word() != 0 => return Err(Errno::EBUSY),
+            Effort::Try => {
+                futex::try_lock_inheriting(&self.word, kind.scope()).or(Err(Errno::EBUSY))?;
+            }
+            Effort::Wait(deadline) => {
+                watch::begin_wait(watch::Kind::Mutex, identity(self), deadline.is_set());
+                let result = self.wait_inheriting(kind, deadline);
+                watch::end_wait();
+                result?;
+            }
+        }
+        let owner_died = self.word.load(Acquire) & OWNER_DIED != 0;
+        if owner_died {
+            self.word.fetch_and(!OWNER_DIED, Relaxed);
+        }
+        Ok(owner_died)
+    }
+
+    fn wait_inheriting(&self, kind: Kind, deadline: &Deadline) -> Result {
+        let scope = kind.scope();
+        let lock = |timeout| futex::lock_inheriting(&self.word, scope, timeout);
+        // A stranger never hands the mutex over.
+        let longest = Recheck::RARELY.filter(|_| scope == Scope::Shared);
+        let mut recheck = Recheck::default();
+        loop {
+            match deadline.limited(longest, lock) {
+                Wake::Woken => return Ok(()),
+                Wake::TimedOut => return Err(Errno::ETIMEDOUT),
+                Wake::Changed | Wake::Interrupted | Wake::NapOver => {}
+                // POSIX says that the caller blocks. A cycle can end, when another member times out.
+                Wake::Failed(Errno::EDEADLK) if !kind.is_error_checking() => {
+                    pause(deadline, recheck.next_limit())?;
+                }
+                // The owner has ended, and the mutex stays locked for good.
+                Wake::Failed(Errno::ESRCH) if scope == Scope::Private => loop {
+                    pause(deadline, None)?;
+                },
+                // The same, or else the owner is out of sight: a timed call can wait to find out.
+                Wake::Failed(Errno::ESRCH) if !kind.is_robust() && deadline.is_set() => {
+                    pause(deadline, recheck.next_limit())?;
+                }
+                Wake::Failed(error) => return Err(error),
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn free_inheriting(&self, scope: Scope, id: u32) -> Result {
+        match self.word.compare_exchange(id, 0, Release, Relaxed) {
+            Ok(_) => Ok(()),
+            Err(_) => self.hand_over(scope),
+        }
+    }
+
+    #[cold]
+    fn hand_over(&self, scope: Scope) -> Result {
+        match futex::unlock_inheriting(&self.word, scope) {
+            // The waiters are queued behind a stranger. They find the word free when they look again.
+            Err(Errno::EINVAL) if scope == Scope::Shared => {
+                self.word.store(0, Release);
+                Ok(())
+            }
+            result => result,
+        }
+    }
+}
+
+/// Sleeps for `longest` nanoseconds at most. Fails once `deadline` has come.
+fn pause(deadline: &Deadline, longest: Option<u64>) -> Result {
+    let never_woken = AtomicU32::new(0);
+    let wake = deadline.sleep(&never_woken, 0, Scope::Private, Queues::ALL, longest);
+    wake.ending().map_or(Ok(()), Err)
+}
