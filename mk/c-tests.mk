@@ -1,6 +1,6 @@
-# The C tests. c-tests/README.md explains AREA, FILE, CASE, ON, JOBS and VERBOSE.
+# The C tests. c-tests/README.md explains AREA, FILE, CASE, ON, GLIBC, JOBS and VERBOSE.
 
-C_TEST_BUILD := $(BUILD)/c-tests
+C_TEST_BUILD := $(BUILD)/c-tests$(if $(GLIBC),-on-$(subst /,-,$(GLIBC)))
 C_TEST_DEBUG_LIB := target/debug/librsync.so
 C_TEST_FLAGS := -O1 -g $(C_WARNINGS) -D_GNU_SOURCE -pthread -MMD -MP \
 	-Iinclude -Ic-tests/support -Ic-tests/common

@@ -121,6 +121,15 @@ static void prove_implementation(void)
              has_library ? library_path() : "glibc");
 }
 
+static void prove_glibc(void)
+{
+    const char *root = getenv("C_TEST_GLIBC");
+    Dl_info symbol;
+    CHECK(dladdr(dlsym(RTLD_DEFAULT, "gnu_get_libc_version"), &symbol) != 0);
+    if (root != NULL && strncmp(symbol.dli_fname, root, strlen(root)) != 0)
+        FAIL("glibc is %s, which is not in %s", symbol.dli_fname, root);
+}
+
 static int run_case(const char *name)
 {
     for (size_t i = 0; i < case_count; i++) {
@@ -160,6 +169,7 @@ int main(int count, char **arguments)
         setvbuf(stdout, NULL, _IOLBF, 0);
         has_library = strcmp(arguments[4], "library") == 0;
         prove_implementation();
+        prove_glibc();
         if (strcmp(arguments[1], "--role") == 0)
             return run_role(arguments[2], arguments[3]);
         return run_case(arguments[2]);
