@@ -148,5 +148,7 @@ TEST_EACH(unwinds_from_every_instruction, primitives, time_limit(60),
         CHECK_OK(finish(waiter));
     }
     printf("cancelled at %d instructions\n", cancellations);
-    CHECK_GE(cancellations, 4);
+    /* From 2.41 on, glibc's own waits never make the thread asynchronously cancellable. */
+    if (on_library())
+        CHECK_GE(cancellations, 4);
 }

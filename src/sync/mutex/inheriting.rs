@@ -10,10 +10,15 @@ use super::{Effort, Kind, Mutex};
 use crate::sync::identity;
 use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sys::clock::MILLISECOND;
 use crate::sys::futex::{self, Queues, Scope, Wake};
 use crate::sys::{Errno, Result};
 use crate::wait::{Deadline, Recheck};
 use crate::watch;
+
+/// Between tries, while the kernel will not queue the waiter.
+const SHORTEST_NAP: u64 = 10 * MILLISECOND;
+const LONGEST_NAP: u64 = 2000 * MILLISECOND;
 
 impl Mutex {
     /// `ENOTSUP` if the kernel could not queue its waiters.
@@ -51,7 +56,8 @@ impl Mutex {
         let lock = |timeout| futex::lock_inheriting(&self.word, scope, timeout);
         // A stranger never hands the mutex over.
         let longest = Recheck::RARELY.filter(|_| scope == Scope::Shared);
-        let mut recheck = Recheck::default();
+        let mut nap = SHORTEST_NAP;
+        let mut back_off = || pause(deadline, Some(nap)).map(|()| nap = LONGEST_NAP.min(2 * nap));
         loop {
             match deadline.limited(longest, lock) {
                 Wake::Woken => return Ok(()),
@@ -59,7 +65,7 @@ impl Mutex {
                 Wake::Changed | Wake::Interrupted | Wake::NapOver => {}
                 // POSIX says that the caller blocks. A cycle can end, when another member times out.
                 Wake::Failed(Errno::EDEADLK) if !kind.is_error_checking() => {
-                    pause(deadline, recheck.next_limit())?;
+                    back_off()?;
                 }
                 // The owner has ended, and the mutex stays locked for good.
                 Wake::Failed(Errno::ESRCH) if scope == Scope::Private => loop {
@@ -67,7 +73,7 @@ impl Mutex {
                 },
                 // The same, or else the owner is out of sight: a timed call can wait to find out.
                 Wake::Failed(Errno::ESRCH) if !kind.is_robust() && deadline.is_set() => {
-                    pause(deadline, recheck.next_limit())?;
+                    back_off()?;
                 }
                 Wake::Failed(error) => return Err(error),
             }
