@@ -12,9 +12,16 @@ endef
 
 .PHONY: bench-simulation test-simulation
 BENCH_TARGETS += bench-simulation
+TEST_TARGETS += test-simulation
 
 bench-simulation: $(LIB) $(BENCH_DIR)/simulation
 	$(BENCH_DIR)/simulation $(ARGS)
 
 $(BENCH_DIR)/simulation: $(wildcard benches/simulation/*.[ch]) $(SIMULATED_MACHINE)
+	$(link_simulation)
+
+test-simulation: $(LIB) $(addprefix $(BENCH_DIR)/,simulation simulation-known cheat.so)
+	@benches/simulation/test/run.sh $(BENCH_DIR)
+
+$(BENCH_DIR)/simulation-known: $(addprefix benches/simulation/,test/known.c growth.c simulation.h) $(SIMULATED_MACHINE)
 	$(link_simulation)

@@ -8,7 +8,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-enum { DEFAULT_MILLISECONDS = 4, LONGEST_RUN_SECONDS = 600 };
+enum { DEFAULT_MILLISECONDS = 8, LONGEST_RUN_SECONDS = 600 };
 
 /* Set for a run's process: its workload, threads and peer, and the pipe for its figures. */
 static const char RUN_VARIABLE[] = "SIMULATION_RUN";

@@ -215,7 +215,7 @@ bool machine_run_until(uint64_t time)
     return left == 0;
 }
 
-/* The bodies of these three run only outside the simulation; noipa keeps the calls to them. */
+/* The machine intercepts calls to these three, and noipa keeps the compiler from removing any. */
 __attribute__((noipa)) void machine_compute(uint64_t time)
 {
     die("only a simulated thread can compute for %lu ps", time);
