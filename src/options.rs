@@ -57,7 +57,6 @@ pub fn spin() -> Spin {
 
 /// False after `futex=off`.
 #[inline]
-#[allow(dead_code)]
 pub fn serves_futex_waits() -> bool {
     FUTEX.load(Relaxed)
 }

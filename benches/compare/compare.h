@@ -10,7 +10,7 @@
 
 #define COUNT(array) (sizeof(array) / sizeof((array)[0]))
 
-enum { MAX_PEERS = 8, MAX_ROUNDS = 101, MAX_THREADS = 1024, MAX_CELLS = 512 };
+enum { MAX_PEERS = 8, MAX_ROUNDS = 101, MAX_THREADS = 1024, MAX_CELLS = 1024 };
 
 /* Positions in the list of peers. Those added by --with follow. */
 enum { GLIBC, RSYNC, NSYNC, PARKING_LOT, BUILT_IN_PEERS };
@@ -21,6 +21,7 @@ enum metric {
     RATE,          /* operations a second */
     CPU_PER_OP,    /* nanoseconds, user and system */
     WORST_WAIT,    /* nanoseconds */
+    LATENCY,       /* nanoseconds, the median from a job's submission to its start */
     SWITCHES,      /* context switches an operation */
     CPUS_USED,     /* CPU time over elapsed time */
     LEAST_SHARE,   /* the slowest thread's operations; 1 is an even share */

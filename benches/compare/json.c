@@ -7,7 +7,7 @@
 static const char *const metric_names[METRICS] = {
     [RATE] = "ops_per_second",      [CPU_PER_OP] = "cpu_ns_per_op", [WORST_WAIT] = "worst_wait_ns",
     [SWITCHES] = "switches_per_op", [CPUS_USED] = "cpus_used",      [LEAST_SHARE] = "least_share",
-    [GREATEST_SHARE] = "greatest_share",
+    [GREATEST_SHARE] = "greatest_share", [LATENCY] = "median_latency_ns",
 };
 
 static void write_number(FILE *out, const char *key, double value, const char *after)

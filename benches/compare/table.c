@@ -27,7 +27,7 @@ static struct text show_metric(enum metric metric, double value)
     static const char *const times[] = {"ns", "us", "ms", "s"};
     if (isnan(value))
         return (struct text){"-"};
-    if (metric != RATE && metric != CPU_PER_OP && metric != WORST_WAIT)
+    if (metric != RATE && metric != CPU_PER_OP && metric != WORST_WAIT && metric != LATENCY)
         return three_digits(value, "");
     int step = 0;
     for (; value >= 999.5 && step < 3; step++)

@@ -15,6 +15,16 @@
     {"uncontended-" label, text ", in a many-thread process", .sizes = {FIXED(1, 1)},   \
      .stretch = 0.4, __VA_ARGS__}
 
+#define STEADY(label, text, pool, gap_us, judged, ceiling)                                   \
+    {"steady-" label, text ", with a job every " #gap_us " us", pool, .metric = judged,      \
+     .sizes = {FIXED(1, ceiling), FIXED(4, ceiling), FIXED(16, ceiling)}, .is_steady = true, \
+     .outside_ns = gap_us * 1000, .stretch = gap_us < 1000 ? 1 : 2}
+#define STEADY_POOL(label, pool, gap_us)                                                          \
+    STEADY(label "-" #gap_us "-cpu", "workers' CPU time for a job", pool, gap_us, CPU_PER_OP, 1.25), \
+    STEADY(label "-" #gap_us "-latency", "a job's median latency", pool, gap_us, LATENCY, 1.1)
+#define STEADY_POOLS(gap_us) \
+    STEADY_POOL("cond", &steady_condvar_pool, gap_us), STEADY_POOL("sem", &steady_semaphore_pool, gap_us)
+
 static const struct workload workloads[] = {
     UNCONTENDED("mutex", "lock and unlock a mutex", .pattern = &lone_mutex),
     UNCONTENDED("recursive", "lock and unlock a recursive mutex", .pattern = &lone_mutex,
@@ -75,6 +85,8 @@ static const struct workload workloads[] = {
     {"hog-worst-wait", "the worst wait when each holds a mutex for 100 us and relocks at once",
      &contended_mutex, .sizes = {FIXED(4, 0.1)}, .inside_ns = 100000, .metric = WORST_WAIT,
      .stretch = 6},
+
+    STEADY_POOLS(20), STEADY_POOLS(50), STEADY_POOLS(100), STEADY_POOLS(1000),
 };
 
 static int thread_count(const struct size *size)
@@ -88,14 +100,14 @@ static struct cell make_cell(const struct workload *workload, const struct size 
                              enum setting setting)
 {
     unsigned calls = workload->pattern->calls | workload->mutex_kind;
-    bool is_private = workload->arrangement != PROCESSES;
+    bool has_peers = workload->arrangement != PROCESSES && !workload->is_steady;
     struct cell cell = {
         .description = workload->description,
         .setting = setting,
         .metric = workload->metric,
         .target = setting == FREE ? size->target : CRAMPED_TARGET,
-        .has_nsync = is_private && (calls & (SPINLOCK | RECURSIVE | ROBUST)) == 0,
-        .has_parking_lot = is_private && (calls & ~(MUTEX | CONDVAR | RWLOCK)) == 0,
+        .has_nsync = has_peers && (calls & (SPINLOCK | RECURSIVE | ROBUST)) == 0,
+        .has_parking_lot = has_peers && (calls & ~(MUTEX | CONDVAR | RWLOCK)) == 0,
         .threads = thread_count(size),
         .workload = workload,
     };

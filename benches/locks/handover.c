@@ -144,11 +144,6 @@ static void check_queue_drained(struct run *run)
     REQUIRE(2 * run->objects.under_mutex == total_operations(run));
 }
 
-static bool is_leader(const struct worker *self)
-{
-    return self->index == self->run->worker_count - 1;
-}
-
 static void submit_jobs(struct worker *self)
 {
     struct objects *objects = &self->run->objects;

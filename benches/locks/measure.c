@@ -163,6 +163,11 @@ static void take_snapshot(struct snapshot *snapshot)
     OK(getrusage(RUSAGE_SELF, &usage));
     snapshot->switches = (uint64_t)(usage.ru_nvcsw + usage.ru_nivcsw);
     snapshot->cpu_ns = read_clock(CLOCK_PROCESS_CPUTIME_ID);
+    if (current->workload->is_steady) {
+        clockid_t leader;
+        OK(pthread_getcpuclockid(threads[current->worker_count - 1], &leader));
+        snapshot->cpu_ns -= read_clock(leader);
+    }
     for (int i = 0; i < process_count; i++)
         add_process_usage(processes[i], snapshot);
 }
@@ -272,6 +277,7 @@ static void fill_sample(const struct cell *cell, struct sample *sample)
     metrics[CPUS_USED] = cpu_ns / elapsed_ns;
     metrics[SWITCHES] = (after.switches - before.switches) / operations;
     metrics[WORST_WAIT] = current->timing_since_ns != 0 ? worst_wait : NAN;
+    metrics[LATENCY] = current->workload->is_steady ? current->median_latency_ns : NAN;
     metrics[LEAST_SHARE] = INFINITY;
     metrics[GREATEST_SHARE] = 0;
     sample->share_count = cell->threads;

@@ -73,6 +73,7 @@ struct run {
     int worker_count;
     uint64_t inside_loops;
     uint64_t outside_loops;
+    double median_latency_ns; /* set by the check of a workload that has one */
     OWN_LINE atomic_int started;
     struct objects objects;
     struct worker workers[MAX_THREADS + 1];
@@ -104,6 +105,7 @@ struct workload {
     int inside_ns;
     int outside_ns;
     double writes;  /* the share of a rwlock's operations */
+    bool is_steady; /* the leader stands for the outside world, so its CPU time does not count */
     double stretch; /* measures this many times --ms; 0 means 1 */
 };
 
@@ -112,7 +114,7 @@ extern const struct pattern lone_mutex, lone_reader, lone_writer, lone_semaphore
 extern const struct pattern contended_mutex, contended_semaphore, contended_spinlock,
     contended_rwlock;
 extern const struct pattern semaphore_ping_pong, condvar_ping_pong, barrier_rounds, bounded_queue,
-    broadcast, idle_pool;
+    broadcast, idle_pool, steady_condvar_pool, steady_semaphore_pool;
 
 int list_cells(struct cell *cells);
 void require_provider(unsigned calls, const char *library);
@@ -152,6 +154,11 @@ static inline void wait_ends(struct worker *self, uint64_t began)
         if (waited > self->worst_wait_ns)
             self->worst_wait_ns = waited;
     }
+}
+
+static inline bool is_leader(const struct worker *self)
+{
+    return self->index == self->run->worker_count - 1;
 }
 
 static inline bool keep_going(const struct worker *self)

@@ -6,7 +6,12 @@ static bool signals(const struct primitive *primitive)
     return primitive->family == CONDVAR && primitive->variety == CLOCK_REALTIME;
 }
 
-/* The library's sequence number is the condvar's first word. */
+/* The first word of the library's shared condvar is a sequence number. */
+static bool has_sequence(struct object *object)
+{
+    return on_library() && primitive_of(object)->shared;
+}
+
 static uint32_t *sequence_of(struct object *object)
 {
     return (uint32_t *)(void *)&object->condvar;
@@ -14,7 +19,7 @@ static uint32_t *sequence_of(struct object *object)
 
 static void start_near_the_wrap(struct object *object)
 {
-    if (on_library())
+    if (has_sequence(object))
         STORE(*sequence_of(object), LOAD(*sequence_of(object)) | 0xffffff00);
 }
 
@@ -74,7 +79,7 @@ TEST_EACH(rally_crosses_the_wrap, primitives, only_if(signals(variant)), time_li
     struct task *partner = start_peer(variant->shared, play_rally, object);
     CHECK_OK(play_rally(object));
     CHECK_OK(finish(partner));
-    if (on_library())
+    if (has_sequence(object))
         CHECK_LT(*sequence_of(object), 0xffffff00);
 }
 

@@ -30,3 +30,4 @@ mod semaphore;
 mod shared;
 mod spinlock;
 mod startup;
+mod system_calls;

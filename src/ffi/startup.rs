@@ -1,7 +1,8 @@
 //! What runs when the library is loaded. Lock calls can come earlier, and do not depend on it.
 
+use crate::sys::clock::Clock;
 use crate::sys::syscall::write_error_line;
-use crate::sys::{fork, glibc};
+use crate::sys::{fork, glibc, next, sandbox, sched};
 use crate::{options, watch};
 use std::io::Write;
 use std::panic::{self, PanicHookInfo};
@@ -17,7 +18,18 @@ extern "C" fn start() {
     crate::sys::thread::find_cancel_flags();
     glibc::resolve_all();
     options::load();
+    prepare_waiting();
     watch::start();
+}
+
+/// Makes the look-ups that would otherwise fall to the first thread that waits.
+fn prepare_waiting() {
+    next::resolve();
+    sched::recorded_priority();
+    if options::spin() == options::Spin::Off {
+        sandbox::confine();
+    }
+    Clock::Monotonic.now_or_later();
 }
 
 /// The entry points let unwinding through for cancellation's sake, so a panic has to stop here.

@@ -1,12 +1,17 @@
 //! Counting semaphores, with glibc's bytes and protocol.
+//!
+//! While a private one has sleepers only one waiter lingers, and a post that reaches it wakes nobody.
 
 use super::identity;
 use crate::sys::atomic::AtomicU64;
-use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sys::atomic::Ordering::{AcqRel, Relaxed, Release};
+use crate::sys::clock::rough_now;
 use crate::sys::futex::{self, Scope, Wake, Word};
-use crate::sys::hint::prepare_to_write;
+use crate::sys::hint::{likely, prepare_to_write};
 use crate::sys::{Errno, Result};
-use crate::wait::{Awaited, Claim, Deadline, GRACE, Standing, Turns, cancel, linger};
+use crate::wait::{
+    Awaited, Claim, Deadline, GRACE, Rotation, Seat, Standing, Ticket, Turns, cancel, linger,
+};
 use crate::watch;
 
 const LARGEST_VALUE: u32 = i32::MAX as u32;
@@ -22,6 +27,9 @@ pub struct Semaphore {
     glibc_padding: u32,
     claim: Claim,
     turns: Turns,
+    /// These two are unused in a shared semaphore.
+    rotation: Rotation,
+    seat: Seat,
 }
 
 fn value(state: u64) -> u32 {
@@ -47,6 +55,8 @@ impl Semaphore {
             glibc_padding: 0,
             claim: Claim::new(),
             turns: Turns::new(),
+            rotation: Rotation::default(),
+            seat: Seat::new(),
         })
     }
 
@@ -58,12 +68,31 @@ impl Semaphore {
     #[inline(always)]
     pub fn post(&self) -> Result {
         prepare_to_write(self);
-        // The semaphore may be freed the moment the value rises.
+        self.turns.count();
+        let state = self.state.load(Relaxed);
+        // Release pairs with the acquire in `take_above`.
+        let add = || (self.state).compare_exchange(state, state + 1, Release, Relaxed);
+        if likely(state < LARGEST_VALUE.into() && add().is_ok()) {
+            return Ok(());
+        }
+        self.post_among_others(state)
+    }
+
+    #[inline(never)]
+    fn post_among_others(&self, seen: u64) -> Result {
+        // The semaphore may be freed the moment a waiter can have the token.
         let (address, scope, claimed) =
             (self.state.address(), self.scope(), self.claim.is_raised());
-        self.turns.count();
+        if value(seen) == 0
+            && self.uses_seat(seen)
+            && !claimed
+            && self.seat.is_taken()
+            && !self.rotation.take_turn(rough_now())
+            && self.seat.give(address.0)
+        {
+            return Ok(());
+        }
         let add = |state| (value(state) < LARGEST_VALUE).then_some(state + 1);
-        // Release pairs with the acquire in `take_above`.
         let before = self.state.fetch_update(Release, Relaxed, add);
         if has_sleepers(before.or(Err(Errno::EOVERFLOW))?) {
             Claim::wake_one(address, scope, claimed);
@@ -91,12 +120,17 @@ impl Semaphore {
         Scope::shared_if(self.sharing != 0)
     }
 
+    fn uses_seat(&self, state: u64) -> bool {
+        has_sleepers(state) && self.scope() == Scope::Private
+    }
+
     /// Takes a token if more than `reserved` are there. A waiter touches nothing afterwards: whoever
     /// sees the value fall may free the semaphore.
     #[inline(always)]
     fn take_above(&self, reserved: u32) -> bool {
         let take = |state| (value(state) > reserved).then(|| state - 1);
-        self.state.fetch_update(Acquire, Relaxed, take).is_ok()
+        // The release orders this waiter's writes to the hints before that.
+        self.state.fetch_update(AcqRel, Relaxed, take).is_ok()
     }
 
     fn take_in_turn(&self, standing: &mut Standing) -> bool {
@@ -119,15 +153,7 @@ impl Semaphore {
         let mut standing = Standing::newcomer();
         let mut has_slept = false;
         let result = loop {
-            let mut attempt = || self.take_in_turn(&mut standing);
-            if (has_slept && attempt())
-                || linger(
-                    identity(self),
-                    Awaited::CountingLock(&self.turns),
-                    deadline,
-                    &mut attempt,
-                )
-                || attempt()
+            if has_slept && self.take_in_turn(&mut standing) || self.linger(&mut standing, deadline)
             {
                 break Ok(());
             }
@@ -145,6 +171,30 @@ impl Semaphore {
         };
         watch::end_wait();
         result
+    }
+
+    /// Tries for a token at least once.
+    fn linger(&self, standing: &mut Standing, deadline: &Deadline) -> bool {
+        let uses_seat = || self.uses_seat(self.state.load(Relaxed));
+        if uses_seat() && self.seat.is_taken() {
+            return self.take_in_turn(standing);
+        }
+        let mut ticket = None;
+        let attempt = || {
+            let has_token = ticket.is_some_and(Ticket::accept) || self.take_in_turn(standing);
+            if !has_token && ticket.is_none() && uses_seat() {
+                ticket = self.seat.take();
+            }
+            has_token
+        };
+        let awaited = Awaited::CountingLock(&self.turns);
+        let has_token = linger(identity(self), awaited, deadline, attempt)
+            || ticket.is_some_and(Ticket::accept)
+            || self.take_in_turn(standing);
+        if let Some(ticket) = ticket {
+            ticket.close();
+        }
+        has_token
     }
 
     /// Sleeps while there is no token for this waiter.

@@ -1,7 +1,9 @@
 //! The clocks that deadlines name, and a cheap rough one for the waiting policy.
 
+use super::elf::Object;
 use super::syscall::syscall;
-use super::{Errno, Result};
+use super::{Errno, Result, sandbox};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use core::time::Duration;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,23 +28,70 @@ impl Clock {
         }
     }
 
-    /// The time as the program sees it. Untimed lock calls must not ask: a library that fakes the
-    /// time takes a lock in here.
+    /// The time as the program sees it. Lock calls must not ask: a library that fakes the time takes
+    /// a lock in here.
     pub fn now(self) -> Duration {
+        if !sandbox::has_counter() {
+            return self.kernel_now();
+        }
         let mut time = to_timespec(Duration::ZERO);
         // SAFETY: `time` is writable.
         unsafe { libc::clock_gettime(self.id(), &mut time) };
         from_timespec(&time)
     }
 
-    /// The time as futex timeouts see it, at the price of a system call.
+    /// The time as futex timeouts see it. On some machines this takes a system call.
     pub fn kernel_now(self) -> Duration {
-        let mut time = to_timespec(Duration::ZERO);
-        let arguments = [self.id() as usize, &raw mut time as usize];
-        // SAFETY: `time` is writable.
-        let _ = unsafe { syscall(libc::SYS_clock_gettime, arguments) };
-        from_timespec(&time)
+        match sandbox::has_counter() {
+            true => read(self.id()),
+            false => ask_kernel(self.id()),
+        }
     }
+
+    /// The same, or in a confined process up to a timer tick more.
+    pub fn now_or_later(self) -> Duration {
+        const LONGEST_TICK: Duration = Duration::from_millis(10);
+        let coarse = match self {
+            Self::Realtime => libc::CLOCK_REALTIME_COARSE,
+            Self::Monotonic => libc::CLOCK_MONOTONIC_COARSE,
+        };
+        sandbox::optional(|| read(self.id())).unwrap_or_else(|| read(coarse) + LONGEST_TICK)
+    }
+}
+
+/// Asks the vDSO itself, past any wrapper. For a coarse clock that reads no counter and makes no call.
+fn read(id: libc::clockid_t) -> Duration {
+    type Function = unsafe extern "C" fn(libc::clockid_t, *mut libc::timespec) -> i32;
+    static FUNCTION: AtomicUsize = AtomicUsize::new(0);
+    #[cold]
+    fn find() -> usize {
+        let vdso = Object::named(b"linux-vdso.so.1");
+        let found = vdso.and_then(|vdso| vdso.address_of(b"__vdso_clock_gettime"));
+        // A statically linked program has no list of objects, and no wrappers either.
+        let glibcs = || Object::glibc()?.address_of(b"clock_gettime");
+        found
+            .or_else(glibcs)
+            .unwrap_or(libc::clock_gettime as Function as usize)
+    }
+    if FUNCTION.load(Relaxed) == 0 {
+        FUNCTION.store(find(), Relaxed);
+    }
+    let mut time = to_timespec(Duration::ZERO);
+    // SAFETY: each of the three has this type, and `time` is writable.
+    unsafe { core::mem::transmute::<usize, Function>(FUNCTION.load(Relaxed))(id, &mut time) };
+    from_timespec(&time)
+}
+
+fn ask_kernel(id: libc::clockid_t) -> Duration {
+    let mut time = to_timespec(Duration::ZERO);
+    // SAFETY: `time` is writable.
+    let _ = unsafe {
+        syscall(
+            libc::SYS_clock_gettime,
+            [id as usize, &raw mut time as usize],
+        )
+    };
+    from_timespec(&time)
 }
 
 /// Times before the clock's epoch become the epoch, which has passed too.
@@ -63,10 +112,19 @@ pub const MICROSECOND: u64 = 1_000;
 pub const MILLISECOND: u64 = 1_000_000;
 
 /// Nanoseconds, roughly: the time-stamp counter read as if it ran at 2.7 GHz. Real ones run at
-/// 1.5 to 5 GHz and may differ between cores, so this serves heuristics only.
+/// 1.5 to 5 GHz and may differ between cores, so this serves heuristics only. Where the counter
+/// is off, it moves in steps of milliseconds.
 #[cfg(not(loom))]
 #[inline]
 pub fn rough_now() -> u64 {
+    #[cold]
+    #[inline(never)]
+    fn without_counter() -> u64 {
+        read(libc::CLOCK_MONOTONIC_COARSE).as_nanos() as u64
+    }
+    if !sandbox::has_counter() {
+        return without_counter();
+    }
     // SAFETY: every x86-64 processor has the instruction.
     (unsafe { core::arch::x86_64::_rdtsc() } >> 3) * 3
 }

@@ -3,12 +3,12 @@
 use super::atomic::{AtomicU32, AtomicU64};
 use super::clock::{Clock, to_timespec};
 use super::syscall::{Request, decode, syscall};
-use super::{Errno, Result};
+use super::{Errno, Result, sandbox};
 use core::ffi::c_int;
 use core::time::Duration;
 
 #[cfg(loom)]
-pub use super::model::{requeue_all, wait_in, wake_in};
+pub use super::model::{compare, requeue_all, wait_in, wake_in};
 
 /// Whether other processes may wait on the same word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,6 +43,11 @@ pub trait Word {
 }
 
 impl Word for AtomicU32 {
+    #[cfg(loom)]
+    fn address(&self) -> Address {
+        Address(super::model::expose(self))
+    }
+
     #[cfg(loom)]
     fn watched_half(&self) -> u32 {
         self.read_by_kernel()
@@ -157,6 +162,23 @@ pub fn wait_through(
     }))
 }
 
+/// Sleeps in every queue of a private word, for at most `nanoseconds`. Needs no clock.
+pub fn nap(word: &impl Word, expected: u32, nanoseconds: u64) -> Wake {
+    let time = to_timespec(Duration::from_nanos(nanoseconds));
+    let operation = Scope::Private.operation(libc::FUTEX_WAIT);
+    let arguments = [
+        word.address().0,
+        operation,
+        expected as usize,
+        &raw const time as usize,
+    ];
+    // SAFETY: the kernel only reads the word and `time`.
+    match Wake::after(unsafe { syscall(libc::SYS_futex, arguments) }) {
+        Wake::TimedOut => Wake::NapOver,
+        wake => wake,
+    }
+}
+
 fn optional_pointer(time: &Option<libc::timespec>) -> usize {
     time.as_ref()
         .map_or(0, |time| core::ptr::from_ref(time) as usize)
@@ -167,42 +189,51 @@ pub fn wake(address: Address, count: u32, scope: Scope) -> u32 {
     wake_in(address, count, scope, Queues::ALL)
 }
 
+/// A confined process may not choose queues, and wakes every sleeper instead.
 #[cfg(not(loom))]
 pub fn wake_in(address: Address, count: u32, scope: Scope, queues: Queues) -> u32 {
-    let operation = scope.operation(libc::FUTEX_WAKE_BITSET);
-    let queues = queues.0 as usize;
-    let arguments = [address.0, operation, count as usize, 0, 0, queues];
-    // SAFETY: a wake touches no memory.
-    unsafe { syscall(libc::SYS_futex, arguments) }.unwrap_or(0) as u32
+    let wake = |command, count: u32| {
+        let (count, queues) = (count as usize, queues.0 as usize);
+        let arguments = [address.0, scope.operation(command), count, 0, 0, queues];
+        // SAFETY: a wake touches no memory.
+        unsafe { syscall(libc::SYS_futex, arguments) }.unwrap_or(0) as u32
+    };
+    if queues == Queues::ALL {
+        return wake(libc::FUTEX_WAKE, count);
+    }
+    sandbox::optional(|| wake(libc::FUTEX_WAKE_BITSET, count))
+        .unwrap_or_else(|| wake(libc::FUTEX_WAKE, EVERYONE))
 }
 
-/// Moves the sleepers of one private word to another, provided the first holds `expected`.
+/// Moves the sleepers of one private word to another, provided the first holds `expected`. Returns
+/// whether it did, or None in a confined process.
 #[cfg(not(loom))]
-pub fn requeue_all(from: &impl Word, expected: u32, to: Address) -> bool {
-    compare_and_requeue(from.address(), expected, EVERYONE, to)
+pub fn requeue_all(from: Address, expected: u32, to: Address) -> Option<bool> {
+    compare_and_requeue(from, expected, EVERYONE, to).map(|result| result.is_ok())
 }
 
-/// Whether a word that may have been unmapped holds `expected`.
-pub fn holds(word: &impl Word, expected: u32) -> bool {
+/// False only if a word that may have been unmapped is known not to hold `expected`.
+pub fn may_hold(word: &impl Word, expected: u32) -> bool {
     #[cfg(loom)]
     return word.watched_half() == expected;
     #[cfg(not(loom))]
-    address_holds(word.address(), expected)
+    compare(word.address(), expected).is_none_or(|result| result.is_ok())
 }
 
-/// The kernel does the reading, and reports a bad address instead of faulting.
+/// Has the kernel read a word: `EAGAIN` unless it holds `expected`, and another error for a bad
+/// address. None in a confined process.
 #[cfg(not(loom))]
-pub fn address_holds(address: Address, expected: u32) -> bool {
+pub fn compare(address: Address, expected: u32) -> Option<Result> {
     compare_and_requeue(address, expected, 0, address)
 }
 
 #[cfg(not(loom))]
-fn compare_and_requeue(from: Address, expected: u32, count: u32, to: Address) -> bool {
+fn compare_and_requeue(from: Address, expected: u32, count: u32, to: Address) -> Option<Result> {
     let operation = Scope::Private.operation(libc::FUTEX_CMP_REQUEUE);
     let (count, expected) = (count as usize, expected as usize);
     let arguments = [from.0, operation, 0, count, to.0, expected];
     // SAFETY: the kernel only reads the first word, and reports a bad address.
-    unsafe { syscall(libc::SYS_futex, arguments) }.is_ok()
+    sandbox::optional(|| unsafe { syscall(libc::SYS_futex, arguments) }.map(drop))
 }
 
 /// Whether the kernel has priority-inheriting futexes. Asks once, by the very call that glibc asks

@@ -14,10 +14,13 @@ pub mod hint;
 pub mod memory;
 #[cfg(loom)]
 pub mod model;
+#[cfg(not(any(test, loom)))]
+pub mod next;
 pub mod observe;
 pub mod pages;
 pub mod process;
 pub mod robust;
+pub mod sandbox;
 pub mod sched;
 pub mod shm;
 pub mod signals;

@@ -1,23 +1,59 @@
 //! The scheduler: giving up the CPU, and real-time priorities.
 
+use super::elf::Object;
 use super::syscall::syscall;
-use super::{Errno, Result};
+use super::{Errno, Result, sandbox, thread};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// The priorities of `SCHED_FIFO` and `SCHED_RR`. Other policies have priority 0.
 pub const REAL_TIME_PRIORITIES: core::ops::RangeInclusive<i32> = 1..=99;
 
-pub fn yield_cpu() {
-    // SAFETY: no arguments.
-    let _ = unsafe { syscall(libc::SYS_sched_yield, []) };
+/// False under `SCHED_DEADLINE`, where a yield gives up the rest of the period, and if we cannot ask.
+pub fn may_yield() -> bool {
+    // SAFETY: takes no pointer.
+    let policy = sandbox::optional(|| unsafe { syscall(libc::SYS_sched_getscheduler, [0]) });
+    matches!(policy, Some(Ok(policy))
+        if policy as i32 & !libc::SCHED_RESET_ON_FORK != libc::SCHED_DEADLINE)
 }
 
-/// The calling thread's priority, asked of the kernel.
+pub fn yield_cpu() {
+    // SAFETY: no arguments.
+    sandbox::optional(|| unsafe { syscall(libc::SYS_sched_yield, []) });
+}
+
+/// The priority that the program last gave the calling thread through glibc. Makes no call.
+pub fn recorded_priority() -> u8 {
+    const UNKNOWN: usize = 0;
+    const ABSENT: usize = 1;
+    static OFFSET: AtomicUsize = AtomicUsize::new(UNKNOWN);
+    /// glibc describes the field for debuggers: its bits, its count and its offset.
+    #[cold]
+    fn find() -> Option<usize> {
+        let address =
+            Object::glibc()?.address_of(b"_thread_db_pthread_schedparam_sched_priority")?;
+        // SAFETY: such a description is three constant words.
+        let [bits, _, offset] = unsafe { *(address as *const [u32; 3]) };
+        (bits == i32::BITS).then_some(offset as usize)
+    }
+    if OFFSET.load(Relaxed) == UNKNOWN {
+        OFFSET.store(find().unwrap_or(ABSENT), Relaxed);
+    }
+    match OFFSET.load(Relaxed) {
+        UNKNOWN | ABSENT => 0,
+        offset => thread::descriptor_word(offset) as u8,
+    }
+}
+
+/// The calling thread's priority, asked of the kernel where that is allowed.
 #[cfg(not(loom))]
 pub fn priority() -> u8 {
     let mut priority = 0_i32;
+    let arguments = [0, &raw mut priority as usize];
     // SAFETY: the kernel's `sched_param` is one writable int.
-    let _ = unsafe { syscall(libc::SYS_sched_getparam, [0, &raw mut priority as usize]) };
-    priority as u8
+    match sandbox::optional(|| unsafe { syscall(libc::SYS_sched_getparam, arguments) }) {
+        Some(Ok(_)) => priority as u8,
+        _ => recorded_priority(),
+    }
 }
 
 #[cfg(loom)]

@@ -146,9 +146,9 @@ pub fn find_cancel_flags() {
 
 /// Reads afresh each time, since another thread may write the word.
 #[inline(always)]
-fn descriptor_word(offset: usize) -> u32 {
+pub(super) fn descriptor_word(offset: usize) -> u32 {
     let word;
-    // SAFETY: both offsets in use lie inside the descriptor.
+    // SAFETY: the offsets in use lie inside the descriptor.
     unsafe {
         asm!("mov {0:e}, dword ptr fs:[{1}]", lateout(reg) word, in(reg) offset,
              options(readonly, nostack, preserves_flags));

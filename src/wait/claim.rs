@@ -7,8 +7,9 @@
 
 use super::recent_priority;
 use crate::sys::atomic::{AtomicU16, Ordering::Relaxed, const_unless_loom};
-use crate::sys::clock::{MILLISECOND, rough_now, rough_since};
+use crate::sys::clock::{MICROSECOND, MILLISECOND, rough_now, rough_since};
 use crate::sys::futex::{self, Address, Queues, Scope};
+use crate::sys::sandbox;
 
 const PATIENCE: u64 = MILLISECOND;
 
@@ -57,9 +58,28 @@ impl Claim {
     #[cold]
     #[inline(never)]
     pub fn wake_one(address: Address, scope: Scope, was_raised: bool) {
+        let was_raised = was_raised && !sandbox::is_confined();
         if !was_raised || futex::wake_in(address, 1, scope, CLAIMANT_QUEUE) == 0 {
             futex::wake(address, 1, scope);
         }
+    }
+}
+
+/// Gives sleepers a turn every [`PATIENCE`], where lingering waiters would otherwise get them all.
+/// It holds the time of their last, in microseconds. A hint, so relaxed, and any bytes are valid.
+#[derive(Default)]
+#[repr(transparent)]
+pub struct Rotation(core::sync::atomic::AtomicU32);
+
+impl Rotation {
+    /// Whether this turn goes to a sleeper.
+    pub fn take_turn(&self, now: u64) -> bool {
+        let now = (now / MICROSECOND) as u32;
+        let is_due = u64::from(now.wrapping_sub(self.0.load(Relaxed))) * MICROSECOND >= PATIENCE;
+        if is_due {
+            self.0.store(now, Relaxed);
+        }
+        is_due
     }
 }
 
@@ -69,6 +89,7 @@ pub struct Standing {
     waiting_since: u64,
     deferring_since: Option<u64>,
     is_claimant: bool,
+    has_slept: bool,
 }
 
 impl Standing {
@@ -77,6 +98,7 @@ impl Standing {
             waiting_since: rough_now(),
             deferring_since: None,
             is_claimant: false,
+            has_slept: false,
         }
     }
 
@@ -108,6 +130,10 @@ impl Standing {
         if self.is_claimant || !claim.is_raised() || recent_priority() > 0 {
             return false;
         }
+        // In a confined process a release cannot pick the claimant, so the sleepers before it go first.
+        if self.has_slept && sandbox::is_confined() {
+            return false;
+        }
         let expired = rough_since(*self.deferring_since.get_or_insert_with(rough_now)) >= GRACE;
         if expired {
             claim.lower();
@@ -122,8 +148,9 @@ impl Standing {
         }
     }
 
-    /// The futex queue to sleep in.
-    pub fn queue(&self) -> Queues {
+    /// Records that the waiter is about to sleep, and returns the futex queue for that.
+    pub fn queue(&mut self) -> Queues {
+        self.has_slept = true;
         if self.is_claimant {
             CLAIMANT_QUEUE
         } else {

@@ -1,8 +1,9 @@
 //! The moment at which a wait gives up.
 
+use crate::sys::atomic::AtomicU32;
 use crate::sys::clock::{Clock, MILLISECOND, from_timespec};
 use crate::sys::futex::{self, Queues, Scope, Timeout, Wake, Word};
-use crate::sys::{Errno, Result};
+use crate::sys::{Errno, Result, sandbox};
 use core::time::Duration;
 
 #[derive(Clone, Copy, Debug)]
@@ -25,7 +26,7 @@ impl Deadline {
     }
 
     pub fn after(nanoseconds: u64) -> Self {
-        let now = Clock::Monotonic.kernel_now();
+        let now = Clock::Monotonic.now_or_later();
         Self::at(Clock::Monotonic, now + Duration::from_nanos(nanoseconds))
     }
 
@@ -52,9 +53,27 @@ impl Deadline {
         queues: Queues,
         longest: Option<u64>,
     ) -> Wake {
+        // A confined process has only a coarse clock, and makes no use of queues.
+        if let (true, Scope::Private, Some(nap)) = (sandbox::is_confined(), scope, longest)
+            && self.outlasts(nap)
+        {
+            return futex::nap(word, expected, nap);
+        }
         self.limited(longest, |timeout| {
             futex::wait_in(word, expected, scope, queues, timeout)
         })
+    }
+
+    /// Sleeps until the deadline, but for at most `nanoseconds`.
+    pub fn nap(&self, nanoseconds: u64) -> Wake {
+        let never_woken = AtomicU32::new(0);
+        self.sleep(
+            &never_woken,
+            0,
+            Scope::Private,
+            Queues::ALL,
+            Some(nanoseconds),
+        )
     }
 
     pub fn limited(&self, longest: Option<u64>, sleep: impl FnOnce(Timeout) -> Wake) -> Wake {
@@ -67,8 +86,15 @@ impl Deadline {
 
     /// Whether the deadline is more than `nanoseconds` away.
     pub fn outlasts(&self, nanoseconds: u64) -> bool {
-        self.0.is_none_or(|(clock, time)| {
-            time.saturating_sub(clock.kernel_now()) > Duration::from_nanos(nanoseconds)
+        self.time_left() > nanoseconds
+    }
+
+    /// In nanoseconds, by the clock that a sleep would go by. It may be a tick too little.
+    #[inline]
+    pub(super) fn time_left(&self) -> u64 {
+        self.0.map_or(u64::MAX, |(clock, time)| {
+            let left = time.saturating_sub(clock.now_or_later());
+            u64::try_from(left.as_nanos()).unwrap_or(u64::MAX)
         })
     }
 }

@@ -1,11 +1,15 @@
 //! The one waiting policy: how long a thread stays awake before it sleeps, and what it does.
+//!
+//! It spins for as long as a sleep would cost, and then yields. Each step has a [`Budget`].
 
-use super::habit::habit;
+use super::budget::{SLEEP_COST, Terms};
+use super::history::{History, ObjectHistory};
 use super::{Deadline, GRACE, Turns, spin, yielding};
-use crate::options;
-use crate::sys::atomic::AtomicU32;
+use crate::options::{self, Spin};
 use crate::sys::clock::{MICROSECOND, MILLISECOND, rough_now, rough_since};
-use crate::sys::futex::{Queues, Scope, Wake};
+use crate::sys::futex::Wake;
+use crate::sys::sandbox;
+use core::sync::atomic::Ordering::Relaxed;
 
 #[derive(Clone, Copy)]
 pub enum Awaited<'a> {
@@ -17,10 +21,152 @@ pub enum Awaited<'a> {
     Event,
 }
 
-/// How long to stay awake after spinning: enough for a thread that has just been woken to answer.
-const SHORT_STAY: u64 = 25 * MICROSECOND;
-/// The same on a slow day.
-const LONG_STAY: u64 = 100 * MICROSECOND;
+/// Enough for a thread that has just been woken to answer, on a slow day.
+pub const LONGEST_STAY: u64 = 100 * MICROSECOND;
+
+const SPINNING: Terms = Terms {
+    overdraft: 3 * SLEEP_COST / 2,
+    most_savings: 16 * SLEEP_COST,
+    allowance: SLEEP_COST / 32,
+};
+
+/// A wait that outlasts the spin is a loss, unless yields give its time to other threads. It is
+/// still how two threads that wake each other get back to answering within a spin.
+const YIELDING: Terms = Terms {
+    overdraft: 80 * MICROSECOND,
+    most_savings: 3 * LONGEST_STAY,
+    allowance: SLEEP_COST / 24,
+};
+
+/// So this part of what spinning saves pays for yielding.
+const SUBSIDY: u64 = 4;
+
+const TICK: u64 = 1024;
+
+/// Suspended tactics resume at the first wait of a period, so that threads which wait for each other
+/// try them together.
+const PERIOD: u32 = 2048;
+
+/// Waits that are further apart than this gain too little from outlasting the spin.
+const FREQUENT: u32 = 300;
+
+/// How long one wait will stay awake.
+#[derive(Clone, Copy)]
+pub struct Plan<'a> {
+    object: usize,
+    awaited: Awaited<'a>,
+    history: &'static ObjectHistory,
+    /// Every avoided sleep counts as a gain, however long it took.
+    is_eager: bool,
+    spin_time: u64,
+    yield_time: u64,
+}
+
+impl<'a> Plan<'a> {
+    /// None if the thread should sleep at once. `object` is an address.
+    #[inline]
+    pub fn new(object: usize, awaited: Awaited<'a>) -> Option<Self> {
+        Self::with(object, awaited, options::spin() == Spin::Eager)
+    }
+
+    /// A moment's spin, for the answer of a thread that should be lingering.
+    pub(super) fn for_answer(object: usize) -> Option<Self> {
+        let plan = Self::new(object, Awaited::Event)?;
+        (cfg!(loom) || plan.spin_time > 0).then_some(Self {
+            spin_time: SLEEP_COST / 4,
+            yield_time: 0,
+            ..plan
+        })
+    }
+
+    fn with(object: usize, awaited: Awaited<'a>, is_eager: bool) -> Option<Self> {
+        let history = History::own().of(object, matches!(awaited, Awaited::Event));
+        let mut plan = Self {
+            object,
+            awaited,
+            history,
+            is_eager,
+            spin_time: 0,
+            yield_time: 0,
+        };
+        if cfg!(loom) {
+            return Some(plan);
+        }
+        if options::spin() == Spin::Off || !sandbox::has_counter() {
+            return None;
+        }
+        let (now, last) = ((rough_now() / TICK) as u32, history.last_wait.load(Relaxed));
+        history.last_wait.store(now, Relaxed);
+        let may_resume = is_eager || now / PERIOD != last / PERIOD;
+        if history.spinning.grant(&SPINNING, may_resume) > 0 {
+            plan.spin_time = SLEEP_COST;
+        }
+        if is_eager || now.wrapping_sub(last) < FREQUENT {
+            plan.yield_time = match history.yielding.grant(&YIELDING, may_resume) {
+                1.. if is_eager => LONGEST_STAY,
+                time => time.min(LONGEST_STAY),
+            };
+        }
+        (plan.spin_time + plan.yield_time > 0).then_some(plan)
+    }
+
+    /// Calls `ready` until it returns true, or the time is up. False means: go to sleep.
+    #[inline]
+    pub fn follow(&self, deadline: &Deadline, mut ready: impl FnMut() -> bool) -> bool {
+        if cfg!(loom) {
+            return ready();
+        }
+        let left = deadline.time_left();
+        if left > 0 && self.spin(&mut ready) {
+            return true;
+        }
+        let time = self.yield_time.min(left.saturating_sub(self.spin_time));
+        time > 0 && self.keep_yielding(time, &mut ready)
+    }
+
+    #[inline]
+    fn spin(&self, ready: &mut impl FnMut() -> bool) -> bool {
+        if self.spin_time == 0 {
+            return false;
+        }
+        let waited = match self.awaited {
+            Awaited::Lock => spin::for_lock(self.object, self.spin_time, ready),
+            Awaited::CountingLock(turns) => {
+                turns.sit_out_streak();
+                spin::for_lock(self.object, self.spin_time, ready)
+            }
+            Awaited::Event => spin::steadily(self.spin_time, ready),
+        };
+        self.settle_spin(waited);
+        waited.is_some()
+    }
+
+    fn settle_spin(&self, waited: Option<u64>) {
+        let Some(waited) = waited else {
+            return self.history.spinning.settle(&SPINNING, 0, self.spin_time);
+        };
+        let saved = match self.is_eager {
+            true => SLEEP_COST,
+            false => SLEEP_COST.saturating_sub(waited),
+        };
+        let subsidy = saved / SUBSIDY;
+        self.history.spinning.settle(&SPINNING, saved - subsidy, 0);
+        self.history.yielding.settle(&YIELDING, subsidy, 0);
+    }
+
+    #[inline]
+    fn keep_yielding(&self, time: u64, ready: &mut impl FnMut() -> bool) -> bool {
+        let (is_ready, cost) = yielding::until(time, ready);
+        let (earned, spent) = match (is_ready, self.is_eager) {
+            (true, false) => (SLEEP_COST, cost),
+            (true, true) => (LONGEST_STAY / 2, 0),
+            (false, false) => (0, cost),
+            (false, true) => (0, time),
+        };
+        self.history.yielding.settle(&YIELDING, earned, spent);
+        is_ready
+    }
+}
 
 /// Calls `ready` until it returns true, for as long as staying awake has been paying for this
 /// thread and `object` (an address). False means: go to sleep. `ready` may not be called at all.
@@ -29,43 +175,9 @@ pub fn linger(
     object: usize,
     awaited: Awaited,
     deadline: &Deadline,
-    mut ready: impl FnMut() -> bool,
+    ready: impl FnMut() -> bool,
 ) -> bool {
-    if cfg!(loom) {
-        return ready();
-    }
-    if options::spin() == options::Spin::Off || deadline.has_passed() {
-        return false;
-    }
-    let habit = habit(object, awaited);
-    let mut spin = || match awaited {
-        Awaited::Lock => spin::for_lock(object, &mut ready),
-        Awaited::CountingLock(turns) => {
-            turns.sit_out_streak();
-            spin::for_lock(object, &mut ready)
-        }
-        Awaited::Event => spin::steadily(spin::SPIN_TIME, &mut ready),
-    };
-    if habit.spinning.is_worth_trying() && habit.spinning.note(spin()) {
-        habit.long_spins.earn();
-        return true;
-    }
-    let record = &habit.persisting;
-    let time = if record.affords_more() {
-        LONG_STAY
-    } else {
-        SHORT_STAY
-    };
-    if !record.is_worth_trying() {
-        return false;
-    }
-    if yielding::is_allowed() {
-        return record.note(yielding::until(time, &mut ready));
-    }
-    // Others want this CPU, so a long spin costs more than a sleep even when it succeeds. Its use
-    // is to get two threads that wake each other back to answering within a short one.
-    let long_spin = || record.note(spin::steadily(time, &mut ready));
-    habit.long_spins.spend(long_spin)
+    Plan::new(object, awaited).is_some_and(|plan| plan.follow(deadline, ready))
 }
 
 /// Waits for something whose coming wakes nobody: lingers, then naps for an eighth of the time
@@ -81,11 +193,12 @@ pub fn poll(
         Awaited::Lock | Awaited::CountingLock(_) => GRACE / 4,
         Awaited::Event => 10 * MILLISECOND,
     };
+    // Eager, because a nap also costs all the time by which it overshoots.
+    let plan = || Plan::with(object, awaited, true);
     let start = rough_now();
-    while !(ready() || linger(object, awaited, deadline, &mut ready)) {
+    while !(ready() || plan().is_some_and(|plan| plan.follow(deadline, &mut ready))) {
         let nap = (rough_since(start) / 8).clamp(10 * MICROSECOND, longest_nap);
-        let never_woken = AtomicU32::new(0);
-        let wake = deadline.sleep(&never_woken, 0, Scope::Private, Queues::ALL, Some(nap));
+        let wake = deadline.nap(nap);
         // A thread that may not nap can still keep looking.
         if wake == Wake::TimedOut || (matches!(wake, Wake::Failed(_)) && !deadline.outlasts(0)) {
             return ready();

@@ -1,17 +1,21 @@
 //! How every primitive waits: linger while that pays, then sleep, until a deadline.
 
+mod budget;
 pub mod cancel;
 mod claim;
 mod deadline;
-mod habit;
+pub mod foreign;
+mod handoff;
+mod history;
 mod linger;
 mod priority;
 mod spin;
 mod streak;
 mod yielding;
 
-pub use claim::{Claim, GRACE, Standing, queue_without_claim};
+pub use claim::{Claim, GRACE, Rotation, Standing, queue_without_claim};
 pub use deadline::{Deadline, Recheck};
-pub use linger::{Awaited, linger, poll};
+pub use handoff::{Seat, Ticket};
+pub use linger::{Awaited, LONGEST_STAY, Plan, linger, poll};
 pub use priority::{fresh_priority, recent_priority};
 pub use streak::Turns;

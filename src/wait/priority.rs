@@ -1,31 +1,34 @@
 //! The waiting thread's real-time priority, which is 0 for an ordinary thread.
 
-use crate::sys::clock::{MILLISECOND, rough_now, rough_since};
-use crate::sys::sched;
-use crate::sys::tls::per_thread;
-use core::cell::Cell;
+use super::history::History;
+use crate::sys::clock::rough_now;
+use crate::sys::{sched, thread};
+use core::sync::atomic::Ordering::Relaxed;
 
-struct Remembered {
-    priority: Cell<u8>,
-    asked_at: Cell<u64>,
+/// An answer of the kernel's holds while this stays the same: the thread, the millisecond, and what
+/// the program last told glibc. The low byte is free for the answer.
+fn circumstances() -> u64 {
+    let millisecond = rough_now() >> 20;
+    millisecond << 38 | u64::from(thread::id()) << 16 | u64::from(sched::recorded_priority()) << 8
 }
 
-per_thread!(fn remembered_priority() -> Remembered);
-
-/// Asks the kernel.
+/// Asks the kernel, if that is allowed.
 pub fn fresh_priority() -> u8 {
-    let remembered = remembered_priority();
-    remembered.priority.set(sched::priority());
-    remembered.asked_at.set(rough_now());
-    remembered.priority.get()
+    let priority = sched::priority();
+    if !cfg!(loom) {
+        let answer = circumstances() | u64::from(priority);
+        History::own().priority.store(answer, Relaxed);
+    }
+    priority
 }
 
-/// The priority as of at most a millisecond ago, which saves busy threads the system call.
+/// Saves busy threads the system call. It can miss a change of the last millisecond that was not
+/// made through `pthread_setschedparam`.
 pub fn recent_priority() -> u8 {
-    let remembered = remembered_priority();
-    if cfg!(loom) || rough_since(remembered.asked_at.get()) > MILLISECOND {
-        fresh_priority()
+    let answer = History::own().priority.load(Relaxed);
+    if !cfg!(loom) && answer & !0xff == circumstances() {
+        answer as u8
     } else {
-        remembered.priority.get()
+        fresh_priority()
     }
 }

@@ -1,11 +1,8 @@
 //! Waiting on the CPU.
 
-use crate::sys::clock::{MICROSECOND, rough_now, rough_since};
+use crate::sys::clock::{rough_now, rough_since};
 use crate::sys::hint::prepare_to_write;
 use core::hint::spin_loop;
-
-/// About what it costs to sleep and be woken.
-pub const SPIN_TIME: u64 = 8 * MICROSECOND;
 
 /// Each look at a lock takes its cache line from the holder, so the pauses between looks double.
 const FEWEST_PAUSES: u32 = 2;
@@ -19,34 +16,40 @@ pub fn pause_for(nanoseconds: u64) {
     }
 }
 
-pub fn steadily(time: u64, ready: &mut impl FnMut() -> bool) -> bool {
+/// How long it took until `ready`, or None if `time` was not enough.
+pub fn steadily(time: u64, ready: &mut impl FnMut() -> bool) -> Option<u64> {
     let start = rough_now();
+    let mut waited = 0;
     while !ready() {
-        if rough_since(start) >= time {
-            return false;
+        waited = rough_since(start);
+        if waited >= time {
+            return None;
         }
         spin_loop();
     }
-    true
+    Some(waited)
 }
 
+/// Like [`steadily`], with back-off.
 #[inline(always)]
-pub fn for_lock(object: usize, ready: &mut impl FnMut() -> bool) -> bool {
+pub fn for_lock(object: usize, time: u64, ready: &mut impl FnMut() -> bool) -> Option<u64> {
     let pause = |count| (0..count).for_each(|_| spin_loop());
     // Most locks are free by the first look, so that one fetches the line ready for writing.
     let mut pauses = FEWEST_PAUSES;
     pause(pauses);
     prepare_to_write(object as *const u8);
     if ready() {
-        return true;
+        return Some(0);
     }
     let start = rough_now();
-    while rough_since(start) < SPIN_TIME {
+    let mut waited = 0;
+    while waited < time {
         pauses = MOST_PAUSES.min(pauses * 2);
         pause(pauses);
         if ready() {
-            return true;
+            return Some(waited);
         }
+        waited = rough_since(start);
     }
-    false
+    None
 }

@@ -4,6 +4,7 @@
 //! more done one at a time. So a waiter that has just had a streak lets the holder have one, of up
 //! to twice the length. A waiter with work of its own has no streaks, and is not kept waiting.
 
+use super::history::History;
 use super::spin::pause_for;
 use crate::sys::clock::{MICROSECOND, rough_now};
 use crate::sys::tls::per_thread;
@@ -26,14 +27,10 @@ const OFFERED_STREAK: u64 = 8 * MICROSECOND;
 #[repr(transparent)]
 pub struct Turns(AtomicU16);
 
-/// What the thread has done since it last waited for a lock.
-struct Run {
-    turns: Cell<u32>,
-    waits_since_offer: Cell<u8>,
-    start: Cell<u64>,
+per_thread! {
+    /// How many turns the thread has had since it last waited for a lock.
+    fn own_turns() -> Cell<u32>
 }
-
-per_thread!(fn own_run() -> Run);
 
 impl Turns {
     pub const fn new() -> Self {
@@ -43,16 +40,16 @@ impl Turns {
     #[inline(always)]
     pub fn count(&self) {
         self.0.store(self.0.load(Relaxed).wrapping_add(1), Relaxed);
-        own_run().turns.update(|turns| turns.wrapping_add(1));
+        own_turns().update(|turns| turns.wrapping_add(1));
     }
 
     /// Stays away for as long as the holder's streak lasts and is deserved. The end of a streak goes
     /// unnoticed for no longer than it had lasted.
     #[inline]
     pub(super) fn sit_out_streak(&self) {
-        let run = own_run();
+        let history = History::own();
         let now = rough_now();
-        let limit = run.streak_owed(now);
+        let limit = streak_owed(history, now);
         let mut watched = 0;
         while watched < limit {
             let gap = watched.clamp(SHORTEST_WATCH, LONGEST_STREAK / 4);
@@ -61,8 +58,8 @@ impl Turns {
                 break;
             }
         }
-        run.turns.set(0);
-        run.start.set(now + watched);
+        own_turns().set(0);
+        history.run_start.store(now + watched, Relaxed);
     }
 
     fn show_streak_within(&self, gap: u64) -> bool {
@@ -72,21 +69,17 @@ impl Turns {
     }
 }
 
-impl Run {
-    fn streak_owed(&self, now: u64) -> u64 {
-        let (length, turns) = (
-            now.wrapping_sub(self.start.get()),
-            u64::from(self.turns.get()),
-        );
-        if length >= SHORTEST_WATCH && turns * STREAK_PACE >= length {
-            return LONGEST_STREAK.min(length.saturating_mul(2));
-        }
-        let waits = self.waits_since_offer.get() + u8::from(turns * BUSY_PACE >= length);
-        self.waits_since_offer.set(waits % WAITS_BETWEEN_OFFERS);
-        if waits == WAITS_BETWEEN_OFFERS {
-            OFFERED_STREAK
-        } else {
-            0
-        }
+fn streak_owed(history: &History, now: u64) -> u64 {
+    let length = now.wrapping_sub(history.run_start.load(Relaxed));
+    let turns = u64::from(own_turns().get());
+    if length >= SHORTEST_WATCH && turns * STREAK_PACE >= length {
+        return LONGEST_STREAK.min(length.saturating_mul(2));
+    }
+    let waits = history.waits_since_offer.load(Relaxed) + u8::from(turns * BUSY_PACE >= length);
+    (history.waits_since_offer).store(waits % WAITS_BETWEEN_OFFERS, Relaxed);
+    if waits == WAITS_BETWEEN_OFFERS {
+        OFFERED_STREAK
+    } else {
+        0
     }
 }

@@ -4,12 +4,16 @@
 //! blocks, one yield loses a whole time slice, so such a yield bans yielding for many times as long.
 //! The ban is for the whole process, since its threads wait for each other.
 
+use super::spin;
 use crate::sys::clock::{MICROSECOND, MILLISECOND, rough_now, rough_since};
-use crate::sys::sched::yield_cpu;
+use crate::sys::sched;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// With many runnable threads, one yield can use up all the time allowed.
 const FEWEST_YIELDS: u32 = 4;
+
+/// A yield that takes longer has given the rest of its time to another thread.
+const YIELD_COST: u64 = 3 * MICROSECOND / 2;
 
 /// Just under the scheduler's shortest time slice.
 const LOST_SLICE: u64 = 600 * MICROSECOND;
@@ -28,7 +32,7 @@ static BAN: Ban = Ban {
     length: AtomicU64::new(0),
 };
 
-pub fn is_allowed() -> bool {
+fn is_allowed() -> bool {
     rough_since(BAN.start.load(Relaxed)) >= BAN.length.load(Relaxed)
 }
 
@@ -49,22 +53,29 @@ fn ban_for(loss: u64) {
     BAN.start.store(rough_now(), Relaxed);
 }
 
-pub fn until(time: u64, ready: &mut impl FnMut() -> bool) -> bool {
+/// Yields until `ready`, for about `time`; or spins, where it must not yield. Returns whether that
+/// was enough, and the CPU time that it took.
+pub fn until(time: u64, ready: &mut impl FnMut() -> bool) -> (bool, u64) {
+    if !is_allowed() || !sched::may_yield() {
+        let waited = spin::steadily(time, ready);
+        return (waited.is_some(), waited.unwrap_or(time));
+    }
     let start = rough_now();
-    let mut yields = 0;
+    let (mut before, mut yields, mut cost) = (start, 0, 0);
     loop {
-        let before = rough_now();
-        yield_cpu();
-        yields += 1;
+        sched::yield_cpu();
         let away = rough_since(before);
+        before = before.wrapping_add(away);
+        yields += 1;
+        cost += away.min(YIELD_COST);
         if away >= LOST_SLICE {
             ban_for(away);
         }
         if ready() {
-            return true;
+            return (true, cost);
         }
-        if !is_allowed() || yields >= FEWEST_YIELDS && rough_since(start) >= time {
-            return false;
+        if !is_allowed() || yields >= FEWEST_YIELDS && before.wrapping_sub(start) >= time {
+            return (false, cost);
         }
     }
 }

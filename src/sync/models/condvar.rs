@@ -14,6 +14,9 @@ struct Stage {
     mutex: Box<Mutex>,
     condvar: Allocation<Condvar>,
     tokens: Data,
+    waiting: Data,
+    /// Lets one part wait for the others to get somewhere.
+    changed: Condvar,
 }
 
 impl Stage {
@@ -22,6 +25,8 @@ impl Stage {
             mutex: Box::new(Mutex::new(kind)),
             condvar: Allocation::new(Condvar::new(Clock::Monotonic, scope)),
             tokens: Data::default(),
+            waiting: Data::default(),
+            changed: Condvar::new(Clock::Monotonic, Scope::Shared),
         }
     }
 
@@ -34,7 +39,7 @@ impl Stage {
     }
 
     fn about_to_wrap(self) -> Self {
-        // SAFETY: a condition variable starts with its state, whose low half is the sequence.
+        // SAFETY: a shared variable starts with its state, whose low half is the sequence.
         let state: &AtomicU64 = unsafe { first_word(&*self.condvar) };
         state.store(u32::MAX.into(), Relaxed);
         self
@@ -54,6 +59,14 @@ impl Stage {
     fn await_token(&self) {
         while self.tokens.get() == 0 {
             self.wait();
+        }
+    }
+
+    fn await_change(&self, is_done: impl Fn() -> bool) {
+        while !is_done() {
+            self.changed
+                .wait_until(&self.mutex, &Deadline::NEVER)
+                .unwrap();
         }
     }
 
@@ -108,17 +121,8 @@ fn each_signal_wakes_a_waiter() {
 
 #[test]
 fn the_sequence_may_wrap() {
-    let stages = [
-        || Stage::private().about_to_wrap(),
-        || Stage::shared().about_to_wrap(),
-    ];
-    for stage in stages {
-        explore(
-            3,
-            stage,
-            &[Stage::produce_twice, Stage::consume, Stage::consume],
-        );
-    }
+    let parts = [Stage::produce_twice, Stage::consume, Stage::consume];
+    explore(3, || Stage::shared().about_to_wrap(), &parts);
 }
 
 #[test]
@@ -259,4 +263,81 @@ fn sleepers_stay_put_once_the_mutex_is_reborn_as_a_shared_one() {
         stage
     };
     explore(2, stage, &[Stage::consume, Stage::broadcast_under_mutex]);
+}
+
+/// Both waiters have released the mutex by the time of the signal, and may be anywhere after that.
+#[test]
+fn one_signal_releases_one_waiter() {
+    let wait_once = |stage: &Stage| {
+        stage.locked(|| {
+            stage.waiting.add(1);
+            stage.changed.signal();
+            stage.wait();
+            stage.tokens.add(-1);
+            stage.changed.signal();
+        });
+    };
+    let signal_twice = |stage: &Stage| {
+        stage.locked(|| {
+            stage.await_change(|| stage.waiting.get() == 2);
+            for _ in 0..2 {
+                stage.tokens.add(1);
+                stage.condvar.signal();
+                stage.await_change(|| stage.tokens.get() == 0);
+            }
+        });
+    };
+    explore(1, Stage::private, &[signal_twice, wait_once, wait_once]);
+}
+
+/// One of them may find the list locked, and leave its signal to the other or to a waiter.
+#[test]
+fn signals_that_meet_are_both_delivered() {
+    let parts = [
+        Stage::consume,
+        Stage::produce,
+        Stage::produce,
+        Stage::consume,
+    ];
+    explore_then(1, Stage::private, &parts, Stage::free_condvar);
+}
+
+#[test]
+fn may_be_freed_by_the_waiter_that_a_signal_releases() {
+    let wait_and_free = |stage: &Stage| {
+        stage.locked(|| {
+            stage.waiting.add(1);
+            stage.changed.signal();
+            stage.wait();
+        });
+        stage.free_condvar();
+    };
+    let signal = |stage: &Stage| {
+        stage.locked(|| stage.await_change(|| stage.waiting.get() == 1));
+        stage.condvar.signal();
+    };
+    explore(2, Stage::private, &[wait_and_free, signal]);
+}
+
+#[test]
+fn a_signalled_sleeper_that_is_cancelled_keeps_the_variable_alive() {
+    let be_cancelled = |stage: &Stage| {
+        stage.locked(|| {
+            let cancelled = model::is_cancelled_in(|| stage.await_token());
+            model::sometimes("the wait was cancelled", cancelled);
+        });
+    };
+    let signal_then_free = |stage: &Stage| {
+        stage.locked(|| {
+            stage.tokens.add(1);
+            stage.condvar.signal();
+            stage.condvar.broadcast();
+            stage.free_condvar();
+        });
+    };
+    explore(
+        2,
+        Stage::private,
+        &[be_cancelled, Stage::consume, signal_then_free],
+    );
 }

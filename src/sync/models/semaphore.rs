@@ -130,3 +130,18 @@ fn may_be_freed_by_its_waiter() {
     };
     explore(4, Stage::empty, &[wait_and_free, Stage::post]);
 }
+
+/// With one waiter asleep, the other takes the seat and may be given its token directly.
+#[test]
+fn a_hand_off_loses_no_token_and_makes_none() {
+    let post_twice = |stage: &Stage| {
+        model::await_sleepers(1);
+        stage.post_twice();
+    };
+    let linger = |stage: &Stage| {
+        model::await_sleepers(1);
+        stage.wait();
+    };
+    let parts = [Stage::wait, linger, post_twice];
+    explore_then(2, Stage::empty, &parts, Stage::expect_value::<0>);
+}

@@ -291,12 +291,17 @@ impl Mutex {
         self.users.store(users, Relaxed);
     }
 
-    /// Unlocks for a condition wait, during which the mutex cannot be destroyed.
+    #[inline]
+    pub(super) fn check_may_wait(&self) -> Result {
+        let kind = self.kind();
+        self.check_may_unlock(kind, kind.protocol().ok_or(Errno::EINVAL)?, thread::id())
+    }
+
+    /// Unlocks for a condition wait, during which the mutex cannot be destroyed. Call
+    /// `check_may_wait` first.
     #[inline]
     pub(super) fn unlock_for_wait(&self) -> Result {
-        let kind = self.kind();
-        self.check_may_unlock(kind, kind.protocol().ok_or(Errno::EINVAL)?, thread::id())?;
-        if !kind.counts_holder() {
+        if !self.kind().counts_holder() {
             self.count_user();
         }
         self.unlock()

@@ -101,19 +101,8 @@ impl Mutex {
         self.word.address()
     }
 
-    /// Whether the calling thread holds the mutex at `mutex`, which may have been freed.
-    ///
-    /// # Safety
-    /// In a model the mutex must be alive.
-    pub(in crate::sync) unsafe fn is_held_by_caller(mutex: *const Self) -> bool {
-        #[cfg(loom)]
-        // SAFETY: the caller's promise.
-        return unsafe { (*mutex).owner.load(Relaxed) } == thread::id();
-        #[cfg(not(loom))]
-        {
-            let owner = Address(mutex as usize + core::mem::offset_of!(Self, owner));
-            crate::sys::futex::address_holds(owner, thread::id())
-        }
+    pub(in crate::sync) fn is_held_by_caller(&self) -> bool {
+        self.owner.load(Relaxed) == thread::id()
     }
 
     /// Makes the holder's release wake a sleeper.

@@ -5,8 +5,9 @@
 //! so a lost wake-up shows as a deadlock.
 
 use super::thread::{self, Upset};
-use super::{Turnstile, clock, in_same_step};
+use super::{Turnstile, clock, in_same_step, memory};
 use crate::sys::futex::{Address, Queues, Scope, Timeout, Wake, Word};
+use crate::sys::{Errno, Result};
 use core::cell::{Cell, RefCell};
 use core::sync::atomic::Ordering::{Acquire, Release};
 use std::rc::Rc;
@@ -160,18 +161,26 @@ pub fn wake_in(address: Address, count: u32, scope: Scope, queues: Queues) -> u3
     count
 }
 
-pub fn requeue_all(from: &impl Word, expected: u32, to: Address) -> bool {
+pub fn compare(address: Address, expected: u32) -> Option<Result> {
     enter_kernel();
-    if from.watched_half() != expected {
-        return false;
+    Some(match memory::read_by_kernel(address.0) {
+        Some(value) if value == expected => Ok(()),
+        Some(_) => Err(Errno::EAGAIN),
+        None => Err(Errno::EFAULT),
+    })
+}
+
+pub fn requeue_all(from: Address, expected: u32, to: Address) -> Option<bool> {
+    if compare(from, expected) != Some(Ok(())) {
+        return Some(false);
     }
-    let from = (from.address(), Scope::Private);
+    let from = (from, Scope::Private);
     for sleeper in dequeue(usize::MAX, |sleeper| sleeper.keys.contains(&from)) {
         REQUEUED.set(REQUEUED.get() + 1);
         let keys = vec![(to, Scope::Private)];
         enqueue(Sleeper { keys, ..sleeper });
     }
-    true
+    Some(true)
 }
 
 /// How many sleepers have been moved to another word in this run.

@@ -11,8 +11,10 @@ mod thread;
 mod word;
 
 pub use clock::{rough_now, set_own_time_step, set_sleep_time, set_time_step};
-pub use futex::{await_sleepers, disturb, requeue_all, requeued, wait_in, wait_on_any, wake_in};
-pub use memory::Allocation;
+pub use futex::{
+    await_sleepers, compare, disturb, requeue_all, requeued, wait_in, wait_on_any, wake_in,
+};
+pub use memory::{Allocation, expose};
 pub use thread::{
     Upset, cancel_now, is_cancelled_in, priority, set_priority, thread_id, unless_cancelled,
     upset_next_sleep, with_cleanup,

@@ -39,6 +39,12 @@ pub(super) struct ModelledWord<T> {
 // SAFETY: modelled threads take turns on one real thread.
 unsafe impl<T> Sync for ModelledWord<T> {}
 
+impl<T> Drop for ModelledWord<T> {
+    fn drop(&mut self) {
+        memory::conceal(core::ptr::from_ref(self) as usize);
+    }
+}
+
 impl<T: Copy> ModelledWord<T> {
     pub fn new(value: T) -> Self {
         Self {

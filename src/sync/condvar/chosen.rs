@@ -1,0 +1,99 @@
+//! The waiters that the holder of a list has taken out of it, and releases once it has unlocked.
+
+use super::list::List;
+use super::waiter::{Sleeper, Waiter};
+use crate::sync::mutex::Mutex;
+use crate::sys::atomic::AtomicU32;
+use crate::sys::futex::{self, Address, EVERYONE, Scope, Word};
+use core::iter::successors;
+
+/// Fewer waiters than this cannot stampede, and are quicker woken than moved.
+const STAMPEDE: u32 = if cfg!(loom) { 2 } else { 4 };
+
+#[derive(Default)]
+pub(super) struct Chosen {
+    waiters: List,
+    count: u32,
+    pins: u32,
+    /// The futex word of a waiter that was left in the list, and may since have gone.
+    substitute: Option<Address>,
+}
+
+impl Chosen {
+    /// Takes `waiter` out of `list`, unless it is leaving by itself.
+    #[inline]
+    pub fn take(&mut self, list: &List, waiter: &Waiter, is_broadcast: bool) -> bool {
+        let has_company = !is_broadcast && !waiter.links.are_empty();
+        let Some(is_pinned) = waiter.choose(has_company) else {
+            return false;
+        };
+        list.remove(waiter);
+        // SAFETY: a chosen waiter stays in place until it is released, which ends this list.
+        unsafe { self.waiters.insert_after(self.waiters.last(), waiter) };
+        self.count += 1;
+        self.pins += u32::from(is_pinned);
+        self.substitute = (list.first().filter(|_| has_company)).map(|it| it.word().address());
+        true
+    }
+
+    /// How many of the waiters will touch the variable again.
+    pub fn pins(&self) -> u32 {
+        self.pins
+    }
+
+    #[inline]
+    pub fn release(self) {
+        if self.count >= STAMPEDE {
+            return self.release_crowd();
+        }
+        let mut missed = None;
+        self.release_each(false, |sleeper| {
+            if !sleeper.wake() {
+                missed = Some(sleeper);
+            }
+        });
+        // A waiter in a signal handler may stay there, so another has to act on the signal too.
+        if let Some((sleeper, substitute)) = missed.zip(self.substitute)
+            && sleeper.is_held_up()
+        {
+            futex::wake(substitute, 1, Scope::Private);
+        }
+    }
+
+    /// Sleepers that would only wake to find the caller holding the mutex are moved to its queue,
+    /// from which each release wakes the next. Otherwise they are gathered for a single wake, so
+    /// that the first cannot take the CPU from the caller before the last is woken.
+    #[cold]
+    fn release_crowd(self) {
+        if let Some(mutex) = self.held_mutex() {
+            self.release_each(true, |sleeper| sleeper.move_to(mutex.queue_address()));
+            return mutex.expect_sleepers();
+        }
+        let gathering = AtomicU32::new(0);
+        self.release_each(false, |sleeper| sleeper.move_to(gathering.address()));
+        futex::wake(gathering.address(), EVERYONE, Scope::Private);
+    }
+
+    /// The mutex of all the waiters, if the caller holds it. Not with pins: their waiters would keep
+    /// `destroy` waiting, whose caller may hold the mutex too.
+    fn held_mutex(&self) -> Option<&Mutex> {
+        let address = self.waiters.first()?.mutex;
+        let mut all = successors(self.waiters.first(), |waiter| waiter.links.next());
+        // SAFETY: a mutex lives while it has waiters, and then for as long as the caller holds it.
+        let mutex = unsafe { &*address };
+        let is_usable = self.pins == 0 && mutex.accepts_requeue() && mutex.is_held_by_caller();
+        (is_usable && all.all(|waiter| waiter.mutex == address)).then_some(mutex)
+    }
+
+    #[inline]
+    fn release_each(&self, will_requeue: bool, mut rouse: impl FnMut(Sleeper)) {
+        let mut next = self.waiters.first();
+        while let Some(waiter) = next {
+            next = waiter.links.next();
+            // SAFETY: chosen in `take`, and both callers consume the list.
+            if let Some(sleeper) = unsafe { Waiter::release(waiter, will_requeue) } {
+                rouse(sleeper);
+            }
+        }
+    }
+}

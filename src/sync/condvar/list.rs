@@ -1,0 +1,103 @@
+//! A doubly linked list of waiters. Whoever uses one has it to itself.
+
+use super::waiter::Waiter;
+#[cfg(not(loom))]
+use core::cell::Cell;
+#[cfg(loom)]
+use loom::cell::Cell;
+
+#[derive(Default)]
+#[repr(transparent)]
+struct Link(Cell<*const Waiter>);
+
+impl Link {
+    fn get(&self) -> Option<&Waiter> {
+        // SAFETY: a waiter stays in place while it is linked, as `List::insert_after` requires.
+        unsafe { self.0.get().as_ref() }
+    }
+
+    fn set(&self, waiter: Option<&Waiter>) {
+        self.0
+            .set(waiter.map_or(core::ptr::null(), core::ptr::from_ref));
+    }
+
+    fn is(&self, waiter: &Waiter) -> bool {
+        core::ptr::eq(self.0.get(), waiter)
+    }
+}
+
+#[derive(Default)]
+#[repr(C)]
+pub(super) struct Links {
+    previous: Link,
+    next: Link,
+}
+
+impl Links {
+    pub fn are_empty(&self) -> bool {
+        self.previous().is_none() && self.next().is_none()
+    }
+
+    pub fn previous(&self) -> Option<&Waiter> {
+        self.previous.get()
+    }
+
+    pub fn next(&self) -> Option<&Waiter> {
+        self.next.get()
+    }
+}
+
+#[derive(Default)]
+#[repr(C)]
+pub(super) struct List {
+    first: Link,
+    last: Link,
+}
+
+impl List {
+    pub fn is_empty(&self) -> bool {
+        self.first().is_none()
+    }
+
+    pub fn first(&self) -> Option<&Waiter> {
+        self.first.get()
+    }
+
+    pub fn last(&self) -> Option<&Waiter> {
+        self.last.get()
+    }
+
+    /// Forgets the waiters without touching them.
+    pub fn clear(&self) {
+        self.first.set(None);
+        self.last.set(None);
+    }
+
+    /// Puts `waiter` behind `previous`, or first.
+    ///
+    /// # Safety
+    /// `waiter` stays in place until it has been removed, or the list is used no more.
+    pub unsafe fn insert_after(&self, previous: Option<&Waiter>, waiter: &Waiter) {
+        let forward = previous.map_or(&self.first, |previous| &previous.links.next);
+        let next = forward.get();
+        waiter.links.previous.set(previous);
+        waiter.links.next.set(next);
+        next.map_or(&self.last, |next| &next.links.previous)
+            .set(Some(waiter));
+        forward.set(Some(waiter));
+    }
+
+    /// Leaves the list alone if it has forgotten `waiter`, as when a program initialises a variable
+    /// that is in use.
+    pub fn remove(&self, waiter: &Waiter) {
+        let (previous, next) = (waiter.links.previous(), waiter.links.next());
+        let forward = previous.map_or(&self.first, |previous| &previous.links.next);
+        if previous.is_some() || forward.is(waiter) {
+            forward.set(next);
+        }
+        let backward = next.map_or(&self.last, |next| &next.links.previous);
+        if next.is_some() || backward.is(waiter) {
+            backward.set(previous);
+        }
+    }
+}

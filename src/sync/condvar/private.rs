@@ -1,0 +1,279 @@
+//! The protocol of a private condition variable.
+//!
+//! Waiters are listed by priority and then by arrival, but for a few that linger, which stay at the
+//! end. A signal goes to the last of those, and so wakes no sleeper, unless the first in the list has
+//! a real-time priority or is overdue. `state` locks the list:
+//!
+//! | bits | meaning |
+//! |---|---|
+//! | `LOCKED` | one thread has the list |
+//! | `CONTENDED` | and waiters may be asleep until they can have it |
+//! | `SIGNALS` | and it must first deliver this many signals, whose senders did not wait; all ones for a broadcast |
+//! | `OCCUPIED` | the list had waiters when it was last unlocked |
+//! | `PINS` | how many signalled sleepers keep the variable alive, to pass their signal on if they are cancelled |
+//! | `GENERATION` | the fork generation to which the rest belongs; 0 with the rest |
+//!
+//! A signaller releases its waiters only after it has unlocked the list, so the variable may be
+//! destroyed as soon as one of them returns.
+
+use super::Condvar;
+use super::chosen::Chosen;
+use super::waiter::{Status, Waiter};
+use crate::sync::identity;
+use crate::sync::mutex::Mutex;
+use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use crate::sys::clock::rough_now;
+use crate::sys::futex::{self, EVERYONE, Scope, Wake, Word};
+use crate::sys::hint::prepare_to_write;
+use crate::sys::{Errno, Result, fork};
+use crate::wait::{Awaited, Deadline, Plan, cancel, linger, poll, queue_without_claim};
+use crate::watch;
+use core::cell::Cell;
+use core::iter::successors;
+
+const LOCKED: u64 = 1;
+const CONTENDED: u64 = 2;
+const OCCUPIED: u64 = 4;
+const ONE_SIGNAL: u64 = 8;
+const SIGNALS: u64 = ONE_PIN - ONE_SIGNAL;
+const ONE_PIN: u64 = 1 << 32;
+const PINS: u64 = ONE_GENERATION - ONE_PIN;
+const ONE_GENERATION: u64 = 1 << 54;
+const GENERATION: u64 = !(ONE_GENERATION - 1);
+
+const BROADCAST: u32 = (SIGNALS / ONE_SIGNAL) as u32;
+
+/// More would only take turns on the CPUs that the signallers need.
+const MOST_AWAKE: usize = if cfg!(loom) { 1 } else { 4 };
+
+/// Never 0, so that the counters of a variable that glibc has used read as stale.
+fn this_generation() -> u64 {
+    (u64::from(fork::generation()) % (GENERATION / ONE_GENERATION) + 1) * ONE_GENERATION
+}
+
+/// The state without its generation, or 0 if its threads did not come along in a `fork`.
+fn current(state: u64, generation: u64) -> u64 {
+    match state & GENERATION == generation {
+        true => state & !GENERATION,
+        false => 0,
+    }
+}
+
+fn zero_if_idle(state: u64) -> u64 {
+    if state & !GENERATION == 0 { 0 } else { state }
+}
+
+fn signals(state: u64) -> u32 {
+    ((state & SIGNALS) / ONE_SIGNAL) as u32
+}
+
+impl Condvar {
+    #[inline(never)]
+    pub(super) fn release_private(&self, count: u32) {
+        let (generation, count) = (this_generation(), count.min(BROADCAST));
+        let lock_or_delegate = |state| match current(state, generation) & (LOCKED | OCCUPIED) {
+            0 => None,
+            OCCUPIED => Some(state | LOCKED),
+            _ => {
+                let total = BROADCAST.min(signals(state) + count);
+                Some(state & !SIGNALS | (u64::from(total) * ONE_SIGNAL))
+            }
+        };
+        // Acquire pairs with `unlock_list`. So does the release, for a signal that is delegated: its
+        // waiter may free the variable at once.
+        let before = self.state.fetch_update(AcqRel, Relaxed, lock_or_delegate);
+        if before.is_ok_and(|state| state & LOCKED == 0) {
+            self.unlock_list(count);
+        }
+    }
+
+    pub(super) fn wait_private(&self, mutex: &Mutex, deadline: &Deadline) -> Result {
+        prepare_to_write(self);
+        let plan = Plan::new(identity(self), Awaited::Event);
+        let waiter = Waiter::new(mutex, plan.is_some());
+        let is_unlocked = Cell::new(false);
+        let leave = |was_cancelled| {
+            let is_signalled = waiter.is_released() || !self.withdraw(&waiter);
+            let release = waiter.finish();
+            if release.is_pinned {
+                if was_cancelled {
+                    self.release_private(1);
+                }
+                self.unpin();
+            }
+            watch::end_wait();
+            match is_unlocked.get() {
+                true => (mutex.relock_after_wait(release.is_requeued)).map(|()| is_signalled),
+                false => Ok(false),
+            }
+        };
+
+        self.lock_list();
+        // SAFETY: however the thread gets out of this frame, it calls `leave` first.
+        let may_linger = unsafe { self.enlist(&waiter) };
+        self.unlock_list(0);
+        let wait = || {
+            mutex.unlock_for_wait()?;
+            is_unlocked.set(true);
+            watch::begin_condition_wait(identity(self), identity(mutex), deadline.is_set());
+            match plan.filter(|_| may_linger) {
+                Some(plan) if plan.follow(deadline, || waiter.is_released()) => Ok(()),
+                _ => sleep(&waiter, deadline),
+            }
+        };
+        let outcome = cancel::with_cleanup(|| _ = leave(true), wait);
+        if leave(false)? { Ok(()) } else { outcome }
+    }
+
+    pub(super) fn await_last_waiter(&self) {
+        // Acquire pairs with the releases in `unlock_list` and `unpin`.
+        let deserted = || current(self.state.load(Acquire), this_generation()) == 0;
+        if !deserted() {
+            watch::begin_wait(watch::Kind::Condvar, identity(self), false);
+            poll(identity(self), Awaited::Event, &Deadline::NEVER, deserted);
+            watch::end_wait();
+        }
+    }
+
+    /// Adds `waiter` to the locked list, and says whether it is one of the few that may linger.
+    ///
+    /// # Safety
+    /// `waiter` stays in place until it is released, or has withdrawn.
+    #[inline]
+    unsafe fn enlist(&self, waiter: &Waiter) -> bool {
+        let from_last = || successors(self.list.last(), |later| later.links.previous());
+        let (previous, may_linger) = if waiter.priority > 0 {
+            let mut earlier = from_last().filter(|it| it.priority >= waiter.priority);
+            (earlier.next(), true)
+        } else {
+            let now = waiter.arrival;
+            let lingers = |it: &&Waiter| it.priority == 0 && it.is_awake(now);
+            let awake = from_last().take_while(lingers).count();
+            match waiter.is_awake(now) && awake < MOST_AWAKE {
+                true => (self.list.last(), true),
+                false => (from_last().nth(awake), false),
+            }
+        };
+        // SAFETY: the caller's promise.
+        unsafe { self.list.insert_after(previous, waiter) };
+        may_linger
+    }
+
+    /// Takes `waiter` out of the list. False if a signal came first; then it has been released.
+    #[cold]
+    fn withdraw(&self, waiter: &Waiter) -> bool {
+        if !waiter.begin_to_leave() {
+            waiter.await_release();
+            return false;
+        }
+        self.lock_list();
+        self.list.remove(waiter);
+        self.unlock_list(0);
+        true
+    }
+
+    /// The waiter's last touch.
+    fn unpin(&self) {
+        let unpin = |state| (state & PINS != 0).then(|| zero_if_idle(state - ONE_PIN));
+        let _ = self.state.fetch_update(Release, Relaxed, unpin);
+    }
+
+    #[inline]
+    fn lock_list(&self) {
+        let generation = this_generation();
+        let try_lock = || {
+            let lock = |state| {
+                let state = current(state, generation);
+                (state & LOCKED == 0).then_some(state | generation | LOCKED)
+            };
+            // Acquire pairs with the release in `unlock_list`.
+            let before = self.state.fetch_update(Acquire, Relaxed, lock);
+            if before.is_ok_and(|state| current(state, generation) & OCCUPIED == 0) {
+                self.list.clear();
+            }
+            before.is_ok()
+        };
+        if !try_lock() {
+            self.contend_for_list(try_lock);
+        }
+    }
+
+    #[cold]
+    fn contend_for_list(&self, try_lock: impl Fn() -> bool) {
+        while !linger(identity(self), Awaited::Lock, &Deadline::NEVER, &try_lock) && !try_lock() {
+            let mark = |state| (state & LOCKED != 0).then_some(state | CONTENDED);
+            if let Ok(state) = self.state.fetch_update(Relaxed, Relaxed, mark) {
+                futex::wait(
+                    &self.state,
+                    (state | CONTENDED) as u32,
+                    Scope::Private,
+                    None,
+                );
+            }
+        }
+    }
+
+    /// Unlocks, and delivers `count` signals and those that were delegated meanwhile.
+    #[inline]
+    fn unlock_list(&self, mut count: u32) {
+        let (address, mut chosen) = (self.state.address(), Chosen::default());
+        let before = loop {
+            if count > 0 {
+                self.choose(count, &mut chosen);
+            }
+            let occupied = if self.list.is_empty() { 0 } else { OCCUPIED };
+            let added = occupied + u64::from(chosen.pins()) * ONE_PIN;
+            let unlock = |state| match state & SIGNALS {
+                0 => Some(zero_if_idle((state & (GENERATION | PINS)) + added)),
+                _ => Some(state & !SIGNALS),
+            };
+            let (Ok(before) | Err(before)) = self.state.fetch_update(AcqRel, Relaxed, unlock);
+            count = signals(before);
+            if count == 0 {
+                break before;
+            }
+        };
+        chosen.release();
+        if before & CONTENDED != 0 {
+            futex::wake(address, EVERYONE, Scope::Private);
+        }
+    }
+
+    fn choose(&self, count: u32, chosen: &mut Chosen) {
+        let mut left = count;
+        let mut take = |waiter| u32::from(chosen.take(&self.list, waiter, count == BROADCAST));
+        if let Some(awake) = self.awake_favourite().filter(|_| count != BROADCAST) {
+            left -= take(awake);
+        }
+        let mut next = self.list.first();
+        while let Some(waiter) = next.filter(|_| left > 0) {
+            next = waiter.links.next();
+            left -= take(waiter);
+        }
+    }
+
+    /// A lingering waiter that may go before the first in the list.
+    fn awake_favourite(&self) -> Option<&Waiter> {
+        let (first, last) = self.list.first().zip(self.list.last())?;
+        if core::ptr::eq(first, last) || first.priority > 0 {
+            return None;
+        }
+        let now = rough_now();
+        (last.is_awake(now) && !self.rotation.take_turn(now)).then_some(last)
+    }
+}
+
+/// Sleeps until a signaller has chosen `waiter`, or woken it in place of one that is held up.
+fn sleep(waiter: &Waiter, deadline: &Deadline) -> Result {
+    // A sleeper keeps its queue when a broadcast moves it to the mutex.
+    let queue = queue_without_claim();
+    while let Status::Listed(state) = waiter.prepare_to_sleep() {
+        match cancel::sleep(deadline, waiter.word(), state, Scope::Private, queue, None) {
+            Wake::Woken => break,
+            Wake::TimedOut => return Err(Errno::ETIMEDOUT),
+            Wake::Failed(error) => return Err(error),
+            Wake::Changed | Wake::Interrupted | Wake::NapOver => {}
+        }
+    }
+    Ok(())
+}

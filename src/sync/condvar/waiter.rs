@@ -1,0 +1,197 @@
+//! One thread's wait on a private condition variable. It lives on that thread's stack.
+//!
+//! | `state` | meaning | set by |
+//! |---|---|---|
+//! | `AWAKE` or `ASLEEP` | in the list | the waiter |
+//! | `LEAVING` | in the list, which it will leave by itself; signals pass it by | the waiter |
+//! | `CHOSEN`, perhaps with `ASLEEP` and `PINNED` | taken from the list by a signaller, who still needs it | that signaller; the waiter may add `ASLEEP` |
+//! | `RELEASED`, perhaps with `PINNED` or `REQUEUED` | free to go | that signaller, when it has done with the variable |
+//! | `GONE` | has seen that | the waiter |
+
+use super::list::Links;
+use crate::sync::mutex::Mutex;
+use crate::sys::atomic::AtomicU32;
+use crate::sys::atomic::Ordering::{self, Acquire, Relaxed};
+use crate::sys::clock::{MICROSECOND, rough_now, rough_since};
+use crate::sys::futex::{self, Address, Scope, Word};
+use crate::wait::{Deadline, LONGEST_STAY, queue_without_claim, recent_priority};
+
+const AWAKE: u32 = 0;
+const ASLEEP: u32 = 1;
+const CHOSEN: u32 = 2;
+const LEAVING: u32 = 4;
+const GONE: u32 = 8;
+/// The waiter has one of the variable's pins.
+const PINNED: u32 = 16;
+/// The waiter may have been moved to the mutex's queue.
+const REQUEUED: u32 = 32;
+/// Unusual, since the kernel compares with it after the waiter's stack may have been reused.
+const RELEASED: u32 = 0x7273_6300;
+
+/// A waiter that still counts as awake after this long is not running.
+const STALE: u64 = 2 * LONGEST_STAY;
+
+/// How long a waiter that was about to sleep gets to notice its release.
+const RESPONSE_TIME: u64 = 500 * MICROSECOND;
+
+/// On a cache line of its own, which is all that a lingering waiter reads.
+#[repr(C, align(64))]
+pub(super) struct Waiter {
+    state: AtomicU32,
+    pub priority: u8,
+    means_to_linger: bool,
+    pub links: Links,
+    pub mutex: *const Mutex,
+    pub arrival: u64,
+}
+
+/// What a signaller is left with, since a released waiter may vanish at once.
+#[derive(Clone, Copy)]
+pub(super) struct Sleeper {
+    address: Address,
+    state: u32,
+}
+
+/// With the value to sleep on.
+pub(super) enum Status {
+    Listed(u32),
+    Chosen(u32),
+    Released,
+}
+
+/// What a waiter still has to do.
+pub(super) struct Release {
+    pub is_pinned: bool,
+    pub is_requeued: bool,
+}
+
+fn is_released(state: u32) -> bool {
+    state & RELEASED == RELEASED
+}
+
+impl Waiter {
+    pub fn new(mutex: &Mutex, means_to_linger: bool) -> Self {
+        Self {
+            state: AtomicU32::new(AWAKE),
+            means_to_linger,
+            priority: recent_priority(),
+            links: Links::default(),
+            mutex,
+            arrival: rough_now(),
+        }
+    }
+
+    pub fn word(&self) -> &AtomicU32 {
+        &self.state
+    }
+
+    /// A hint, which may be wrong either way.
+    pub fn is_awake(&self, now: u64) -> bool {
+        self.means_to_linger
+            && self.state.load(Relaxed) == AWAKE
+            && now.saturating_sub(self.arrival) < STALE
+    }
+
+    #[inline]
+    pub fn is_released(&self) -> bool {
+        // Acquire pairs with `release`, after which the stack is the waiter's again.
+        is_released(self.state.load(Acquire))
+    }
+
+    pub fn prepare_to_sleep(&self) -> Status {
+        let mark = |state| (!is_released(state)).then_some(state | ASLEEP);
+        // Acquire as in `is_released`.
+        match self.state.fetch_update(Acquire, Acquire, mark) {
+            Ok(AWAKE | ASLEEP) => Status::Listed(ASLEEP),
+            Ok(state) => Status::Chosen(state | ASLEEP),
+            Err(_) => Status::Released,
+        }
+    }
+
+    /// False if a signal came first. If true, the waiter keeps the variable alive until it unlinks.
+    pub fn begin_to_leave(&self) -> bool {
+        self.change_if_listed(|_| LEAVING).is_some()
+    }
+
+    /// None if the waiter is leaving; otherwise whether it is now pinned. That is so if it can be
+    /// cancelled, which only a sleeper can, and `has_company` to pass the signal on to.
+    pub fn choose(&self, has_company: bool) -> Option<bool> {
+        let pins = |state| has_company && state == ASLEEP;
+        let choose = |state| state | CHOSEN | if pins(state) { PINNED } else { 0 };
+        self.change_if_listed(choose).map(pins)
+    }
+
+    /// Returns the state before. Relaxed: this only settles who goes first.
+    fn change_if_listed(&self, change: impl Fn(u32) -> u32) -> Option<u32> {
+        let change = |state| matches!(state, AWAKE | ASLEEP).then(|| change(state));
+        self.state.fetch_update(Relaxed, Relaxed, change).ok()
+    }
+
+    /// For a waiter that has been chosen. No cancellation point.
+    pub fn await_release(&self) {
+        while let Status::Chosen(state) = self.prepare_to_sleep() {
+            let queue = queue_without_claim();
+            futex::wait_in(&self.state, state, Scope::Private, queue, None);
+        }
+    }
+
+    /// For a waiter that has been released, or has left the list.
+    pub fn finish(&self) -> Release {
+        let state = self.state.load(Relaxed);
+        self.state.store(GONE, Relaxed);
+        Release {
+            is_pinned: state & PINNED != 0,
+            is_requeued: state & REQUEUED != 0,
+        }
+    }
+
+    /// Lets a chosen waiter go, and returns it if it needs a wake.
+    ///
+    /// # Safety
+    /// The caller chose `waiter`, and does not touch it again.
+    pub unsafe fn release(waiter: *const Self, will_requeue: bool) -> Option<Sleeper> {
+        // SAFETY: a chosen waiter stays until the swap.
+        let word = unsafe { &(*waiter).state };
+        let requeued = if will_requeue { REQUEUED } else { 0 };
+        let (address, state) = (
+            word.address(),
+            RELEASED | requeued | word.load(Relaxed) & PINNED,
+        );
+        let before = word.swap(state, Ordering::Release);
+        (before & ASLEEP != 0).then_some(Sleeper { address, state })
+    }
+}
+
+impl Sleeper {
+    /// False if it was not in the kernel's queue.
+    pub fn wake(self) -> bool {
+        futex::wake(self.address, 1, Scope::Private) > 0
+    }
+
+    /// Moves it to another futex word, or failing that wakes it.
+    pub fn move_to(self, queue: Address) {
+        if futex::requeue_all(self.address, self.state, queue).is_none() {
+            self.wake();
+        }
+    }
+
+    /// After a wake that missed: whether the waiter is held up, say in a signal handler, rather than
+    /// on its way into the kernel. False if there is no telling.
+    #[cold]
+    pub fn is_held_up(self) -> bool {
+        let is_unaware = || futex::compare(self.address, self.state) == Some(Ok(()));
+        if cfg!(loom) {
+            return is_unaware();
+        }
+        let start = rough_now();
+        while is_unaware() {
+            match rough_since(start) {
+                RESPONSE_TIME.. => return true,
+                // It may need this CPU.
+                waited if waited > 5 * MICROSECOND => _ = Deadline::NEVER.nap(waited),
+                _ => {}
+            }
+        }
+        false
+    }
+}

@@ -1,0 +1,79 @@
+//! The definitions of `syscall` and `prctl` that come after ours: another preload's, or glibc's.
+
+use super::Errno;
+use super::elf::Object;
+use core::arch::naked_asm;
+use core::ffi::{c_int, c_long};
+use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+
+/// Where to jump with the arguments of `syscall` in place. Relaxed: every value is good.
+pub static SYSCALL: AtomicPtr<()> = AtomicPtr::new(resolve_and_jump as *mut ());
+
+/// # Safety
+/// As for the C function.
+#[inline]
+pub unsafe fn syscall(number: c_long, [a, b, c, d, e, f]: [usize; 6]) -> c_long {
+    type Function = unsafe extern "C-unwind" fn(c_long, ...) -> c_long;
+    // SAFETY: the pointer is always to a function of this type; the rest is the caller's promise.
+    unsafe {
+        core::mem::transmute::<*mut (), Function>(SYSCALL.load(Relaxed))(number, a, b, c, d, e, f)
+    }
+}
+
+/// # Safety
+/// As for the C function.
+pub unsafe fn prctl(option: c_int, [a, b, c, d]: [usize; 4]) -> c_int {
+    type Function = unsafe extern "C-unwind" fn(c_int, ...) -> c_int;
+    // SAFETY: that is the type of `prctl`; the rest is the caller's promise.
+    unsafe {
+        match find(b"prctl") {
+            Some(next) => core::mem::transmute::<usize, Function>(next)(option, a, b, c, d),
+            None => syscall(libc::SYS_prctl, [option as usize, a, b, c, d, 0]) as c_int,
+        }
+    }
+}
+
+/// None in a statically linked program. `dlsym` would allocate, and allocators make these calls.
+fn find(name: &[u8]) -> Option<usize> {
+    Object::own()?.next_definition(name)
+}
+
+/// Spares the first call the search, and its stack.
+pub extern "C" fn resolve() -> *mut () {
+    let next = find(b"syscall").map_or(enter_kernel as *mut (), |address| address as *mut ());
+    SYSCALL.store(next, Relaxed);
+    next
+}
+
+#[unsafe(naked)]
+unsafe extern "C" fn resolve_and_jump() {
+    naked_asm!(
+        "push rdi", "push rsi", "push rdx", "push rcx", "push r8", "push r9", "push rax",
+        "call {resolve}",
+        "mov r11, rax",
+        "pop rax", "pop r9", "pop r8", "pop rcx", "pop rdx", "pop rsi", "pop rdi",
+        "jmp r11",
+        resolve = sym resolve,
+    )
+}
+
+/// All of `syscall`, for a program in which ours has displaced glibc's.
+#[unsafe(naked)]
+unsafe extern "C" fn enter_kernel() {
+    extern "C" fn fail(answer: c_long) -> c_long {
+        Errno::new(-answer as c_int).set();
+        -1
+    }
+    naked_asm!(
+        ".cfi_startproc",
+        "mov rax, rdi", "mov rdi, rsi", "mov rsi, rdx", "mov rdx, rcx",
+        "mov r10, r8", "mov r8, r9", "mov r9, [rsp + 8]",
+        "syscall",
+        "mov rdi, rax",
+        "cmp rax, -4096",
+        "ja {fail}",
+        "ret",
+        ".cfi_endproc",
+        fail = sym fail,
+    )
+}

@@ -1,0 +1,134 @@
+//! Lingering before a futex wait that the program makes itself.
+//!
+//! To the program that is only a delay before its call, which any thread can suffer. If the word
+//! changes meanwhile, the kernel would have said `EAGAIN`.
+
+use super::{Awaited, Deadline, LONGEST_STAY, Plan};
+use crate::sys::Errno;
+use crate::sys::clock::{Clock, MICROSECOND, from_timespec, rough_now, to_timespec};
+use crate::sys::futex::{self, Address};
+use core::sync::atomic::Ordering::{Acquire, Relaxed};
+use core::sync::atomic::{AtomicU32, AtomicU64};
+use core::time::Duration;
+use libc::timespec;
+
+/// The arguments of `FUTEX_WAIT` or `FUTEX_WAIT_BITSET`, none of them checked yet.
+pub struct FutexWait {
+    pub word: usize,
+    pub operation: i32,
+    pub expected: u32,
+    pub timeout: usize,
+    pub queues: u32,
+}
+
+pub enum Outcome {
+    Changed,
+    /// Make the call, with this relative timeout if the old one is partly used up.
+    Sleep(Option<timespec>),
+}
+
+impl FutexWait {
+    /// # Safety
+    /// Memory that the arguments name, if it is readable now, stays so until this returns.
+    #[inline]
+    pub unsafe fn linger(&self) -> Outcome {
+        let Some(plan) = Plan::new(self.word, Awaited::Event) else {
+            return Outcome::Sleep(None);
+        };
+        // SAFETY: the caller's promise.
+        let (Some(deadline), true) = (unsafe { self.deadline() }, self.word.is_multiple_of(4))
+        else {
+            return Outcome::Sleep(None);
+        };
+        let has_changed = match futex::compare(Address(self.word), self.expected) {
+            Some(Err(Errno::EAGAIN)) => true,
+            Some(Ok(())) => alone(self.word, self.expected, || {
+                // SAFETY: the kernel has just read it.
+                let word = unsafe { AtomicU32::from_ptr(self.word as *mut u32) };
+                // Acquire, in place of the barriers in the system call.
+                plan.follow(&deadline, || word.load(Acquire) != self.expected)
+            }),
+            _ => false,
+        };
+        if has_changed {
+            return Outcome::Changed;
+        }
+        let left = |(clock, time): (Clock, Duration)| time.saturating_sub(clock.kernel_now());
+        let relative = deadline
+            .timeout()
+            .filter(|_| self.command() == libc::FUTEX_WAIT);
+        Outcome::Sleep(relative.map(left).map(to_timespec))
+    }
+
+    fn command(&self) -> i32 {
+        self.operation & !libc::FUTEX_PRIVATE_FLAG
+    }
+
+    /// None for anything that the kernel may refuse.
+    ///
+    /// # Safety
+    /// As for `linger`.
+    unsafe fn deadline(&self) -> Option<Deadline> {
+        const ON_REAL_TIME: i32 = libc::FUTEX_WAIT_BITSET | libc::FUTEX_CLOCK_REALTIME;
+        let absolute_clock = match self.command() {
+            libc::FUTEX_WAIT => None,
+            libc::FUTEX_WAIT_BITSET if self.queues != 0 => Some(Clock::Monotonic),
+            ON_REAL_TIME if self.queues != 0 => Some(Clock::Realtime),
+            _ => return None,
+        };
+        if self.timeout == 0 {
+            return Some(Deadline::NEVER);
+        }
+        // SAFETY: the caller's promise.
+        let time = unsafe { read_time(self.timeout) }?;
+        Some(match absolute_clock {
+            Some(clock) => Deadline::at(clock, time),
+            None => Deadline::at(
+                Clock::Monotonic,
+                Clock::Monotonic.kernel_now().checked_add(time)?,
+            ),
+        })
+    }
+}
+
+/// # Safety
+/// As for [`FutexWait::linger`].
+unsafe fn read_time(address: usize) -> Option<Duration> {
+    const SMALLEST_PAGE: usize = 4096;
+    let is_in_one_page = address % SMALLEST_PAGE <= SMALLEST_PAGE - size_of::<timespec>();
+    let is_readable = || {
+        matches!(
+            futex::compare(Address(address), 0),
+            Some(Ok(()) | Err(Errno::EAGAIN))
+        )
+    };
+    // SAFETY: the kernel has just read from that page.
+    let time = (is_in_one_page && is_readable())
+        .then(|| unsafe { (address as *const timespec).read_unaligned() })?;
+    (time.tv_sec >= 0 && (0..1_000_000_000).contains(&time.tv_nsec)).then(|| from_timespec(&time))
+}
+
+/// Runs `linger` unless another thread is lingering for the same change. They would all see it and
+/// return, where the program may wake only one.
+#[inline]
+fn alone(word: usize, expected: u32, linger: impl FnOnce() -> bool) -> bool {
+    /// The value awaited, above the microsecond at which the wait began; or 0. A hint.
+    #[repr(align(64))]
+    struct Lingerer(AtomicU64);
+    static LINGERERS: [Lingerer; 61] = [const { Lingerer(AtomicU64::new(0)) }; 61];
+
+    let slot = &LINGERERS[word / 4 % LINGERERS.len()].0;
+    let (key, now) = (expected ^ word as u32, (rough_now() / MICROSECOND) as u32);
+    let other = slot.load(Relaxed);
+    let age = u64::from(now.wrapping_sub(other as u32)) * MICROSECOND;
+    if (other >> 32) as u32 == key && age < 2 * LONGEST_STAY {
+        return false;
+    }
+    let own = u64::from(key) << 32 | u64::from(now);
+    slot.store(own, Relaxed);
+    let has_changed = linger();
+    if slot.load(Relaxed) == own {
+        slot.store(0, Relaxed);
+    }
+    has_changed
+}

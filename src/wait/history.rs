@@ -1,0 +1,62 @@
+//! What each thread has learnt from its waits.
+//!
+//! It is kept by thread, so that learning writes to no shared cache line and needs no room in the
+//! object, and in a table, since static TLS is scarce. Threads that share an index and objects that
+//! share a hash share their history, which can only make it less apt. So all of it is relaxed.
+
+use super::budget::Budget;
+use crate::sys::thread::{self, INDICES};
+use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
+
+/// One thread's waits for one object.
+pub struct ObjectHistory {
+    pub spinning: Budget,
+    pub yielding: Budget,
+    /// When the last wait began, in units of `linger::TICK`.
+    pub last_wait: AtomicU32,
+}
+
+const OBJECTS_PER_KIND: usize = 16;
+
+#[repr(align(128))]
+pub struct History {
+    /// Locks, then events.
+    objects: [[ObjectHistory; OBJECTS_PER_KIND]; 2],
+    /// For `priority`.
+    pub priority: AtomicU64,
+    /// For `streak`.
+    pub run_start: AtomicU64,
+    pub waits_since_offer: AtomicU8,
+}
+
+impl History {
+    pub fn own() -> &'static Self {
+        static TABLE: [History; INDICES] = [const { History::new() }; INDICES];
+        &TABLE[thread::index()]
+    }
+
+    pub fn of(&self, object: usize, is_event: bool) -> &ObjectHistory {
+        const GOLDEN_RATIO: usize = 0x9e37_79b9_7f4a_7c15;
+        let slot = object.wrapping_mul(GOLDEN_RATIO) >> (usize::BITS - OBJECTS_PER_KIND.ilog2());
+        &self.objects[usize::from(is_event)][slot]
+    }
+
+    const fn new() -> Self {
+        Self {
+            objects: [const { [const { ObjectHistory::new() }; OBJECTS_PER_KIND] }; 2],
+            priority: AtomicU64::new(0),
+            run_start: AtomicU64::new(0),
+            waits_since_offer: AtomicU8::new(0),
+        }
+    }
+}
+
+impl ObjectHistory {
+    const fn new() -> Self {
+        Self {
+            spinning: Budget::new(),
+            yielding: Budget::new(),
+            last_wait: AtomicU32::new(0),
+        }
+    }
+}
