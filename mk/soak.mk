@@ -6,6 +6,13 @@ SOAK_SHARED := c-tests/soak/require.h c-tests/conformance/require_preload.c
 SOAK_ON_LIBRARY := LD_PRELOAD=$(abspath $(LIB))
 SOAK_OPTIONS = $(if $(SEED),--seed $(SEED)) $(if $(EPOCH),--epoch $(EPOCH))
 
+# Half of the time goes to mixes in which no re-check can rescue a sleeper, and half to mixes that
+# also kill processes, which need re-checks and the library's own shared condvar.
+define soak_for
+	LIBRSYNC_OPTIONS=recheck=1000000 $(SOAK_ON_LIBRARY) $(SOAK_DIR)/soak --seconds $$((($1 + 1) / 2)) $(SOAK_OPTIONS) --without-kills
+	LIBRSYNC_OPTIONS=shared=rsync $(SOAK_ON_LIBRARY) $(SOAK_DIR)/soak --seconds $$((($1 + 1) / 2)) $(SOAK_OPTIONS)
+endef
+
 .PHONY: soak soak-mixes soak-scaling test-soak
 TEST_TARGETS += test-soak
 
@@ -14,7 +21,7 @@ soak: soak-mixes
 	@$(MAKE) --no-print-directory soak-scaling
 
 soak-mixes: $(LIB) $(SOAK_DIR)/soak
-	$(SOAK_ON_LIBRARY) $(SOAK_DIR)/soak --seconds $(or $(SECONDS),240) $(SOAK_OPTIONS)
+	$(call soak_for,$(or $(SECONDS),240))
 
 # glibc's figures show how much of any growth is the kernel's. They are not judged.
 soak-scaling: $(LIB) $(SOAK_DIR)/scaling
@@ -23,10 +30,10 @@ soak-scaling: $(LIB) $(SOAK_DIR)/scaling
 
 test-soak: $(LIB) $(SOAK_DIR)/soak $(SOAK_DIR)/faults.so
 	@c-tests/soak/teeth.sh $(SOAK_DIR)
-	$(SOAK_ON_LIBRARY) $(SOAK_DIR)/soak --seconds 10 $(SOAK_OPTIONS)
+	$(call soak_for,10)
 
 $(SOAK_DIR)/soak: $(SOAK_SHARED) $(addprefix c-tests/soak/, \
-		soak.h watchdog.c crew.c objects.c locks.c pools.c meetings.c disturbances.c)
+		soak.h watchdog.c crew.c objects.c locks.c futexes.c pools.c meetings.c disturbances.c)
 	@mkdir -p $(@D)
 	$(SOAK_CC)
 

@@ -5,7 +5,7 @@
 use crate::sys::syscall::write_error_line;
 use core::ffi::{CStr, c_char};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicBool, AtomicU8};
+use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32};
 use rsync_posix_formats::watch::Session;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
@@ -13,6 +13,7 @@ static LOADED: AtomicBool = AtomicBool::new(false);
 static SPIN: AtomicU8 = AtomicU8::new(Spin::On as u8);
 static FUTEX: AtomicBool = AtomicBool::new(true);
 static LIBC_INITIALISES_SHARED: AtomicBool = AtomicBool::new(false);
+static RECHECK_MILLISECONDS: AtomicU32 = AtomicU32::new(250);
 static SHM_LOCKS: OnceLock<&[u8]> = OnceLock::new();
 
 #[derive(Clone, Copy, PartialEq)]
@@ -59,6 +60,12 @@ pub fn spin() -> Spin {
 #[inline]
 pub fn serves_futex_waits() -> bool {
     FUTEX.load(Relaxed)
+}
+
+/// The milliseconds until a sleeper first looks again. Tests put that off with `recheck=N`, so
+/// that it cannot hide a lost wake-up.
+pub fn first_recheck() -> u32 {
+    RECHECK_MILLISECONDS.load(Relaxed)
 }
 
 /// True after `shared=libc`.
@@ -123,6 +130,16 @@ fn apply(key: &[u8], value: &'static [u8]) -> Result<(), &'static str> {
         (b"deadlock", b"report") => diagnostics().on_deadlock = Some(OnDeadlock::Report),
         (b"deadlock", b"abort") => diagnostics().on_deadlock = Some(OnDeadlock::Abort),
         (b"deadlock", _) => return Err("the value must be report, abort or off"),
+        (b"recheck", _) => {
+            let number = str::from_utf8(value)
+                .ok()
+                .and_then(|text| text.parse().ok());
+            let number = number.filter(|&milliseconds| milliseconds > 0);
+            RECHECK_MILLISECONDS.store(
+                number.ok_or("the value must be milliseconds, from 1")?,
+                Relaxed,
+            );
+        }
         (b"watch", _) => {
             diagnostics().session = Some(Session::parse(value).ok_or("only syncscope sets it")?);
         }

@@ -2,7 +2,6 @@
 #include "soak.h"
 
 #include <sched.h>
-#include <sys/mman.h>
 #include <sys/syscall.h>
 
 const struct activity_kind activities[ACTIVITIES] = {
@@ -13,6 +12,7 @@ const struct activity_kind activities[ACTIVITIES] = {
     [SEMAPHORES] = {"semaphore", use_semaphore, false},
     [CONDVARS] = {"condvar", use_condvar, false},
     [ROBUST_MUTEXES] = {"robust mutex", use_robust_mutex, false},
+    [FUTEXES] = {"lock on syscall(SYS_futex)", use_futex, false},
     [RECORD_LOCKS] = {"record lock", use_record_lock, true},
     [MEETINGS] = {"barrier, once and relay", call_meeting, true},
     [SIGNALS] = {"signal", send_signals, true},
@@ -80,6 +80,9 @@ static struct mix draw_mix(uint64_t epoch, uint64_t *random)
             mix.weights[activity] = 1 + below(random, 16);
     }
     mix.weights[below(random, RECORD_LOCKS)] += 4; /* never without a lock activity */
+    mix.write_one_in = 4u << 4 * below(random, 3);
+    if (board->without_kills)
+        mix.weights[KILLS] = 0;
     return mix;
 }
 
@@ -156,9 +159,6 @@ static void run_epoch(uint64_t seed, uint64_t epoch)
 void run_crew(uint64_t seed, uint64_t first_epoch)
 {
     OK(sched_getaffinity(0, sizeof all_cpus, &all_cpus));
-    shared_objects =
-        mmap(NULL, sizeof *shared_objects, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
-    REQUIRE(shared_objects != MAP_FAILED);
     create_process_locks();
     for (uint64_t epoch = first_epoch; !board->stop; epoch++)
         run_epoch(seed, epoch);

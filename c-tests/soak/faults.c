@@ -1,10 +1,12 @@
 /* A preload that spoils glibc in the way that FAULT names, to show that the soak notices. */
 #include <dlfcn.h>
 #include <pthread.h>
+#include <sched.h>
 #include <stdatomic.h>
 #include <stdbool.h>
 #include <stdlib.h>
 #include <string.h>
+#include <time.h>
 #include <unistd.h>
 
 static int (*real_lock)(pthread_mutex_t *);
@@ -30,7 +32,8 @@ int pthread_mutex_lock(pthread_mutex_t *mutex)
     return real_lock(mutex);
 }
 
-/* The first thread out of a barrier oversleeps, as if its wake-up had been lost. */
+/* The first thread out of a barrier oversleeps, as if its wake-up had been lost; or it stays
+ * runnable, as on an overloaded machine. */
 int pthread_barrier_wait(pthread_barrier_t *barrier)
 {
     static atomic_flag struck;
@@ -40,6 +43,10 @@ int pthread_barrier_wait(pthread_barrier_t *barrier)
             usleep(1500000);
         while (is_fault("lost-wake-up"))
             pause();
+        for (time_t start = time(NULL); is_fault("no-cpu") && time(NULL) < start + 2;)
+            sched_yield();
+        while (is_fault("endless-spin"))
+            sched_yield();
     }
     return result;
 }

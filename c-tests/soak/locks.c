@@ -127,7 +127,7 @@ void use_rwlock(struct slot *self)
     struct objects *objects = some_objects(self);
     struct guarded_rwlock *guard = PICK(self, objects->rwlocks);
     unsigned attempt = below(&self->random, ATTEMPT_KINDS);
-    bool writing = below(&self->random, 4) == 0;
+    bool writing = below(&self->random, board->mix.write_one_in) == 0;
     int result = attempt_rwlock(self, &guard->rwlock, attempt, writing);
     if (gave_up(self, attempt, result))
         return;

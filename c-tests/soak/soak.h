@@ -15,8 +15,8 @@
 enum { MAX_WORKERS = 16, HELPERS_PER_WORKER = 3, SLOTS_PER_WORKER = 1 + HELPERS_PER_WORKER };
 
 enum activity {
-    MUTEXES, C11_MUTEX, RWLOCKS, SPINLOCK, SEMAPHORES, CONDVARS, ROBUST_MUTEXES, RECORD_LOCKS,
-    MEETINGS, SIGNALS, CANCELLATIONS, FREED_OBJECTS, FORKS, KILLS, ACTIVITIES
+    MUTEXES, C11_MUTEX, RWLOCKS, SPINLOCK, SEMAPHORES, CONDVARS, ROBUST_MUTEXES, FUTEXES,
+    RECORD_LOCKS, MEETINGS, SIGNALS, CANCELLATIONS, FREED_OBJECTS, FORKS, KILLS, ACTIVITIES
 };
 
 /* One thread or child process. A worker's helpers have the slots after its own. Only the occupant
@@ -40,12 +40,14 @@ struct mix {
     int milliseconds;
     bool one_cpu;
     unsigned delay_one_in; /* 0 for no injected delays */
+    unsigned write_one_in; /* of the uses of an rwlock */
     unsigned burst;        /* the longest run of one lock activity */
     unsigned weights[ACTIVITIES];
 };
 
 struct board {
     struct mix mix;
+    bool without_kills;
     atomic_bool stop;
     struct slot slots[MAX_WORKERS * SLOTS_PER_WORKER];
 };
@@ -152,6 +154,7 @@ void use_robust_mutex(struct slot *self);
 void use_rwlock(struct slot *self);
 void use_spinlock(struct slot *self);
 void use_c11_mutex(struct slot *self);
+void use_futex(struct slot *self);
 void use_record_lock(struct slot *self);
 void create_process_locks(void);
 

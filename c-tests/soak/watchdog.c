@@ -4,6 +4,7 @@
 #include <dirent.h>
 #include <getopt.h>
 #include <inttypes.h>
+#include <sched.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <string.h>
@@ -28,8 +29,9 @@ static uint64_t seconds = 60;
 static uint64_t seed;
 static uint64_t first_epoch;
 static uint64_t hang_seconds = 30;
+static int without_kills;
 static pid_t crew;
-static unsigned stalls;
+static unsigned stalls; /* that a kill explains */
 static unsigned longest_pause_samples;
 
 static struct totals add_up(void)
@@ -78,6 +80,43 @@ static bool all_are_asleep(void)
     return asleep;
 }
 
+/* A host may withhold one virtual CPU, and with it the timers of the threads that sleep there.
+ * Once this process has run on a CPU, those that were due have fired. */
+static void visit_every_cpu(void)
+{
+    cpu_set_t all;
+    OK(sched_getaffinity(0, sizeof all, &all));
+    for (int cpu = 0; cpu < CPU_SETSIZE; cpu++) {
+        if (!CPU_ISSET(cpu, &all))
+            continue;
+        cpu_set_t one;
+        CPU_ZERO(&one);
+        CPU_SET(cpu, &one);
+        OK(sched_setaffinity(0, sizeof one, &one));
+    }
+    OK(sched_setaffinity(0, sizeof all, &all));
+}
+
+static bool is_inside(const volatile void *object, const void *start, size_t size)
+{
+    return (uintptr_t)object - (uintptr_t)start < size;
+}
+
+/* A process that is killed as it wakes passes no wake-up on, and only a re-check finds the rest. */
+static bool kill_explains_stall(void)
+{
+    const struct objects *shared = shared_objects;
+    const struct condvar_pool *pool = &shared->condvar_pools[COUNT(shared->condvar_pools) - 1];
+    bool waits_where_victims_do = false;
+    for (const struct slot *slot = board->slots; slot < board->slots + COUNT(board->slots); slot++) {
+        waits_where_victims_do |=
+            slot->id != 0 && slot->call != NULL &&
+            (is_inside(slot->object, shared->robust_mutexes, sizeof shared->robust_mutexes) ||
+             is_inside(slot->object, pool, sizeof *pool));
+    }
+    return board->mix.weights[KILLS] > 0 && waits_where_victims_do;
+}
+
 static void print_slot(const struct slot *slot)
 {
     int index = (int)(slot - board->slots);
@@ -117,25 +156,30 @@ static void print_state(const char *event)
     }
 }
 
-/* Counts samples and not time, so that a pause of the whole machine accuses nobody. */
-static bool has_hung(uint64_t operations)
+/* Names the fault, if a pause has become one. Counts samples and not time, so that a pause of the
+ * whole machine accuses nobody. */
+static const char *judge_pause(uint64_t operations)
 {
     static uint64_t last_operations;
     static unsigned paused_samples;
     static unsigned asleep_samples;
+    static bool is_explained;
     paused_samples = operations == last_operations ? paused_samples + 1 : 0;
     last_operations = operations;
+    is_explained &= paused_samples > 0;
+    if (asleep_samples >= STALL_SAMPLES / 2)
+        visit_every_cpu();
     asleep_samples = paused_samples > 0 && all_are_asleep() ? asleep_samples + 1 : 0;
     if (paused_samples > longest_pause_samples)
         longest_pause_samples = paused_samples;
-    static bool counted;
-    counted &= paused_samples > 0;
-    if (asleep_samples == STALL_SAMPLES && !counted) {
-        counted = true;
+    if (asleep_samples == STALL_SAMPLES && !is_explained && add_up().operations == operations) {
+        is_explained = kill_explains_stall();
+        if (!is_explained)
+            return "STALL: everybody asleep for 100 ms";
         if (++stalls <= STALLS_SHOWN)
-            print_state("STALL: everybody asleep for 100 ms");
+            print_state("Stall after a kill");
     }
-    return paused_samples >= hang_seconds * 1000 / SAMPLE_MS;
+    return paused_samples >= hang_seconds * 1000 / SAMPLE_MS ? "HANG" : NULL;
 }
 
 /* Timed calls that keep timing out look like progress, so an epoch that never ends is a hang too. */
@@ -156,8 +200,9 @@ static bool watch(void)
     while (waitpid(crew, &status, WNOHANG) == 0) {
         usleep(SAMPLE_MS * 1000);
         struct totals totals = add_up();
-        if (has_hung(totals.operations) || epoch_is_endless()) {
-            print_state("HANG");
+        const char *fault = epoch_is_endless() ? "HANG" : judge_pause(totals.operations);
+        if (fault != NULL) {
+            print_state(fault);
             kill(crew, SIGKILL);
             waitpid(crew, NULL, 0);
             return false;
@@ -165,7 +210,7 @@ static bool watch(void)
         uint64_t elapsed = (clock_ns(CLOCK_MONOTONIC) - began) / 1000000000;
         board->stop = elapsed >= seconds;
         if (elapsed >= next_progress && elapsed < seconds) {
-            printf("%4" PRIu64 " s: %" PRIu64 " operations, %" PRIu64 " robust owners killed, %u stalls\n",
+            printf("%4" PRIu64 " s: %" PRIu64 " operations, %" PRIu64 " robust owners killed, %u stalls after kills\n",
                    elapsed, totals.operations, totals.dead_owners, stalls);
             next_progress += PROGRESS_SECONDS;
         }
@@ -181,7 +226,7 @@ static void print_totals(void)
     for (int activity = 0; activity < ACTIVITIES; activity++)
         printf("%14" PRIu64 " %s\n", totals.by_activity[activity], activities[activity].name);
     printf("%" PRIu64 " operations in %" PRIu64 " epochs, %" PRIu64 " timeouts, %" PRIu64
-           " robust owners killed, %u stalls. Longest pause: about %u ms.\n",
+           " robust owners killed, %u stalls after kills. Longest pause: about %u ms.\n",
            totals.operations, board->mix.epoch - first_epoch + 1, totals.timeouts, totals.dead_owners,
            stalls, longest_pause_samples * SAMPLE_MS);
 }
@@ -193,12 +238,15 @@ static void parse_options(int argc, char **argv)
         {"seed", required_argument, NULL, 0},
         {"epoch", required_argument, NULL, 0},
         {"hang-seconds", required_argument, NULL, 0},
+        {"without-kills", no_argument, &without_kills, true},
         {0},
     };
     uint64_t *const values[] = {&seconds, &seed, &first_epoch, &hang_seconds};
     int index;
     int outcome;
     while ((outcome = getopt_long(argc, argv, "", known, &index)) == 0) {
+        if (known[index].has_arg == no_argument)
+            continue;
         char *end;
         errno = 0;
         *values[index] = strtoull(optarg, &end, 10);
@@ -208,7 +256,7 @@ static void parse_options(int argc, char **argv)
         }
     }
     if (outcome != -1 || optind < argc || seconds == 0 || hang_seconds == 0) {
-        fputs("Usage: soak [--seconds N] [--seed N] [--epoch N] [--hang-seconds N]\n"
+        fputs("Usage: soak [--seconds N] [--seed N] [--epoch N] [--hang-seconds N] [--without-kills]\n"
               "Times are at least 1.\n", stderr);
         exit(2);
     }
@@ -224,7 +272,11 @@ int main(int argc, char **argv)
            seed);
     board = mmap(NULL, sizeof *board, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
     REQUIRE(board != MAP_FAILED);
+    shared_objects =
+        mmap(NULL, sizeof *shared_objects, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+    REQUIRE(shared_objects != MAP_FAILED);
     board->mix.epoch = first_epoch;
+    board->without_kills = without_kills;
     crew = fork();
     REQUIRE(crew >= 0);
     if (crew == 0) {
@@ -234,6 +286,6 @@ int main(int argc, char **argv)
     }
     bool passed = watch();
     print_totals();
-    puts(passed ? "No hang and no broken invariant." : "FAIL");
+    puts(passed ? "No hang, no unexplained stall and no broken invariant." : "FAIL");
     return !passed;
 }

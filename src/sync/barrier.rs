@@ -111,7 +111,7 @@ impl Barrier {
         let ended = || round(self.state.load(Acquire)) != own_round;
         let mark = |state| (round(state) == own_round).then_some(state | SLEEPERS);
         // Another process can be killed between ending the round and waking anyone.
-        let longest = Recheck::RARELY.filter(|_| scope == Scope::Shared);
+        let longest = Recheck::rarely().filter(|_| scope == Scope::Shared);
         if !linger(identity(self), Awaited::Event, &Deadline::NEVER, ended) {
             while !ended() && self.state.fetch_update(Acquire, Acquire, mark).is_ok() {
                 let marked = own_round | SLEEPERS as u32;

@@ -107,11 +107,12 @@ pub struct Recheck {
 }
 
 impl Recheck {
-    const FIRST: u64 = 250 * MILLISECOND;
     const DOUBLINGS: u32 = 3;
 
     /// The limit at which the doubling stops.
-    pub const RARELY: Option<u64> = Self::limit(Self::DOUBLINGS);
+    pub fn rarely() -> Option<u64> {
+        Self::limit(Self::DOUBLINGS)
+    }
 
     pub fn next_limit(&mut self) -> Option<u64> {
         let limit = Self::limit(self.sleeps);
@@ -120,11 +121,11 @@ impl Recheck {
     }
 
     /// None in a model, where a limit would hide lost wake-ups.
-    const fn limit(doublings: u32) -> Option<u64> {
+    fn limit(doublings: u32) -> Option<u64> {
         if cfg!(loom) {
             None
         } else {
-            Some(Self::FIRST << doublings)
+            Some((u64::from(crate::options::first_recheck()) * MILLISECOND) << doublings)
         }
     }
 }

@@ -109,7 +109,7 @@ impl Condvar {
     /// Only the kernel reads the variable here.
     fn sleep(&self, sequence: u32, deadline: &Deadline) -> Wake {
         // A signaller can be killed between changing the sequence and waking anyone.
-        let (word, nap) = (&self.state, Recheck::RARELY);
+        let (word, nap) = (&self.state, Recheck::rarely());
         loop {
             match cancel::sleep(deadline, word, sequence, Scope::Shared, Queues::ALL, nap) {
                 Wake::Interrupted | Wake::NapOver => {}

@@ -55,7 +55,7 @@ impl Mutex {
         let scope = kind.scope();
         let lock = |timeout| futex::lock_inheriting(&self.word, scope, timeout);
         // A stranger never hands the mutex over.
-        let longest = Recheck::RARELY.filter(|_| scope == Scope::Shared);
+        let longest = Recheck::rarely().filter(|_| scope == Scope::Shared);
         let mut nap = SHORTEST_NAP;
         let mut back_off = || pause(deadline, Some(nap)).map(|()| nap = LONGEST_NAP.min(2 * nap));
         loop {
