@@ -58,7 +58,7 @@ static int destroy_barrier(void *barrier)
     return pthread_barrier_destroy(barrier);
 }
 
-TEST(destroy_refuses_while_a_thread_waits, glibc_differs("blocks"))
+TEST(destroy_refuses_while_a_thread_waits, glibc_differs("blocks", "is_finished(destroyer)"))
 {
     pthread_barrier_t barrier;
     CHECK_OK(pthread_barrier_init(&barrier, NULL, 2));

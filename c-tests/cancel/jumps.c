@@ -85,7 +85,7 @@ static void wait_on_semaphore(const struct jumper *jumper)
 }
 
 TEST_EACH(out_of_a_semaphore, primitives, only_if(variant->family == SEMAPHORE),
-          glibc_differs(glibc_before_2_41()))
+          glibc_differs(glibc_before_2_41(), "type == expected"))
 {
     struct object *object = new_object(variant);
     obstruct(object);
@@ -116,7 +116,7 @@ static void wait_on_condvar(const struct jumper *jumper)
 }
 
 TEST_EACH(out_of_a_condvar, primitives, only_if(is_condvar(variant)), with_options("shared=rsync"),
-          glibc_differs(glibc_before_2_41()))
+          glibc_differs(glibc_before_2_41(), "type == expected"))
 {
     struct object *object = new_object(variant);
     for (enum form form = BLOCKING; form <= TIMED; form++)
@@ -149,7 +149,7 @@ static const struct {
 } engines[] = {{"kernel", NULL}, {"table", "shm_locks=%s"}};
 
 TEST_EACH(out_of_a_record_lock, engines, with_options(variant->options),
-          glibc_differs(glibc_before_2_41()))
+          glibc_differs(glibc_before_2_41(), "type == expected"))
 {
     CHECK_SYS(fcntl(open_records(), F_OFD_SETLK, &(struct flock){.l_type = F_WRLCK}));
     const int commands[] = {F_SETLKW, F_OFD_SETLKW, F_LOCK};
@@ -191,7 +191,8 @@ static int jump_from_each_instruction(void *unused)
     }
 }
 
-TEST(out_of_any_instruction, with_options("spin=off"), glibc_differs(glibc_before_2_41()))
+TEST(out_of_any_instruction, with_options("spin=off"),
+     glibc_differs(glibc_before_2_41(), "type == expected"))
 {
     CHECK_OK(in_thread(jump_from_each_instruction, NULL));
 }

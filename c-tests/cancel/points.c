@@ -91,11 +91,12 @@ TEST_EACH(cancel_unwinds_through_a_condvar_left_to_glibc, primitives, library_on
 
 static const char *glibc_asynchronous(const struct primitive *primitive)
 {
-    return is_rwlock(primitive) ? "can keep the lock for the cancelled waiter" : NULL;
+    return glibc_hands_over(primitive) ? "keeps the lock for the cancelled waiter" : NULL;
 }
 
 TEST_EACH(asynchronous_cancel_ends_any_wait, primitives, only_if(variant->family != BARRIER),
-          glibc_differs(glibc_asynchronous(variant)))
+          glibc_differs(glibc_asynchronous(variant),
+                        "is_free(object) is false"))
 {
     cancel_each_form(variant, PTHREAD_CANCEL_ASYNCHRONOUS);
 }

@@ -34,9 +34,51 @@ static int take_token(void *pointer)
     return 0;
 }
 
+static bool glibc_swallows_posts(const struct primitive *primitive)
+{
+    return primitive->family == SEMAPHORE && glibc_is_before(41);
+}
+
+static int pause_for_good(void *unused)
+{
+    (void)unused;
+    return pause();
+}
+
+/* The victim is woken, and cancelled before it gets the CPU. */
+TEST_EACH(cancel_of_a_woken_waiter_loses_nothing, primitives, only_if(is_cancellation_point(variant)),
+          glibc_differs(glibc_swallows_posts(variant) ? "leaves a waiter asleep beside a token" : NULL,
+                        "is_finished(other_task)"))
+{
+    pin_to_one_cpu();
+    /* The first cancellation loads the unwinder, which may sleep. */
+    struct task *rehearsal = start_thread(pause_for_good, NULL);
+    CHECK_OK(pthread_cancel(rehearsal->thread));
+    finish(rehearsal);
+
+    struct object *object = new_object(variant);
+    obstruct(object);
+    struct contender victim = {.object = object};
+    struct contender other = {.object = object};
+    struct task *victim_task = start_thread(take_token, &victim);
+    wait_until_blocked(victim_task);
+    struct task *other_task = start_thread(take_token, &other);
+    wait_until_blocked(other_task);
+
+    set_priority(10);
+    release_to_one(object);
+    CHECK_OK(pthread_cancel(victim_task->thread));
+    finish(victim_task);
+    if (victim.has_token)
+        release_to_one(object);
+    WAIT_UNTIL(is_finished(other_task));
+    CHECK_OK(finish(other_task));
+}
+
+/* Where glibc has the fault above, it would fail this by chance. */
 TEST_EACH(cancel_racing_a_wake_up_loses_nothing, primitives, time_limit(60),
           only_if(is_cancellation_point(variant)),
-          glibc_differs(variant->family == SEMAPHORE ? "can leave a waiter asleep beside a token" : NULL))
+          glibc_swallows_posts(variant) ? library_only() : (void)0)
 {
     struct object *object = new_object(variant);
     uint64_t seed = 1;

@@ -62,6 +62,12 @@ bool is_exclusive(const struct primitive *primitive);
 bool is_rwlock(const struct primitive *primitive);
 bool is_condvar(const struct primitive *primitive);
 bool has_ceiling(const struct primitive *primitive);
+/* An rwlock that glibc's releasing writer gives to the waiter, whether or not that still waits. */
+static inline bool glibc_hands_over(const struct primitive *primitive)
+{
+    return primitive->family == READ_LOCK ||
+           (primitive->family == WRITE_LOCK && primitive->variety != PTHREAD_RWLOCK_DEFAULT_NP);
+}
 
 const struct primitive *primitive_of(const struct object *object);
 void init_object(struct object *object, const struct primitive *primitive);

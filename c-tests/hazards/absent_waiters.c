@@ -39,7 +39,9 @@ static struct object *new_shared_condvar(void)
     return new_object(primitive);
 }
 
-TEST_EACH(condvar_wakes_the_live_waiter, wakings, glibc_differs("loses the wake-up, or blocks"))
+TEST_EACH(condvar_wakes_the_live_waiter, wakings,
+          glibc_differs(glibc_is_before(41) ? "loses the wake-up, or blocks" : NULL,
+                        "is_finished(task)"))
 {
     struct object *object = new_shared_condvar();
     for (int round = 0; round < 5; round++) {
@@ -57,7 +59,7 @@ static int destroy_condvar(void *condvar)
     return pthread_cond_destroy(condvar);
 }
 
-TEST(condvar_with_a_dead_waiter_can_be_destroyed, glibc_differs("blocks"))
+TEST(condvar_with_a_dead_waiter_can_be_destroyed, glibc_differs("blocks", "is_finished(task)"))
 {
     struct object *object = new_shared_condvar();
     obstruct(object);
@@ -67,12 +69,13 @@ TEST(condvar_with_a_dead_waiter_can_be_destroyed, glibc_differs("blocks"))
 
 static const char *glibc_after_a_kill(const struct primitive *primitive)
 {
-    return is_rwlock(primitive) ? "keeps the lock for the dead waiter" : NULL;
+    return glibc_hands_over(primitive) ? "keeps the lock for the dead waiter" : NULL;
 }
 
 TEST_EACH(killed_waiter_holds_nobody_up, primitives,
           only_if(variant->shared && is_lock(variant) && !is_condvar(variant)),
-          glibc_differs(glibc_after_a_kill(variant)))
+          glibc_differs(glibc_after_a_kill(variant),
+                        "is_free(object) is false"))
 {
     struct object *object = new_object(variant);
     obstruct(object);
@@ -129,12 +132,13 @@ static int pass_many_times(void *object)
 static const char *glibc_with_a_suspended_waiter(const struct primitive *primitive)
 {
     if (is_condvar(primitive))
-        return "blocks a later broadcast";
-    return is_rwlock(primitive) ? "hands the lock to the suspended waiter" : NULL;
+        return glibc_is_before(41) ? "blocks a later broadcast" : NULL;
+    return glibc_hands_over(primitive) ? "hands the lock to the suspended waiter" : NULL;
 }
 
 TEST_EACH(suspended_waiter_holds_nobody_up, primitives, only_if(is_lock(variant)),
-          glibc_differs(glibc_with_a_suspended_waiter(variant)))
+          glibc_differs(glibc_with_a_suspended_waiter(variant),
+                        is_condvar(variant) ? "still running" : "is_free(object) is false"))
 {
     struct object *object = new_object(variant);
     obstruct(object);
@@ -157,7 +161,8 @@ TEST_EACH(suspended_waiter_holds_nobody_up, primitives, only_if(is_lock(variant)
 TEST_EACH(waiter_suspended_as_it_wakes_holds_nobody_up, primitives,
           only_if((variant->family == MUTEX || variant->family == WRITE_LOCK) &&
                   variant->protocol == PTHREAD_PRIO_NONE && variant->variety == 0),
-          glibc_differs("leaves the others asleep"))
+          glibc_differs("leaves the others asleep",
+                        "is_finished(task)"), needs_rechecks())
 {
     pin_to_one_cpu();
     struct object *object = new_object(variant);
@@ -173,7 +178,8 @@ TEST_EACH(waiter_suspended_as_it_wakes_holds_nobody_up, primitives,
 
 TEST_EACH(suspended_writer_does_not_stop_readers, primitives,
           only_if(variant->family == WRITE_LOCK && variant->variety == PTHREAD_RWLOCK_DEFAULT_NP),
-          glibc_differs("hands the lock to the suspended waiter"))
+          glibc_differs("hands the lock to the suspended waiter",
+                        "(ETIMEDOUT), expected 0"))
 {
     struct object *object = new_object(variant);
     CHECK_OK(pthread_rwlock_rdlock(&object->rwlock));

@@ -160,7 +160,9 @@ TEST_EACH(killed_at_each_instruction_of_waking_sleepers, mutex_kinds, time_limit
 /* The unlock wakes the victim, which dies before it can run while the mutex is held again. */
 TEST_EACH(woken_waiter_dies_before_it_locks, mutex_kinds,
           only_if(is_plainly_robust_and_shared(variant)),
-          glibc_differs(variant->protocol == PTHREAD_PRIO_NONE ? "forgets the next sleeper" : NULL))
+          glibc_differs(variant->protocol == PTHREAD_PRIO_NONE ? "forgets the next sleeper" : NULL,
+                        "is_finished(task)"),
+          needs_rechecks())
 {
     pin_to_one_cpu();
     pthread_mutex_t *mutex = new_mutex(variant);

@@ -81,7 +81,8 @@ static void let_the_sleeper_look(void)
 
 TEST_EACH(by_a_sleeper, primitives, only_if(variant->family != ONCE && variant->family != SPINLOCK),
           time_limit(60),
-          glibc_differs(has_ceiling(variant) ? "reads the mutex after releasing it" : NULL))
+          glibc_differs(has_ceiling(variant) ? "reads the mutex after releasing it" : NULL,
+                        "SIGSEGV"))
 {
     handle_signal(SIGUSR1, NULL, SA_RESTART);
     object = new_object(variant);

@@ -31,13 +31,14 @@ static bool has_no_owner_check(const struct primitive *primitive)
 static const char *glibc_in_the_child(const struct primitive *primitive)
 {
     if (is_condvar(primitive))
-        return "waits for the parent's threads";
+        return glibc_is_before(41) ? "waits for the parent's threads" : NULL;
     return is_rwlock(primitive) ? "takes the unlock for a reader's" : NULL;
 }
 
 TEST_EACH(child_reuses_a_lock_that_had_a_queue, primitives,
           only_if(!variant->shared && has_no_owner_check(variant)),
-          glibc_differs(glibc_in_the_child(variant)))
+          glibc_differs(glibc_in_the_child(variant),
+                        is_condvar(variant) ? "is_finished(child)" : "is_free(object) is false"))
 {
     struct task *queue[2];
     init_object(&private_object, variant);
@@ -55,7 +56,8 @@ TEST_EACH(child_reuses_a_lock_that_had_a_queue, primitives,
 
 TEST_EACH(child_drops_a_read_lock_that_had_a_writer_queued, primitives,
           only_if(!variant->shared && variant->family == WRITE_LOCK),
-          glibc_differs("hands the lock to the parent's thread"))
+          glibc_differs("hands the lock to the parent's thread",
+                        "is_free(object) is false"))
 {
     init_object(&private_object, variant);
     CHECK_OK(pthread_rwlock_rdlock(&private_object.rwlock));

@@ -74,10 +74,8 @@ static void check_failure(struct object *object, int (*waiter)(void *), int erro
     }
 }
 
-#define GLIBC_GIVES_NO_ERROR glibc_differs("aborts, loops or reports another error")
-
 TEST_EACH(forbidden_wait_gives_the_error, primitives, only_if(variant->family != SPINLOCK),
-          GLIBC_GIVES_NO_ERROR)
+          glibc_differs("aborts", "SIGABRT"))
 {
     struct object *object = new_object(variant);
     check_failure(object, fail_under_a_filter, EACCES);
@@ -97,8 +95,16 @@ static struct object *new_misaligned_object(const struct primitive *primitive)
     return object;
 }
 
+static const char *glibc_when_misaligned(const struct primitive *primitive)
+{
+    if (primitive->family == SEMAPHORE || is_rwlock(primitive))
+        return "is_finished(task)";
+    return primitive->protocol == PTHREAD_PRIO_INHERIT ? "(success), expected" : "SIGABRT";
+}
+
 TEST_EACH(misaligned_object_gives_einval, primitives,
-          only_if(variant->family != SPINLOCK && !is_condvar(variant)), GLIBC_GIVES_NO_ERROR)
+          only_if(variant->family != SPINLOCK && !is_condvar(variant)),
+          glibc_differs("aborts, loops or lets a second thread in", glibc_when_misaligned(variant)))
 {
     struct object *object = new_misaligned_object(variant);
     check_failure(object, fail_in_each_form, EINVAL);
@@ -120,7 +126,7 @@ static int wait_for_signal(void *condvar)
 
 /* A waiter need not sleep on the variable itself, and may then never meet the error. */
 TEST_EACH(misaligned_condvar_fails_or_works, primitives, only_if(variant->family == CONDVAR),
-          GLIBC_GIVES_NO_ERROR)
+          glibc_differs("loops", "is_finished(waiter) ||"))
 {
     pthread_cond_t *condvar = &new_misaligned_object(variant)->condvar;
     struct task *waiter = start_thread(wait_for_signal, condvar);
@@ -176,7 +182,7 @@ static int call_without_sleeps(void *unused)
 }
 
 /* It has no result in which to report the error. */
-TEST(call_once_still_waits_for_the_run, glibc_differs("aborts"))
+TEST(call_once_still_waits_for_the_run, glibc_differs("aborts", "SIGABRT"))
 {
     struct task *waiter = start_thread(call_without_sleeps, NULL);
     call_once(&flag, outlast_a_waiter);
@@ -257,7 +263,8 @@ static int lock_without_the_newer_call(void *mutex)
     return lock_and_unlock(mutex);
 }
 
-TEST(inheriting_waits_work_before_linux_5_14, glibc_differs("has no monotonic deadlines there"))
+TEST(inheriting_waits_work_before_linux_5_14,
+     glibc_differs("has no monotonic deadlines there", "(EINVAL), expected"))
 {
     pthread_mutex_t *mutex =
         new_mutex(&(struct mutex_kind){.protocol = PTHREAD_PRIO_INHERIT, .shared = true});

@@ -104,7 +104,8 @@ TEST_EACH(other_protocols_need_no_ids, mutex_kinds,
 
 TEST_EACH(unseen_holder_gives_esrch, mutex_kinds,
           only_if(variant->shared && variant->protocol == PTHREAD_PRIO_INHERIT),
-          glibc_differs("aborts or blocks for good"))
+          glibc_differs("aborts or blocks for good",
+                        variant->robust ? "e != ESRCH" : "is_finished(waiter)"))
 {
     struct scene *scene = new_scene(variant, 0);
     struct task *holder = start_party(scene, hold, 3);
@@ -118,19 +119,20 @@ TEST_EACH(unseen_holder_gives_esrch, mutex_kinds,
 }
 
 TEST_EACH(timed_wait_outlasts_an_unseen_holder, mutex_kinds,
-          only_if(inherits(variant) && !variant->robust), glibc_differs("times out"))
+          only_if(inherits(variant) && !variant->robust),
+          glibc_differs("waits on until it times out", "still running"))
 {
     check_hand_over(new_scene(variant, 20000), 3, 1);
 }
 
 TEST_EACH(holder_with_the_waiters_own_id, mutex_kinds, only_if(inherits(variant)),
-          glibc_differs("blocks for good"))
+          glibc_differs("blocks for good", "still running"))
 {
     check_hand_over(new_scene(variant, 0), 1, 1);
 }
 
 TEST_EACH(holder_with_a_strangers_id, mutex_kinds, only_if(inherits(variant) && variant->robust),
-          glibc_differs("aborts"))
+          glibc_differs("aborts", "unexpected error code"), needs_rechecks())
 {
     check_hand_over(new_scene(variant, 0), 1, 3);
 }

@@ -16,7 +16,8 @@ static int announce_and_pass(void *object)
 }
 
 TEST_EACH(real_time_waiter_lets_the_holder_run, primitives, only_if(!has_ceiling(variant)),
-          glibc_differs(variant->family == SPINLOCK ? "spins until the kernel throttles it" : NULL))
+          glibc_differs(variant->family == SPINLOCK ? "spins until the kernel throttles it" : NULL,
+                        "died of SIGKILL"))
 {
     /* The kernel kills a real-time thread that runs this many microseconds without sleeping. */
     CHECK_SYS(setrlimit(RLIMIT_RTTIME, &(struct rlimit){200000, 200000}));
@@ -115,17 +116,18 @@ static const struct queue {
     const char *name;
     struct arrival arrivals[MOST_IN_QUEUE];
     const char *order;
+    const char *glibc_order; /* NULL if it is the same */
 } queues[] = {
-    {"writer_first_among_equals", {{'R', LOW}, {'w', LOW}}, "wR"},
-    {"higher_reader_before_writer", {{'w', LOW}, {'R', HIGH}}, "Rw"},
-    {"writer_between_readers", {{'L', LOW}, {'m', MIDDLE}, {'H', HIGH}}, "HmL"},
+    {"writer_first_among_equals", {{'R', LOW}, {'w', LOW}}, "wR", "Rw"},
+    {"higher_reader_before_writer", {{'w', LOW}, {'R', HIGH}}, "Rw", NULL},
+    {"writer_between_readers", {{'L', LOW}, {'m', MIDDLE}, {'H', HIGH}}, "HmL", "HLm"},
     {"mixed",
      {{'l', LOW}, {'L', LOW}, {'M', MIDDLE}, {'H', HIGH}, {'m', MIDDLE}, {'h', HIGH}},
-     "hHmMlL"},
+     "hHmMlL", "HMLhml"},
     {"sixteen_priorities",
      {{'A', 1}, {'b', 2}, {'C', 3}, {'d', 4}, {'E', 5}, {'f', 6}, {'G', 7}, {'h', 8}, {'I', 9},
       {'j', 10}, {'K', 11}, {'l', 12}, {'M', 13}, {'n', 14}, {'O', 15}, {'p', 16}},
-     "pOnMlKjIhGfEdCbA"},
+     "pOnMlKjIhGfEdCbA", "OMKIGECApnljhfdb"},
 };
 
 static const struct primitive *write_lock(bool shared)
@@ -136,13 +138,15 @@ static const struct primitive *write_lock(bool shared)
     return primitive;
 }
 
-TEST_EACH(rwlock_serves_by_priority, queues, glibc_differs("ignores priorities"))
+TEST_EACH(rwlock_serves_by_priority, queues,
+          glibc_differs(variant->glibc_order ? "ignores priorities" : NULL, variant->glibc_order))
 {
     take_the_lock(write_lock(false));
     check_order(variant->arrivals, variant->order);
 }
 
-TEST_EACH(shared_rwlock_serves_by_priority, queues, glibc_differs("ignores priorities"))
+TEST_EACH(shared_rwlock_serves_by_priority, queues,
+          glibc_differs(variant->glibc_order ? "ignores priorities" : NULL, variant->glibc_order))
 {
     take_the_lock(write_lock(true));
     check_order(variant->arrivals, variant->order);
@@ -150,14 +154,15 @@ TEST_EACH(shared_rwlock_serves_by_priority, queues, glibc_differs("ignores prior
 
 /* With a CPU to spare, the scheduler no longer does the ordering. These priorities are above
  * those of any other case, which would otherwise delay them. */
-TEST(rwlock_serves_by_priority_on_all_cpus, glibc_differs("ignores priorities"))
+TEST(rwlock_serves_by_priority_on_all_cpus, glibc_differs("ignores priorities", "MLhml"))
 {
     queued_on = new_object(write_lock(false));
     set_priority(49);
     check_order((struct arrival[]){{'l', 42}, {'L', 42}, {'M', 44}, {'h', 46}, {'m', 44}}, "hmMlL");
 }
 
-TEST(only_a_higher_reader_passes_a_queued_writer, glibc_differs("lets every reader pass"))
+TEST(only_a_higher_reader_passes_a_queued_writer,
+     glibc_differs("lets every reader pass", "should block, but finished with 0"))
 {
     take_the_lock(write_lock(false));
     CHECK_OK(pthread_rwlock_rdlock(&queued_on->rwlock));

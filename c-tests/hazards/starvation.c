@@ -1,39 +1,62 @@
-/* Nobody waits for long behind threads that keep a lock busy. Waits are counted in
- * the hogs' turns, which a loaded machine stretches along with everything else. */
+/* Nobody waits for long behind threads that keep a lock busy. Waits are counted in the hogs' turns,
+ * and only in those that the lock is to blame for, so a loaded machine accuses nobody. */
 #include "primitives.h"
 
-enum { TURN_US = 200, TOO_MANY_TURNS = 100, ATTEMPTS = 12, UNLUCKY_ATTEMPTS = 3, READERS = 4 };
+#include <sys/param.h>
+
+enum { TURN_US = 200, TOO_MANY_TURNS = 100, ATTEMPTS = 12, READERS = 4 };
 
 struct contest {
     struct object object;
-    int turns;
-    /* Hogs pause at this turn, so that a starved attempt ends. */
-    int last_turn;
+    pid_t waiter;
+    int hogs;
+    int turns[READERS];
+    /* Hogs pause at this round, so that a starved attempt ends. */
+    int last_round;
     int is_over;
     int readers_inside;
 };
 
-static struct contest *new_contest(const struct primitive *primitive)
+struct hog {
+    struct contest *contest;
+    int *turns;
+};
+
+/* The turns of the slowest hog: one that is preempted inside the lock holds the waiter up. */
+static int rounds(struct contest *contest)
 {
-    struct contest *contest = SHARED(struct contest);
-    init_object(&contest->object, primitive);
-    contest->last_turn = INT_MAX;
-    return contest;
+    int fewest = INT_MAX;
+    for (int i = 0; i < contest->hogs; i++)
+        fewest = MIN(fewest, LOAD(contest->turns[i]));
+    return fewest;
+}
+
+/* No hog saves up turns by running ahead. */
+static void count_turn(const struct hog *hog)
+{
+    if (LOAD(*hog->turns) == rounds(hog->contest))
+        ADD(*hog->turns, 1);
 }
 
 static bool take_turn(struct contest *contest)
 {
-    WAIT_UNTIL(LOAD(contest->turns) < LOAD(contest->last_turn));
+    WAIT_UNTIL(rounds(contest) < LOAD(contest->last_round));
     return !LOAD(contest->is_over);
 }
 
 static int relock_at_once(void *pointer)
 {
-    struct contest *contest = pointer;
+    const struct hog *hog = pointer;
+    struct contest *contest = hog->contest;
     while (take_turn(contest)) {
+        int64_t asked = now_ns();
         obstruct(&contest->object);
+        /* The lock was left to the waiter for a while, but the waiter got no CPU. */
+        bool was_offered = now_ns() - asked >= TURN_US * NS_PER_US && is_runnable(contest->waiter);
         sleep_us(TURN_US);
-        ADD(contest->turns, 1);
+        WAIT_UNTIL(!is_runnable(contest->waiter));
+        if (!was_offered)
+            count_turn(hog);
         clear_obstruction(&contest->object);
     }
     return 0;
@@ -42,14 +65,16 @@ static int relock_at_once(void *pointer)
 /* A reader that finds itself alone stays on a little, for the next to arrive. */
 static int read_overlapping(void *pointer)
 {
-    struct contest *contest = pointer;
+    const struct hog *hog = pointer;
+    struct contest *contest = hog->contest;
     while (take_turn(contest)) {
         CHECK_OK(pthread_rwlock_rdlock(&contest->object.rwlock));
         ADD(contest->readers_inside, 1);
         sleep_us(READERS * TURN_US);
         if (LOAD(contest->readers_inside) == 1)
             sleep_us(TURN_US);
-        ADD(contest->turns, 1);
+        if (!is_runnable(contest->waiter))
+            count_turn(hog);
         ADD(contest->readers_inside, -1);
         CHECK_OK(release(&contest->object));
     }
@@ -58,28 +83,31 @@ static int read_overlapping(void *pointer)
 
 static void check_bounded_waiting(struct contest *contest, enum form form)
 {
-    int starved = 0;
     for (int attempt = 0; attempt < ATTEMPTS; attempt++) {
-        int warm = LOAD(contest->turns) + 2 * READERS;
-        WAIT_UNTIL(LOAD(contest->turns) >= warm);
-        int start = LOAD(contest->turns);
-        STORE(contest->last_turn, start + TOO_MANY_TURNS);
+        int warm = rounds(contest) + 3;
+        WAIT_UNTIL(rounds(contest) >= warm);
+        int start = rounds(contest);
+        STORE(contest->last_round, start + TOO_MANY_TURNS);
         CHECK_OK(acquire_by(&contest->object, form, (struct timespec){LONG_MAX, 0}));
-        int waited = LOAD(contest->turns) - start;
-        STORE(contest->last_turn, INT_MAX);
+        int waited = rounds(contest) - start;
+        STORE(contest->last_round, INT_MAX);
         CHECK_OK(release(&contest->object));
         printf("waited %d turns\n", waited);
-        starved += waited >= TOO_MANY_TURNS;
-        CHECK_LE(starved, UNLUCKY_ATTEMPTS);
+        CHECK_LT(waited, TOO_MANY_TURNS);
     }
 }
 
-static void contend(const struct primitive *primitive, int (*hog)(void *), int hog_count)
+static void contend(const struct primitive *primitive, int (*body)(void *), int hog_count)
 {
-    struct contest *contest = new_contest(primitive);
-    struct task *hogs[READERS];
-    for (int i = 0; i < hog_count; i++)
-        hogs[i] = start_peer(primitive->shared, hog, contest);
+    struct contest *contest = SHARED(struct contest);
+    *contest = (struct contest){.waiter = gettid(), .hogs = hog_count, .last_round = INT_MAX};
+    init_object(&contest->object, primitive);
+    struct hog hogs[READERS];
+    struct task *tasks[READERS];
+    for (int i = 0; i < hog_count; i++) {
+        hogs[i] = (struct hog){contest, &contest->turns[i]};
+        tasks[i] = start_peer(primitive->shared, body, &hogs[i]);
+    }
     /* A batch thread does not preempt its waker, which would get it in by luck. */
     CHECK_SYS(sched_setscheduler(0, SCHED_BATCH, &(struct sched_param){0}));
     check_bounded_waiting(contest, BLOCKING);
@@ -87,7 +115,7 @@ static void contend(const struct primitive *primitive, int (*hog)(void *), int h
         check_bounded_waiting(contest, TIMED);
     STORE(contest->is_over, true);
     for (int i = 0; i < hog_count; i++)
-        CHECK_OK(finish(hogs[i]));
+        CHECK_OK(finish(tasks[i]));
 }
 
 /* Real-time threads are served by priority, and a condvar's predicate is the caller's affair. */
@@ -98,8 +126,16 @@ static bool bounds_waiting(const struct primitive *primitive)
     return is_lock(primitive) && !is_condvar(primitive) && !has_ceiling(primitive);
 }
 
+static bool glibc_lets_hogs_barge(const struct primitive *primitive)
+{
+    return primitive->family != READ_LOCK && primitive->protocol != PTHREAD_PRIO_INHERIT;
+}
+
+/* A waiter for glibc's spinlock never sleeps, so the hog would wait for good. */
 TEST_EACH(waiter_gets_past_a_relocking_hog, primitives, only_if(bounds_waiting(variant)),
-          glibc_differs("can starve the waiter"))
+          variant->family == SPINLOCK ? library_only() : (void)0,
+          glibc_differs(glibc_lets_hogs_barge(variant) ? "starves the waiter" : NULL,
+                        "waited < TOO_MANY_TURNS"))
 {
     contend(variant, relock_at_once, 1);
 }
@@ -112,7 +148,8 @@ TEST_EACH(waiter_gets_past_a_hog_without_spinning, primitives, library_only(),
 }
 
 TEST_EACH(writer_gets_past_overlapping_readers, primitives, only_if(variant->family == WRITE_LOCK),
-          glibc_differs(variant->variety == PTHREAD_RWLOCK_DEFAULT_NP ? "starves the writer" : NULL))
+          glibc_differs(variant->variety == PTHREAD_RWLOCK_DEFAULT_NP ? "starves the writer" : NULL,
+                        "waited < TOO_MANY_TURNS"))
 {
     contend(variant, read_overlapping, READERS);
 }

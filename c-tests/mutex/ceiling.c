@@ -56,7 +56,8 @@ static int fail_to_lock(void *mutex)
 #define TIMEOUT_KEEPS_CEILING "stays at the ceiling after a timeout"
 
 TEST_EACH(failed_lock_restores, mutex_kinds, only_if(protects(variant)),
-          glibc_differs(TIMEOUT_KEEPS_CEILING))
+          glibc_differs(TIMEOUT_KEEPS_CEILING,
+                        "BASE_PRIORITY, but they are 20 and 5"))
 {
     pthread_mutex_t *mutex = new_mutex(variant);
     CHECK_OK(pthread_mutex_lock(mutex));
@@ -64,7 +65,8 @@ TEST_EACH(failed_lock_restores, mutex_kinds, only_if(protects(variant)),
 }
 
 TEST_EACH(relocking_raises_only_once, mutex_kinds, only_if(protects(variant)),
-          glibc_differs(checks_owner(variant) ? NULL : TIMEOUT_KEEPS_CEILING))
+          glibc_differs(checks_owner(variant) ? NULL : TIMEOUT_KEEPS_CEILING,
+                        "BASE_PRIORITY, but they are 20 and 5"))
 {
     pthread_mutex_t *mutex = new_mutex(variant);
     CHECK_OK(pthread_mutex_lock(mutex));

@@ -139,7 +139,8 @@ static int lock_inner_then_briefly_outer(void *pointer)
     return pthread_mutex_unlock(pair->inner);
 }
 
-TEST(cycle_ends_when_another_member_times_out, time_limit(10), glibc_differs("blocks for good"))
+TEST(cycle_ends_when_another_member_times_out, time_limit(10),
+     glibc_differs("blocks for good", "still running"))
 {
     struct pair pair = {new_mutex(&inheriting), new_mutex(&inheriting)};
     CHECK_OK(pthread_mutex_lock(pair.outer));

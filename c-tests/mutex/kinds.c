@@ -98,7 +98,7 @@ static const char *glibc_own_trylock(const struct mutex_kind *kind)
 
 TEST_EACH(trylock_by_the_owner_is_busy, mutex_kinds,
           only_if(variant->type != PTHREAD_MUTEX_RECURSIVE),
-          glibc_differs(glibc_own_trylock(variant)))
+          glibc_differs(glibc_own_trylock(variant), "(EDEADLK), expected"))
 {
     pthread_mutex_t *mutex = new_mutex(variant);
     CHECK_OK(pthread_mutex_lock(mutex));

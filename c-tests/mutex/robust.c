@@ -49,7 +49,8 @@ static const char *unless_inheriting(const struct mutex_kind *kind, const char *
 }
 
 TEST_EACH(unlock_without_repair_is_final, mutex_kinds, only_if(variant->robust),
-          glibc_differs(unless_inheriting(variant, "wakes only the first sleeper")))
+          glibc_differs(unless_inheriting(variant, "wakes only the first sleeper"),
+                        "is_finished(sleepers[i])"))
 {
     pthread_mutex_t *mutex = new_mutex(variant);
     struct task *sleepers[3];
@@ -74,7 +75,8 @@ TEST_EACH(unlock_without_repair_is_final, mutex_kinds, only_if(variant->robust),
 
 TEST_EACH(trylock_leaves_an_unrecoverable_mutex_so, mutex_kinds,
           only_if(variant->robust && variant->type == PTHREAD_MUTEX_NORMAL),
-          glibc_differs(unless_inheriting(variant, "leaves it locked")))
+          glibc_differs(unless_inheriting(variant, "leaves it locked"),
+                        "(EBUSY), expected"))
 {
     pthread_mutex_t *mutex = new_mutex(variant);
     abandon(variant, mutex);

@@ -117,7 +117,8 @@ TEST(longest_name_has_251_characters)
     CHECK_OPEN_FAILS(sem_open(name_of_length(252), O_CREAT, 0600, 0), ENAMETOOLONG);
 }
 
-TEST(far_too_long_a_name_is_called_so, glibc_differs("gives EINVAL and ENOENT"))
+TEST(far_too_long_a_name_is_called_so,
+     glibc_differs("gives EINVAL or ENOENT", "expected 36 (ENAMETOOLONG)"))
 {
     CHECK_OPEN_FAILS(sem_open(name_of_length(5000), O_CREAT, 0600, 0), ENAMETOOLONG);
     CHECK_ERRNO(sem_unlink(name_of_length(5000)), ENAMETOOLONG);
@@ -164,7 +165,8 @@ TEST(symbolic_link_is_not_followed)
     CHECK_OPEN_FAILS(sem_open(object_name("link"), 0), ELOOP);
 }
 
-TEST(empty_file_is_refused, glibc_differs("maps it, and the first use gets SIGBUS"))
+TEST(empty_file_is_refused,
+     glibc_differs("maps it, and the first use gets SIGBUS", "(success), expected"))
 {
     CHECK_SYS(creat(file_of(object_name("a")), 0600));
     CHECK_OPEN_FAILS(sem_open(object_name("a"), 0), EINVAL);
@@ -263,12 +265,14 @@ static int keep_opening(void *name)
     return 0;
 }
 
-TEST(child_of_a_fork_during_an_open_can_open, glibc_differs("can leave its table locked"))
+TEST(child_of_a_fork_during_an_open_can_open,
+     glibc_differs("leaves its table locked", "is_finished(child)"))
 {
     char *name = strdup(object_name("a"));
     CHECK_SYS(sem_close(create(name, 0)));
     struct task *opener = start_thread(keep_opening, name);
-    for (int i = 0; i < 100; i++) {
+    /* glibc gets as many forks as it takes to meet an open. */
+    for (int i = 0; i < 100 || !on_library(); i++) {
         struct task *child = start_process(open_and_close, name);
         WAIT_UNTIL(is_finished(child));
         CHECK_OK(finish(child));

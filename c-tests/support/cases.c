@@ -2,6 +2,7 @@
 #include "internal.h"
 
 #include <dlfcn.h>
+#include <gnu/libc-version.h>
 #include <libgen.h>
 
 enum { MAX_CASES = 4096, MAX_ROLES = 64, DEFAULT_SECONDS = 30 };
@@ -44,9 +45,20 @@ void library_only(void)
     cases[case_count - 1].library_only = true;
 }
 
-void glibc_differs(const char *what_glibc_does)
+void expect_difference(const char *what_glibc_does, const char *symptom)
 {
     cases[case_count - 1].glibc_difference = what_glibc_does;
+    cases[case_count - 1].glibc_symptom = symptom;
+}
+
+bool glibc_is_before(int minor)
+{
+    return atoi(strchr(gnu_get_libc_version(), '.') + 1) < minor;
+}
+
+void needs_rechecks(void)
+{
+    cases[case_count - 1].needs_rechecks = true;
 }
 
 void with_options(const char *options)
@@ -92,12 +104,21 @@ void exec_self(const char *mode, const char *name, const char *argument, bool wi
     FAIL("cannot execute the test program: %m");
 }
 
+static void choose_release(void)
+{
+    CHECK_SYS(setenv(LIBRARY_VARIABLE, released_path(), 1));
+    /* The release would complain of a setting that it does not know. */
+    const char *options = getenv("LIBRSYNC_OPTIONS");
+    if (options != NULL && strncmp(options, LATE_RECHECKS, strlen(LATE_RECHECKS)) == 0)
+        CHECK_SYS(setenv("LIBRSYNC_OPTIONS", strdup(options + strlen(LATE_RECHECKS)), 1));
+}
+
 void exec_role(const char *role, const char *argument, enum implementation implementation)
 {
     if (implementation == LIBRARY && library_path() == NULL)
         FAIL("a case that starts a role on the library must be library_only()");
     if (implementation == RELEASED)
-        CHECK_SYS(setenv(LIBRARY_VARIABLE, released_path(), 1));
+        choose_release();
     bool with_library = implementation == SAME_AS_CASE ? has_library : implementation != GLIBC;
     exec_self("--role", role, argument != NULL ? argument : "", with_library);
 }

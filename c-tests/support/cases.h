@@ -38,8 +38,15 @@ void time_limit(int seconds);
 void only_if(bool condition);
 /* The case means nothing on glibc, and is left out there. */
 void library_only(void);
-/* A documented difference: glibc runs the case too, and may fail it. NULL: none. */
-void glibc_differs(const char *what_glibc_does);
+/* A documented difference: glibc must fail the case, with `symptom` in the report of the failure.
+ * A null first argument means no difference. */
+#define glibc_differs(...) glibc_differs_by(__VA_ARGS__, "", "")
+#define glibc_differs_by(what, symptom, ...) expect_difference(what, symptom)
+void expect_difference(const char *what_glibc_does, const char *symptom);
+/* Whether the glibc in use is older than 2.`minor`. */
+bool glibc_is_before(int minor);
+/* Leaves the timed re-checks on. Other cases put them off, since they can hide a lost wake-up. */
+void needs_rechecks(void);
 /* Sets LIBRSYNC_OPTIONS. A `%s` stands for the case's directory. */
 void with_options(const char *options);
 

@@ -90,8 +90,11 @@ void check_text(const char *file, int line, const char *text, const char *wanted
 
 void pause_polling(const char *file, int line, const char *condition, int64_t since)
 {
-    if (ms_since(since) > patience_ms())
-        fail_case(file, line, "waited %d ms in vain until %s", patience_ms(), condition);
+    /* Only the wait that glibc is expected to fail is cut short. */
+    bool is_symptom = verdict != NULL && strstr(condition, verdict->symptom) != NULL;
+    int patience = is_symptom ? patience_ms() : DEFAULT_PATIENCE_MS;
+    if (ms_since(since) > patience)
+        fail_case(file, line, "waited %d ms in vain until %s", patience, condition);
     int64_t pause_us = 20 + (now_ns() - since) / NS_PER_US / 4;
     sleep_us(pause_us < LONGEST_PAUSE_US ? pause_us : LONGEST_PAUSE_US);
 }

@@ -8,6 +8,9 @@
 #define DIRECTORY_VARIABLE "C_TEST_DIRECTORY"
 #define LIBRARY_VARIABLE "C_TEST_LIBRARY"
 
+/* Later than any case's time limit. The library still makes the same system calls. */
+#define LATE_RECHECKS "recheck=1000000"
+
 #define NO_REALTIME "needs real-time scheduling rights"
 
 struct test_case {
@@ -17,7 +20,9 @@ struct test_case {
     int seconds;
     bool is_dropped;
     bool library_only;
+    bool needs_rechecks;
     const char *glibc_difference;
+    const char *glibc_symptom;
     const char *options;
 };
 
@@ -25,6 +30,7 @@ struct test_case {
 struct verdict {
     pid_t leader;
     int patience_ms;
+    char symptom[200]; /* Of the failure that is expected of glibc. */
     int failed;
     int completed;
     char skip_reason[200];

@@ -8,6 +8,8 @@
 /* Where glibc is known to hang, waiting long for it proves nothing more. */
 enum { DIFFERENCE_PATIENCE_MS = 250, DIFFERENCE_SECONDS = 1 };
 
+#define STILL_RUNNING "still running"
+
 static sigset_t awaited_signals(void)
 {
     sigset_t signals;
@@ -77,6 +79,8 @@ static pid_t start_case(const struct test_case *test)
     const char *for_all = getenv("WITH");
     if (for_all != NULL)
         options = options != NULL ? formatted("%s,%s", for_all, options) : for_all;
+    if (!test->needs_rechecks)
+        options = options != NULL ? formatted(LATE_RECHECKS ",%s", options) : LATE_RECHECKS;
     if (options != NULL)
         CHECK_SYS(setenv("LIBRSYNC_OPTIONS", options, 1));
     exec_self("--case", test->name, "", library_path() != NULL);
@@ -127,7 +131,7 @@ static const char *failure_of(int ending, int status, int seconds)
     if (verdict->skip_reason[0] != '\0')
         return NULL;
     if (ending != ENDED)
-        return formatted("still running after %d s", seconds);
+        return formatted(STILL_RUNNING " after %d s", seconds);
     if (WIFSIGNALED(status))
         return formatted("died of SIG%s", sigabbrev_np(WTERMSIG(status)));
     if (WEXITSTATUS(status) != 0 || !verdict->completed)
@@ -144,16 +148,32 @@ static void print_output(void)
     }
 }
 
+/* NULL if glibc failed in the documented way, or the case was skipped. */
+static const char *surprise_in(const char *failure, const struct test_case *test)
+{
+    if (failure == NULL && verdict->skip_reason[0] != '\0')
+        return NULL;
+    if (failure == NULL)
+        return formatted("glibc passed, but is said to differ: %s", test->glibc_difference);
+    const char *report = formatted("%s\n%s", failure, read_text(case_path("case.output")));
+    if (strstr(report, test->glibc_symptom) == NULL)
+        return formatted("%s, without glibc's symptom \"%s\"", failure, test->glibc_symptom);
+    return NULL;
+}
+
 bool supervise(const struct test_case *test, const char *label)
 {
-    bool may_differ = test->glibc_difference != NULL && library_path() == NULL;
-    int seconds = may_differ ? DIFFERENCE_SECONDS : test->seconds;
+    bool must_differ = test->glibc_difference != NULL && library_path() == NULL;
+    bool must_hang = must_differ && strstr(STILL_RUNNING, test->glibc_symptom) != NULL;
+    int seconds = must_hang ? DIFFERENCE_SECONDS : test->seconds;
     sigset_t signals = awaited_signals();
     CHECK_SYS(sigprocmask(SIG_BLOCK, &signals, NULL));
     CHECK_SYS(prctl(PR_SET_CHILD_SUBREAPER, 1));
     make_directory();
     map_verdict();
-    verdict->patience_ms = may_differ ? DIFFERENCE_PATIENCE_MS : 0;
+    verdict->patience_ms = must_differ ? DIFFERENCE_PATIENCE_MS : 0;
+    if (must_differ)
+        snprintf(verdict->symptom, sizeof verdict->symptom, "%s", test->glibc_symptom);
 
     int64_t start = now_ns();
     pid_t leader = start_case(test);
@@ -165,7 +185,10 @@ bool supervise(const struct test_case *test, const char *label)
         exit(128 + ending);
     }
 
-    if (failure != NULL && may_differ)
+    bool differed = must_differ && failure != NULL;
+    if (must_differ)
+        failure = surprise_in(failure, test);
+    if (differed && failure == NULL)
         printf("differs %s %s: %s\n", label, test->name, test->glibc_difference);
     else if (failure != NULL)
         printf("FAIL    %s %s: %s\n", label, test->name, failure);
@@ -173,12 +196,12 @@ bool supervise(const struct test_case *test, const char *label)
         printf("skip    %s %s: %s\n", label, test->name, verdict->skip_reason);
     else
         printf("ok      %s %s (%ld ms)\n", label, test->name, ms_since(start));
-    if ((failure != NULL && !may_differ) || getenv("VERBOSE") != NULL)
+    if (failure != NULL || getenv("VERBOSE") != NULL)
         print_output();
     fflush(stdout);
 
     remove_leftovers();
     CHECK_SYS(munmap(verdict, sizeof *verdict));
     verdict = NULL;
-    return failure == NULL || may_differ;
+    return failure == NULL;
 }

@@ -167,6 +167,12 @@ static const char *stat_field(const char *text, int number)
     return field;
 }
 
+bool is_runnable(pid_t id)
+{
+    char text[PROC_TEXT_SIZE];
+    return read_proc(id, "stat", text) && *stat_field(text, 3) == 'R';
+}
+
 bool is_blocked(pid_t id)
 {
     char text[PROC_TEXT_SIZE];

@@ -35,6 +35,8 @@ int in_process(int (*body)(void *), void *argument);
 
 /* Whether a thread or process sleeps in the kernel, other than in a sleep call. */
 bool is_blocked(pid_t id);
+/* Whether it is running, or waiting for a CPU. */
+bool is_runnable(pid_t id);
 /* Fails if the task finishes instead. */
 #define wait_until_blocked(task) wait_until_blocked_at(__FILE__, __LINE__, (task))
 void wait_until_blocked_at(const char *file, int line, const struct task *task);

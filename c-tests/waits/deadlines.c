@@ -56,7 +56,8 @@ static int use_past_deadlines(void *object)
 }
 
 TEST_EACH(past_or_negative_deadline_times_out, primitives, only_if(is_timed(variant)),
-          glibc_differs(variant->protocol == PTHREAD_PRIO_INHERIT ? "gives EINVAL before 1970" : NULL))
+          glibc_differs(variant->protocol == PTHREAD_PRIO_INHERIT ? "gives EINVAL before 1970" : NULL,
+                        "(EINVAL), expected"))
 {
     while_held(variant, use_past_deadlines);
 }

@@ -111,7 +111,7 @@ static const char *glibc_uncontended(const struct primitive *primitive)
 }
 
 TEST_EACH(none_when_uncontended, primitives, only_if(!has_ceiling(variant)),
-          glibc_differs(glibc_uncontended(variant)))
+          glibc_differs(glibc_uncontended(variant), "they are 202 and -1"))
 {
     CHECK_EQ(trapped_call(use_alone, variant), NO_CALL);
 }
