@@ -13,6 +13,8 @@ LIB_SOURCES := Cargo.toml Cargo.lock build.rs $(shell find src formats $(wildcar
 
 ALL_TARGETS := lib
 TEST_TARGETS :=
+# Suites whose input is absent, which the summary names as not run.
+UNAVAILABLE_TESTS :=
 BENCH_TARGETS :=
 # Files for $(PREFIX)/bin, and SOURCE:PATH pairs for $(PREFIX)/share.
 INSTALL_PROGRAMS :=
@@ -38,7 +40,7 @@ all: $(ALL_TARGETS)
 install: $(INSTALL_PROGRAMS) $(foreach pair,$(INSTALL_DATA),$(firstword $(subst :, ,$(pair))))
 
 test: all
-	+@MAKE='$(MAKE)' scripts/run-suites.sh $(TEST_TARGETS)
+	+@MAKE='$(MAKE)' UNAVAILABLE='$(UNAVAILABLE_TESTS)' scripts/run-suites.sh $(TEST_TARGETS)
 
 # One at a time even under -j, or they would measure each other.
 bench:

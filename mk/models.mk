@@ -1,7 +1,7 @@
 # Loom models of the lock protocols. MODEL=name runs only those whose path contains the name, and
 # MODEL_DEPTH=n allows n more preemptions. MUTANT=pattern plants only the faults that it matches.
 
-.PHONY: test-models test-mutants
+.PHONY: test-models test-mutants mutants
 TEST_TARGETS += test-models
 
 test-models:
@@ -10,4 +10,7 @@ test-models:
 
 # The models pass on the true sources first, or a failure would prove nothing.
 test-mutants: $(if $(MUTANT),,test-models)
+	@$(MAKE) --no-print-directory mutants
+
+mutants:
 	@CARGO='$(CARGO)' scripts/mutants.sh target/mutants '$(MUTANT)'

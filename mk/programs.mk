@@ -4,8 +4,16 @@
 #   COURSE=DIR                       holds barrier.c, thermometer.c and testaAcesso.c
 
 .PHONY: test-programs course test-course
-TEST_TARGETS += test-course test-programs
 COURSE ?= ../shared/course
+TEST_TARGETS += test-programs
+
+# The course's programs are not ours to ship. Without them `make test` says that it left them out,
+# unless COURSE was given.
+ifeq ($(wildcard $(COURSE))$(origin COURSE),file)
+UNAVAILABLE_TESTS += course
+else
+TEST_TARGETS += course
+endif
 
 test-programs: $(LIB)
 	@WRAP='$(WRAP)' c-tests/programs/run.sh $(LIB) $(PROGRAMS)
@@ -13,6 +21,4 @@ test-programs: $(LIB)
 course: $(LIB)
 	@c-tests/programs/course.sh $(LIB) '$(COURSE)'
 
-test-course:
-	@if [ -d '$(COURSE)' ]; then $(MAKE) --no-print-directory course; \
-	else echo 'skip the course programs: there is no folder $(COURSE) (set COURSE=DIR)'; fi
+test-course: course

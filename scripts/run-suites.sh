@@ -1,6 +1,7 @@
 #!/bin/bash
 # Makes each target in turn, carries on after a failure, and ends with a summary.
 # Usage: run-suites.sh TARGET...
+# UNAVAILABLE names targets that cannot run here.
 set -uo pipefail
 
 summary=()
@@ -14,4 +15,7 @@ for target in "$@"; do
 done
 printf '\n== Summary\n'
 printf '%s\n' "${summary[@]}"
+for target in ${UNAVAILABLE:-}; do
+    echo "NOT RUN      make $target: its input is absent"
+done
 exit $status
