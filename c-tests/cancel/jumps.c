@@ -2,7 +2,6 @@
 #include "primitives.h"
 #include "stepping.h"
 
-#include <gnu/libc-version.h>
 #include <setjmp.h>
 
 static sigjmp_buf way_out;
@@ -73,8 +72,7 @@ static void check_jumps(struct jumper model)
 
 static const char *glibc_before_2_41(void)
 {
-    bool is_older = strverscmp(gnu_get_libc_version(), "2.41") < 0;
-    return is_older ? "leaves the thread asynchronously cancellable" : NULL;
+    return glibc_is_before(41) ? "leaves the thread asynchronously cancellable" : NULL;
 }
 
 static const struct timespec never = {.tv_sec = LONG_MAX};

@@ -176,6 +176,25 @@ TEST_EACH(waiter_suspended_as_it_wakes_holds_nobody_up, primitives,
     resume(suspended);
 }
 
+/* Shows that no re-check hides a lost wake-up from the other cases. */
+TEST_EACH(missing_wake_up_lasts_in_these_tests, primitives,
+          only_if(variant->family == MUTEX && variant->protocol == PTHREAD_PRIO_NONE &&
+                  variant->variety == 0 && !variant->shared && !variant->robust))
+{
+    pin_to_one_cpu();
+    struct object *object = new_object(variant);
+    obstruct(object);
+    struct task *suspended = start_thread_to_suspend(object);
+    struct task *other = start_waiter(object, BLOCKING);
+    set_priority(10);
+    clear_obstruction(object);
+    suspend(suspended);
+    sleep_ms(600);
+    CHECK(!is_finished(other));
+    resume(suspended);
+    finish_soon(other);
+}
+
 TEST_EACH(suspended_writer_does_not_stop_readers, primitives,
           only_if(variant->family == WRITE_LOCK && variant->variety == PTHREAD_RWLOCK_DEFAULT_NP),
           glibc_differs("hands the lock to the suspended waiter",
