@@ -7,7 +7,7 @@ C_TEST_FLAGS := -O1 -g $(C_WARNINGS) -D_GNU_SOURCE -pthread -MMD -MP \
 C_TEST_SUPPORT := $(patsubst c-tests/%.c,$(C_TEST_BUILD)/%.o,$(wildcard c-tests/support/*.c))
 C_TEST_COMMON := $(C_TEST_BUILD)/common.a
 C_TEST_FIXTURES := $(addprefix $(C_TEST_BUILD)/fixtures/, \
-	program linked_program constructor.so locking_malloc.so)
+	program linked_program syscall_wrapper.so constructor.so locking_malloc.so)
 # Without these their cases are skipped.
 C_TEST_ALLOCATORS := libjemalloc.so.2:libjemalloc2 libtcmalloc_minimal.so.4:libtcmalloc-minimal4
 

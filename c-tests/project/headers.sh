@@ -32,8 +32,8 @@ done
 declared_names() {
     sed -nE 's/^[a-z][a-z0-9_ ]* \**([a-z0-9_]+)\(.*/\1/p' include/rsync_posix.h include/rsync.h | sort
 }
-old_names='^__|^pthread_mutex.*_np$'
-diff <(declared_names) <(linkable_names "$library" | grep -vE "$old_names") ||
+undeclared='^__|^pthread_mutex.*_np$|^(syscall|prctl)$'
+diff <(declared_names) <(linkable_names "$library" | grep -vE "$undeclared") ||
     fail "the headers (<) and the library's exports (>) differ"
 pass "the headers declare the $(declared_names | wc -l) calls that new programs may use"
 

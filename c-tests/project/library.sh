@@ -6,7 +6,7 @@ source c-tests/project/common.sh
 library=$1
 
 # One name left to glibc would split an object between two implementations.
-families='^(__)?(pthread_(mutex|cond|rwlock|barrier|spin|once)|sem_|mtx_|cnd_|call_once$|fcntl(64)?$|lockf(64)?$)'
+families='^(__)?(pthread_(mutex|cond|rwlock|barrier|spin|once)|sem_|mtx_|cnd_|call_once$|syscall$|prctl$|fcntl(64)?$|lockf(64)?$)'
 glibc=$(ldd "$library" | awk '$1 == "libc.so.6" { print $3 }')
 exported_names "$glibc" | sed 's/@.*//' | grep -E "$families" | grep -vx __fcntl | sort -u >"$scratch/glibc"
 exported_names "$library" | grep -vE '^(rsync_|__fcntl$|pthread_cond_[a-z]+@GLIBC_)' >"$scratch/ours"

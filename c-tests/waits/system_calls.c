@@ -1,14 +1,15 @@
-/* Which system calls a lock path makes, as a seccomp filter sees them. */
+/* Which system calls a lock path makes, as a seccomp filter sees them, and what a process may forbid. */
 #include "primitives.h"
 
 #include <linux/filter.h>
+#include <linux/futex.h>
 #include <linux/seccomp.h>
 #include <stddef.h>
 #include <sys/prctl.h>
 #include <sys/syscall.h>
 
 /* Each level also allows those before it. */
-enum level { NOTHING, SLEEPING, YIELDING, ROBUST_AND_PRIORITY };
+enum level { NOTHING, AS_GLIBC, ASKING, YIELDING, ROBUST_AND_PRIORITY };
 
 static const struct {
     int number;
@@ -16,21 +17,20 @@ static const struct {
 } permissions[] = {
     {SYS_exit, NOTHING},
     {SYS_exit_group, NOTHING},
-    {SYS_futex, SLEEPING},
-    {SYS_gettid, SLEEPING},
-    {SYS_getcpu, SLEEPING},
-    {SYS_clock_gettime, SLEEPING},
-    {SYS_sched_getaffinity, SLEEPING},
-    {SYS_sched_getattr, SLEEPING},
-    {SYS_sched_getparam, SLEEPING},
-    {SYS_sched_getscheduler, SLEEPING},
-    {SYS_sched_get_priority_max, SLEEPING},
-    {SYS_sched_get_priority_min, SLEEPING},
+    {SYS_futex, AS_GLIBC},
+    {SYS_clock_gettime, ASKING},
+    {SYS_sched_getparam, ASKING},
+    {SYS_sched_getscheduler, ASKING},
     {SYS_sched_yield, YIELDING},
+    {SYS_sched_get_priority_max, ROBUST_AND_PRIORITY},
+    {SYS_sched_get_priority_min, ROBUST_AND_PRIORITY},
     {SYS_get_robust_list, ROBUST_AND_PRIORITY},
     {SYS_sched_setparam, ROBUST_AND_PRIORITY},
     {SYS_sched_setscheduler, ROBUST_AND_PRIORITY},
 };
+
+/* How a filter is installed. The library cannot see the first, as with one that is inherited. */
+static enum route { UNSEEN, BY_PRCTL, BY_SYSCALL, BY_INSTRUCTION_AFTER_PRCTL } route;
 
 enum { NO_CALL = -1 };
 static int *forbidden_call;
@@ -43,22 +43,66 @@ static void record_and_exit(int number, siginfo_t *details, void *context)
     _exit(0);
 }
 
-/* Binds the calling thread for the rest of its life. */
-static void confine(enum level level)
+static long by_instruction(long number, long first, long second, long third)
 {
-    struct sock_filter code[2 * COUNT_OF(permissions) + 2] = {
-        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
-    };
-    unsigned short length = 1;
+    register long fourth __asm__("r10") = 0;
+    register long fifth __asm__("r8") = 0;
+    __asm__ volatile("syscall"
+                     : "+a"(number)
+                     : "D"(first), "S"(second), "d"(third), "r"(fourth), "r"(fifth)
+                     : "rcx", "r11", "memory");
+    return number;
+}
+
+static void install(struct sock_fprog *filter, long flags)
+{
+    if (route == BY_PRCTL || route == BY_INSTRUCTION_AFTER_PRCTL)
+        CHECK_SYS(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0));
+    else
+        CHECK_EQ(by_instruction(SYS_prctl, PR_SET_NO_NEW_PRIVS, 1, 0), 0);
+    if (route == BY_PRCTL)
+        CHECK_SYS(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, filter));
+    else if (route == BY_SYSCALL)
+        CHECK_SYS(syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, flags, filter));
+    else
+        CHECK_EQ(by_instruction(SYS_seccomp, SECCOMP_SET_MODE_FILTER, flags, (long)filter), 0);
+}
+
+#define LOAD_FIELD(field) \
+    (struct sock_filter) BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, field))
+#define UNLESS_EQUAL_SKIP(value, count) (struct sock_filter) BPF_JUMP(BPF_JMP | BPF_JEQ, value, 0, count)
+#define RETURN(verdict) (struct sock_filter) BPF_STMT(BPF_RET, verdict)
+
+/* Binds the calling thread for the rest of its life. */
+static void confine_with(enum level level, long flags)
+{
+    static const int not_glibcs[] = {FUTEX_CMP_REQUEUE, FUTEX_WAKE_BITSET};
+    struct sock_filter code[2 * COUNT_OF(permissions) + 2 * COUNT_OF(not_glibcs) + 6];
+    unsigned short length = 0;
+    if (level == AS_GLIBC) {
+        code[length++] = LOAD_FIELD(nr);
+        code[length++] = UNLESS_EQUAL_SKIP(SYS_futex, 2 + 2 * COUNT_OF(not_glibcs));
+        code[length++] = LOAD_FIELD(args[1]);
+        code[length++] = (struct sock_filter)BPF_STMT(BPF_ALU | BPF_AND, FUTEX_CMD_MASK);
+        for (size_t i = 0; i < COUNT_OF(not_glibcs); i++) {
+            code[length++] = UNLESS_EQUAL_SKIP(not_glibcs[i], 1);
+            code[length++] = RETURN(SECCOMP_RET_TRAP);
+        }
+    }
+    code[length++] = LOAD_FIELD(nr);
     for (size_t i = 0; i < COUNT_OF(permissions); i++) {
         if (permissions[i].level > level)
             continue;
-        code[length++] = (struct sock_filter)BPF_JUMP(BPF_JMP | BPF_JEQ, permissions[i].number, 0, 1);
-        code[length++] = (struct sock_filter)BPF_STMT(BPF_RET, SECCOMP_RET_ALLOW);
+        code[length++] = UNLESS_EQUAL_SKIP(permissions[i].number, 1);
+        code[length++] = RETURN(SECCOMP_RET_ALLOW);
     }
-    code[length++] = (struct sock_filter)BPF_STMT(BPF_RET, SECCOMP_RET_TRAP);
-    CHECK_SYS(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0));
-    CHECK_SYS(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){length, code}));
+    code[length++] = RETURN(SECCOMP_RET_TRAP);
+    install(&(struct sock_fprog){length, code}, flags);
+}
+
+static void confine(enum level level)
+{
+    confine_with(level, 0);
 }
 
 /* Runs `body` in a child; gives the number of the call that its filter trapped. */
@@ -187,9 +231,136 @@ TEST_EACH(only_the_listed_ones_when_contended, primitives)
     CHECK_EQ(trapped_call(contend, variant), NO_CALL);
 }
 
-TEST_EACH(spin_off_never_yields, primitives, library_only(), with_options("spin=off"),
-          only_if(!variant->robust && !has_ceiling(variant) && variant->family != SPINLOCK))
+/* A ceiling changes priorities, in glibc too. */
+TEST_EACH(spin_off_makes_only_glibcs, primitives, with_options("spin=off"),
+          only_if(!has_ceiling(variant)))
 {
-    contended_level = SLEEPING;
+    contended_level = AS_GLIBC;
     CHECK_EQ(trapped_call(contend, variant), NO_CALL);
+}
+
+TEST_EACH(a_filter_may_allow_only_glibcs, primitives, only_if(!has_ceiling(variant)))
+{
+    contended_level = AS_GLIBC;
+    for (route = BY_PRCTL; route <= BY_INSTRUCTION_AFTER_PRCTL; route++)
+        CHECK_EQ(trapped_call(contend, variant), NO_CALL);
+}
+
+enum { PLAYERS = 6 };
+
+/* Every kind of wait, a broadcast to a crowd and the program's own futex calls among them. */
+static struct game {
+    pthread_mutex_t mutex;
+    pthread_cond_t next_round;
+    pthread_rwlock_t rwlock;
+    pthread_barrier_t barrier;
+    sem_t semaphore;
+    int arrivals;
+} game = {PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER, PTHREAD_RWLOCK_INITIALIZER,
+          .arrivals = 0};
+
+static void play_round(int round)
+{
+    CHECK_OK(pthread_mutex_lock(&game.mutex));
+    if (ADD(game.arrivals, 1) == round * PLAYERS)
+        CHECK_OK(pthread_cond_broadcast(&game.next_round));
+    while (game.arrivals < round * PLAYERS)
+        CHECK_OK(pthread_cond_timedwait(&game.next_round, &game.mutex, &(struct timespec){INT_MAX, 0}));
+    CHECK_OK(pthread_mutex_unlock(&game.mutex));
+    CHECK_OK(pthread_rwlock_wrlock(&game.rwlock));
+    CHECK_SYS(sem_wait(&game.semaphore));
+    CHECK_ERRNO(syscall(SYS_futex, &round, FUTEX_WAIT_PRIVATE, round, &(struct timespec){0, 1}), ETIMEDOUT);
+    CHECK_OK(pthread_rwlock_unlock(&game.rwlock));
+    CHECK_SYS(sem_post(&game.semaphore));
+    pthread_barrier_wait(&game.barrier);
+}
+
+static void *play(void *unused)
+{
+    for (int round = 1;; round++)
+        play_round(round);
+    return unused;
+}
+
+static void start_game(void)
+{
+    pthread_t player;
+    CHECK_OK(pthread_barrier_init(&game.barrier, NULL, PLAYERS));
+    CHECK_SYS(sem_init(&game.semaphore, 0, 1));
+    for (int i = 1; i < PLAYERS; i++)
+        CHECK_OK(pthread_create(&player, NULL, play, NULL));
+}
+
+static int confine_all_in_mid_game(void *unused)
+{
+    start_game();
+    for (int round = 1; round <= 40; round++) {
+        if (round == 20)
+            confine_with(AS_GLIBC, SECCOMP_FILTER_FLAG_TSYNC);
+        play_round(round);
+    }
+    return unused != NULL;
+}
+
+TEST(a_filter_may_come_while_other_threads_wait)
+{
+    route = BY_SYSCALL;
+    for (int i = 0; i < 10; i++)
+        CHECK_EQ(trapped_call(confine_all_in_mid_game, NULL), NO_CALL);
+}
+
+static int play_without_the_counter(void *by_syscall)
+{
+    if (by_syscall != NULL)
+        CHECK_SYS(syscall(SYS_prctl, PR_SET_TSC, PR_TSC_SIGSEGV, 0, 0, 0));
+    else
+        CHECK_SYS(prctl(PR_SET_TSC, PR_TSC_SIGSEGV, 0, 0, 0));
+    start_game();
+    for (int round = 1; round <= 100; round++)
+        play_round(round);
+    return 0;
+}
+
+TEST(the_time_stamp_counter_may_be_off)
+{
+    CHECK_OK(in_process(play_without_the_counter, NULL));
+    CHECK_OK(in_process(play_without_the_counter, "by syscall"));
+}
+
+static void *post_slowly(void *semaphore)
+{
+    for (;;) {
+        spin_us(40);
+        CHECK_SYS(sem_post(semaphore));
+    }
+    return NULL;
+}
+
+static int wait_under_a_deadline(void *unused)
+{
+    const struct {
+        uint32_t size, policy;
+        uint64_t flags;
+        int32_t nice;
+        uint32_t priority;
+        uint64_t runtime, deadline, period;
+    } attributes = {sizeof attributes, SCHED_DEADLINE, 0, 0, 0, 4 * NS_PER_MS, 10 * NS_PER_MS,
+                    10 * NS_PER_MS};
+    pthread_t poster;
+    CHECK_SYS(sem_init(&game.semaphore, 0, 0));
+    CHECK_OK(pthread_create(&poster, NULL, post_slowly, &game.semaphore));
+    for (int i = 0; i < 2000; i++) {
+        /* It changes in mid-stream, when the thread has learnt to yield. */
+        if (i == 500 && syscall(SYS_sched_setattr, 0, &attributes, 0) != 0)
+            skip_case("needs the right to SCHED_DEADLINE");
+        if (i == 500)
+            confine(ASKING);
+        CHECK_SYS(sem_wait(&game.semaphore));
+    }
+    return unused != NULL;
+}
+
+TEST(a_deadline_thread_never_yields, with_options("spin=eager"))
+{
+    CHECK_EQ(trapped_call(wait_under_a_deadline, NULL), NO_CALL);
 }

@@ -1,5 +1,7 @@
 //! `syscall` and `prctl`: the futex waits that programs make themselves, and the calls with which a
 //! process confines itself. All else goes straight on to the next definition.
+//!
+//! `export_name` keeps them out of our headers.
 
 use crate::options;
 use crate::sys::{Errno, glibc, next, sandbox};
@@ -8,9 +10,8 @@ use core::arch::naked_asm;
 use core::ffi::{c_int, c_long};
 
 /// Has no frame, since `vfork`, `clone` and `rt_sigreturn` need the caller's stack as it is.
-/// cbindgen:ignore
 #[unsafe(naked)]
-#[unsafe(no_mangle)]
+#[unsafe(export_name = "syscall")]
 pub unsafe extern "C-unwind" fn syscall() {
     naked_asm!(
         ".cfi_startproc",
@@ -40,8 +41,7 @@ pub unsafe extern "C-unwind" fn syscall() {
     )
 }
 
-/// cbindgen:ignore
-#[unsafe(no_mangle)]
+#[unsafe(export_name = "prctl")]
 pub unsafe extern "C-unwind" fn prctl(
     option: c_int,
     a: usize,

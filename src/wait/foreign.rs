@@ -50,7 +50,8 @@ impl FutexWait {
             }),
             _ => false,
         };
-        if has_changed {
+        // Only the kernel knows whether a page may hold a shared futex.
+        if has_changed && self.operation & libc::FUTEX_PRIVATE_FLAG != 0 {
             return Outcome::Changed;
         }
         let left = |(clock, time): (Clock, Duration)| time.saturating_sub(clock.kernel_now());

@@ -27,7 +27,7 @@ pub const LONGEST_STAY: u64 = 100 * MICROSECOND;
 const SPINNING: Terms = Terms {
     overdraft: 3 * SLEEP_COST / 2,
     most_savings: 16 * SLEEP_COST,
-    allowance: SLEEP_COST / 32,
+    allowance: SLEEP_COST / 128,
 };
 
 /// A wait that outlasts the spin is a loss, unless yields give its time to other threads. It is
@@ -35,7 +35,7 @@ const SPINNING: Terms = Terms {
 const YIELDING: Terms = Terms {
     overdraft: 80 * MICROSECOND,
     most_savings: 3 * LONGEST_STAY,
-    allowance: SLEEP_COST / 24,
+    allowance: SLEEP_COST / 80,
 };
 
 /// So this part of what spinning saves pays for yielding.
@@ -157,6 +157,7 @@ impl<'a> Plan<'a> {
     #[inline]
     fn keep_yielding(&self, time: u64, ready: &mut impl FnMut() -> bool) -> bool {
         let (is_ready, cost) = yielding::until(time, ready);
+        let cost = cost.min(LONGEST_STAY);
         let (earned, spent) = match (is_ready, self.is_eager) {
             (true, false) => (SLEEP_COST, cost),
             (true, true) => (LONGEST_STAY / 2, 0),

@@ -15,6 +15,9 @@ const FEWEST_YIELDS: u32 = 4;
 /// A yield that takes longer has given the rest of its time to another thread.
 const YIELD_COST: u64 = 3 * MICROSECOND / 2;
 
+/// Beyond this the waiter is later than a sleeper would be, which counts against yielding too.
+const LONG_ABSENCE: u64 = 32 * MICROSECOND;
+
 /// Just under the scheduler's shortest time slice.
 const LOST_SLICE: u64 = 600 * MICROSECOND;
 const BAN_PER_LOSS: u64 = 16;
@@ -54,7 +57,7 @@ fn ban_for(loss: u64) {
 }
 
 /// Yields until `ready`, for about `time`; or spins, where it must not yield. Returns whether that
-/// was enough, and the CPU time that it took.
+/// was enough, and what it cost.
 pub fn until(time: u64, ready: &mut impl FnMut() -> bool) -> (bool, u64) {
     if !is_allowed() || !sched::may_yield() {
         let waited = spin::steadily(time, ready);
@@ -67,7 +70,7 @@ pub fn until(time: u64, ready: &mut impl FnMut() -> bool) -> (bool, u64) {
         let away = rough_since(before);
         before = before.wrapping_add(away);
         yields += 1;
-        cost += away.min(YIELD_COST);
+        cost += away.min(YIELD_COST) + away.saturating_sub(LONG_ABSENCE);
         if away >= LOST_SLICE {
             ban_for(away);
         }

@@ -329,7 +329,7 @@ fn a_signalled_sleeper_that_is_cancelled_keeps_the_variable_alive() {
     };
     let signal_then_free = |stage: &Stage| {
         stage.locked(|| {
-            stage.tokens.add(1);
+            stage.tokens.add(2);
             stage.condvar.signal();
             stage.condvar.broadcast();
             stage.free_condvar();

@@ -4,6 +4,7 @@ use crate::sys::Errno;
 use crate::sys::futex::Scope;
 use crate::sys::model::{self, Allocation, Upset};
 use crate::wait::{Deadline, GRACE};
+use std::rc::Rc;
 
 struct Stage {
     semaphore: Allocation<Semaphore>,
@@ -134,14 +135,24 @@ fn may_be_freed_by_its_waiter() {
 /// With one waiter asleep, the other takes the seat and may be given its token directly.
 #[test]
 fn a_hand_off_loses_no_token_and_makes_none() {
-    let post_twice = |stage: &Stage| {
-        model::await_sleepers(1);
-        stage.post_twice();
-    };
-    let linger = |stage: &Stage| {
-        model::await_sleepers(1);
+    fn wait_and_read(stage: &Stage) {
         stage.wait();
-    };
-    let parts = [Stage::wait, linger, post_twice];
-    explore_then(2, Stage::empty, &parts, Stage::expect_value::<0>);
+        assert_eq!(stage.data.get(), 1);
+    }
+    model::check(2, || {
+        let stage = Rc::new(Stage::empty());
+        let spawn = |part: fn(&Stage)| {
+            let stage = stage.clone();
+            loom::thread::spawn(move || part(&stage))
+        };
+        let sleeper = spawn(wait_and_read);
+        model::await_sleepers(1);
+        let lingerer = spawn(wait_and_read);
+        stage.data.add(1);
+        stage.post_twice();
+        for thread in [sleeper, lingerer] {
+            thread.join().unwrap();
+        }
+        stage.expect_value::<0>();
+    });
 }

@@ -1,0 +1,188 @@
+/* Pools of workers: who gets a job, and who stays awake for it. */
+#include "test.h"
+
+#include <sys/prctl.h>
+#include <sys/resource.h>
+
+enum { WORKERS = 4 };
+
+static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+static pthread_cond_t condvar = PTHREAD_COND_INITIALIZER;
+static sem_t semaphore;
+static int jobs;
+static int waits;
+static int empty_returns;
+static int done;
+
+static void take_by_condvar(void)
+{
+    CHECK_OK(pthread_mutex_lock(&mutex));
+    while (jobs == 0) {
+        ADD(waits, 1);
+        CHECK_OK(pthread_cond_wait(&condvar, &mutex));
+        ADD(empty_returns, jobs == 0);
+    }
+    jobs--;
+    CHECK_OK(pthread_mutex_unlock(&mutex));
+}
+
+static void give_by_condvar(void)
+{
+    CHECK_OK(pthread_mutex_lock(&mutex));
+    jobs++;
+    CHECK_OK(pthread_cond_signal(&condvar));
+    CHECK_OK(pthread_mutex_unlock(&mutex));
+}
+
+static void take_by_semaphore(void)
+{
+    if (sem_trywait(&semaphore) == 0)
+        return;
+    ADD(waits, 1);
+    CHECK_SYS(sem_wait(&semaphore));
+}
+
+static void give_by_semaphore(void)
+{
+    CHECK_SYS(sem_post(&semaphore));
+}
+
+static const struct pool {
+    const char *name;
+    void (*take)(void);
+    void (*give)(void);
+} pools[] = {{"condvar", take_by_condvar, give_by_condvar},
+             {"semaphore", take_by_semaphore, give_by_semaphore}};
+
+static const struct setting {
+    const char *name;
+} settings[] = {{"spin=on"}, {"spin=eager"}, {"spin=off"}};
+
+static int work_once(void *pool)
+{
+    ((const struct pool *)pool)->take();
+    ADD(done, 1);
+    return 0;
+}
+
+static int work(void *pool)
+{
+    while (work_once(pool) == 0)
+        continue;
+    return 0;
+}
+
+/* Any wait of the driver's that went through the library would be part of the experiment. */
+static void await_count(int *counter, int count)
+{
+    for (int64_t start = now_ns(); LOAD(*counter) < count; sched_yield())
+        CHECK_LT(ms_since(start), patience_ms());
+}
+
+/* Each job is given when all workers wait, though some may not have reached the kernel. */
+TEST_EACH(one_signal_releases_one_waiter, settings, with_options(variant->name), time_limit(120))
+{
+    for (int i = 0; i < WORKERS; i++)
+        start_thread(work, (void *)&pools[0]);
+    for (int job = 0; job < 1000; job++) {
+        await_count(&waits, WORKERS + job);
+        give_by_condvar();
+    }
+    await_count(&waits, WORKERS + 1000);
+    CHECK_EQ(LOAD(empty_returns), 0);
+}
+
+static int64_t sleeps_of_workers(void)
+{
+    struct rusage all;
+    struct rusage own;
+    CHECK_SYS(getrusage(RUSAGE_THREAD, &own));
+    CHECK_SYS(getrusage(RUSAGE_SELF, &all));
+    return all.ru_nvcsw - own.ru_nvcsw;
+}
+
+TEST_EACH(workers_sleep_under_a_steady_load, pools)
+{
+    CHECK_SYS(sem_init(&semaphore, 0, 0));
+    CHECK_SYS(prctl(PR_SET_TIMERSLACK, 1));
+    start_thread(work, (void *)variant);
+    for (int job = 1; job <= 3000; job++) {
+        variant->give();
+        do
+            sleep_us(40);
+        while (LOAD(waits) <= job / 2 && LOAD(done) < job);
+    }
+    CHECK_GE(sleeps_of_workers(), LOAD(waits) / 2);
+}
+
+static int has_slept_through;
+
+static int sleep_through(void *pool)
+{
+    work_once(pool);
+    STORE(has_slept_through, true);
+    return 0;
+}
+
+/* The other worker is awake for every job, and so cheaper to give it to. */
+TEST_EACH(a_sleeper_is_not_passed_over_for_ever, pools, with_options("spin=eager"))
+{
+    CHECK_SYS(sem_init(&semaphore, 0, 0));
+    start_thread(work, (void *)variant);
+    int given = 0;
+    for (int round = 0; round < 5; round++) {
+        STORE(has_slept_through, false);
+        struct task *sleeper = start_thread(sleep_through, (void *)variant);
+        wait_until_blocked(sleeper);
+        int before = given;
+        while (!LOAD(has_slept_through)) {
+            variant->give();
+            await_count(&done, ++given);
+            spin_us(5);
+            CHECK_LT(given - before, 2000);
+        }
+        CHECK_OK(finish(sleeper));
+    }
+}
+
+static int is_suspended;
+
+static void stay_suspended(int number)
+{
+    (void)number;
+    STORE(is_suspended, true);
+    WAIT_UNTIL(LOAD(done) > 0);
+}
+
+TEST_EACH(a_worker_in_a_signal_handler_keeps_no_job_waiting, pools)
+{
+    CHECK_SYS(sem_init(&semaphore, 0, 0));
+    handle_signal(SIGUSR1, stay_suspended, SA_RESTART);
+    struct task *first = start_thread(work, (void *)variant);
+    wait_until_blocked(first);
+    struct task *second = start_thread(work_once, (void *)variant);
+    wait_until_blocked(second);
+    send_signal(first, SIGUSR1);
+    WAIT_UNTIL(LOAD(is_suspended));
+    variant->give();
+    CHECK_OK(finish(second));
+}
+
+static void signal_condvar(int number)
+{
+    (void)number;
+    CHECK_OK(pthread_cond_signal(&condvar));
+}
+
+/* POSIX does not allow it, but programs do it. The handler interrupts signals and waits alike. */
+TEST(a_handler_may_signal_a_condvar, library_only())
+{
+    handle_signal(SIGALRM, signal_condvar, SA_RESTART);
+    for (int i = 0; i < WORKERS; i++)
+        start_thread(work, (void *)&pools[0]);
+    ualarm(100, 100);
+    for (int job = 0; job < 100000; job++)
+        give_by_condvar();
+    ualarm(0, 0);
+    WAIT_UNTIL(LOAD(done) == 100000);
+}
