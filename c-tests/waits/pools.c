@@ -110,7 +110,7 @@ TEST_EACH(workers_sleep_under_a_steady_load, pools)
         variant->give();
         do
             sleep_us(40);
-        while (LOAD(waits) <= job / 2 && LOAD(done) < job);
+        while (LOAD(done) < job);
     }
     CHECK_GE(sleeps_of_workers(), LOAD(waits) / 2);
 }

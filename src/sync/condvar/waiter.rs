@@ -12,7 +12,7 @@ use super::list::Links;
 use crate::sync::mutex::Mutex;
 use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::{self, Acquire, Relaxed};
-use crate::sys::clock::{MICROSECOND, rough_now, rough_since};
+use crate::sys::clock::{MICROSECOND, MILLISECOND, rough_now, rough_since};
 use crate::sys::futex::{self, Address, Scope, Word};
 use crate::wait::{Deadline, LONGEST_STAY, queue_without_claim, recent_priority};
 
@@ -31,8 +31,10 @@ const RELEASED: u32 = 0x7273_6300;
 /// A waiter that still counts as awake after this long is not running.
 const STALE: u64 = 2 * LONGEST_STAY;
 
-/// How long a waiter that was about to sleep gets to notice its release.
-const RESPONSE_TIME: u64 = 500 * MICROSECOND;
+/// How long a waiter that was about to sleep gets to notice its release: if it is running, and if it
+/// was preempted. A real-time signaller waits only for the first.
+const QUICK_RESPONSE: u64 = 5 * MICROSECOND;
+const SLOW_RESPONSE: u64 = 20 * MILLISECOND;
 
 /// On a cache line of its own, which is all that a lingering waiter reads.
 #[repr(C, align(64))]
@@ -185,11 +187,12 @@ impl Sleeper {
         }
         let start = rough_now();
         while is_unaware() {
-            match rough_since(start) {
-                RESPONSE_TIME.. => return true,
-                // It may need this CPU.
-                waited if waited > 5 * MICROSECOND => _ = Deadline::NEVER.nap(waited),
-                _ => {}
+            let waited = rough_since(start);
+            if waited >= QUICK_RESPONSE {
+                if waited >= SLOW_RESPONSE || recent_priority() > 0 {
+                    return true;
+                }
+                Deadline::NEVER.nap(waited / 4);
             }
         }
         false
