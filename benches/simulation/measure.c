@@ -44,8 +44,10 @@ struct figures measure(const struct plan *plan)
     require_provider(plan->library, sites, site_count);
 
     stop_workload();
-    if (!machine_run_until(warm_up + length + TIME_TO_STOP))
+    if (!machine_run_until(warm_up + length + TIME_TO_STOP)) {
+        machine_describe_threads();
         die("some threads had not finished %lu ms after they were told to", TIME_TO_STOP / MS);
+    }
     check_workload();
     if (operations == 0)
         die("no operation finished in %d ms; try a larger --ms", plan->milliseconds);

@@ -1,6 +1,7 @@
 /* Runs the cores in the order of their clocks, a block at a time. */
 #include "parts.h"
 
+#include <dlfcn.h>
 #include <sched.h>
 #include <stdlib.h>
 #include <string.h>
@@ -202,6 +203,21 @@ static void run_core(struct core *core)
     reschedule(core);
 }
 
+void machine_describe_threads(void)
+{
+    for (const struct core *core = cores; core < cores + core_count; core++) {
+        if (core->state == FINISHED)
+            continue;
+        fprintf(stderr, "  thread %d ", core->index);
+        if (core->state != ASLEEP) {
+            fprintf(stderr, "is running\n");
+            continue;
+        }
+        fprintf(stderr, "has slept since %lu us %s a timeout, on %#lx, which holds %#x\n", core->idle_since / US,
+                core->clock == NEVER ? "without" : "with", core->futex.address, *(uint32_t *)core->futex.address);
+    }
+}
+
 bool machine_run_until(uint64_t time)
 {
     now = time;
@@ -210,8 +226,10 @@ bool machine_run_until(uint64_t time)
     int left = 0;
     for (int i = 0; i < core_count; i++)
         left += cores[i].state != FINISHED;
-    if (left > 0 && turns[1] / MAX_CORES == NEVER)
+    if (left > 0 && turns[1] / MAX_CORES == NEVER) {
+        machine_describe_threads();
         die("deadlock: %d of %d threads sleep, and nobody is left to wake them", left, core_count);
+    }
     return left == 0;
 }
 
@@ -265,6 +283,15 @@ static void finish_thread(struct core *core)
     core->clock = NEVER;
 }
 
+/* A library may go past glibc to the vDSO, whose own code would read the real machine's time. */
+static void replace_vdso(void)
+{
+    void *vdso = dlopen("linux-vdso.so.1", RTLD_NOW | RTLD_NOLOAD);
+    void *function = vdso != NULL ? dlsym(vdso, "__vdso_clock_gettime") : NULL;
+    if (function != NULL)
+        define_built_in(function, get_time);
+}
+
 void machine_start(int count, void (*thread)(int index))
 {
     define_built_in(machine_compute, compute);
@@ -273,6 +300,7 @@ void machine_start(int count, void (*thread)(int index))
     define_built_in(clock_gettime, get_time);
     define_built_in(sched_getcpu, get_core);
     define_built_in(finish_thread, finish_thread);
+    replace_vdso();
     memset(turns, 0xff, sizeof turns);
     for (core_count = 0; core_count < count; core_count++) {
         struct core *core = &cores[core_count];

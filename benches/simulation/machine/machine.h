@@ -63,6 +63,8 @@ void *machine_allocate(size_t size);
 void machine_start(int core_count, void (*thread)(int index));
 /* Returns whether every thread has finished. Dies if those left can never wake. */
 bool machine_run_until(uint64_t time);
+/* Says on standard error what each unfinished thread is doing. */
+void machine_describe_threads(void);
 /* These two count from the start, or from the last reset. */
 struct counts machine_counts(void);
 struct site *machine_sites(size_t *count);

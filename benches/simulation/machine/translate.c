@@ -3,7 +3,9 @@
 #include "parts.h"
 
 #include <Zydis/Zydis.h>
+#include <elf.h>
 #include <string.h>
+#include <sys/auxv.h>
 #include <sys/mman.h>
 
 enum { MAX_BLOCKS = 1 << 15, BUCKETS = 1 << 12, PAGE = 4096, CODE_SIZE = 1 << 21 };
@@ -273,8 +275,17 @@ static void set_access(struct block *block, enum access access)
     block->time += access == ATOMIC ? cost(COST_ATOMIC) : 0;
 }
 
+static bool is_in_vdso(uintptr_t address)
+{
+    const Elf64_Ehdr *header = (Elf64_Ehdr *)getauxval(AT_SYSINFO_EHDR);
+    /* Its section headers come last. */
+    return header != NULL && address - (uintptr_t)header < header->e_shoff;
+}
+
 static void translate(struct block *block)
 {
+    if (is_in_vdso(block->site.address))
+        die("cannot simulate the vDSO, but for its clock_gettime");
     const uint8_t *start = code_end;
     do {
         struct instruction instruction;

@@ -1,6 +1,7 @@
 /* Small programs whose counts can be worked out on paper. Each runs in a process of its own. */
 #include "../simulation.h"
 
+#include <dlfcn.h>
 #include <errno.h>
 #include <linux/futex.h>
 #include <pthread.h>
@@ -184,6 +185,23 @@ static void clocks(void)
     simulate(1, watch_clocks);
 }
 
+static int (*vdso_clock_gettime)(clockid_t, struct timespec *);
+
+static void ask_vdso(int index)
+{
+    (void)index;
+    struct timespec now;
+    OK(vdso_clock_gettime(CLOCK_MONOTONIC, &now));
+    REQUIRE(simulated_ns() - ((uint64_t)now.tv_sec * 1000000000 + (uint64_t)now.tv_nsec) < 100);
+}
+
+static void vdso_clock(void)
+{
+    vdso_clock_gettime = dlsym(dlopen("linux-vdso.so.1", RTLD_NOW | RTLD_NOLOAD), "__vdso_clock_gettime");
+    EXPECT(vdso_clock_gettime != NULL, true);
+    simulate(1, ask_vdso);
+}
+
 static long futex(int index, int command, int value, uintptr_t fourth, uint32_t last)
 {
     long answer = syscall(SYS_futex, &line[index].word, command | FUTEX_PRIVATE_FLAG, value, fourth,
@@ -257,7 +275,7 @@ static void marks(void)
     EXPECT(growth(3, 4, 1, 20), FASTER_AND_ABOVE);
 }
 
-/* These two must fail. */
+/* These three must fail. */
 
 static void sleep_unless_first(int index)
 {
@@ -280,6 +298,16 @@ static void unknown_call(void)
     simulate(1, ask_for_parent);
 }
 
+static void ask_for_time(int index)
+{
+    REQUIRE(time(NULL) > index);
+}
+
+static void real_time(void)
+{
+    simulate(1, ask_for_time);
+}
+
 int main(int argc, char **argv)
 {
 #define CASE(function) {#function, function}
@@ -289,7 +317,7 @@ int main(int argc, char **argv)
     } cases[] = {
         CASE(own_lines), CASE(false_sharing), CASE(compare_and_swap), CASE(prefetch), CASE(one_writer),
         CASE(queueing),  CASE(thread_state),  CASE(clocks),           CASE(futex_queues), CASE(timeouts),
-        CASE(marks),     CASE(deadlock),      CASE(unknown_call),
+        CASE(marks),     CASE(vdso_clock),    CASE(deadlock),         CASE(unknown_call), CASE(real_time),
     };
     alarm(60);
     for (size_t i = 0; argc == 2 && i < COUNT(cases); i++) {

@@ -16,12 +16,14 @@ expect_refusal() {
 }
 
 for name in own_lines false_sharing compare_and_swap prefetch one_writer queueing thread_state \
-    clocks futex_queues timeouts marks; do
+    clocks vdso_clock futex_queues timeouts marks; do
     quietly "$known" $name
     pass "known counts: $name"
 done
 expect_refusal "deadlock: 2 of 3 threads" "$known" deadlock
+expect_refusal "thread 2 has slept since 3 us without a timeout" "$known" deadlock
 expect_refusal "cannot simulate system call 110" "$known" unknown_call
+expect_refusal "cannot simulate the vDSO" "$known" real_time
 
 table=$("${simulate[@]}" --threads 5)
 [[ $table == *mutex-tight/5*barrier/5* ]] || fail "rows are missing: $table"
