@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use rsync_posix_formats::watch::{Region, Wait, Waiting};
+use rsync_posix_formats::watch::{CurrentWait, Region, Wait, Waiting};
 
 use crate::memory::Memory;
 use crate::naming::Module;
@@ -14,7 +14,7 @@ const PAGE: u64 = 4096;
 /// The most thread-local storage that may lie between a control block and our record.
 const SEARCH_LIMIT: u64 = 16 << 20;
 
-/// Reads the wait records in the threads' local storage; `None` if no thread has ever waited.
+/// Reads the wait records by way of the threads' local storage; `None` if no thread has ever waited.
 pub fn waits(memory: &Memory, maps: &[Mapping], threads: &[Pid]) -> Option<Vec<(Pid, Waiting)>> {
     let blocks: Vec<(Pid, u64)> = threads
         .iter()
@@ -32,12 +32,22 @@ pub fn waits(memory: &Memory, maps: &[Mapping], threads: &[Pid]) -> Option<Vec<(
     })?;
     let read = |(tid, block): (Pid, u64)| {
         let address = block.checked_sub(distance)?;
-        let words = memory
-            .words(address)
-            .filter(|words| words[0] == Wait::seal_at(address))?;
-        Some((tid, Wait::decode(words)?))
+        Some((tid, wait_at(memory, address)?))
     };
     Some(blocks.into_iter().filter_map(read).collect())
+}
+
+fn wait_at(memory: &Memory, address: u64) -> Option<Waiting> {
+    let words = memory.words(address)?;
+    if CurrentWait::begins_with(words[0], address) {
+        return CurrentWait::decode(words, |record| memory.words(record));
+    }
+    is_first_format(words[0], address).then(|| Wait::decode(memory.words(address)?))?
+}
+
+/// Version 0.1 of the library keeps the whole record in thread-local storage.
+fn is_first_format(first_word: u64, address: u64) -> bool {
+    first_word == Wait::seal_at(address)
 }
 
 fn find_seal(memory: &Memory, floor: u64, block: u64) -> Option<u64> {
@@ -45,7 +55,9 @@ fn find_seal(memory: &Memory, floor: u64, block: u64) -> Option<u64> {
         let words: [u64; PAGE as usize / 8] = memory.words(page * PAGE)?;
         let mut places = (page * PAGE..block).step_by(8).zip(words);
         places
-            .find(|&(address, word)| word == Wait::seal_at(address))
+            .find(|&(address, word)| {
+                CurrentWait::begins_with(word, address) || is_first_format(word, address)
+            })
             .map(|found| found.0)
     })
 }

@@ -1,50 +1,56 @@
 //! Which process this is, and what has become of others.
 
 use super::file::Fd;
+use super::memory::ProcessLocal;
 use super::syscall::syscall;
-use super::tls::per_thread;
-use super::{Errno, fork, thread};
-use core::cell::Cell;
+use super::{Errno, thread};
 use core::fmt::Display;
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use rsync_posix_formats::toolkit::Process;
 use std::io::Write;
 
-/// Valid while `thread` is the caller's id and fork generation. The id differs in a child of any
-/// kind of fork, but a later descendant can be given it again.
+/// Each is 0 until known. Relaxed: threads that race learn the same.
 struct Known {
-    thread: Cell<(u32, u32)>,
-    pid: Cell<u32>,
-    process: Cell<u64>,
+    pid: AtomicU32,
+    process: AtomicU64,
 }
 
-per_thread!(fn known_process() -> Known);
+// SAFETY: atomics may be zero.
+static KNOWN: ProcessLocal<Known> = unsafe { ProcessLocal::new() };
 
-#[inline]
-fn known() -> &'static Known {
-    let known = known_process();
-    let caller = (thread::id(), fork::generation());
-    if known.thread.get() != caller {
-        // SAFETY: no arguments.
-        let pid = unsafe { syscall(libc::SYS_getpid, []) };
-        known.pid.set(pid.unwrap_or(0) as u32);
-        known.process.set(0);
-        known.thread.set(caller);
-    }
-    known
+/// Where to remember what the caller has learnt. A child of `vfork` has only its parent's memory.
+fn memo() -> Option<&'static Known> {
+    // SAFETY: no arguments.
+    let caller = unsafe { syscall(libc::SYS_gettid, []) };
+    (caller == Ok(thread::id() as usize)).then(|| KNOWN.get_or_map().ok())?
 }
 
 #[inline]
 pub fn id() -> u32 {
-    known().pid.get()
+    #[cold]
+    fn learn() -> u32 {
+        // SAFETY: no arguments.
+        let pid = unsafe { syscall(libc::SYS_getpid, []) }.unwrap_or(0) as u32;
+        memo().inspect(|known| known.pid.store(pid, Relaxed));
+        pid
+    }
+    let known = KNOWN.get().map(|known| known.pid.load(Relaxed));
+    known.filter(|&pid| pid != 0).unwrap_or_else(learn)
 }
 
 #[inline]
 pub fn current() -> Process {
-    let known = known();
-    if known.process.get() == 0 {
-        known.process.set(identify(known.pid.get()).0);
+    #[cold]
+    fn learn() -> u64 {
+        let process = identify(id()).0;
+        // All threads must go by one answer, even if `/proc` could be read for only some.
+        let settle = |known: &Known| known.process.compare_exchange(0, process, Relaxed, Relaxed);
+        memo()
+            .and_then(|known| settle(known).err())
+            .unwrap_or(process)
     }
-    Process(known.process.get())
+    let known = KNOWN.get().map(|known| known.process.load(Relaxed));
+    Process(known.filter(|&process| process != 0).unwrap_or_else(learn))
 }
 
 #[cold]

@@ -1,8 +1,9 @@
 //! Per-thread storage in the initial-exec model.
 //!
 //! `thread_local!` in a shared library goes through `__tls_get_addr`, which can allocate. This
-//! storage exists before a thread runs and until it is gone. Keep it small: when the library is
-//! loaded by `dlopen`, all of it must fit in the 1.5 KB or so that glibc sets aside.
+//! storage exists before a thread runs and until it is gone. When the library is loaded by
+//! `dlopen`, all of it must fit in what others have left of the 1.5 KB or so that glibc sets aside.
+//! A test holds it to 64 bytes, of which Rust's count of panics takes 16.
 
 /// `per_thread!(fn name() -> Type)` defines a function that returns the calling thread's `Type`,
 /// which starts as zero bytes and is never dropped. Build `Type` from `Cell`s, so that the
@@ -15,6 +16,8 @@ macro_rules! per_thread {
         #[cfg(not(loom))]
         core::arch::global_asm!(
             ".pushsection .tbss,\"awT\",@nobits",
+            // The most strictly aligned come first, which leaves no gaps.
+            ".subsection 64 / {align}",
             ".balign {align}",
             concat!(".globl rsync_tls_", stringify!($name)),
             concat!(".hidden rsync_tls_", stringify!($name)),

@@ -7,7 +7,7 @@ use crate::sys::syscall::write_error_line;
 use crate::sys::{Result, observe, process};
 use core::ptr::null_mut;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicBool, AtomicPtr};
+use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8};
 use rsync_posix_formats::watch::{Mode, Region, Session};
 use std::sync::OnceLock;
 
@@ -23,18 +23,18 @@ pub struct Settings {
 /// the region it has is its parent's.
 struct Attachment {
     has_begun: AtomicBool,
-    has_finished: AtomicBool,
+    /// Set at the end: one more than the parent's, and never 0.
+    number: AtomicU8,
 }
 
-// SAFETY: zeroes are two flags that are false.
+// SAFETY: atomics may be zero.
 static ATTACHMENT: ProcessLocal<Attachment> = unsafe { ProcessLocal::new() };
 
-/// Acquire: pairs with the store in `region`, and makes the pointers visible.
+/// Tells this process's attachment from its ancestors'. None until it has attached.
 #[inline]
-pub fn is_attached() -> bool {
-    ATTACHMENT
-        .get()
-        .is_some_and(|it| it.has_finished.load(Acquire))
+pub fn number() -> Option<u8> {
+    // Acquire: pairs with the store in `region`, and makes the pointers visible.
+    Some(ATTACHMENT.get()?.number.load(Acquire)).filter(|&number| number != 0)
 }
 
 impl Settings {
@@ -46,6 +46,7 @@ impl Settings {
 
 static SETTINGS: OnceLock<Settings> = OnceLock::new();
 static CURRENT: AtomicPtr<Region> = AtomicPtr::new(null_mut());
+static LAST_NUMBER: AtomicU8 = AtomicU8::new(0);
 static INHERITED: AtomicPtr<Region> = AtomicPtr::new(null_mut());
 
 #[inline]
@@ -74,14 +75,22 @@ pub fn region() -> Option<&'static Region> {
     let (settings, attachment) = (settings()?, ATTACHMENT.get_or_map().ok()?);
     if !attachment.has_begun.swap(true, Relaxed) {
         replace_region(settings.session);
-        attachment.has_finished.store(true, Release);
+        let number = LAST_NUMBER.load(Relaxed) % u8::MAX + 1;
+        LAST_NUMBER.store(number, Relaxed);
+        attachment.number.store(number, Release);
     }
     (0..PATIENCE).find(|_| {
-        is_attached() || {
+        number().is_some() || {
             observe::nap();
             false
         }
     })?;
+    current()
+}
+
+/// This process's region, for a caller that has seen its [`number`].
+#[inline]
+pub fn current() -> Option<&'static Region> {
     // SAFETY: a region stays mapped in its own process.
     unsafe { CURRENT.load(Relaxed).as_ref() }
 }

@@ -1,6 +1,6 @@
 //! The events that deadlock detection and profiling record.
 //!
-//! Every wait is noted in the thread's own storage, for `syncscope inspect`. All else costs one
+//! Every wait is noted on the thread's own stack, for `syncscope inspect`. All else costs one
 //! branch until a setting turns it on. The hooks may run inside `malloc`, the unwinder or a signal
 //! handler, so they take no lock and allocate nothing, and a full table only drops the event.
 //!
@@ -16,13 +16,14 @@ mod watchdog;
 mod watcher;
 
 pub use holds::{Release, Taking};
-pub use rsync_posix_formats::watch::Kind;
+pub use rsync_posix_formats::watch::{Kind, Wait};
 
 use crate::options;
 use crate::sys::observe;
+use crate::sys::tls::per_thread;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use rsync_posix_formats::watch::Mode;
-use watcher::{Watcher, local};
+use rsync_posix_formats::watch::{CurrentWait, Mode};
+use watcher::Watcher;
 
 const HAS_HOOKS: bool = !cfg!(feature = "unwatched");
 
@@ -52,42 +53,57 @@ pub fn start() {
     }
 }
 
-/// The thread is about to wait. The calling frame must last until [`end_wait`].
-#[inline(always)]
-pub fn begin_wait(kind: Kind, address: usize, timed: bool) {
-    begin(kind, address, 0, timed);
+per_thread!(fn current_wait() -> CurrentWait);
+
+/// `begin_wait!(kind, address, timed)`: the thread is about to wait. The record is a variable of the
+/// enclosing block, which must last until [`end_wait`].
+macro_rules! begin_wait {
+    ($kind:expr, $address:expr, $timed:expr $(,)?) => {
+        let record = $crate::watch::Wait::default();
+        $crate::watch::begin_wait_in(&record, $kind, $address, 0, $timed);
+    };
 }
+pub(crate) use begin_wait;
 
 /// The same for a condition wait, which has released `mutex` and will take it again.
-#[inline(always)]
-pub fn begin_condition_wait(condvar: usize, mutex: usize, timed: bool) {
-    begin(Kind::Condvar, condvar, mutex, timed);
+macro_rules! begin_condition_wait {
+    ($condvar:expr, $mutex:expr, $timed:expr $(,)?) => {
+        let (record, kind) = ($crate::watch::Wait::default(), $crate::watch::Kind::Condvar);
+        $crate::watch::begin_wait_in(&record, kind, $condvar, $mutex, $timed);
+    };
 }
+pub(crate) use begin_condition_wait;
 
+/// `record` must stay in place until [`end_wait`], or `syncscope inspect` misses the wait.
 #[inline(always)]
-fn begin(kind: Kind, address: usize, retakes: usize, timed: bool) {
+pub fn begin_wait_in(record: &Wait, kind: Kind, address: usize, retakes: usize, timed: bool) {
     #[cold]
     #[inline(never)]
-    fn publish() {
-        if let Some(wait) = local().wait.read() {
+    fn publish(record: &Wait) {
+        if let Some(wait) = record.read() {
             Watcher::with(|watcher| watcher.begin_wait(wait));
         }
     }
     if HAS_HOOKS {
         let registers = observe::registers();
-        local()
-            .wait
-            .begin(kind, address as u64, retakes as u64, timed, registers);
+        current_wait().begin(
+            record,
+            kind,
+            address as u64,
+            retakes as u64,
+            timed,
+            registers,
+        );
     }
     if is_on() {
-        publish();
+        publish(record);
     }
 }
 
 #[inline(always)]
 pub fn end_wait() {
     if HAS_HOOKS {
-        local().wait.end();
+        current_wait().end();
     }
     when_on(Watcher::end_wait);
 }

@@ -7,19 +7,20 @@ use core::cell::Cell;
 use core::ffi::c_void;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicUsize, compiler_fence};
-use rsync_posix_formats::watch::{Mode, Region, Thread, ThreadName, Wait, Waiting};
+use rsync_posix_formats::watch::{MAX_THREADS, Mode, Region, Thread, ThreadName, Waiting};
 
-pub struct Local {
-    pub wait: Wait,
+struct Local {
     /// Inside a hook, whose work a signal handler's lock calls must not disturb.
     is_busy: Cell<bool>,
-    /// The thread that `record` was made for: after a `fork`, the parent's.
-    tid: Cell<u32>,
-    record: Cell<Option<&'static Thread>>,
-    region: Cell<Option<&'static Region>>,
+    /// The attachment that `record` was made in: after a `fork`, the parent's. 0 for none.
+    attachment: Cell<u8>,
+    /// An index into the region's threads. Out of range if none was left.
+    record: Cell<u16>,
 }
 
-per_thread!(pub fn local() -> Local);
+const _: () = assert!(MAX_THREADS <= u16::MAX as usize);
+
+per_thread!(fn local() -> Local);
 
 /// What a hook works with.
 #[derive(Clone, Copy)]
@@ -53,15 +54,15 @@ impl Watcher {
     #[inline(always)]
     fn current(local: &Local) -> Option<Self> {
         let settings = attach::settings()?;
-        // A child of the bare `fork` system call has its parent's thread id.
-        if local.tid.get() != thread::id() || !attach::is_attached() {
+        if attach::number() != Some(local.attachment.get()) {
             enrol(local, settings)?;
         }
+        let region = attach::current()?;
         Some(Self {
             mode: settings.mode,
             settings,
-            region: local.region.get()?,
-            thread: local.record.get()?,
+            region,
+            thread: region.threads.get(usize::from(local.record.get()))?,
         })
     }
 
@@ -95,6 +96,7 @@ pub fn sign(who: &ThreadName) {
 #[cold]
 fn enrol(local: &Local, settings: &Settings) -> Option<()> {
     let tid = thread::id();
+    // A child of the bare `fork` system call has its parent's thread id.
     if tid != observe::kernel_thread_id() {
         return None;
     }
@@ -115,9 +117,13 @@ fn enrol(local: &Local, settings: &Settings) -> Option<()> {
         // SAFETY: the key is live. The value only has to differ from null.
         unsafe { libc::pthread_setspecific(key, core::ptr::dangling()) };
     }
-    local.region.set(region);
-    local.record.set(record);
-    local.tid.set(tid);
+    let index = |(region, record): (&Region, &Thread)| {
+        (core::ptr::from_ref(record).addr() - region.threads.as_ptr().addr()) / size_of::<Thread>()
+    };
+    local
+        .record
+        .set(region.zip(record).map_or(MAX_THREADS, index) as u16);
+    local.attachment.set(attach::number()?);
     Some(())
 }
 

@@ -1,7 +1,7 @@
 //! What the library records about waits and holds.
 //!
-//! Every thread keeps a [`Wait`] in its thread-local storage, settings or not. A process that is
-//! being watched also fills a [`Region`] of shared memory, which outlives it.
+//! Settings or not, a waiting thread keeps a [`Wait`] on its stack, to which its [`CurrentWait`]
+//! points. A process that is being watched also fills a [`Region`] of shared memory, which outlives it.
 
 mod births;
 mod cell;
@@ -20,4 +20,4 @@ pub use kind::Kind;
 pub use region::*;
 pub use session::{Mode, Session};
 pub use table::{Id, Table, mix};
-pub use wait::{Registers, Wait, Waiting};
+pub use wait::{CurrentWait, Registers, Wait, Waiting};

@@ -1,16 +1,14 @@
 //! Priority-ceiling mutexes: the plain protocol, with the ceiling in the word's upper bits and the
 //! holder running at the highest ceiling that it holds.
 
+use super::held_ceilings::{checked, held_ceilings};
 use super::kind::Protocol;
 use super::plain::{MARKED, Plain, STATE};
 use super::{Effort, Kind, Mutex};
 use crate::sys::atomic::Ordering::{Relaxed, Release};
 use crate::sys::futex::{Scope, Word};
-use crate::sys::sched::{self, REAL_TIME_PRIORITIES};
-use crate::sys::tls::per_thread;
-use crate::sys::{Errno, Result, thread};
+use crate::sys::{Errno, Result, sched, thread};
 use crate::wait::{Claim, Deadline};
-use core::cell::Cell;
 
 const CEILING_SHIFT: u32 = 19;
 
@@ -18,9 +16,8 @@ fn ceiling_in(word: u32) -> i32 {
     (word >> CEILING_SHIFT) as i32
 }
 
-fn checked(ceiling: i32) -> Result<u32> {
-    let valid = REAL_TIME_PRIORITIES.contains(&ceiling);
-    valid.then_some(ceiling as u32).ok_or(Errno::EINVAL)
+fn in_word(ceiling: i32) -> Result<u32> {
+    Ok(u32::from(checked(ceiling)?) << CEILING_SHIFT)
 }
 
 impl Mutex {
@@ -29,8 +26,7 @@ impl Mutex {
             return Err(Errno::ENOTSUP);
         }
         let mutex = Self::new(kind.with_ceiling());
-        let word = checked(ceiling)? << CEILING_SHIFT;
-        mutex.word.store(word, Relaxed);
+        mutex.word.store(in_word(ceiling)?, Relaxed);
         Ok(mutex)
     }
 
@@ -44,7 +40,7 @@ impl Mutex {
     /// Changes the ceiling while holding the mutex, and returns the old one.
     pub fn set_ceiling(&self, ceiling: i32) -> Result<i32> {
         let old = self.ceiling()?;
-        let bits = checked(ceiling)? << CEILING_SHIFT;
+        let bits = in_word(ceiling)?;
         if self.owner.load(Relaxed) == thread::id() {
             held_ceilings().exchange(old, ceiling)?;
             let replace = |word| Some(word & STATE | bits);
@@ -123,44 +119,5 @@ impl Mutex {
         if self.word.swap(free_word, Release) & STATE == MARKED {
             Claim::wake_one(address, scope, false);
         }
-    }
-}
-
-/// How many mutexes the thread holds at each ceiling.
-struct HeldCeilings([Cell<u16>; *REAL_TIME_PRIORITIES.end() as usize + 1]);
-
-per_thread!(fn held_ceilings() -> HeldCeilings);
-
-impl HeldCeilings {
-    fn add(&self, ceiling: i32) -> Result {
-        self.count(ceiling, |held| held.checked_add(1).ok_or(Errno::EAGAIN))
-    }
-
-    /// Another thread may unlock a normal mutex, and has no count to lower.
-    fn remove(&self, ceiling: i32) -> Result {
-        self.count(ceiling, |held| Ok(held.saturating_sub(1)))
-    }
-
-    fn exchange(&self, old: i32, new: i32) -> Result {
-        self.add(new)?;
-        self.remove(old)
-    }
-
-    /// Changes a count and the thread's priority together, or neither.
-    fn count(&self, ceiling: i32, change: impl FnOnce(u16) -> Result<u16>) -> Result {
-        let count = self.0.get(ceiling as usize).ok_or(Errno::EINVAL)?;
-        let (held, before) = (count.get(), self.priority()?);
-        count.set(change(held)?);
-        let after = self.priority()?;
-        if after == before {
-            return Ok(());
-        }
-        sched::run_at_priority(after).inspect_err(|_| count.set(held))
-    }
-
-    /// The priority at which the thread should run.
-    fn priority(&self) -> Result<i32> {
-        let highest = self.0.iter().rposition(|held| held.get() > 0);
-        Ok(sched::assigned_priority()?.max(highest.unwrap_or(0) as i32))
     }
 }

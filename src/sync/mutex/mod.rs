@@ -5,6 +5,7 @@
 
 mod ceiling;
 mod contended;
+mod held_ceilings;
 mod inheriting;
 mod kind;
 mod owned;
