@@ -15,6 +15,7 @@ test-abi:
 
 test-library: $(LIB)
 	@c-tests/project/library.sh $(LIB)
+	@CC='$(CC)' c-tests/project/static_tls.sh $(LIB)
 
 lint: lint-rust lint-scripts
 

@@ -26,6 +26,7 @@ $(BUILD)/completions/%: $(SYNCSCOPE)
 
 # CASE=word runs the cases with that word in their name.
 test-syncscope: $(LIB) $(SYNCSCOPE)
+	@$(MAKE) -s released
 	@CC='$(CC)' CXX='$(CXX)' c-tests/syncscope/run.sh $(BUILD) $(CASE)
 
 # A false deadlock would kill the program, and so fail its check.

@@ -91,6 +91,61 @@ TEST(highest_held_ceiling_counts_in_any_order)
     CHECK_EQ(own_priority(), BASE_PRIORITY);
 }
 
+enum { MANY = 12 };
+
+static int hold_many_at_random(void *pointer)
+{
+    uint64_t seed = (uintptr_t)pointer;
+    pthread_mutex_t *mutexes[MANY];
+    int ceilings[MANY];
+    bool is_held[MANY] = {0};
+    for (int i = 0; i < MANY; i++) {
+        ceilings[i] = 10 + (int)random_below(&seed, 8);
+        mutexes[i] = mutex_with_ceiling(ceilings[i]);
+    }
+    for (int step = 0; step < 300; step++) {
+        int chosen = (int)random_below(&seed, MANY);
+        is_held[chosen] ^= true;
+        CHECK_OK((is_held[chosen] ? pthread_mutex_lock : pthread_mutex_unlock)(mutexes[chosen]));
+        int highest = BASE_PRIORITY;
+        for (int i = 0; i < MANY; i++)
+            highest = is_held[i] && ceilings[i] > highest ? ceilings[i] : highest;
+        CHECK_EQ(own_priority(), highest);
+        sched_yield();
+    }
+    return 0;
+}
+
+TEST(threads_hold_many_ceilings_in_any_order)
+{
+    struct task *threads[3];
+    prepare_to_lock(&protecting);
+    for (size_t i = 0; i < COUNT_OF(threads); i++)
+        threads[i] = start_thread(hold_many_at_random, (void *)(i + 1));
+    for (size_t i = 0; i < COUNT_OF(threads); i++)
+        CHECK_OK(finish(threads[i]));
+}
+
+static int end_holding_many(void *ceiling)
+{
+    pthread_mutex_t mutexes[MANY];
+    for (int i = 0; i < MANY; i++) {
+        init_mutex(&mutexes[i], &protecting);
+        CHECK_OK(pthread_mutex_setprioceiling(&mutexes[i], *(int *)ceiling, &(int){0}));
+    }
+    for (int i = 0; i < MANY; i++)
+        CHECK_OK(pthread_mutex_lock(&mutexes[i]));
+    CHECK_EQ(own_priority(), *(int *)ceiling);
+    return 0;
+}
+
+TEST(threads_that_end_holding_many_leave_nothing_to_later_ones)
+{
+    prepare_to_lock(&protecting);
+    for (int i = 0; i < 300; i++)
+        CHECK_OK(in_thread(end_holding_many, &(int){30 - i % 10}));
+}
+
 static void check_refused(pthread_mutex_t *mutex, int priority)
 {
     set_priority(priority);

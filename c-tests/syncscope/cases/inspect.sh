@@ -26,6 +26,14 @@ case_inspect_a_long_wait() {
         [.action, .lock.name, .holders[].tid, .stack[0].line] == [\"waits\", \"table_lock\", $!, $(line contention.c waiter)]"
 }
 
+# Its wait records have an earlier format.
+case_inspect_the_last_release() {
+    library=$build/released/lib/librsync.so
+    case_inspect_a_deadlock
+    rm pid
+    case_inspect_a_long_wait
+}
+
 case_inspect_refusals() {
     exits 125 "$syncscope" inspect $$
     says 'has not loaded the library'
