@@ -132,7 +132,7 @@ TEST_EACH(holder_with_the_waiters_own_id, mutex_kinds, only_if(inherits(variant)
 }
 
 TEST_EACH(holder_with_a_strangers_id, mutex_kinds, only_if(inherits(variant) && variant->robust),
-          glibc_differs("aborts", "unexpected error code"), needs_rechecks())
+          glibc_differs("aborts", "unexpected error code"))
 {
     check_hand_over(new_scene(variant, 0), 1, 3);
 }

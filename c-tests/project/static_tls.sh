@@ -4,7 +4,7 @@
 # shellcheck source=c-tests/project/common.sh
 source c-tests/project/common.sh
 library=$(realpath "$1")
-limit=352
+limit=64
 
 size=$(($(readelf --wide --segments "$library" | awk '$1 == "TLS" { print $6 }')))
 ((size > 0 && size <= limit)) || fail "it takes $size bytes of static TLS, and may take $limit"

@@ -76,7 +76,11 @@ impl Deadline {
         )
     }
 
-    pub fn limited(&self, longest: Option<u64>, sleep: impl FnOnce(Timeout) -> Wake) -> Wake {
+    pub(super) fn limited(
+        &self,
+        longest: Option<u64>,
+        sleep: impl FnOnce(Timeout) -> Wake,
+    ) -> Wake {
         let nap = longest.filter(|&nap| self.outlasts(nap));
         match sleep(nap.map_or(self.0, |nap| Self::after(nap).0)) {
             Wake::TimedOut if nap.is_some() => Wake::NapOver,

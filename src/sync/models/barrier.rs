@@ -90,6 +90,25 @@ fn nobody_leaves_on_a_stray_wake_or_a_signal() {
 }
 
 #[test]
+fn a_refused_waiter_either_passes_or_was_never_there() {
+    let refused = |stage: &Stage| {
+        model::upset_next_sleep(Upset::Refusal);
+        stage.work[0].add(1);
+        let result = stage.barrier.wait();
+        model::sometimes("the wait failed", result.is_err());
+        match result {
+            Ok(is_serial) => stage
+                .serial_threads
+                .update(|count| count + u32::from(is_serial)),
+            Err(_) => stage.wait(),
+        }
+        assert_eq!(stage.work[1].get(), 1);
+    };
+    let parts = [refused, Stage::work_and_wait::<1>];
+    explore_then(4, Stage::for_two, &parts, Stage::expect_rounds::<1>);
+}
+
+#[test]
 fn takes_more_threads_than_its_count() {
     explore_then(
         2,

@@ -122,6 +122,20 @@ fn survives_stray_wakes_and_signals() {
 }
 
 #[test]
+fn a_refused_waiter_strands_nobody() {
+    let refused = |stage: &Stage| {
+        model::upset_next_sleep(Upset::Refusal);
+        let result = stage.mutex.lock();
+        model::sometimes("the wait failed", result.is_err());
+        if result.is_ok() {
+            stage.finish_turn();
+        }
+    };
+    let parts = [Stage::finish_turn, refused, Stage::take_turn];
+    explore(3, || Stage::plain().held(), &parts);
+}
+
+#[test]
 fn a_timeout_strands_nobody() {
     let relock = |stage: &Stage| {
         stage.finish_turn();

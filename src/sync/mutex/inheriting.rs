@@ -8,15 +8,15 @@
 use super::owned::OWNER_DIED;
 use super::{Effort, Kind, Mutex};
 use crate::sync::identity;
-use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::sys::clock::MILLISECOND;
-use crate::sys::futex::{self, Queues, Scope, Wake};
+use crate::sys::clock::{Clock, MILLISECOND};
+use crate::sys::futex::{self, Scope, Timeout, Wake};
 use crate::sys::{Errno, Result};
-use crate::wait::{Deadline, Recheck};
+use crate::wait::Deadline;
 use crate::watch;
+use core::time::Duration;
 
-/// Between tries, while the kernel will not queue the waiter.
+/// Between tries, while the kernel will not queue the waiter, or may have queued it wrongly.
 const SHORTEST_NAP: u64 = 10 * MILLISECOND;
 const LONGEST_NAP: u64 = 2000 * MILLISECOND;
 
@@ -53,23 +53,24 @@ impl Mutex {
 
     fn wait_inheriting(&self, kind: Kind, deadline: &Deadline) -> Result {
         let scope = kind.scope();
-        let lock = |timeout| futex::lock_inheriting(&self.word, scope, timeout);
-        // A stranger never hands the mutex over.
-        let longest = Recheck::rarely().filter(|_| scope == Scope::Shared);
         let mut nap = SHORTEST_NAP;
-        let mut back_off = || pause(deadline, Some(nap)).map(|()| nap = LONGEST_NAP.min(2 * nap));
+        let mut back_off = || pause(deadline, nap).map(|()| nap = LONGEST_NAP.min(2 * nap));
         loop {
-            match deadline.limited(longest, lock) {
+            // A stranger never hands the mutex over.
+            let next_look = (scope == Scope::Shared)
+                .then(|| next_look(deadline))
+                .flatten();
+            match futex::lock_inheriting(&self.word, scope, next_look.or(deadline.timeout())) {
                 Wake::Woken => return Ok(()),
-                Wake::TimedOut => return Err(Errno::ETIMEDOUT),
-                Wake::Changed | Wake::Interrupted | Wake::NapOver => {}
+                Wake::TimedOut if next_look.is_none() => return Err(Errno::ETIMEDOUT),
+                Wake::TimedOut | Wake::Changed | Wake::Interrupted | Wake::NapOver => {}
                 // POSIX says that the caller blocks. A cycle can end, when another member times out.
                 Wake::Failed(Errno::EDEADLK) if !kind.is_error_checking() => {
                     back_off()?;
                 }
                 // The owner has ended, and the mutex stays locked for good.
                 Wake::Failed(Errno::ESRCH) if scope == Scope::Private => loop {
-                    pause(deadline, None)?;
+                    back_off()?;
                 },
                 // The same, or else the owner is out of sight: a timed call can wait to find out.
                 Wake::Failed(Errno::ESRCH) if !kind.is_robust() && deadline.is_set() => {
@@ -101,9 +102,17 @@ impl Mutex {
     }
 }
 
-/// Sleeps for `longest` nanoseconds at most. Fails once `deadline` has come.
-fn pause(deadline: &Deadline, longest: Option<u64>) -> Result {
-    let never_woken = AtomicU32::new(0);
-    let wake = deadline.sleep(&never_woken, 0, Scope::Private, Queues::ALL, longest);
-    wake.ending().map_or(Ok(()), Err)
+/// None if `deadline` comes first. Real time is the default because the monotonic clock takes another
+/// futex operation, which a filter written for glibc need not allow.
+fn next_look(deadline: &Deadline) -> Timeout {
+    let clock = deadline
+        .timeout()
+        .map_or(Clock::Realtime, |(clock, _)| clock);
+    let time = || clock.now_or_later() + Duration::from_nanos(LONGEST_NAP);
+    deadline.outlasts(LONGEST_NAP).then(|| (clock, time()))
+}
+
+/// Fails once `deadline` has come.
+fn pause(deadline: &Deadline, nanoseconds: u64) -> Result {
+    deadline.nap(nanoseconds).ending().map_or(Ok(()), Err)
 }

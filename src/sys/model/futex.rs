@@ -133,6 +133,7 @@ fn sleep(words: &[(&impl Word, u32)], scope: Scope, queues: Queues, timeout: Tim
         (Some(wake), _) => wake,
         (None, Some(Upset::StrayWake)) => Wake::Woken,
         (None, Some(Upset::Signal)) => Wake::Interrupted,
+        (None, Some(Upset::Refusal)) => Wake::Failed(crate::sys::Errno::EINVAL),
         (None, None) => {
             clock::note_full_sleep();
             Wake::TimedOut

@@ -9,6 +9,8 @@ pub enum Upset {
     /// A wake meant for an earlier object at the same address.
     StrayWake,
     Signal,
+    /// The kernel will not let the thread sleep.
+    Refusal,
     /// Strikes even if the sleeper has just used up a wake. See [`is_cancelled_in`].
     Cancellation,
 }
