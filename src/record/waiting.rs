@@ -66,7 +66,7 @@ pub fn acquire(
     place: &Cell<Place>,
     sleeper: &impl Sleeper,
 ) -> Result {
-    watch::begin_wait(
+    watch::begin_wait!(
         Kind::RecordLock,
         member.table.address(),
         sleeper.deadline().is_set(),

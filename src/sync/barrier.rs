@@ -106,7 +106,7 @@ impl Barrier {
 
     #[inline(never)]
     fn await_end_of(&self, own_round: u32, scope: Scope) -> Result {
-        watch::begin_wait(watch::Kind::Barrier, identity(self), false);
+        watch::begin_wait!(watch::Kind::Barrier, identity(self), false);
         // Acquire pairs with the arrival that ended the round.
         let ended = || round(self.state.load(Acquire)) != own_round;
         let mark = |state| (round(state) == own_round).then_some(state | SLEEPERS);

@@ -71,7 +71,7 @@ impl Once {
     }
 
     fn await_change(&self, running: u32) -> Result {
-        watch::begin_wait(watch::Kind::Once, identity(self), false);
+        watch::begin_wait!(watch::Kind::Once, identity(self), false);
         let marked = running | SLEEPERS;
         let changed = || self.0.load(Relaxed) | SLEEPERS != marked;
         let must_sleep = !linger(identity(self), Awaited::Event, &Deadline::NEVER, changed)

@@ -149,7 +149,7 @@ impl Semaphore {
         if !self.claim.is_raised() && self.take_above(0) {
             return Ok(());
         }
-        watch::begin_wait(watch::Kind::Semaphore, identity(self), deadline.is_set());
+        watch::begin_wait!(watch::Kind::Semaphore, identity(self), deadline.is_set());
         let mut standing = Standing::newcomer();
         let mut has_slept = false;
         let result = loop {

@@ -84,7 +84,7 @@ impl Spinlock {
     #[cold]
     #[inline(never)]
     fn contend(&self) {
-        watch::begin_wait(watch::Kind::Spinlock, identity(self), false);
+        watch::begin_wait!(watch::Kind::Spinlock, identity(self), false);
         let standing = Standing::newcomer();
         let attempt = || self.take_in_turn(&standing);
         poll(identity(self), Awaited::Lock, &Deadline::NEVER, attempt);

@@ -56,7 +56,7 @@ pub fn start() {
 per_thread!(fn current_wait() -> CurrentWait);
 
 /// `begin_wait!(kind, address, timed)`: the thread is about to wait. The record is a variable of the
-/// enclosing block, which must last until [`end_wait`].
+/// enclosing block, which must last as long as the wait.
 macro_rules! begin_wait {
     ($kind:expr, $address:expr, $timed:expr $(,)?) => {
         let record = $crate::watch::Wait::default();

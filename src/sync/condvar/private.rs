@@ -115,7 +115,7 @@ impl Condvar {
         let wait = || {
             mutex.unlock_for_wait()?;
             is_unlocked.set(true);
-            watch::begin_condition_wait(identity(self), identity(mutex), deadline.is_set());
+            watch::begin_condition_wait!(identity(self), identity(mutex), deadline.is_set());
             match plan.filter(|_| may_linger) {
                 Some(plan) if plan.follow(deadline, || waiter.is_released()) => Ok(()),
                 _ => sleep(&waiter, deadline),
@@ -129,7 +129,7 @@ impl Condvar {
         // Acquire pairs with the releases in `unlock_list` and `unpin`.
         let deserted = || current(self.state.load(Acquire), this_generation()) == 0;
         if !deserted() {
-            watch::begin_wait(watch::Kind::Condvar, identity(self), false);
+            watch::begin_wait!(watch::Kind::Condvar, identity(self), false);
             poll(identity(self), Awaited::Event, &Deadline::NEVER, deserted);
             watch::end_wait();
         }

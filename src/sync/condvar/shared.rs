@@ -91,7 +91,7 @@ impl Condvar {
             let _ = mutex.relock_after_wait(false);
         };
 
-        watch::begin_condition_wait(identity(self), identity(mutex), deadline.is_set());
+        watch::begin_condition_wait!(identity(self), identity(mutex), deadline.is_set());
         let wake = cancel::with_cleanup(when_cancelled, || self.sleep(sequence, deadline));
         watch::end_wait();
         // The wake was on its way to an earlier waiter, whom this one overtook by priority.

@@ -46,7 +46,7 @@ impl Mutex {
         deadline: &Deadline,
     ) -> Result<u32> {
         let (subject, address) = encoding.subject(self);
-        watch::begin_wait(subject, address, deadline.is_set());
+        watch::begin_wait!(subject, address, deadline.is_set());
         let mut standing = Standing::newcomer();
         let mut recheck = Recheck::default();
         let mut owes_mark = false;

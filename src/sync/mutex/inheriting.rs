@@ -38,7 +38,7 @@ impl Mutex {
                 futex::try_lock_inheriting(&self.word, kind.scope()).or(Err(Errno::EBUSY))?;
             }
             Effort::Wait(deadline) => {
-                watch::begin_wait(watch::Kind::Mutex, identity(self), deadline.is_set());
+                watch::begin_wait!(watch::Kind::Mutex, identity(self), deadline.is_set());
                 let result = self.wait_inheriting(kind, deadline);
                 watch::end_wait();
                 result?;

@@ -65,7 +65,7 @@ impl<'a> Waiter<'a> {
             Access::Read => watch::Kind::ReadLock,
             Access::Write => watch::Kind::WriteLock,
         };
-        watch::begin_wait(kind, identity(self.lock), deadline.is_set());
+        watch::begin_wait!(kind, identity(self.lock), deadline.is_set());
         let result = self.take_until(deadline);
         self.leave(result.is_ok());
         watch::end_wait();

@@ -113,7 +113,7 @@ impl Channel {
         call.room.store(room as u32, Relaxed);
         let mut result = self.send_with(message, Some(request), Some(deadline));
         if result.is_ok() {
-            watch::begin_wait(Kind::Channel, self.address(), deadline.is_set());
+            watch::begin_wait!(Kind::Channel, self.address(), deadline.is_set());
             result = self.await_reply(call, request, deadline);
             watch::end_wait();
         }

@@ -114,7 +114,7 @@ impl Channel {
             return Ok(done);
         }
         let deadline = deadline.ok_or(Errno::EAGAIN)?;
-        watch::begin_wait(Kind::Channel, self.address(), deadline.is_set());
+        watch::begin_wait!(Kind::Channel, self.address(), deadline.is_set());
         let result = (|| loop {
             let in_time = self.await_slot(side, deadline)?;
             match self.try_pass(side, Some(deadline), &mut visit)? {

@@ -15,6 +15,7 @@ pub struct Attempt<'a> {
     /// `None` for a try-lock.
     deadline: Option<&'a Deadline>,
     has_waited: Cell<bool>,
+    record: watch::Wait,
 }
 
 impl<'a> Attempt<'a> {
@@ -32,6 +33,7 @@ impl<'a> Attempt<'a> {
             awaited,
             deadline,
             has_waited: Cell::new(false),
+            record: watch::Wait::default(),
         }
     }
 
@@ -53,7 +55,13 @@ impl<'a> Attempt<'a> {
     fn wait(&self, note: u32, ready: &mut dyn FnMut() -> bool) -> Result {
         let deadline = self.deadline.ok_or(Errno::EBUSY)?;
         if !self.has_waited.replace(true) {
-            watch::begin_wait(Kind::Lock, self.lock_address, deadline.is_set());
+            watch::begin_wait_in(
+                &self.record,
+                Kind::Lock,
+                self.lock_address,
+                0,
+                deadline.is_set(),
+            );
         }
         while !linger(self.lock_address, self.awaited, deadline, &mut *ready) {
             let wake = self

@@ -174,7 +174,7 @@ impl Monitor {
     fn park(&self, me: Link, awaited: Kind, deadline: &Deadline) -> Result {
         let waiter = self.queues.waiter(me);
         self.vacate();
-        watch::begin_wait(awaited, self.address(), deadline.is_set());
+        watch::begin_wait!(awaited, self.address(), deadline.is_set());
         let was_called = waiter.wait(self.address(), self.queues.scope(), deadline);
         watch::end_wait();
         if !(was_called && self.is_hoare()) {

@@ -99,7 +99,7 @@ impl SemaphoreSet {
             Verdict::Blocked(wish) => {
                 let deadline = deadline.ok_or(Errno::EAGAIN)?;
                 let place = set.enqueue(operations, process, wish)?;
-                watch::begin_wait(Kind::SemaphoreSet, self.address(), deadline.is_set());
+                watch::begin_wait!(Kind::SemaphoreSet, self.address(), deadline.is_set());
                 let result = self.wait(set, place, deadline);
                 watch::end_wait();
                 result

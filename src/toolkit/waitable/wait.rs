@@ -85,7 +85,7 @@ fn take<const N: usize>(
         [only] => only.watched_as(),
         _ => (Kind::Waitable, objects[0].address()),
     };
-    watch::begin_wait(kind, address, deadline.is_set());
+    watch::begin_wait!(kind, address, deadline.is_set());
     let result = entries.block(wish, address, deadline);
     watch::end_wait();
     result
