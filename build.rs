@@ -28,6 +28,8 @@ fn main() -> io::Result<()> {
     println!("cargo::rustc-cdylib-link-arg=-Wl,-soname,librsync-posix.so.1");
     // Fork handlers and blocked threads point into the library, so dlclose must not unmap it.
     println!("cargo::rustc-cdylib-link-arg=-Wl,-z,nodelete");
+    // Our constructor settles what look-ups find, before any other can load a plug-in.
+    println!("cargo::rustc-cdylib-link-arg=-Wl,-z,initfirst");
     // Our calls to our own exports must not pass through another library's wrappers.
     println!("cargo::rustc-cdylib-link-arg=-Wl,-Bsymbolic-functions");
 

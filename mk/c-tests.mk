@@ -7,7 +7,10 @@ C_TEST_FLAGS := -O1 -g $(C_WARNINGS) -D_GNU_SOURCE -pthread -MMD -MP \
 C_TEST_SUPPORT := $(patsubst c-tests/%.c,$(C_TEST_BUILD)/%.o,$(wildcard c-tests/support/*.c))
 C_TEST_COMMON := $(C_TEST_BUILD)/common.a
 C_TEST_FIXTURES := $(addprefix $(C_TEST_BUILD)/fixtures/, \
-	program linked_program syscall_wrapper.so constructor.so locking_malloc.so)
+	program linked_program syscall_wrapper.so constructor.so locking_malloc.so \
+	host linked_host archive_host host_of_linked_plugin \
+	plugin.so linked_plugin.so linked_plugin_now.so early_loader.so timed_calls \
+	race_free linked_race_free race_free_tsan race_free_static_tsan linked_race_free_tsan race_free_asan)
 # Without these their cases are skipped.
 C_TEST_ALLOCATORS := libjemalloc.so.2:libjemalloc2 libtcmalloc_minimal.so.4:libtcmalloc-minimal4
 
@@ -33,6 +36,7 @@ test-c: $(foreach on,$(C_TEST_ON),$(C_TEST_NEEDS_$(on)))
 	@scripts/require.sh $(if $(filter %.cpp,$(C_TEST_SOURCES)),g++)
 	-@scripts/require.sh $(if $(filter process/guest,$(C_TESTS)),$(C_TEST_ALLOCATORS))
 	-@$(if $(shell grep -lwE 'RELEASED|released_path' /dev/null $(C_TEST_SOURCES)),$(MAKE) -s released)
+	-@scripts/require.sh $(if $(filter process/tools,$(C_TESTS)),faketime valgrind)
 	@$(MAKE) --no-print-directory $(if $(filter -j%,$(MAKEFLAGS)),,-j$(shell nproc)) c-test-programs
 	@c-tests/support/run.sh $(C_TEST_BUILD) $(foreach on,$(C_TEST_ON),$(C_TEST_RUNS_$(on)))
 
@@ -55,15 +59,34 @@ $(C_TEST_COMMON): $(patsubst c-tests/%.c,$(C_TEST_BUILD)/%.o,$(wildcard c-tests/
 	@rm -f $@
 	@$(AR) rcs $@ $^
 
-$(C_TEST_BUILD)/fixtures/%.so: c-tests/fixtures/%.c
+FIXTURES := $(C_TEST_BUILD)/fixtures
+KEEP_LIBRARIES := -Wl,--no-as-needed
+
+$(FIXTURES)/%.so: c-tests/fixtures/%.c
 	@mkdir -p $(@D)
-	@$(CC) -std=gnu11 $(C_TEST_FLAGS) -fPIC -shared $< -o $@
+	@$(CC) -std=gnu11 $(C_TEST_FLAGS) -fPIC -shared $< -o $@ -Wl,-z,lazy
 
-$(C_TEST_BUILD)/fixtures/program: $(C_TEST_BUILD)/fixtures/program.o
-	@$(CC) $< -o $@ -pthread
+$(FIXTURES)/linked_plugin.so $(FIXTURES)/linked_plugin_now.so: c-tests/fixtures/plugin.c | $(LIB)
+	@mkdir -p $(@D)
+	@$(CC) -std=gnu11 $(C_TEST_FLAGS) -fPIC -shared $< -o $@ $(LINK_RSYNC) \
+		-Wl,-z,relro,-z,$(if $(filter %_now.so,$@),now,lazy)
 
-$(C_TEST_BUILD)/fixtures/linked_program: $(C_TEST_BUILD)/fixtures/program.o | $(LIB)
+$(addprefix $(FIXTURES)/,program host timed_calls race_free): %: %.o
+	@$(CC) $< -o $@ -pthread -Wl,-rpath,$(abspath $(BUILD)/lib)
+
+$(addprefix $(FIXTURES)/linked_,program host race_free): $(FIXTURES)/linked_%: $(FIXTURES)/%.o | $(LIB)
 	@$(CC) $< -o $@ $(LINK_RSYNC)
+
+$(FIXTURES)/archive_host: $(FIXTURES)/host.o $(STATIC_LIB)
+	@$(CC) $^ -o $@ -pthread -s -Wl,--gc-sections
+
+$(FIXTURES)/host_of_linked_plugin: $(FIXTURES)/host.o $(FIXTURES)/linked_plugin.so
+	@$(CC) $< -o $@ -pthread $(KEEP_LIBRARIES) $(abspath $(FIXTURES)/linked_plugin.so)
+
+$(filter %san,$(C_TEST_FIXTURES)): c-tests/fixtures/race_free.c | $(LIB)
+	@mkdir -p $(@D)
+	@$(CC) -std=gnu11 $(C_TEST_FLAGS) -fsanitize=$(if $(filter %asan,$@),address,thread) $< -o $@ \
+		$(if $(filter %static_tsan,$@),-static-libtsan) $(if $(filter linked_%,$(@F)),$(LINK_RSYNC))
 
 # Binding at start-up keeps the loader out of the calls that tests step through.
 # A program that uses an rsync_* call is linked with the library, and marked so for the runner.

@@ -7,6 +7,7 @@
 // locks. Whatever only those entry points call then looks unused.
 #![cfg_attr(any(test, loom), allow(dead_code, unused_imports))]
 
+mod binding;
 #[cfg(not(any(test, loom)))]
 mod ffi;
 mod options;

@@ -41,7 +41,8 @@ static struct object *new_shared_condvar(void)
 
 TEST_EACH(condvar_wakes_the_live_waiter, wakings,
           glibc_differs(glibc_is_before(41) ? "loses the wake-up, or blocks" : NULL,
-                        "is_finished(task)"))
+                        "is_finished(task)"),
+          with_options("shared=rsync"))
 {
     struct object *object = new_shared_condvar();
     for (int round = 0; round < 5; round++) {
@@ -59,7 +60,8 @@ static int destroy_condvar(void *condvar)
     return pthread_cond_destroy(condvar);
 }
 
-TEST(condvar_with_a_dead_waiter_can_be_destroyed, glibc_differs("blocks", "is_finished(task)"))
+TEST(condvar_with_a_dead_waiter_can_be_destroyed, glibc_differs("blocks", "is_finished(task)"),
+     with_options("shared=rsync"))
 {
     struct object *object = new_shared_condvar();
     obstruct(object);

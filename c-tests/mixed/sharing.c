@@ -1,4 +1,4 @@
-/* One object, used at once by a process on glibc and a process on the library. */
+/* One object, used at once by a process on the library and one on glibc or the last release. */
 #include "primitives.h"
 
 enum { INCREMENTS = 5000, BARRIER_ROUNDS = 500 };
@@ -100,16 +100,17 @@ static void hand_over(enum implementation holding, enum implementation waiting)
     CHECK_OK(finish(waiter));
 }
 
-static void use_from_both(const struct primitive *primitive, enum implementation creator)
+static void use_from_both(const struct primitive *primitive, enum implementation creator,
+                          enum implementation peer)
 {
     CHECK_OK(finish(start_role("create", formatted("%td", primitive - primitives), creator)));
-    hand_over(GLIBC, LIBRARY);
-    hand_over(LIBRARY, GLIBC);
-    struct task *on_glibc = start_role("contend", NULL, GLIBC);
+    hand_over(peer, LIBRARY);
+    hand_over(LIBRARY, peer);
+    struct task *on_peer = start_role("contend", NULL, peer);
     CHECK_OK(finish(start_role("contend", NULL, LIBRARY)));
-    CHECK_OK(finish(on_glibc));
+    CHECK_OK(finish(on_peer));
     CHECK_EQ(find_scene()->total, primitive->family == BARRIER ? BARRIER_ROUNDS : 4 * INCREMENTS);
-    CHECK_OK(finish(start_role("destroy", NULL, creator == GLIBC ? LIBRARY : GLIBC)));
+    CHECK_OK(finish(start_role("destroy", NULL, creator == peer ? LIBRARY : peer)));
 }
 
 static bool has_own_protocol(const struct primitive *primitive)
@@ -117,21 +118,33 @@ static bool has_own_protocol(const struct primitive *primitive)
     return is_condvar(primitive) || is_rwlock(primitive) || primitive->family == BARRIER;
 }
 
-TEST_EACH(created_by_glibc, primitives, library_only(), only_if(variant->shared))
+TEST_EACH(created_by_glibc, primitives, library_only(), only_if(variant->shared), with_options(""))
 {
-    use_from_both(variant, GLIBC);
+    use_from_both(variant, GLIBC, GLIBC);
 }
 
-TEST_EACH(created_by_the_library, primitives, library_only(),
-          only_if(variant->shared && !has_own_protocol(variant)))
+TEST_EACH(created_by_the_library, primitives, library_only(), only_if(variant->shared), with_options(""))
 {
-    use_from_both(variant, LIBRARY);
+    use_from_both(variant, LIBRARY, GLIBC);
 }
 
-TEST_EACH(created_by_the_library_with_shared_libc, primitives, library_only(),
-          only_if(variant->shared), with_options("shared=libc"))
+#define WITH_TWO_FORMATS library_only(), only_if(variant->shared && has_own_protocol(variant))
+
+TEST_EACH(created_by_the_last_release, primitives, WITH_TWO_FORMATS, with_options(""))
 {
-    use_from_both(variant, LIBRARY);
+    use_from_both(variant, RELEASED, RELEASED);
+}
+
+/* That release complains of the key, and runs on. */
+TEST_EACH(created_by_the_last_release_and_used_while_stepping_aside, primitives, WITH_TWO_FORMATS,
+          with_options("locks=libc,shared=rsync"))
+{
+    use_from_both(variant, RELEASED, RELEASED);
+}
+
+TEST_EACH(created_for_the_last_release, primitives, WITH_TWO_FORMATS, with_options("shared=rsync"))
+{
+    use_from_both(variant, LIBRARY, RELEASED);
 }
 
 /* The direction says which side creates; each side then sleeps in turn. */

@@ -9,6 +9,8 @@
 struct launch {
     const char *program;
     const char *argument;
+    /* The option that names the tool to run it under. */
+    const char *valgrind_tool;
     const char *preload;
     const char *options;
     /* Runs in the child, just before the exec. */
@@ -31,6 +33,15 @@ static inline const char *implementation_name(void)
     return on_library() ? "library" : "glibc";
 }
 
+/* The library's exports that match an extended regular expression, each on a line. */
+static inline char *exported_names(const char *pattern)
+{
+    const char *list = case_path("names");
+    CHECK_OK(system(formatted("nm -Dj --defined-only '%s' | grep -vE '@|^rsync_' | grep -E '%s' >'%s'",
+                              library_path(), pattern, list)));
+    return read_text(list);
+}
+
 static inline int exec_fixture(void *pointer)
 {
     const struct launch *launch = pointer;
@@ -42,7 +53,10 @@ static inline int exec_fixture(void *pointer)
         CHECK_SYS(setenv("LIBRSYNC_OPTIONS", launch->options, 1));
     if (launch->prepare != NULL)
         launch->prepare();
-    execl(program, program, launch->argument, NULL);
+    if (launch->valgrind_tool != NULL)
+        execlp("valgrind", "valgrind", "-q", launch->valgrind_tool, program, launch->argument, NULL);
+    else
+        execl(program, program, launch->argument, NULL);
     FAIL("cannot execute %s: %m", program);
 }
 

@@ -32,6 +32,14 @@ static const struct example {
     {"both", "spin=off,shared=libc", 0, ""},
     {"defaults_by_name", "spin=on,shared=rsync", 0, ""},
     {"stray_commas", ",spin=off,,", 0, ""},
+    {"capitals", "SPIN=Off,Shared=LIBC", 0, ""},
+    {"spaces", " spin = off  shared=libc\r\n", 0, ""},
+    {"semicolons", "spin=off; shared=libc;", 0, ""},
+    {"colons", "spin=off:shared=libc", 0, ""},
+    {"quotes", "\"spin=off\"", 0, ""},
+    {"space_after_a_folder", "shm_locks=/tmp spin=off", 0, ""},
+    {"colon_after_a_folder", "shm_locks=/tmp:spin=off", 1, "ambiguous: taking 'spin=off' as a setting"},
+    {"mistake_after_a_folder", "shm_locks=/tmp;spn=off", 1, "ambiguous: taking '/tmp;spn=off' as a folder"},
     {"unknown_key", "colour=red", 1, "colour"},
     {"longer_key", "spinning=off", 1, "spinning"},
     {"bad_value", "spin=sometimes", 1, "sometimes"},
@@ -87,10 +95,29 @@ static bool creates_glibcs_barrier(const char *options)
     return memcmp(named_memory("glibc", size), named_memory("library", size), size) == 0;
 }
 
-TEST(good_setting_holds_beside_a_mistake, library_only())
+static const struct spelling {
+    const char *name;
+    const char *options;
+} spellings[] = {
+    {"beside_mistakes", "colour=red,shared=rsync,spin=sometimes"},
+    {"capitals", "SHARED=Rsync"},
+    {"spaces", "spin=off shared = rsync futex=on"},
+    {"semicolons", "spin=off;shared=rsync;"},
+    {"colons", "spin=off:shared=rsync:futex=on"},
+    {"after_a_folder", "shm_locks=/No Such/Folder:shared=rsync"},
+};
+
+TEST_EACH(setting_takes_effect, spellings, library_only())
 {
-    CHECK(!creates_glibcs_barrier("colour=red"));
-    CHECK(creates_glibcs_barrier("colour=red,shared=libc,spin=sometimes"));
+    CHECK(creates_glibcs_barrier("colour=red"));
+    CHECK(!creates_glibcs_barrier(variant->options));
+}
+
+TEST(folder_that_looks_like_a_setting_stays_a_folder, library_only())
+{
+    const char *folder = case_path("Data shared=rsync");
+    CHECK_SYS(mkdir(folder, 0700));
+    CHECK(creates_glibcs_barrier(formatted("shm_locks=%s", folder)));
 }
 
 /* The real and effective users then differ, as the set-user-ID bit would leave them. */

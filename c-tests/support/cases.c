@@ -172,13 +172,27 @@ static int run_role(const char *name, const char *argument)
     FAIL("no role is named %s", name);
 }
 
+/* A preloaded library leaves shared condvars, rwlocks and barriers to glibc, so a case about shared
+ * objects runs on our format too. It runs on that alone if it expects better than glibc. */
+static bool supervise_on_each_format(const struct test_case *test, const char *label)
+{
+    bool is_linked = dlsym(RTLD_DEFAULT, "rsync_mutexes_lock") != NULL;
+    bool has_chosen = test->options != NULL && (*test->options == '\0' || strstr(test->options, "shared="));
+    if (library_path() == NULL || is_linked || has_chosen || strstr(test->name, "shared") == NULL)
+        return supervise(test, label);
+    struct test_case on_ours = *test;
+    on_ours.options = formatted("shared=rsync,%s", test->options != NULL ? test->options : "");
+    bool passed = supervise(&on_ours, formatted("%s (shared=rsync)", label));
+    return (test->glibc_difference != NULL || supervise(test, label)) && passed;
+}
+
 static int supervise_matching(const char *label, const char *filter)
 {
     bool all_passed = true;
     for (size_t i = 0; i < case_count; i++) {
         bool applies = !cases[i].is_dropped && (library_path() != NULL || !cases[i].library_only);
         if (applies && strstr(cases[i].name, filter) != NULL)
-            all_passed &= supervise(&cases[i], label);
+            all_passed &= supervise_on_each_format(&cases[i], label);
     }
     return all_passed ? 0 : 1;
 }

@@ -201,10 +201,15 @@ impl Process {
             let spins = matches!(wait.kind, Kind::Spinlock | Kind::Lock);
             let library = self.module_at(wait.registers.pc);
             let is_ours = |pc| library.is_none_or(|it| it.addresses.contains(&pc));
+            // An object of glibc's is waited for in glibc. None is longer than a rwlock.
+            let is_on_the_object = |word: u64| {
+                let reach = size_of::<libc::pthread_rwlock_t>() as u64;
+                word.wrapping_sub(wait.address) < reach || word == wait.retakes
+            };
             (spins && Stat::of(tid).is_some_and(|stat| !stat.is_stopped()))
                 || FutexSleep::of(tid).map_or_else(
                     || matches!(self.memory, Memory::Own(_)) && procfs::is_in_some_futex(tid),
-                    |sleep| is_ours(sleep.pc),
+                    |sleep| is_ours(sleep.pc) || is_on_the_object(sleep.word),
                 )
         })
     }

@@ -2,6 +2,7 @@
 
 use super::attributes::{self, Field};
 use super::convert::{status, store};
+use super::next::{self, next, step_aside};
 use super::observed;
 use super::shared::{dispatch, is_for_glibc};
 use crate::sync::Barrier;
@@ -24,47 +25,74 @@ pub unsafe extern "C-unwind" fn pthread_barrier_init(
     attributes: *const pthread_barrierattr_t,
     count: c_uint,
 ) -> c_int {
-    observed::confirming(watch::created, Kind::Barrier, barrier, move || {
-        // SAFETY: the C contract.
-        let scope = Scope::shared_if(SHARED.of(unsafe { attributes::bits(attributes) }) != 0);
-        if is_for_glibc(barrier, scope) {
+    observed::confirming(
+        next::never(),
+        watch::created,
+        Kind::Barrier,
+        barrier,
+        move || {
             // SAFETY: the C contract.
-            return unsafe { glibc::pthread_barrier_init(barrier, attributes, count) };
-        }
-        // SAFETY: the C contract.
-        status(Barrier::new(count, scope).and_then(|new| unsafe { store(barrier, new) }))
-    })
+            let scope = Scope::shared_if(SHARED.of(unsafe { attributes::bits(attributes) }) != 0);
+            if is_for_glibc(barrier, scope) {
+                // SAFETY: the C contract.
+                return unsafe { glibc::pthread_barrier_init(barrier, attributes, count) };
+            }
+            // SAFETY: the C contract.
+            status(Barrier::new(count, scope).and_then(|new| unsafe { store(barrier, new) }))
+        },
+    )
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_barrier_destroy(barrier: *mut pthread_barrier_t) -> c_int {
-    observed::destroying(Kind::Barrier, barrier, move || {
-        let ours = |barrier: &Barrier| status(barrier.destroy());
-        // SAFETY: the C contract.
-        unsafe { dispatch(barrier, || glibc::pthread_barrier_destroy(barrier), ours) }
-    })
+    observed::destroying(
+        next!(pthread_barrier_destroy(barrier)),
+        Kind::Barrier,
+        barrier,
+        move || {
+            let ours = |barrier: &Barrier| status(barrier.destroy());
+            // SAFETY: the C contract.
+            unsafe { dispatch(barrier, || glibc::pthread_barrier_destroy(barrier), ours) }
+        },
+    )
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_barrier_wait(barrier: *mut pthread_barrier_t) -> c_int {
-    observed::announcing(arriving, Kind::Barrier, barrier, move || {
-        let ours = |barrier: &Barrier| match barrier.wait() {
-            Ok(true) => libc::PTHREAD_BARRIER_SERIAL_THREAD,
-            result => status(result.map(drop)),
-        };
-        // SAFETY: the C contract.
-        unsafe { dispatch(barrier, || glibc::pthread_barrier_wait(barrier), ours) }
-    })
+    observed::blocking(
+        next!(pthread_barrier_wait(barrier)),
+        arriving,
+        Kind::Barrier,
+        barrier,
+        move || {
+            let ours = |barrier: &Barrier| match barrier.wait() {
+                Ok(true) => libc::PTHREAD_BARRIER_SERIAL_THREAD,
+                result => status(result.map(drop)),
+            };
+            // SAFETY: the C contract.
+            unsafe { dispatch(barrier, || wait_in_glibc(barrier), ours) }
+        },
+    )
+}
+
+#[cold]
+#[inline(never)]
+unsafe fn wait_in_glibc(barrier: *mut pthread_barrier_t) -> c_int {
+    let begin = || watch::begin_wait(Kind::Barrier, barrier.addr(), false);
+    // SAFETY: the C contract.
+    observed::waiting_in_glibc(begin, || unsafe { glibc::pthread_barrier_wait(barrier) })
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pthread_barrierattr_init(attributes: *mut pthread_barrierattr_t) -> c_int {
+    step_aside!(pthread_barrierattr_init(attributes));
     // SAFETY: the C contract.
     unsafe { attributes::init(attributes) }
 }
 
 #[unsafe(no_mangle)]
 pub extern "C" fn pthread_barrierattr_destroy(attributes: *mut pthread_barrierattr_t) -> c_int {
+    step_aside!(pthread_barrierattr_destroy(attributes));
     attributes::destroy(attributes)
 }
 
@@ -73,6 +101,7 @@ pub unsafe extern "C" fn pthread_barrierattr_getpshared(
     attributes: *const pthread_barrierattr_t,
     sharing: *mut c_int,
 ) -> c_int {
+    step_aside!(pthread_barrierattr_getpshared(attributes, sharing));
     // SAFETY: the C contract.
     unsafe { SHARED.get(attributes, sharing) }
 }
@@ -82,6 +111,7 @@ pub unsafe extern "C" fn pthread_barrierattr_setpshared(
     attributes: *mut pthread_barrierattr_t,
     sharing: c_int,
 ) -> c_int {
+    step_aside!(pthread_barrierattr_setpshared(attributes, sharing));
     // SAFETY: the C contract.
     unsafe { SHARED.set(attributes, sharing) }
 }

@@ -1,5 +1,6 @@
 //! Conversions between C's conventions and ours.
 
+use crate::binding;
 use crate::sys::clock::Clock;
 use crate::sys::futex::Scope;
 use crate::sys::hint::likely;
@@ -41,7 +42,8 @@ pub unsafe fn store<C, T>(pointer: *mut C, value: T) -> Result {
 /// `time` is null or readable.
 pub unsafe fn deadline(clock: libc::clockid_t, time: *const libc::timespec) -> Result<Deadline> {
     // SAFETY: the caller's promise.
-    Deadline::new(Clock::from_id(clock)?, unsafe { object(time) }?)
+    let time = binding::real_deadline(clock, *unsafe { object(time) }?);
+    Deadline::new(Clock::from_id(clock)?, &time)
 }
 
 /// `EINVAL` unless `sharing` is `PTHREAD_PROCESS_PRIVATE` or `PTHREAD_PROCESS_SHARED`.

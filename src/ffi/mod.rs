@@ -17,6 +17,7 @@ mod monitor;
 mod mutex;
 mod mutex_attr;
 mod mutexes;
+mod next;
 mod object;
 mod object_channel;
 mod object_semset;

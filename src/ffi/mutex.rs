@@ -3,10 +3,12 @@
 use super::attributes;
 use super::convert::{deadline, object, status, store};
 use super::mutex_attr::new_mutex;
+use super::next::{self, next, step_aside};
 use super::observed::{self, Patience};
 use crate::sync::mutex::Mutex;
 use crate::sys::Errno;
 use crate::sys::clock::Clock;
+use crate::sys::glibc::Call;
 use crate::watch::{self, Kind};
 use libc::{c_int, clockid_t, pthread_mutex_t, pthread_mutexattr_t, timespec};
 
@@ -15,23 +17,37 @@ pub unsafe extern "C-unwind" fn pthread_mutex_init(
     mutex: *mut pthread_mutex_t,
     attributes: *const pthread_mutexattr_t,
 ) -> c_int {
-    observed::confirming(watch::created, Kind::Mutex, mutex, move || {
-        // SAFETY: the C contract.
-        status(unsafe { new_mutex(attributes::bits(attributes)).and_then(|new| store(mutex, new)) })
-    })
+    observed::confirming(
+        next!(pthread_mutex_init(mutex, attributes)),
+        watch::created,
+        Kind::Mutex,
+        mutex,
+        move || {
+            // SAFETY: the C contract.
+            status(unsafe {
+                new_mutex(attributes::bits(attributes)).and_then(|new| store(mutex, new))
+            })
+        },
+    )
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_mutex_destroy(mutex: *mut pthread_mutex_t) -> c_int {
-    observed::destroying(Kind::Mutex, mutex, move || {
-        // SAFETY: the C contract.
-        status(unsafe { object(mutex) }.and_then(Mutex::destroy))
-    })
+    observed::destroying(
+        next!(pthread_mutex_destroy(mutex)),
+        Kind::Mutex,
+        mutex,
+        move || {
+            // SAFETY: the C contract.
+            status(unsafe { object(mutex) }.and_then(Mutex::destroy))
+        },
+    )
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_mutex_lock(mutex: *mut pthread_mutex_t) -> c_int {
     observed::taking(
+        next!(pthread_mutex_lock(mutex)),
         Kind::Mutex,
         mutex,
         Patience::Endless,
@@ -46,6 +62,7 @@ pub unsafe extern "C-unwind" fn pthread_mutex_lock(mutex: *mut pthread_mutex_t) 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_mutex_trylock(mutex: *mut pthread_mutex_t) -> c_int {
     observed::taking(
+        next!(pthread_mutex_trylock(mutex)),
         Kind::Mutex,
         mutex,
         Patience::Limited,
@@ -63,7 +80,7 @@ pub unsafe extern "C-unwind" fn pthread_mutex_timedlock(
     time: *const timespec,
 ) -> c_int {
     // SAFETY: the C contract.
-    unsafe { pthread_mutex_clocklock(mutex, libc::CLOCK_REALTIME, time) }
+    unsafe { lock_until(Call::pthread_mutex_timedlock, mutex, None, time) }
 }
 
 #[unsafe(no_mangle)]
@@ -72,7 +89,19 @@ pub unsafe extern "C-unwind" fn pthread_mutex_clocklock(
     clock: clockid_t,
     time: *const timespec,
 ) -> c_int {
-    observed::taking(Kind::Mutex, mutex, Patience::Limited, move || {
+    // SAFETY: the C contract.
+    unsafe { lock_until(Call::pthread_mutex_clocklock, mutex, Some(clock), time) }
+}
+
+unsafe fn lock_until(
+    call: Call,
+    mutex: *mut pthread_mutex_t,
+    clock: Option<clockid_t>,
+    time: *const timespec,
+) -> c_int {
+    let next = next::timed(call, mutex, clock, time);
+    let clock = clock.unwrap_or(libc::CLOCK_REALTIME);
+    observed::taking(next, Kind::Mutex, mutex, Patience::Limited, move || {
         // SAFETY: the C contract.
         let (mutex, deadline) = unsafe { (object(mutex), deadline(clock, time)) };
         status(mutex.and_then(|mutex: &Mutex| match deadline {
@@ -89,6 +118,7 @@ pub unsafe extern "C-unwind" fn pthread_mutex_clocklock(
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_mutex_unlock(mutex: *mut pthread_mutex_t) -> c_int {
     observed::releasing(
+        next!(pthread_mutex_unlock(mutex)),
         Kind::Mutex,
         mutex,
         #[inline(always)]
@@ -101,6 +131,7 @@ pub unsafe extern "C-unwind" fn pthread_mutex_unlock(mutex: *mut pthread_mutex_t
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pthread_mutex_consistent(mutex: *mut pthread_mutex_t) -> c_int {
+    step_aside!(pthread_mutex_consistent(mutex));
     // SAFETY: the C contract.
     status(unsafe { object(mutex) }.and_then(Mutex::make_consistent))
 }
@@ -110,6 +141,7 @@ pub unsafe extern "C" fn pthread_mutex_getprioceiling(
     mutex: *const pthread_mutex_t,
     ceiling: *mut c_int,
 ) -> c_int {
+    step_aside!(pthread_mutex_getprioceiling(mutex, ceiling));
     // SAFETY: the C contract.
     status(unsafe {
         object(mutex)
@@ -124,6 +156,7 @@ pub unsafe extern "C-unwind" fn pthread_mutex_setprioceiling(
     ceiling: c_int,
     old_ceiling: *mut c_int,
 ) -> c_int {
+    step_aside!(pthread_mutex_setprioceiling(mutex, ceiling, old_ceiling));
     // SAFETY: the C contract.
     let old = unsafe { object(mutex) }.and_then(|mutex: &Mutex| mutex.set_ceiling(ceiling));
     // SAFETY: the C contract.

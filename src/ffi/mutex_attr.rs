@@ -2,6 +2,7 @@
 
 use super::attributes::{self, Field};
 use super::convert::{object, status, store};
+use super::next::step_aside;
 use crate::sync::mutex::{Kind, Mutex};
 use crate::sys::Result;
 use crate::sys::sched::REAL_TIME_PRIORITIES;
@@ -53,12 +54,14 @@ fn ceiling(bits: u32) -> c_int {
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pthread_mutexattr_init(attributes: *mut pthread_mutexattr_t) -> c_int {
+    step_aside!(pthread_mutexattr_init(attributes));
     // SAFETY: the C contract.
     unsafe { attributes::init(attributes) }
 }
 
 #[unsafe(no_mangle)]
 pub extern "C" fn pthread_mutexattr_destroy(attributes: *mut pthread_mutexattr_t) -> c_int {
+    step_aside!(pthread_mutexattr_destroy(attributes));
     attributes::destroy(attributes)
 }
 
@@ -67,6 +70,7 @@ pub unsafe extern "C" fn pthread_mutexattr_gettype(
     attributes: *const pthread_mutexattr_t,
     kind: *mut c_int,
 ) -> c_int {
+    step_aside!(pthread_mutexattr_gettype(attributes, kind));
     // SAFETY: the C contract.
     unsafe { TYPE.get(attributes, kind) }
 }
@@ -76,6 +80,7 @@ pub unsafe extern "C" fn pthread_mutexattr_settype(
     attributes: *mut pthread_mutexattr_t,
     kind: c_int,
 ) -> c_int {
+    step_aside!(pthread_mutexattr_settype(attributes, kind));
     // SAFETY: the C contract.
     unsafe { TYPE.set(attributes, kind) }
 }
@@ -85,6 +90,7 @@ pub unsafe extern "C" fn pthread_mutexattr_getpshared(
     attributes: *const pthread_mutexattr_t,
     sharing: *mut c_int,
 ) -> c_int {
+    step_aside!(pthread_mutexattr_getpshared(attributes, sharing));
     // SAFETY: the C contract.
     unsafe { SHARED.get(attributes, sharing) }
 }
@@ -94,6 +100,7 @@ pub unsafe extern "C" fn pthread_mutexattr_setpshared(
     attributes: *mut pthread_mutexattr_t,
     sharing: c_int,
 ) -> c_int {
+    step_aside!(pthread_mutexattr_setpshared(attributes, sharing));
     // SAFETY: the C contract.
     unsafe { SHARED.set(attributes, sharing) }
 }
@@ -103,6 +110,7 @@ pub unsafe extern "C" fn pthread_mutexattr_getrobust(
     attributes: *const pthread_mutexattr_t,
     robustness: *mut c_int,
 ) -> c_int {
+    step_aside!(pthread_mutexattr_getrobust(attributes, robustness));
     // SAFETY: the C contract.
     unsafe { ROBUST.get(attributes, robustness) }
 }
@@ -112,6 +120,7 @@ pub unsafe extern "C" fn pthread_mutexattr_setrobust(
     attributes: *mut pthread_mutexattr_t,
     robustness: c_int,
 ) -> c_int {
+    step_aside!(pthread_mutexattr_setrobust(attributes, robustness));
     // SAFETY: the C contract.
     unsafe { ROBUST.set(attributes, robustness) }
 }
@@ -121,6 +130,7 @@ pub unsafe extern "C" fn pthread_mutexattr_getprotocol(
     attributes: *const pthread_mutexattr_t,
     protocol: *mut c_int,
 ) -> c_int {
+    step_aside!(pthread_mutexattr_getprotocol(attributes, protocol));
     // SAFETY: the C contract.
     unsafe { PROTOCOL.get(attributes, protocol) }
 }
@@ -130,6 +140,7 @@ pub unsafe extern "C" fn pthread_mutexattr_setprotocol(
     attributes: *mut pthread_mutexattr_t,
     protocol: c_int,
 ) -> c_int {
+    step_aside!(pthread_mutexattr_setprotocol(attributes, protocol));
     // SAFETY: the C contract.
     unsafe { PROTOCOL.set(attributes, protocol) }
 }
@@ -139,6 +150,7 @@ pub unsafe extern "C" fn pthread_mutexattr_getprioceiling(
     attributes: *const pthread_mutexattr_t,
     priority: *mut c_int,
 ) -> c_int {
+    step_aside!(pthread_mutexattr_getprioceiling(attributes, priority));
     // SAFETY: the C contract.
     status(unsafe { object(attributes).and_then(|bits| store(priority, ceiling(*bits))) })
 }
@@ -148,6 +160,7 @@ pub unsafe extern "C" fn pthread_mutexattr_setprioceiling(
     attributes: *mut pthread_mutexattr_t,
     priority: c_int,
 ) -> c_int {
+    step_aside!(pthread_mutexattr_setprioceiling(attributes, priority));
     // SAFETY: the C contract.
     unsafe { CEILING.set(attributes, priority) }
 }

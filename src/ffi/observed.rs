@@ -1,36 +1,105 @@
-//! Wraps a standard call in the events that `watch` records.
+//! Wraps a standard call in the events that `watch` records, and in the choice of who serves it.
 //!
-//! While nothing is watched a wrapper is one branch; otherwise it jumps to a copy of the call that
-//! stands apart. So that it is a jump, `call` should capture at most two words, by value.
+//! Usually a wrapper is one branch. While the library is starting, watching or stepping aside, it
+//! jumps to a copy of the call that stands apart. So that it is a jump, each closure should capture
+//! at most two words, by value.
 //! A long fast path needs `#[inline(always)]` on `call`, or the two copies become one function.
 
+use super::next::Next;
+use crate::binding;
+use crate::sys::glibc::{self, Call};
+use crate::wait::cancel;
 use crate::watch::{self, Kind, Release, Taking};
 use core::ffi::c_int;
+use core::sync::atomic::{self, AtomicBool};
+
+static IS_DIRECT: AtomicBool = AtomicBool::new(false);
+
+/// Whether calls are simply served. Acquire pairs with the release below, after start-up's work.
+#[inline(always)]
+pub fn is_direct() -> bool {
+    IS_DIRECT.load(atomic::Ordering::Acquire)
+}
+
+pub fn finish_starting() {
+    let is_direct = !watch::is_on() && !glibc::steps_aside();
+    IS_DIRECT.store(is_direct, atomic::Ordering::Release);
+}
+
+/// A call in a watched process.
+#[derive(Clone, Copy)]
+struct Watched<'a> {
+    address: usize,
+    is_passed_on: bool,
+    call: &'a dyn Fn() -> c_int,
+}
+
+impl Watched<'_> {
+    fn run(self) -> c_int {
+        (self.call)()
+    }
+
+    /// For a call that may block for good.
+    fn wait(self, begin: impl FnOnce()) -> c_int {
+        match self.is_passed_on {
+            true => waiting_in_glibc(begin, self.call),
+            false => self.run(),
+        }
+    }
+}
+
+/// Our own waits note themselves for `syncscope`. This does so for one of glibc's.
+#[inline(always)]
+pub fn waiting_in_glibc(begin: impl FnOnce(), call: impl FnOnce() -> c_int) -> c_int {
+    begin();
+    let status = cancel::with_cleanup(watch::end_wait, call);
+    watch::end_wait();
+    status
+}
 
 #[inline(always)]
-fn observe<C, F: FnOnce() -> c_int>(
+fn observe<C>(
+    next: Next<impl Fn(usize) -> c_int>,
     object: *mut C,
-    call: F,
-    watched: impl FnOnce(usize, F) -> c_int,
+    call: impl Fn() -> c_int,
+    watched: impl FnOnce(Watched) -> c_int,
 ) -> c_int {
     #[cold]
     #[inline(never)]
-    fn apart<F: FnOnce() -> c_int>(
+    fn apart(
         address: usize,
-        call: F,
-        watched: impl FnOnce(usize, F) -> c_int,
+        name: Option<Call>,
+        invoke: impl Fn(usize) -> c_int,
+        call: impl Fn() -> c_int,
+        watched: impl FnOnce(Watched) -> c_int,
     ) -> c_int {
-        if address == 0 {
-            call()
-        } else {
-            watched(address, call)
+        binding::settle_if_early();
+        let next = name.and_then(|name| binding::next(name, address));
+        let call = move || next.map_or_else(&call, &invoke);
+        if address == 0 || !watch::is_on() {
+            return call();
         }
+        watched(Watched {
+            address,
+            is_passed_on: next.is_some(),
+            call: &call,
+        })
     }
-    if watch::is_on() {
-        apart(object as usize, call, watched)
-    } else {
+    if is_direct() {
         call()
+    } else {
+        apart(object as usize, next.call, next.invoke, call, watched)
     }
+}
+
+/// For a call without events whose fast path must have no stack frame.
+#[inline(always)]
+pub fn silent<C>(
+    next: Next<impl Fn(usize) -> c_int>,
+    object: *mut C,
+    call: impl Fn() -> c_int,
+) -> c_int {
+    observe(next, object, call, |call| call.run())
 }
 
 /// Whether a lock call waits for as long as it takes.
@@ -42,14 +111,18 @@ pub enum Patience {
 
 #[inline(always)]
 pub fn taking<C>(
+    next: Next<impl Fn(usize) -> c_int>,
     kind: Kind,
     lock: *mut C,
     patience: Patience,
-    call: impl FnOnce() -> c_int,
+    call: impl Fn() -> c_int,
 ) -> c_int {
-    observe(lock, call, move |address, call| {
-        let taking = Taking::begin(kind, address, patience == Patience::Endless);
-        let status = call();
+    observe(next, lock, call, move |call| {
+        let taking = Taking::begin(kind, call.address, patience == Patience::Endless);
+        let status = match patience {
+            Patience::Endless => call.wait(|| watch::begin_wait(kind, call.address, false)),
+            Patience::Limited => call.run(),
+        };
         if let (Some(taking), 0 | libc::EOWNERDEAD) = (taking, status) {
             taking.succeed();
         }
@@ -58,10 +131,15 @@ pub fn taking<C>(
 }
 
 #[inline(always)]
-pub fn releasing<C>(kind: Kind, lock: *mut C, call: impl FnOnce() -> c_int) -> c_int {
-    observe(lock, call, move |address, call| {
-        let release = Release::begin(kind, address);
-        let status = call();
+pub fn releasing<C>(
+    next: Next<impl Fn(usize) -> c_int>,
+    kind: Kind,
+    lock: *mut C,
+    call: impl Fn() -> c_int,
+) -> c_int {
+    observe(next, lock, call, move |call| {
+        let release = Release::begin(kind, call.address);
+        let status = call.run();
         release.finish();
         status
     })
@@ -69,15 +147,23 @@ pub fn releasing<C>(kind: Kind, lock: *mut C, call: impl FnOnce() -> c_int) -> c
 
 /// A condition wait releases its mutex and takes it again, however long that takes.
 #[inline(always)]
-pub fn awaiting<C, M>(cond: *mut C, mutex: *mut M, call: impl FnOnce() -> c_int) -> c_int {
-    observe(cond, call, move |cond, call| {
+pub fn awaiting<C, M>(
+    next: Next<impl Fn(usize) -> c_int>,
+    cond: *mut C,
+    mutex: *mut M,
+    patience: Patience,
+    call: impl Fn() -> c_int,
+) -> c_int {
+    observe(next, cond, call, move |call| {
         if mutex.is_null() {
-            return call();
+            return call.run();
         }
+        let (cond, mutex) = (call.address, mutex as usize);
         watch::using(Kind::Condvar, cond);
-        watch::releasing(Kind::Mutex, mutex as usize);
-        let retaking = Taking::begin(Kind::Mutex, mutex as usize, true);
-        let status = call();
+        watch::releasing(Kind::Mutex, mutex);
+        let retaking = Taking::begin(Kind::Mutex, mutex, true);
+        let timed = patience == Patience::Limited;
+        let status = call.wait(|| watch::begin_condition_wait(cond, mutex, timed));
         if let Some(retaking) =
             retaking.filter(|_| ![libc::EPERM, libc::ENOTRECOVERABLE].contains(&status))
         {
@@ -90,38 +176,64 @@ pub fn awaiting<C, M>(cond: *mut C, mutex: *mut M, call: impl FnOnce() -> c_int)
 /// Runs `event` before the call, which may let another thread free the object.
 #[inline(always)]
 pub fn announcing<C>(
+    next: Next<impl Fn(usize) -> c_int>,
     event: impl FnOnce(Kind, usize),
     kind: Kind,
     object: *mut C,
-    call: impl FnOnce() -> c_int,
+    call: impl Fn() -> c_int,
 ) -> c_int {
-    observe(object, call, move |address, call| {
-        event(kind, address);
-        call()
+    observe(next, object, call, move |call| {
+        event(kind, call.address);
+        call.run()
+    })
+}
+
+/// The same for a call that may block for good.
+#[inline(always)]
+pub fn blocking<C>(
+    next: Next<impl Fn(usize) -> c_int>,
+    event: impl FnOnce(Kind, usize),
+    kind: Kind,
+    object: *mut C,
+    call: impl Fn() -> c_int,
+) -> c_int {
+    observe(next, object, call, move |call| {
+        event(kind, call.address);
+        call.wait(|| watch::begin_wait(kind, call.address, false))
     })
 }
 
 /// Runs `event` if the call succeeds.
 #[inline(always)]
 pub fn confirming<C>(
+    next: Next<impl Fn(usize) -> c_int>,
     event: impl FnOnce(Kind, usize),
     kind: Kind,
     object: *mut C,
-    call: impl FnOnce() -> c_int,
+    call: impl Fn() -> c_int,
 ) -> c_int {
-    observe(object, call, move |address, call| {
-        let status = call();
+    observe(next, object, call, move |call| {
+        let status = call.run();
         if status == 0 {
-            event(kind, address);
+            event(kind, call.address);
         }
         status
     })
 }
 
 #[inline(always)]
-pub fn destroying<C>(kind: Kind, object: *mut C, call: impl FnOnce() -> c_int) -> c_int {
-    observe(object, call, move |address, call| {
-        watch::destroying(kind, address);
-        confirming(watch::destroyed, kind, object, call)
+pub fn destroying<C>(
+    next: Next<impl Fn(usize) -> c_int>,
+    kind: Kind,
+    object: *mut C,
+    call: impl Fn() -> c_int,
+) -> c_int {
+    observe(next, object, call, move |call| {
+        watch::destroying(kind, call.address);
+        let status = call.run();
+        if status == 0 {
+            watch::destroyed(kind, call.address);
+        }
+        status
     })
 }

@@ -1,6 +1,8 @@
 //! One-time initialisation.
 
 use super::convert::{object, status};
+use super::next::next;
+use super::observed;
 use crate::sync::Once;
 use crate::sys::Errno;
 use libc::{c_int, pthread_once_t};
@@ -10,9 +12,11 @@ pub unsafe extern "C-unwind" fn pthread_once(
     once: *mut pthread_once_t,
     initialise: Option<unsafe extern "C-unwind" fn()>,
 ) -> c_int {
-    let Some(initialise) = initialise else {
-        return Errno::EINVAL.code();
-    };
-    // SAFETY: the C contract.
-    status(unsafe { object(once).and_then(|once: &Once| once.call(move || initialise())) })
+    observed::silent(next!(pthread_once(once, initialise)), once, move || {
+        let Some(initialise) = initialise else {
+            return Errno::EINVAL.code();
+        };
+        // SAFETY: the C contract.
+        status(unsafe { object(once).and_then(|once: &Once| once.call(move || initialise())) })
+    })
 }

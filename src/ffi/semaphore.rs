@@ -1,10 +1,12 @@
 //! Semaphores.
 
 use super::convert::{deadline, object, status_in_errno, store};
+use super::next::{self, next, step_aside};
 use super::observed;
 use crate::sync::{Semaphore, named_semaphore};
 use crate::sys::Result;
 use crate::sys::futex::Scope;
+use crate::sys::glibc::Call;
 use crate::wait::Deadline;
 use crate::watch::{self, Kind};
 use core::ffi::CStr;
@@ -23,19 +25,30 @@ pub unsafe extern "C-unwind" fn sem_init(
     shared: c_int,
     value: c_uint,
 ) -> c_int {
-    observed::confirming(watch::created, Kind::Semaphore, semaphore, move || {
-        let new = Semaphore::new(value, Scope::shared_if(shared != 0));
-        // SAFETY: the C contract.
-        status_in_errno(new.and_then(|new| unsafe { store(semaphore, new) }))
-    })
+    observed::confirming(
+        next!(sem_init(semaphore, shared, value)),
+        watch::created,
+        Kind::Semaphore,
+        semaphore,
+        move || {
+            let new = Semaphore::new(value, Scope::shared_if(shared != 0));
+            // SAFETY: the C contract.
+            status_in_errno(new.and_then(|new| unsafe { store(semaphore, new) }))
+        },
+    )
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn sem_destroy(semaphore: *mut sem_t) -> c_int {
-    observed::destroying(Kind::Semaphore, semaphore, move || {
-        // SAFETY: the C contract.
-        status_in_errno(unsafe { object::<_, Semaphore>(semaphore) }.map(drop))
-    })
+    observed::destroying(
+        next!(sem_destroy(semaphore)),
+        Kind::Semaphore,
+        semaphore,
+        move || {
+            // SAFETY: the C contract.
+            status_in_errno(unsafe { object::<_, Semaphore>(semaphore) }.map(drop))
+        },
+    )
 }
 
 #[unsafe(no_mangle)]
@@ -45,6 +58,7 @@ pub unsafe extern "C" fn sem_open(
     mode: mode_t,
     value: c_uint,
 ) -> *mut sem_t {
+    step_aside!(sem_open(name, flags, mode, value));
     // `mode` and `value` hold whatever was in their registers unless `flags` has O_CREAT.
     // SAFETY: the C contract.
     match unsafe { c_string(name) }.and_then(|name| named_semaphore::open(name, flags, mode, value))
@@ -62,38 +76,58 @@ pub unsafe extern "C" fn sem_open(
 
 #[unsafe(no_mangle)]
 pub extern "C" fn sem_close(semaphore: *mut sem_t) -> c_int {
+    step_aside!(sem_close(semaphore));
     status_in_errno(named_semaphore::close(semaphore.cast()))
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn sem_unlink(name: *const c_char) -> c_int {
+    step_aside!(sem_unlink(name));
     // SAFETY: the C contract.
     status_in_errno(unsafe { c_string(name) }.and_then(named_semaphore::unlink))
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn sem_post(semaphore: *mut sem_t) -> c_int {
-    observed::announcing(watch::signalling, Kind::Semaphore, semaphore, move || {
-        // SAFETY: the C contract.
-        status_in_errno(unsafe { object(semaphore) }.and_then(Semaphore::post))
-    })
+    observed::announcing(
+        next!(sem_post(semaphore)),
+        watch::signalling,
+        Kind::Semaphore,
+        semaphore,
+        move || {
+            // SAFETY: the C contract.
+            status_in_errno(unsafe { object(semaphore) }.and_then(Semaphore::post))
+        },
+    )
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn sem_wait(semaphore: *mut sem_t) -> c_int {
-    observed::announcing(watch::using, Kind::Semaphore, semaphore, move || {
-        // SAFETY: the C contract.
-        let semaphore = unsafe { object::<_, Semaphore>(semaphore) };
-        status_in_errno(semaphore.and_then(|semaphore| semaphore.wait_until(&Deadline::NEVER)))
-    })
+    observed::blocking(
+        next!(sem_wait(semaphore)),
+        watch::using,
+        Kind::Semaphore,
+        semaphore,
+        move || {
+            // SAFETY: the C contract.
+            let semaphore = unsafe { object::<_, Semaphore>(semaphore) };
+            status_in_errno(semaphore.and_then(|semaphore| semaphore.wait_until(&Deadline::NEVER)))
+        },
+    )
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn sem_trywait(semaphore: *mut sem_t) -> c_int {
-    observed::confirming(watch::using, Kind::Semaphore, semaphore, move || {
-        // SAFETY: the C contract.
-        status_in_errno(unsafe { object(semaphore) }.and_then(Semaphore::try_wait))
-    })
+    observed::confirming(
+        next!(sem_trywait(semaphore)),
+        watch::using,
+        Kind::Semaphore,
+        semaphore,
+        move || {
+            // SAFETY: the C contract.
+            status_in_errno(unsafe { object(semaphore) }.and_then(Semaphore::try_wait))
+        },
+    )
 }
 
 #[unsafe(no_mangle)]
@@ -102,7 +136,7 @@ pub unsafe extern "C-unwind" fn sem_timedwait(
     time: *const timespec,
 ) -> c_int {
     // SAFETY: the C contract.
-    unsafe { sem_clockwait(semaphore, libc::CLOCK_REALTIME, time) }
+    unsafe { wait_until(Call::sem_timedwait, semaphore, None, time) }
 }
 
 #[unsafe(no_mangle)]
@@ -111,7 +145,19 @@ pub unsafe extern "C-unwind" fn sem_clockwait(
     clock: clockid_t,
     time: *const timespec,
 ) -> c_int {
-    observed::announcing(watch::using, Kind::Semaphore, semaphore, move || {
+    // SAFETY: the C contract.
+    unsafe { wait_until(Call::sem_clockwait, semaphore, Some(clock), time) }
+}
+
+unsafe fn wait_until(
+    call: Call,
+    semaphore: *mut sem_t,
+    clock: Option<clockid_t>,
+    time: *const timespec,
+) -> c_int {
+    let next = next::timed(call, semaphore, clock, time);
+    let clock = clock.unwrap_or(libc::CLOCK_REALTIME);
+    observed::announcing(next, watch::using, Kind::Semaphore, semaphore, move || {
         // SAFETY: the C contract.
         let (semaphore, deadline) =
             unsafe { (object::<_, Semaphore>(semaphore), deadline(clock, time)) };
@@ -121,6 +167,7 @@ pub unsafe extern "C-unwind" fn sem_clockwait(
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn sem_getvalue(semaphore: *mut sem_t, value: *mut c_int) -> c_int {
+    step_aside!(sem_getvalue(semaphore, value));
     // SAFETY: the C contract.
     let current = unsafe { object(semaphore) }.map(Semaphore::value);
     // SAFETY: the C contract.

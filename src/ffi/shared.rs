@@ -1,10 +1,11 @@
 //! Chooses between our protocol and glibc's for the objects whose protocols differ.
 
 use super::convert::object;
-use crate::options;
+use crate::binding;
 use crate::sync::rwlock::RwLock;
 use crate::sync::{Barrier, Condvar};
 use crate::sys::futex::Scope;
+use crate::sys::glibc;
 use core::ffi::c_int;
 
 pub trait MaybeGlibcs {
@@ -42,7 +43,12 @@ pub unsafe fn dispatch<C, T: MaybeGlibcs>(
     }
 }
 
-/// Whether glibc is to initialise this object, because of `shared=libc`.
+/// Whether glibc is to initialise this object.
+#[inline]
 pub fn is_for_glibc<C>(object: *mut C, scope: Scope) -> bool {
-    scope == Scope::Shared && !object.is_null() && options::libc_initialises_shared()
+    !object.is_null()
+        && match scope {
+            Scope::Private => glibc::steps_aside(),
+            Scope::Shared => !binding::initialises_shared(),
+        }
 }

@@ -1,6 +1,7 @@
 //! Spinlocks.
 
 use super::convert::{object, status, store};
+use super::next::next;
 use super::observed::{self, Patience};
 use crate::sync::Spinlock;
 use crate::watch::{self, Kind};
@@ -11,42 +12,70 @@ pub unsafe extern "C-unwind" fn pthread_spin_init(
     lock: *mut pthread_spinlock_t,
     sharing: c_int,
 ) -> c_int {
-    observed::confirming(watch::created, Kind::Spinlock, lock, move || {
-        // Private and shared spinlocks are the same.
-        let _ = sharing;
-        // SAFETY: the C contract.
-        status(unsafe { store(lock, Spinlock::new()) })
-    })
+    observed::confirming(
+        next!(pthread_spin_init(lock, sharing)),
+        watch::created,
+        Kind::Spinlock,
+        lock,
+        move || {
+            // Private and shared spinlocks are the same.
+            let _ = sharing;
+            // SAFETY: the C contract.
+            status(unsafe { store(lock, Spinlock::new()) })
+        },
+    )
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_spin_destroy(lock: *mut pthread_spinlock_t) -> c_int {
-    observed::destroying(Kind::Spinlock, lock, move || {
-        // SAFETY: the C contract.
-        status(unsafe { object::<_, Spinlock>(lock) }.map(drop))
-    })
+    observed::destroying(
+        next!(pthread_spin_destroy(lock)),
+        Kind::Spinlock,
+        lock,
+        move || {
+            // SAFETY: the C contract.
+            status(unsafe { object::<_, Spinlock>(lock) }.map(drop))
+        },
+    )
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_spin_lock(lock: *mut pthread_spinlock_t) -> c_int {
-    observed::taking(Kind::Spinlock, lock, Patience::Endless, move || {
-        // SAFETY: the C contract.
-        status(unsafe { object(lock) }.map(Spinlock::lock))
-    })
+    observed::taking(
+        next!(pthread_spin_lock(lock)),
+        Kind::Spinlock,
+        lock,
+        Patience::Endless,
+        move || {
+            // SAFETY: the C contract.
+            status(unsafe { object(lock) }.map(Spinlock::lock))
+        },
+    )
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_spin_trylock(lock: *mut pthread_spinlock_t) -> c_int {
-    observed::taking(Kind::Spinlock, lock, Patience::Limited, move || {
-        // SAFETY: the C contract.
-        status(unsafe { object(lock) }.and_then(Spinlock::try_lock))
-    })
+    observed::taking(
+        next!(pthread_spin_trylock(lock)),
+        Kind::Spinlock,
+        lock,
+        Patience::Limited,
+        move || {
+            // SAFETY: the C contract.
+            status(unsafe { object(lock) }.and_then(Spinlock::try_lock))
+        },
+    )
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn pthread_spin_unlock(lock: *mut pthread_spinlock_t) -> c_int {
-    observed::releasing(Kind::Spinlock, lock, move || {
-        // SAFETY: the C contract.
-        status(unsafe { object(lock) }.map(Spinlock::unlock))
-    })
+    observed::releasing(
+        next!(pthread_spin_unlock(lock)),
+        Kind::Spinlock,
+        lock,
+        move || {
+            // SAFETY: the C contract.
+            status(unsafe { object(lock) }.map(Spinlock::unlock))
+        },
+    )
 }

@@ -1,25 +1,43 @@
-//! What runs when the library is loaded. Lock calls can come earlier, and do not depend on it.
+//! What runs when the library is loaded, usually before any other constructor. Lock calls can still
+//! come earlier, and do not depend on it.
 
+use super::observed;
+use crate::binding::{self, Arrival};
+use crate::options::{self, Environment};
 use crate::sys::clock::Clock;
 use crate::sys::syscall::write_error_line;
-use crate::sys::{fork, glibc, next, sandbox, sched};
-use crate::{options, watch};
+use crate::sys::{fork, next, sandbox, sched};
+use crate::watch;
+use core::ffi::{c_char, c_int};
 use std::io::Write;
 use std::panic::{self, PanicHookInfo};
 
+type Strings = *const *const c_char;
+
 #[used]
 #[unsafe(link_section = ".init_array.00101")]
-static CONSTRUCTOR: extern "C" fn() = start;
+static CONSTRUCTOR: extern "C" fn(c_int, Strings, Strings) = start;
 
-extern "C" fn start() {
+extern "C" fn start(_: c_int, _: Strings, variables: Strings) {
+    // Only the library that asked to be first runs before glibc's own constructor.
+    let arrival = match Environment::current() {
+        None if !variables.is_null() => Arrival::First,
+        _ => Arrival::Later,
+    };
+    // SAFETY: the dynamic loader passes the environment.
+    binding::settle(Some(unsafe { Environment::adopt(variables) }), arrival);
     // A function item has no size, so this box allocates nothing.
     panic::set_hook(Box::new(abort_on_panic));
     fork::install_handlers();
-    crate::sys::thread::find_cancel_flags();
-    glibc::resolve_all();
-    options::load();
     prepare_waiting();
-    watch::start();
+    // Its wrappers crash until its own constructor has run.
+    if !binding::has_thread_sanitizer() {
+        crate::sys::thread::find_cancel_flags();
+        watch::start();
+    } else if options::diagnostics().are_wanted() {
+        write_error_line(&[b"librsync: no deadlock reports under ThreadSanitizer"]);
+    }
+    observed::finish_starting();
 }
 
 /// Makes the look-ups that would otherwise fall to the first thread that waits.

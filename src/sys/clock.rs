@@ -28,16 +28,12 @@ impl Clock {
         }
     }
 
-    /// The time as the program sees it. Lock calls must not ask: a library that fakes the time takes
-    /// a lock in here.
-    pub fn now(self) -> Duration {
-        if !sandbox::has_counter() {
-            return self.kernel_now();
-        }
+    /// Untimed lock calls must not ask: a library that fakes the time takes a lock in here.
+    pub fn as_the_program_sees_it(self) -> libc::timespec {
         let mut time = to_timespec(Duration::ZERO);
         // SAFETY: `time` is writable.
         unsafe { libc::clock_gettime(self.id(), &mut time) };
-        from_timespec(&time)
+        time
     }
 
     /// The time as futex timeouts see it. On some machines this takes a system call.

@@ -2,7 +2,6 @@
 
 pub mod atomic;
 pub mod clock;
-#[allow(dead_code)]
 pub mod elf;
 mod errno;
 pub mod file;
@@ -19,6 +18,7 @@ pub mod next;
 pub mod observe;
 pub mod pages;
 pub mod process;
+pub mod protection;
 pub mod robust;
 pub mod sandbox;
 pub mod sched;

@@ -40,7 +40,10 @@ impl Deadline {
 
     /// Always false in a model, where only a sleep can time out.
     pub fn has_passed(&self) -> bool {
-        !cfg!(loom) && self.0.is_some_and(|(clock, time)| clock.now() >= time)
+        !cfg!(loom)
+            && self
+                .0
+                .is_some_and(|(clock, time)| clock.kernel_now() >= time)
     }
 
     /// Sleeps on `word` until the deadline, but for at most `longest` nanoseconds if that is given.

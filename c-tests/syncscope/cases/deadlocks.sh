@@ -63,6 +63,22 @@ case_two_processes() {
         "initialised at $(site main two_processes.c stock)"
 }
 
+case_shared_objects_in_each_format() {
+    local options
+    for options in '' shared=rsync locks=libc; do
+        LIBRSYNC_OPTIONS=$options watch 98 run -- hangs on_shared_objects
+        says_then 'holds rwlock `shareable.rwlock`' "$(site on_shared_objects hangs.c shared-writes)"
+        says_then 'waits for rwlock `shareable.rwlock` to read, held by' "$(site read_shareable hangs.c shared-reads)"
+        says_then '`shareable.condvar`' "$(site on_shared_objects hangs.c shared-waits)"
+        says_then '`shareable.barrier`' "$(site arrive_at_shareable hangs.c shared-arrives)"
+    done
+}
+
+case_cycle_while_stepping_aside() {
+    LIBRSYNC_OPTIONS=locks=libc watch 98 run -- two_mutexes
+    explains_two_mutexes
+}
+
 case_owning_process_gone() {
     watch 98 run -- two_processes ends_early
     says 'error[owner-gone]' "taken at $(site child two_processes.c child-holds)"

@@ -329,7 +329,49 @@ static void record_lock_and_mutex(void)
     exit(1);
 }
 
-PLAY(SCENARIO(rwlock_upgrade), SCENARIO(second_read_behind_writer), SCENARIO(spinlock_and_mutex),
+static struct {
+    pthread_rwlock_t rwlock;
+    pthread_cond_t condvar;
+    pthread_barrier_t barrier;
+} shareable;
+
+static void *read_shareable(void *unused)
+{
+    pthread_rwlock_rdlock(&shareable.rwlock); // @shared-reads
+    return unused;
+}
+
+static void *arrive_at_shareable(void *unused)
+{
+    pthread_barrier_wait(&shareable.barrier); // @shared-arrives
+    return unused;
+}
+
+/* The objects are process-shared, and so glibc's unless a setting says otherwise. */
+static void on_shared_objects(void)
+{
+    static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+    pthread_rwlockattr_t for_rwlock;
+    pthread_condattr_t for_condvar;
+    pthread_barrierattr_t for_barrier;
+    pthread_t thread;
+    MUST(pthread_rwlockattr_init(&for_rwlock) || pthread_rwlockattr_setpshared(&for_rwlock, 1));
+    MUST(pthread_condattr_init(&for_condvar) || pthread_condattr_setpshared(&for_condvar, 1));
+    MUST(pthread_barrierattr_init(&for_barrier) || pthread_barrierattr_setpshared(&for_barrier, 1));
+    MUST(pthread_rwlock_init(&shareable.rwlock, &for_rwlock));
+    MUST(pthread_cond_init(&shareable.condvar, &for_condvar));
+    MUST(pthread_barrier_init(&shareable.barrier, &for_barrier, 2));
+    pthread_rwlock_wrlock(&shareable.rwlock); // @shared-writes
+    MUST(pthread_create(&thread, NULL, read_shareable, NULL));
+    MUST(pthread_create(&thread, NULL, arrive_at_shareable, NULL));
+    pthread_mutex_lock(&mutex);
+    for (;;) {
+        pthread_cond_wait(&shareable.condvar, &mutex); // @shared-waits
+    }
+}
+
+PLAY(SCENARIO(on_shared_objects),
+     SCENARIO(rwlock_upgrade), SCENARIO(second_read_behind_writer), SCENARIO(spinlock_and_mutex),
      SCENARIO(once_and_mutex), SCENARIO(owner_gone), SCENARIO(owner_gone_in_busy_process),
      SCENARIO(relock), SCENARIO(held_across_fork), SCENARIO(all_blocked),
      SCENARIO(all_blocked_without_main), SCENARIO(under_thousands_of_locks),

@@ -9,8 +9,10 @@
 #[cfg(all(test, loom))]
 mod models;
 
+use crate::binding::mutex_calls;
 use crate::sync::mutex::Mutex;
 use crate::sys::clock::{MICROSECOND, MILLISECOND};
+use crate::sys::glibc::{self, Call};
 use crate::sys::{Errno, Result};
 use crate::wait::Deadline;
 use crate::watch::{self, Kind, Taking};
@@ -69,7 +71,7 @@ impl<'a> Set<'a> {
         let mut round = 0_u32;
         loop {
             let taken =
-                deadline.map_or_else(|| first.try_lock(), |deadline| first.lock_until(deadline));
+                deadline.map_or_else(|| try_lock(first), |deadline| lock_until(first, deadline));
             taken.map_err(|error| Failure(error, first))?;
             let patience = deadline.zip(patience(round));
             let Err(Failure(error, obstacle)) = self.add_others(first, patience) else {
@@ -94,7 +96,7 @@ impl<'a> Set<'a> {
             .iter()
             .rev()
             .inspect(|mutex| watch::releasing(Kind::Mutex, address(mutex)))
-            .map(|mutex| mutex.unlock())
+            .map(|mutex| unlock(mutex))
             .fold(Ok(()), Result::and)
     }
 
@@ -108,23 +110,47 @@ impl<'a> Set<'a> {
             // The kernel would take a cycle through a wait for an inheriting mutex for a deadlock,
             // limit or not, and refuse whichever thread closed it.
             let patience = patience.filter(|_| !mutex.kind().is_inheriting());
-            let result = match (mutex.try_lock(), patience) {
+            let result = match (try_lock(mutex), patience) {
                 (Err(Errno::EBUSY), Some((deadline, longest))) if deadline.outlasts(longest) => {
-                    mutex.lock_until(&Deadline::after(longest))
+                    lock_until(mutex, &Deadline::after(longest))
                 }
-                (Err(Errno::EBUSY), Some((deadline, _))) => mutex.lock_until(deadline),
+                (Err(Errno::EBUSY), Some((deadline, _))) => lock_until(mutex, deadline),
                 (result, _) => result,
             };
             if let Err(error) = result {
                 others
                     .take(taken)
                     .chain([first])
-                    .for_each(|held| _ = held.unlock());
+                    .for_each(|held| _ = unlock(held));
                 return Err(Failure(error, mutex));
             }
         }
         Ok(())
     }
+}
+
+fn try_lock(mutex: &Mutex) -> Result {
+    if glibc::steps_aside() {
+        // SAFETY: a set holds the program's mutexes.
+        return unsafe { mutex_calls::plain(Call::pthread_mutex_trylock, address(mutex)) };
+    }
+    mutex.try_lock()
+}
+
+fn lock_until(mutex: &Mutex, deadline: &Deadline) -> Result {
+    if glibc::steps_aside() {
+        // SAFETY: a set holds the program's mutexes.
+        return unsafe { mutex_calls::lock_until(address(mutex), deadline.timeout()) };
+    }
+    mutex.lock_until(deadline)
+}
+
+fn unlock(mutex: &Mutex) -> Result {
+    if glibc::steps_aside() {
+        // SAFETY: a set holds the program's mutexes.
+        return unsafe { mutex_calls::plain(Call::pthread_mutex_unlock, address(mutex)) };
+    }
+    mutex.unlock()
 }
 
 fn address(mutex: &Mutex) -> usize {

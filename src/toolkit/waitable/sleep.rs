@@ -81,7 +81,7 @@ impl<'a, const N: usize> Sleep<'a, N> {
 
     fn alarm_before(&self, deadline: &Deadline) -> Option<(Clock, Duration)> {
         let alarm = Duration::from_nanos(self.alarm?);
-        let left = |(clock, time): (Clock, Duration)| time.saturating_sub(clock.now());
+        let left = |(clock, time): (Clock, Duration)| time.saturating_sub(clock.kernel_now());
         let alarm = (Clock::Monotonic, alarm);
         let is_first = (deadline.timeout()).is_none_or(|timeout| left(alarm) < left(timeout));
         is_first.then_some(alarm)

@@ -17,7 +17,7 @@ const GRANTED: u32 = WAITING + 1;
 const RELEASED: u32 = WAITING + 2;
 
 pub fn now() -> u64 {
-    Clock::Monotonic.now().as_nanos() as u64
+    Clock::Monotonic.kernel_now().as_nanos() as u64
 }
 
 /// An object inside a transaction, up to date with deaths and with the clock.
