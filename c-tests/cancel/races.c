@@ -75,6 +75,45 @@ TEST_EACH(cancel_of_a_woken_waiter_loses_nothing, primitives, only_if(is_cancell
     CHECK_OK(finish(other_task));
 }
 
+static int lock_whole(int file, int command)
+{
+    return fcntl(file, command, &(struct flock){.l_type = F_WRLCK});
+}
+
+struct claim {
+    int file;
+    bool is_granted;
+};
+
+static int wait_for_record(void *pointer)
+{
+    struct claim *claim = pointer;
+    CHECK_SYS(lock_whole(claim->file, F_OFD_SETLKW));
+    claim->is_granted = true;
+    return 0;
+}
+
+/* Before 2.41 neither glibc nor the library can tell that the system call had succeeded. */
+TEST(cancel_of_a_woken_waiter_leaks_no_record_lock, only_if(!glibc_is_before(41)))
+{
+    pin_to_one_cpu();
+    struct task *rehearsal = start_thread(pause_for_good, NULL);
+    CHECK_OK(pthread_cancel(rehearsal->thread));
+    finish(rehearsal);
+
+    int own = open(case_path("records"), O_RDWR | O_CREAT, 0600);
+    struct claim claim = {.file = open(case_path("records"), O_RDWR)};
+    CHECK_SYS(lock_whole(own, F_OFD_SETLK));
+    struct task *victim = start_thread(wait_for_record, &claim);
+    wait_until_blocked(victim);
+
+    set_priority(10);
+    CHECK_SYS(fcntl(own, F_OFD_SETLK, &(struct flock){.l_type = F_UNLCK}));
+    CHECK_OK(pthread_cancel(victim->thread));
+    finish(victim);
+    CHECK_ERRNO(lock_whole(own, F_OFD_SETLK), claim.is_granted ? EAGAIN : 0);
+}
+
 /* Where glibc has the fault above, it would fail this by chance. */
 TEST_EACH(cancel_racing_a_wake_up_loses_nothing, primitives, time_limit(60),
           only_if(is_cancellation_point(variant)),
@@ -191,6 +230,6 @@ TEST_EACH(unwinds_from_every_instruction, primitives, time_limit(60),
     }
     printf("cancelled at %d instructions\n", cancellations);
     /* From 2.41 on, glibc's own waits never make the thread asynchronously cancellable. */
-    if (on_library())
+    if (on_library() || glibc_is_before(41))
         CHECK_GE(cancellations, 4);
 }

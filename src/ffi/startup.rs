@@ -44,6 +44,7 @@ extern "C" fn start(_: c_int, _: Strings, variables: Strings) {
 fn prepare_waiting() {
     next::resolve();
     sched::recorded_priority();
+    crate::wait::cancel::find_exact_fcntl();
     if options::spin() == options::Spin::Off {
         sandbox::confine();
     }

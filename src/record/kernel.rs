@@ -15,9 +15,7 @@ pub unsafe fn fcntl(fd: c_int, command: c_int, argument: usize) -> Result<c_int>
     let answer = match command {
         libc::F_GETOWN => return signal_owner(fd),
         // SAFETY: the caller's promise.
-        libc::F_SETLKW | libc::F_OFD_SETLKW => unsafe {
-            cancel::syscall(libc::SYS_fcntl, arguments)
-        },
+        libc::F_SETLKW | libc::F_OFD_SETLKW => unsafe { cancel::fcntl(fd, command, argument) },
         // SAFETY: the caller's promise.
         _ => unsafe { syscall(libc::SYS_fcntl, arguments) },
     };

@@ -8,13 +8,15 @@
 //! - asynchronous cancellation is on only inside [`issue_asynchronously`].
 
 use super::Deadline;
+use crate::sys::elf::Object;
 use crate::sys::futex::{self, Queues, Scope, Wake, Word};
 use crate::sys::hint::likely;
 use crate::sys::syscall::{Request, decode};
-use crate::sys::{Result, thread};
+use crate::sys::{Errno, Result, thread};
 use core::cell::Cell;
-use core::ffi::{c_int, c_long, c_void};
+use core::ffi::{CStr, c_int, c_void};
 use core::mem::MaybeUninit;
+use std::sync::OnceLock;
 
 // Modelled threads share one real thread, and so its list of handlers.
 #[cfg(loom)]
@@ -116,13 +118,45 @@ pub fn sleep(
     })
 }
 
-/// A system call that is a cancellation point.
+/// An `fcntl` that is a cancellation point.
+///
+/// A cancellation that comes with the grant of a lock would unwind a caller that does not know what it
+/// holds. Only glibc's own system calls can tell the two apart, and only from 2.41 on.
 ///
 /// # Safety
-/// The arguments must be valid for the call.
-pub unsafe fn syscall<const N: usize>(number: c_long, arguments: [usize; N]) -> Result<usize> {
-    // SAFETY: the caller's promise.
-    decode(unsafe { issue_cancellably(&Request::new(number, arguments)) })
+/// `argument` must be what `command` takes.
+pub unsafe fn fcntl(fd: c_int, command: c_int, argument: usize) -> Result<usize> {
+    let Some(exact_fcntl) = EXACT_FCNTL.get() else {
+        let request = Request::new(libc::SYS_fcntl, [fd as usize, command as usize, argument]);
+        // SAFETY: the caller's promise.
+        return decode(unsafe { issue_cancellably(&request) });
+    };
+    // SAFETY: the caller's promise, and the thread's `errno` outlives the call.
+    unsafe {
+        let errno = *libc::__errno_location();
+        let result = usize::try_from(exact_fcntl(fd, command, argument)).map_err(|_| Errno::last());
+        *libc::__errno_location() = errno;
+        result
+    }
+}
+
+type Fcntl = unsafe extern "C-unwind" fn(c_int, c_int, ...) -> c_int;
+
+static EXACT_FCNTL: OnceLock<Fcntl> = OnceLock::new();
+
+/// Called when the library is loaded.
+pub fn find_exact_fcntl() {
+    // SAFETY: glibc gives a constant C string.
+    let version = unsafe { CStr::from_ptr(libc::gnu_get_libc_version()) };
+    let mut numbers = version.to_bytes().split(|&byte| byte == b'.');
+    let mut next = || str::from_utf8(numbers.next()?).ok()?.parse::<u32>().ok();
+    // The public names may lead back to us.
+    if (next(), next()) >= (Some(2), Some(41))
+        && let Some(address) = Object::glibc().and_then(|it| it.address_of(b"__libc_fcntl64"))
+    {
+        // SAFETY: that is `fcntl64` by another name.
+        let _ = EXACT_FCNTL.set(unsafe { core::mem::transmute::<usize, Fcntl>(address) });
+    }
 }
 
 /// Leaves the thread's cancellation type as it was, even if a signal handler jumps out.
