@@ -78,7 +78,7 @@ pub unsafe extern "C-unwind" fn pthread_barrier_wait(barrier: *mut pthread_barri
 #[cold]
 #[inline(never)]
 unsafe fn wait_in_glibc(barrier: *mut pthread_barrier_t) -> c_int {
-    let begin = || watch::begin_wait(Kind::Barrier, barrier.addr(), false);
+    let begin = |record: &_| watch::begin_wait_in(record, Kind::Barrier, barrier.addr(), 0, false);
     // SAFETY: the C contract.
     observed::waiting_in_glibc(begin, || unsafe { glibc::pthread_barrier_wait(barrier) })
 }

@@ -29,7 +29,15 @@ unsafe fn wait_in_glibc(
     mutex: *mut pthread_mutex_t,
     until: Option<Until>,
 ) -> c_int {
-    let begin = || watch::begin_condition_wait(cond.addr(), mutex.addr(), until.is_some());
+    let begin = |record: &_| {
+        watch::begin_wait_in(
+            record,
+            Kind::Condvar,
+            cond.addr(),
+            mutex.addr(),
+            until.is_some(),
+        )
+    };
     // SAFETY: the C contract.
     unsafe {
         let wait = || match until {

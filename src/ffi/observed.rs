@@ -40,7 +40,7 @@ impl Watched<'_> {
     }
 
     /// For a call that may block for good.
-    fn wait(self, begin: impl FnOnce()) -> c_int {
+    fn wait(self, begin: impl FnOnce(&watch::Wait)) -> c_int {
         match self.is_passed_on {
             true => waiting_in_glibc(begin, self.call),
             false => self.run(),
@@ -50,8 +50,9 @@ impl Watched<'_> {
 
 /// Our own waits note themselves for `syncscope`. This does so for one of glibc's.
 #[inline(always)]
-pub fn waiting_in_glibc(begin: impl FnOnce(), call: impl FnOnce() -> c_int) -> c_int {
-    begin();
+pub fn waiting_in_glibc(begin: impl FnOnce(&watch::Wait), call: impl FnOnce() -> c_int) -> c_int {
+    let record = watch::Wait::default();
+    begin(&record);
     let status = cancel::with_cleanup(watch::end_wait, call);
     watch::end_wait();
     status
@@ -120,7 +121,9 @@ pub fn taking<C>(
     observe(next, lock, call, move |call| {
         let taking = Taking::begin(kind, call.address, patience == Patience::Endless);
         let status = match patience {
-            Patience::Endless => call.wait(|| watch::begin_wait(kind, call.address, false)),
+            Patience::Endless => {
+                call.wait(|record| watch::begin_wait_in(record, kind, call.address, 0, false))
+            }
             Patience::Limited => call.run(),
         };
         if let (Some(taking), 0 | libc::EOWNERDEAD) = (taking, status) {
@@ -163,7 +166,8 @@ pub fn awaiting<C, M>(
         watch::releasing(Kind::Mutex, mutex);
         let retaking = Taking::begin(Kind::Mutex, mutex, true);
         let timed = patience == Patience::Limited;
-        let status = call.wait(|| watch::begin_condition_wait(cond, mutex, timed));
+        let status =
+            call.wait(|record| watch::begin_wait_in(record, Kind::Condvar, cond, mutex, timed));
         if let Some(retaking) =
             retaking.filter(|_| ![libc::EPERM, libc::ENOTRECOVERABLE].contains(&status))
         {
@@ -199,7 +203,7 @@ pub fn blocking<C>(
 ) -> c_int {
     observe(next, object, call, move |call| {
         event(kind, call.address);
-        call.wait(|| watch::begin_wait(kind, call.address, false))
+        call.wait(|record| watch::begin_wait_in(record, kind, call.address, 0, false))
     })
 }
 

@@ -54,7 +54,9 @@ unsafe fn lock_in_glibc(
         if may_try && try_lock(lock) == 0 {
             return 0;
         }
-        let begin = || watch::begin_wait(kind_of(access), lock.addr(), until.is_some());
+        let begin = |record: &_| {
+            watch::begin_wait_in(record, kind_of(access), lock.addr(), 0, until.is_some())
+        };
         observed::waiting_in_glibc(begin, || match (access, until) {
             (Access::Read, None) => glibc::pthread_rwlock_rdlock(lock),
             (Access::Write, None) => glibc::pthread_rwlock_wrlock(lock),
