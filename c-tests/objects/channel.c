@@ -1,5 +1,7 @@
 #include "objects.h"
 
+#include <sys/stat.h>
+
 TEST(messages_keep_their_order_and_length)
 {
     rsync_channel_t *channel = new_channel(3, 100);
@@ -150,6 +152,22 @@ TEST(replies_go_to_their_own_callers_in_any_order)
     CHECK_OK(reply_with(channel, third_request, 3));
     CHECK_EQ(finish(first), 1);
     CHECK_EQ(finish(third), 3);
+}
+
+/* Reading a hole in the file takes memory, or raises SIGBUS if there is none. */
+TEST(a_reply_to_a_made_up_request_reads_no_hole)
+{
+    const char *name = object_name("channel");
+    const char *path = formatted("/dev/shm/rsync.channel.%s", name + 1);
+    rsync_channel_t *channel;
+    struct stat before;
+    struct stat after;
+    CHECK_OK(rsync_channel_create(name, 0600, 1, sizeof(int), &channel));
+    CHECK_SYS(stat(path, &before));
+    for (rsync_request_t call = 0; call < 1024; call++)
+        CHECK_ERROR(reply_with(channel, 1 << 12 | call << 2, 0), EPERM);
+    CHECK_SYS(stat(path, &after));
+    CHECK_EQ(after.st_blocks, before.st_blocks);
 }
 
 TEST(a_reply_that_does_not_fit_is_reported_to_both)

@@ -1,89 +1,8 @@
 /* What the three families share: names, permissions, and files that cannot be trusted. */
-#include "objects.h"
+#include "families.h"
 
 #include <sys/mount.h>
 #include <sys/stat.h>
-
-struct family {
-    const char *name;
-    int (*create)(const char *name, mode_t mode, void **object);
-    int (*open)(const char *name, void **object);
-    int (*close)(void *object);
-    int (*unlink)(const char *name);
-    /* `take` never waits, and succeeds once for each `give`. */
-    int (*give)(void *object);
-    int (*take)(void *object);
-    /* Where the first lock lies in the file. */
-    off_t lock;
-};
-
-#define HANDLE_CALLS(family)                                               \
-    static int open_##family(const char *name, void **object)              \
-    {                                                                      \
-        return rsync_##family##_open(name, (rsync_##family##_t **)object); \
-    }                                                                      \
-    static int close_##family(void *object)                                \
-    {                                                                      \
-        return rsync_##family##_close(object);                             \
-    }
-
-HANDLE_CALLS(semset)
-HANDLE_CALLS(waitable)
-HANDLE_CALLS(channel)
-
-static int create_semset(const char *name, mode_t mode, void **object)
-{
-    return rsync_semset_create(name, mode, 2, NULL, (rsync_semset_t **)object);
-}
-
-static int give_semset(void *set)
-{
-    return rsync_semset_tryapply(set, OPS({0, UNDO, 1}));
-}
-
-static int take_semset(void *set)
-{
-    return rsync_semset_tryapply(set, OPS({0, UNDO, -1}));
-}
-
-static int create_waitable(const char *name, mode_t mode, void **object)
-{
-    return rsync_waitable_create_semaphore(name, mode, 0, 9, (rsync_waitable_t **)object);
-}
-
-static int give_waitable(void *semaphore)
-{
-    return rsync_waitable_release(semaphore, 1, NULL);
-}
-
-static int create_channel(const char *name, mode_t mode, void **object)
-{
-    return rsync_channel_create(name, mode, 4, 8, (rsync_channel_t **)object);
-}
-
-static int give_channel(void *channel)
-{
-    return rsync_channel_trysend(channel, NULL, 0);
-}
-
-static int take_channel(void *channel)
-{
-    return rsync_channel_tryreceive(channel, NULL, 0, NULL, NULL);
-}
-
-static const struct family families[] = {
-    {"semset", create_semset, open_semset, close_semset, rsync_semset_unlink, give_semset,
-     take_semset, 64},
-    {"waitable", create_waitable, open_waitable, close_waitable, rsync_waitable_unlink,
-     give_waitable, try_for, 64},
-    {"channel", create_channel, open_channel, close_channel, rsync_channel_unlink, give_channel,
-     take_channel, 128},
-};
-
-static const char *file_of(const struct family *family, const char *name)
-{
-    return formatted("/dev/shm/rsync.%s.%s", family->name, name + 1);
-}
 
 TEST_EACH(a_name_outlives_handles_and_handles_outlive_it, families)
 {
@@ -209,32 +128,6 @@ TEST_EACH(damage_is_reported, families)
     CHECK_SYS(rename(file_of(other, name), file_of(variant, name)));
     CHECK_ERROR(variant->open(name, &object), EBADMSG);
     CHECK_OK(variant->unlink(name));
-}
-
-/* Any answer will do, but there has to be one. The locks are spared: a scribbled one looks held. */
-TEST_EACH(a_scribbled_body_neither_crashes_nor_hangs, families)
-{
-    const char *name = object_name("object");
-    uint64_t seed = 1;
-    for (int round = 0; round < 40; round++) {
-        int file = fresh_file(variant, name);
-        for (off_t at = 64; at < 2048; at += 4) {
-            bool is_lock = at >= variant->lock && at < variant->lock + 40;
-            if (is_lock || (variant->lock == 128 && at >= 256 && at < 296))
-                continue;
-            uint32_t word = random_below(&seed, round % 2 ? 4 : UINT32_MAX);
-            CHECK_SYS(pwrite(file, &word, sizeof word, at));
-        }
-        void *object;
-        int error = variant->open(name, &object);
-        if (error == 0) {
-            variant->give(object);
-            variant->take(object);
-            error = variant->close(object);
-        }
-        CHECK(error == 0 || error == EBADMSG);
-        close(file);
-    }
 }
 
 static int open_object(void *pointer)

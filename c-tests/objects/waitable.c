@@ -1,9 +1,5 @@
+#include "filters.h"
 #include "objects.h"
-
-#include <linux/filter.h>
-#include <linux/seccomp.h>
-#include <sys/prctl.h>
-#include <sys/syscall.h>
 
 static int unlock(void *mutex)
 {
@@ -296,16 +292,8 @@ TEST(bad_arguments)
 
 TEST(an_old_kernel_gets_enosys)
 {
-    struct sock_filter rules[] = {
-        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
-        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_futex_waitv, 0, 1),
-        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | ENOSYS),
-        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
-    };
     rsync_waitable_t *event;
-    CHECK_SYS(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0));
-    CHECK_SYS(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER,
-                    &(struct sock_fprog){COUNT_OF(rules), rules}));
+    refuse_calls(SYS_futex_waitv, ENOSYS);
     CHECK_ERROR(rsync_waitable_create_event(object_name("event"), 0600, 0, &event), ENOSYS);
     CHECK_ERROR(rsync_waitable_unlink(object_name("event")), ENOENT);
 
