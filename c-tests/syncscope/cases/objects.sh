@@ -51,3 +51,40 @@ case_objects_inspect_and_list() {
     holds "[.objects[] | select(.name | endswith(\"$NAME\")) | [.kind, .values, [.holders[].pid], [.waiters[].pid]]] | sort ==
         [[\"channel\", [0], [$pid], [$pid]], [\"semaphore set\", [2, 0], [$pid], [$pid]], [\"waitable object\", [0], [$pid], [$pid]]]"
 }
+
+# poke FILE OFFSET WORD
+poke() {
+    local bytes
+    printf -v bytes '\\x%02x' $(($3 & 255)) $(($3 >> 8 & 255)) $(($3 >> 16 & 255)) $(($3 >> 24 & 255))
+    printf '%b' "$bytes" | dd of="$1" bs=1 seek="$2" conv=notrunc status=none
+}
+
+# Copies of objects in use, each with a few words overwritten where docs/shared-objects.md has fields.
+case_objects_list_damaged() {
+    export NAME=syncscope-damaged-$$
+    LD_PRELOAD=$library "$programs/objects" endless_waits &
+    local pid=$! file copy words parts=(64 192 384 590208)
+    # shellcheck disable=SC2064 # The variable is local.
+    trap "kill $pid; rm -f /dev/shm/rsync.*.$NAME* /dev/shm/sem.$NAME*" EXIT
+    eventually all_four_wait $pid
+    RANDOM=${SEED:-1}
+    for file in /dev/shm/rsync.*."$NAME"; do
+        for copy in {1..20}; do
+            cp --sparse=always "$file" "$file-$copy"
+            for _ in 1 2 3; do
+                words=($((RANDOM % 4)) $((RANDOM * 4)) $((0xffffffff)))
+                poke "$file-$copy" $((parts[RANDOM % 4] + RANDOM % 8 * 16)) "${words[RANDOM % 3]}"
+            done
+        done
+    done
+    cp --sparse=always "/dev/shm/rsync.semset.$NAME" "/dev/shm/rsync.semset.$NAME-value"
+    poke "/dev/shm/rsync.semset.$NAME-value" 590208 40000
+    head -c 32 /dev/zero >"/dev/shm/sem.$NAME-value"
+    poke "/dev/shm/sem.$NAME-value" 0 $((1 << 31))
+    exits 0 "$syncscope" list
+    "$syncscope" list --json >report
+    local ours="[.objects[] | select(.name | contains(\"$NAME-\"))]"
+    holds "$ours | length == 62 and all(.[].values[]; . <= 32767)"
+    holds "$ours | all(.[] | (.holders + .waiters)[]; .tid <= 4194304)"
+    holds "$ours | map(select(.name | endswith(\"-value\")).problem) == [\"damaged\", \"damaged\"]"
+}

@@ -187,12 +187,12 @@ fn read_start(mut file: &File, limit: usize) -> io::Result<Vec<u8>> {
 
 fn read_semaphore(file: &File, object: &mut NamedObject) -> io::Result<()> {
     let bytes = read_start(file, size_of::<libc::sem_t>())?;
-    let value = bytes
-        .first_chunk()
-        .filter(|_| bytes.len() == size_of::<libc::sem_t>());
+    let value = (bytes.first_chunk())
+        .filter(|_| bytes.len() == size_of::<libc::sem_t>())
+        .and_then(|&word| u64::try_from(i32::from_ne_bytes(word)).ok());
     object
         .values
-        .push(u32::from_ne_bytes(*value.ok_or(io::Error::other("damaged"))?).into());
+        .push(value.ok_or(io::Error::other("damaged"))?);
     Ok(())
 }
 

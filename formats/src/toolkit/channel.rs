@@ -65,6 +65,14 @@ pub struct View<'a> {
 }
 
 impl View<'_> {
+    pub(super) fn is_sound(self) -> bool {
+        let is_possible =
+            |call: Call| call.caller.is_possible() && call.server.is_none_or(Thread::is_possible);
+        self.file.u32(STATE.offset + SHUT_DOWN) <= 1
+            && self.file.u32(STATE.offset + CALLS_USED) as usize <= CALLS.count
+            && self.calls().all(is_possible)
+    }
+
     pub fn is_shut_down(self) -> bool {
         self.file.u32(STATE.offset + SHUT_DOWN) != 0
     }

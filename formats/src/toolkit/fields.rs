@@ -1,5 +1,8 @@
 //! The pieces that all three layouts are made of.
 
+/// Linux gives no thread or process a higher id.
+pub const MAX_THREAD_ID: u32 = 1 << 22;
+
 /// An array in a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Span {
@@ -44,6 +47,12 @@ impl Span {
 pub struct Thread {
     pub pid: u32,
     pub tid: u32,
+}
+
+impl Thread {
+    pub(super) fn is_possible(self) -> bool {
+        self.pid <= MAX_THREAD_ID && self.tid <= MAX_THREAD_ID
+    }
 }
 
 /// A process id and its start time, which together survive `exec` and are never reused.

@@ -12,7 +12,7 @@ pub mod queue;
 pub mod semset;
 pub mod waitable;
 
-pub use fields::{Process, Span, Thread};
+pub use fields::{MAX_THREAD_ID, Process, Span, Thread};
 pub use header::{Error, Family, Header, Shape, VERSION};
 
 /// What an object holds, and who waits for it.
@@ -23,15 +23,23 @@ pub enum Description<'a> {
     Channel(channel::View<'a>),
 }
 
+/// `Damaged` also if a field of the body holds what it never could. Fields are not compared with
+/// each other, since they may have been read at different times.
 pub fn describe(bytes: &[u8]) -> Result<Description<'_>, Error> {
     let header = Header::decode(bytes)?;
     let described = bytes.get(..header.described_length());
     let file = fields::Fields(described.ok_or(Error::Damaged)?);
-    Ok(match header.shape {
+    let description = match header.shape {
         Shape::SemaphoreSet(layout) => Description::SemaphoreSet(semset::View { file, layout }),
         Shape::Waitable(kind) => Description::Waitable(waitable::View { file, kind }),
         Shape::Channel(layout) => Description::Channel(channel::View { file, layout }),
-    })
+    };
+    let is_sound = match description {
+        Description::SemaphoreSet(view) => view.is_sound(),
+        Description::Waitable(view) => view.is_sound(),
+        Description::Channel(view) => view.is_sound(),
+    };
+    is_sound.then_some(description).ok_or(Error::Damaged)
 }
 
 #[cfg(test)]
@@ -64,19 +72,5 @@ mod tests {
     fn a_short_file_is_damaged() {
         assert_eq!(describe(&HEADER.encode()).err(), Some(Error::Damaged));
         assert_eq!(describe(&[]).err(), Some(Error::Damaged));
-    }
-
-    #[test]
-    fn a_scribbled_body_gives_a_bounded_description() {
-        for filler in [0x01, 0xff] {
-            let mut bytes = vec![filler; HEADER.described_length()];
-            bytes[..Header::SIZE].copy_from_slice(&HEADER.encode());
-            let Ok(Description::SemaphoreSet(set)) = describe(&bytes) else {
-                panic!("the header is sound");
-            };
-            assert_eq!(set.values().count(), 3);
-            assert!(set.waiters().count() <= queue::WAITERS.count);
-            assert!(set.adjustments().count() <= semset::MAX_ADJUSTMENTS);
-        }
     }
 }

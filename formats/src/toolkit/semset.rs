@@ -66,6 +66,14 @@ pub struct Adjustment {
     pub amount: i32,
 }
 
+impl Adjustment {
+    /// In a set of `count` semaphores.
+    #[inline]
+    pub fn is_possible(self, count: u32) -> bool {
+        self.semaphore < count && i16::try_from(self.amount).is_ok()
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct View<'a> {
     pub(super) file: Fields<'a>,
@@ -73,6 +81,16 @@ pub struct View<'a> {
 }
 
 impl View<'_> {
+    pub(super) fn is_sound(self) -> bool {
+        let count = self.layout.count;
+        queue::is_sound(self.file)
+            && self.file.cell(STATE.offset + REMOVED) <= 1
+            && self.file.cell(STATE.offset + ADJUSTMENT_LIMIT) as usize <= MAX_ADJUSTMENTS
+            && self.values().all(|value| value <= MAX_VALUE)
+            && self.waiters().all(|waiter| waiter.semaphore < count)
+            && self.adjustments().all(|one| one.is_possible(count))
+    }
+
     pub fn is_removed(self) -> bool {
         self.file.cell(STATE.offset + REMOVED) != 0
     }

@@ -1,7 +1,7 @@
 //! Waitable objects.
 
-use super::fields::{Fields, Thread};
-use super::queue::{self, STATE};
+use super::fields::{Fields, Span, Thread};
+use super::queue::{self, CORE, STATE};
 
 /// Offsets in [`STATE`], which starts with the lifeline of a mutex's owner.
 pub const UNITS: usize = 48;
@@ -10,9 +10,15 @@ pub const ABANDONED: usize = 80;
 pub const DUE: usize = 96;
 pub const PERIOD: usize = 128;
 
+/// What a wait for all leaves in case it is killed between its commits.
+pub const UNDO_RECORD: Span = Span::single(CORE.offset + 72, 40);
+
 /// A waiter's wishes.
 pub const FOR_ANY: u32 = 0;
 pub const FOR_ALL: u32 = 1;
+/// For all, and to be handed this object in its turn. Older libraries take it for [`FOR_ANY`],
+/// which has that effect too.
+pub const CLAIMING: u32 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -23,6 +29,14 @@ pub enum Kind {
 }
 
 impl Kind {
+    /// Each waiter may give a unit back to a semaphore that has been filled since.
+    pub fn most_units(self, waiters_used: u32) -> u32 {
+        match self {
+            Self::Semaphore { maximum } => maximum.saturating_add(waiters_used),
+            _ => 1,
+        }
+    }
+
     pub(super) fn parameters(self) -> [u32; 2] {
         match self {
             Self::Mutex => [1, 0],
@@ -65,6 +79,18 @@ pub struct View<'a> {
 }
 
 impl View<'_> {
+    pub(super) fn is_sound(self) -> bool {
+        let is_ownership_sound = match self.kind {
+            Kind::Mutex => self.owner().is_none_or(|(owner, _)| owner.is_possible()),
+            _ => self.owner().is_none() && !self.is_abandoned(),
+        };
+        is_ownership_sound
+            && queue::is_sound(self.file)
+            && self.value() <= self.kind.most_units(queue::used(self.file))
+            && self.cell(ABANDONED) <= 1
+            && (matches!(self.kind, Kind::Timer { .. }) || self.schedule().is_none())
+    }
+
     /// A semaphore's count; 1 for a free mutex or a signalled event or timer.
     pub fn value(self) -> u32 {
         self.cell(UNITS)
@@ -91,7 +117,7 @@ impl View<'_> {
     pub fn waiters(self) -> impl Iterator<Item = Waiter> {
         queue::waiting(self.file).map(|(thread, wish)| Waiter {
             thread,
-            for_all: wish == FOR_ALL,
+            for_all: wish != FOR_ANY,
         })
     }
 
