@@ -39,7 +39,7 @@ extern "C" {
  * are its parties, numbered from 0; each passes its own number, and no two use one number at the
  * same time. Waiters spin briefly and then sleep. These calls are not cancellation points, and
  * signals do not interrupt them. A party that dies while it holds or awaits a lock can block the
- * others for good.
+ * others for good. `EBADMSG`: the lock's memory has been damaged.
  * --------------------------------------------------------------------------------------- */
 
 /**
@@ -147,7 +147,8 @@ int rsync_lock_release(rsync_lock_t *lock, unsigned int party);
  * One thread at a time is inside a monitor. From there it can wait on a condition, or signal one.
  * A condition is any number that the program chooses, and needs no setting up. Waits end only by
  * a signal or their deadline. These calls are not cancellation points, and signal handlers do not
- * interrupt them. Those that must be made from inside give `EPERM` elsewhere.
+ * interrupt them. Those that must be made from inside give `EPERM` elsewhere. `EBADMSG`: the
+ * monitor's memory has been damaged. The caller is then outside, and so is every later one.
  * --------------------------------------------------------------------------------------- */
 
 /**
@@ -284,11 +285,12 @@ int rsync_mutexes_unlock(pthread_mutex_t *const *mutexes, size_t count);
  * Each comes from a `_create` call. With a `name`, it is a file in /dev/shm with permissions
  * `mode` (less the umask), which appears complete or not at all and stays until it is unlinked;
  * `EEXIST` means that the name is taken. With a null `name`, it is shared by threads and by
- * children of fork, and goes with its last handle.
+ * children of fork, and goes with its last handle. Either way, `EFBIG` means that it is larger than
+ * the process's `RLIMIT_FSIZE`.
  *
  * An `_open` call needs read and write permission. Besides the errors of open(2) it gives
  * `EBADMSG` for a damaged file, `EPROTO` for an unknown format version, and `EXDEV` for an object
- * created in another PID namespace.
+ * created in another PID namespace. Any later call gives `EBADMSG` when it comes upon damage.
  *
  * A process that is killed in the middle of a call leaves the object usable. No call is a
  * cancellation point or async-signal-safe. A handle may be closed once every other call on it has
@@ -540,8 +542,8 @@ int rsync_semset_remove(rsync_semset_t *set);
  * Waits until `count` operations can all be applied, in order, and applies them at one instant.
  * After an error none has been applied.
  * `EFBIG`: an index is outside the set. `E2BIG`: more than `RSYNC_SEMSET_MAX_OPS` operations.
- * `ERANGE`: a value or an undo would pass 32767. `EINTR`: a signal handler ran, with or without
- * `SA_RESTART`. `ENOSPC`: no room for another waiter or undo.
+ * `ERANGE`: a value or an undo would pass 32767, or no values could ever allow the list. `EINTR`: a
+ * signal handler ran, with or without `SA_RESTART`. `ENOSPC`: no room for another waiter or undo.
  */
 int rsync_semset_apply(rsync_semset_t *set, const rsync_semset_op_t *ops, size_t count);
 
@@ -763,7 +765,8 @@ int rsync_waitable_clockwaitany(rsync_waitable_t *const *objects,
 
 /**
  * Waits until 1 to `RSYNC_WAITABLE_MAX_OBJECTS` different objects are all ready, and takes them at
- * one instant. Until then it takes none. With `EOWNERDEAD`, `index`, which may be null, names the
+ * one instant. Until then it takes none, but once other waits have overtaken it a few times, ready
+ * objects are kept for it for a while. With `EOWNERDEAD`, `index`, which may be null, names the
  * first mutex whose owner died; with 0, it is 0.
  */
 int rsync_waitable_waitall(rsync_waitable_t *const *objects, size_t count, size_t *index);

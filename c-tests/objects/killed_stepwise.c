@@ -142,22 +142,28 @@ static void check_mutex(void *mutex, struct task *sleeper)
     CHECK_OK(rsync_waitable_close(mutex));
 }
 
-static void *create_pair(void)
+static void *create_trio(void)
 {
-    static rsync_waitable_t *mutexes[2];
-    static struct group pair = {mutexes, 2};
-    mutexes[0] = new_mutex(0);
-    mutexes[1] = new_mutex(0);
-    return &pair;
+    static rsync_waitable_t *objects[3];
+    static struct group trio = {objects, 3};
+    objects[0] = new_semaphore(1, 1);
+    objects[1] = new_mutex(0);
+    objects[2] = new_event(SIGNALLED);
+    return &trio;
 }
 
-static void check_pair(void *pair, struct task *no_sleeper)
+/* The victim took all three or none. */
+static void check_trio(void *trio, struct task *no_sleeper)
 {
     (void)no_sleeper;
-    for (int i = 0; i < 2; i++) {
-        rsync_waitable_t *mutex = ((struct group *)pair)->objects[i];
-        check_mutex(mutex, start_thread(take_and_unlock, mutex));
-    }
+    rsync_waitable_t **objects = ((struct group *)trio)->objects;
+    unsigned left = drain(objects[0]);
+    CHECK_LE(left, 1);
+    CHECK_EQ(drain(objects[2]), left);
+    CHECK_ERROR(rsync_waitable_trywait(objects[1]), left ? 0 : EOWNERDEAD);
+    CHECK_OK(rsync_waitable_unlock(objects[1]));
+    for (int i = 0; i < 3; i++)
+        CHECK_OK(rsync_waitable_close(objects[i]));
 }
 
 static void *create_semaphore(void)
@@ -256,7 +262,7 @@ static void check_shutdown(void *channel, struct task *sleeper)
 static const struct scene scenes[] = {
     {"apply", create_set, sleep_on_set, NULL, feed_set, check_set},
     {"unlock", create_mutex, take_and_unlock, wait_for, unlock, check_mutex},
-    {"wait_for_all", create_pair, NULL, NULL, wait_for_all, check_pair},
+    {"wait_for_all", create_trio, NULL, NULL, wait_for_all, check_trio},
     {"release", create_semaphore, wait_for, NULL, release_three, check_semaphore},
     {"send", create_channel, receive_number, NULL, send_seven, check_send},
     {"receive", create_full_channel, send_seven, NULL, receive_number, check_receive},

@@ -32,7 +32,7 @@ TEST(bad_arguments_change_nothing)
     CHECK_ERROR(rsync_semset_apply(set, OPS({0, 0, 1}, {2, 0, 1})), EFBIG);
     CHECK_ERROR(rsync_semset_apply(set, OPS({0, 4, 1})), EINVAL);
     CHECK_ERROR(rsync_semset_apply(set, OPS({0, 0, INT32_MAX})), ERANGE);
-    CHECK_ERROR(rsync_semset_tryapply(set, OPS({0, UNDO, INT32_MIN})), EAGAIN);
+    CHECK_ERROR(rsync_semset_tryapply(set, OPS({0, UNDO, INT32_MIN})), ERANGE);
     CHECK_ERROR(rsync_semset_clockapply(set, many, 1, CLOCK_MONOTONIC, NULL), EINVAL);
     CHECK_ERROR(rsync_semset_get(set, 2, values), EINVAL);
     CHECK_ERROR(rsync_semset_get(set, 0, NULL), EINVAL);
@@ -42,6 +42,20 @@ TEST(bad_arguments_change_nothing)
     CHECK_ERROR(rsync_semset_waiters(set, 2, NULL, NULL), EINVAL);
     CHECK_OK(rsync_semset_getall(set, values, 2));
     CHECK(values[0] == 1 && values[1] == 2);
+}
+
+TEST(a_list_that_no_values_allow_is_an_error, time_limit(10))
+{
+    rsync_semset_t *set = NEW_SET(1, 0);
+    CHECK_ERROR(rsync_semset_apply(set, OPS({0, 0, -40000})), ERANGE);
+    CHECK_ERROR(rsync_semset_apply(set, OPS({0, 0, -32768})), ERANGE);
+    CHECK_ERROR(rsync_semset_apply(set, OPS({0, 0, -20000}, {0, 0, -20000})), ERANGE);
+    CHECK_ERROR(rsync_semset_apply(set, OPS({0, 0, 1}, {0, 0, 0})), ERANGE);
+    CHECK_ERROR(rsync_semset_apply(set, OPS({0, 0, 0}, {0, 0, -1})), ERANGE);
+    CHECK_ERROR(rsync_semset_apply(set, OPS({1, 0, -1}, {0, 0, 40000})), ERANGE);
+    CHECK_ERROR(rsync_semset_tryapply(set, OPS({0, 0, -32767}, {1, 0, -32767})), EAGAIN);
+    CHECK_ERROR(rsync_semset_tryapply(set, OPS({0, 0, -5}, {0, 0, 0}, {0, 0, 32767})), EAGAIN);
+    CHECK(value_of(set, 0) == 1 && value_of(set, 1) == 0);
 }
 
 TEST(the_largest_set_and_the_longest_list)

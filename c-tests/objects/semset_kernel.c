@@ -126,9 +126,43 @@ static struct list random_list(void)
     return list;
 }
 
+static bool passes_from(const struct list *list, unsigned index, int value)
+{
+    bool passes = value >= 0 && value <= (int)RSYNC_SEMSET_MAX_VALUE;
+    for (const rsync_semset_op_t *op = list->ops; op < list->ops + list->count; op++) {
+        if (op->index == index) {
+            value += op->change;
+            passes &= value >= 0 && value <= (op->change ? (int)RSYNC_SEMSET_MAX_VALUE : 0);
+        }
+    }
+    return passes;
+}
+
+/* If a semaphore can start from any value, it can from one that touches zero on the way. */
+static bool can_ever_pass(const struct list *list)
+{
+    for (unsigned index = 0; index < SIZE; index++) {
+        int start = 0;
+        bool can = passes_from(list, index, start);
+        for (size_t i = 0; i < list->count; i++) {
+            start -= list->ops[i].index == index ? list->ops[i].change : 0;
+            can |= passes_from(list, index, start);
+        }
+        if (!can)
+            return false;
+    }
+    return true;
+}
+
 static void order_list(struct worker pair[2])
 {
     struct list list = random_list();
+    /* Linux would wait for ever. */
+    while (!can_ever_pass(&list)) {
+        int error = rsync_semset_apply(our_set, list.ops, list.count);
+        CHECK(error == ERANGE || error == EFBIG);
+        list = random_list();
+    }
     for (int side = 0; side < 2; side++) {
         pair[side].list = list;
         STORE(pair[side].is_busy, 1);

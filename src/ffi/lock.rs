@@ -4,7 +4,7 @@
 //! are its parties, numbered from 0; each passes its own number, and no two use one number at the
 //! same time. Waiters spin briefly and then sleep. These calls are not cancellation points, and
 //! signals do not interrupt them. A party that dies while it holds or awaits a lock can block the
-//! others for good.
+//! others for good. `EBADMSG`: the lock's memory has been damaged.
 
 use super::convert::{self, object, status, store};
 use crate::sys::Result;

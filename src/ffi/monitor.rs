@@ -3,7 +3,8 @@
 //! One thread at a time is inside a monitor. From there it can wait on a condition, or signal one.
 //! A condition is any number that the program chooses, and needs no setting up. Waits end only by
 //! a signal or their deadline. These calls are not cancellation points, and signal handlers do not
-//! interrupt them. Those that must be made from inside give `EPERM` elsewhere.
+//! interrupt them. Those that must be made from inside give `EPERM` elsewhere. `EBADMSG`: the
+//! monitor's memory has been damaged. The caller is then outside, and so is every later one.
 
 use super::convert::{self, object, status};
 use crate::sys::{Errno, Result};

@@ -3,11 +3,12 @@
 //! Each comes from a `_create` call. With a `name`, it is a file in /dev/shm with permissions
 //! `mode` (less the umask), which appears complete or not at all and stays until it is unlinked;
 //! `EEXIST` means that the name is taken. With a null `name`, it is shared by threads and by
-//! children of fork, and goes with its last handle.
+//! children of fork, and goes with its last handle. Either way, `EFBIG` means that it is larger than
+//! the process's `RLIMIT_FSIZE`.
 //!
 //! An `_open` call needs read and write permission. Besides the errors of open(2) it gives
 //! `EBADMSG` for a damaged file, `EPROTO` for an unknown format version, and `EXDEV` for an object
-//! created in another PID namespace.
+//! created in another PID namespace. Any later call gives `EBADMSG` when it comes upon damage.
 //!
 //! A process that is killed in the middle of a call leaves the object usable. No call is a
 //! cancellation point or async-signal-safe. A handle may be closed once every other call on it has

@@ -113,8 +113,8 @@ unsafe fn apply(
 /// Waits until `count` operations can all be applied, in order, and applies them at one instant.
 /// After an error none has been applied.
 /// `EFBIG`: an index is outside the set. `E2BIG`: more than `RSYNC_SEMSET_MAX_OPS` operations.
-/// `ERANGE`: a value or an undo would pass 32767. `EINTR`: a signal handler ran, with or without
-/// `SA_RESTART`. `ENOSPC`: no room for another waiter or undo.
+/// `ERANGE`: a value or an undo would pass 32767, or no values could ever allow the list. `EINTR`: a
+/// signal handler ran, with or without `SA_RESTART`. `ENOSPC`: no room for another waiter or undo.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_semset_apply(
     set: *mut rsync_semset_t,

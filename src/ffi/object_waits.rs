@@ -121,7 +121,8 @@ pub unsafe extern "C-unwind" fn rsync_waitable_clockwaitany(
 }
 
 /// Waits until 1 to `RSYNC_WAITABLE_MAX_OBJECTS` different objects are all ready, and takes them at
-/// one instant. Until then it takes none. With `EOWNERDEAD`, `index`, which may be null, names the
+/// one instant. Until then it takes none, but once other waits have overtaken it a few times, ready
+/// objects are kept for it for a while. With `EOWNERDEAD`, `index`, which may be null, names the
 /// first mutex whose owner died; with 0, it is 0.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_waitable_waitall(

@@ -1,7 +1,9 @@
 //! Which process this is, and what has become of others.
 
-use super::file::Fd;
+use super::file::{Fd, OpenFd, ShortPath};
 use super::memory::ProcessLocal;
+use super::sandbox;
+use super::signals::task_exists;
 use super::syscall::syscall;
 use super::{Errno, thread};
 use core::fmt::Display;
@@ -79,6 +81,50 @@ pub fn is_suspended(thread: u32) -> bool {
     Status::of(thread).is_some_and(|status| b"STt".contains(&status.state))
 }
 
+/// Whether the kernel may be part way through a thread's robust list. Errs only towards "yes".
+pub fn may_be_exiting(thread: u32) -> bool {
+    const PF_EXITING: u64 = 4;
+    let ask = || match Status::of(thread) {
+        Some(status) => status.flags & PF_EXITING != 0 && !b"ZX".contains(&status.state),
+        None => task_exists(thread),
+    };
+    sandbox::optional(ask).unwrap_or(true)
+}
+
+/// Whether a thread exists and can write to any shared memory. Errs only towards "yes".
+pub fn may_share_memory(thread: u32) -> bool {
+    const PERMISSIONS: u32 = u32::from_be_bytes(*b"rw-s");
+    let has_mapping = || {
+        let path = ShortPath::new(format_args!("/proc/{thread}/maps"));
+        let maps = OpenFd::new(&path, libc::O_RDONLY).ok()?;
+        let (mut text, mut offset, mut last_four) = ([0; 512], 0, 0_u32);
+        loop {
+            let length = maps.read_at(offset, &mut text).ok()?;
+            let is_found = text[..length].iter().any(|&byte| {
+                last_four = last_four << 8 | u32::from(byte);
+                last_four == PERMISSIONS
+            });
+            if is_found || length == 0 {
+                return Some(is_found);
+            }
+            offset += length;
+        }
+    };
+    let ask =
+        || task_exists(thread) && (Status::of(thread).is_none() || has_mapping() != Some(false));
+    sandbox::optional(ask).unwrap_or(true)
+}
+
+/// Whether process `pid` has a thread with this id. Errs only towards "yes".
+pub fn has_thread(pid: u32, thread: u32) -> bool {
+    // SAFETY: signal 0 is only a question.
+    let ask = || unsafe { syscall(libc::SYS_tgkill, [pid as usize, thread as usize, 0]) };
+    !matches!(
+        sandbox::optional(ask),
+        Some(Err(Errno::ESRCH | Errno::EINVAL))
+    )
+}
+
 /// The inode of this process's PID namespace, or 0 if it cannot be told.
 pub fn pid_namespace() -> u64 {
     // SAFETY: `stat` is plain integers, and the path ends in a NUL.
@@ -90,11 +136,12 @@ pub fn pid_namespace() -> u64 {
     }
 }
 
-/// Four fields of `/proc/ID/stat`.
+/// Five fields of `/proc/ID/stat`.
 #[derive(Debug, PartialEq, Eq)]
 struct Status {
     id: u32,
     state: u8,
+    flags: u64,
     threads: u64,
     start_time: u64,
 }
@@ -131,6 +178,7 @@ impl Status {
         Some(Self {
             id: str::from_utf8(id).ok()?.parse().ok()?,
             state: field(3)?.bytes().next()?,
+            flags: field(9)?.parse().ok()?,
             threads: field(20)?.parse().ok()?,
             start_time: field(22)?.parse().ok()?,
         })
@@ -147,6 +195,7 @@ mod tests {
         let expected = Status {
             id: 7,
             state: b'S',
+            flags: 4,
             threads: 3,
             start_time: 4242,
         };

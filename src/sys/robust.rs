@@ -157,6 +157,20 @@ impl List {
         self.links.next.store(entry, Relaxed);
     }
 
+    /// Takes out, with one store as far as the kernel can tell, the locks that were added from
+    /// `oldest` to `newest`. This thread must hold them all.
+    pub fn remove_run(&self, oldest: &Links, newest: &Links) {
+        let previous = newest.previous.load(Relaxed);
+        let next = oldest.next.load(Relaxed);
+        compiler_fence(SeqCst);
+        // SAFETY: as in `remove`.
+        unsafe {
+            Links::at(next).previous.store(previous, Relaxed);
+            Links::at(previous).next.store(next, Relaxed);
+        }
+        compiler_fence(SeqCst);
+    }
+
     /// `lock` must be one that this thread holds.
     #[inline]
     pub fn remove(&self, lock: &Links) {
@@ -170,4 +184,70 @@ impl List {
         lock.previous.store(0, Relaxed);
         lock.next.store(0, Relaxed);
     }
+}
+
+/// For locks in memory that may have been damaged. The list's head is out of harm's way; any other
+/// pointer is followed only after the kernel has read its target.
+impl List {
+    /// Whether `lock` is on the list and can be removed. Repairs what the head can tell. It was
+    /// taken through the mapping in which its word has the address `word`.
+    #[inline]
+    pub fn mend(&self, lock: &Links, word: usize) -> bool {
+        if cfg!(loom) {
+            return true;
+        }
+        let (head, entry) = (self.links.entry(), word.wrapping_add(WORD_BEFORE_NEXT));
+        let first = self.links.next.load(Relaxed) & !INHERITING;
+        let last = self.links.previous.load(Relaxed);
+        // SAFETY: the head's own pointers lead to entries.
+        let (first_links, last_links) = unsafe { (Links::at(first), Links::at(last)) };
+        let previous_is_known = if first == entry {
+            lock.previous.store(head, Relaxed);
+            true
+        } else if first_links.next.load(Relaxed) == entry {
+            lock.previous.store(first, Relaxed);
+            true
+        } else {
+            points_to(lock.previous.load(Relaxed), entry)
+        };
+        if last == entry {
+            lock.next.store(head, Relaxed);
+            return previous_is_known;
+        }
+        let next = lock.next.load(Relaxed) & !INHERITING;
+        previous_is_known
+            && ((next == last && last_links.previous.load(Relaxed) == entry)
+                || points_to(next.wrapping_sub(size_of::<usize>()), entry))
+    }
+
+    /// Whether the list leads into `memory`, which then has to stay mapped.
+    pub fn leads_into(&self, memory: core::ops::Range<usize>) -> bool {
+        const KERNEL_LIMIT: usize = 2048;
+        let mut at = &self.links;
+        for _ in 0..KERNEL_LIMIT {
+            let next = at.next.load(Relaxed) & !INHERITING;
+            if memory.contains(&next) {
+                return true;
+            }
+            let back = next.wrapping_sub(size_of::<usize>());
+            if next == self.links.entry() || !points_to(back, at.entry()) {
+                break;
+            }
+            // SAFETY: it is readable, and points back to an entry.
+            at = unsafe { Links::at(next) };
+        }
+        memory.contains(&self.links.previous.load(Relaxed))
+    }
+}
+
+/// Whether `place` can be read, and its low half is that of `entry`. True if the kernel will not say.
+#[cold]
+fn points_to(place: usize, entry: usize) -> bool {
+    #[cfg(loom)]
+    return place == entry;
+    #[cfg(not(loom))]
+    return !matches!(
+        super::futex::compare(super::futex::Address(place), entry as u32),
+        Some(Err(Errno::EAGAIN | Errno::EFAULT | Errno::EINVAL))
+    );
 }

@@ -6,7 +6,7 @@ use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use crate::sys::atomic::{AtomicU32, AtomicU64};
 use crate::sys::futex::{self, Scope, Wake};
 use crate::sys::{Errno, Result};
-use crate::toolkit::shared::{Lifeline, assert_layout};
+use crate::toolkit::shared::{Lifeline, assert_layout, ensure};
 use crate::wait::{Awaited, Deadline, linger};
 use crate::watch::{self, Kind};
 use core::num::NonZeroU64;
@@ -131,6 +131,7 @@ impl Channel {
     }
 
     fn claim_call(&self) -> Result<(&Call, Request)> {
+        self.check_state()?;
         for index in 0..self.calls.len() {
             if index >= self.state.calls_used.load(Relaxed) as usize {
                 self.calls.reserve(index)?;
@@ -139,11 +140,11 @@ impl Channel {
                 // end's lock.
                 self.state.calls_used.fetch_max(index as u32 + 1, Relaxed);
             }
-            if let Some(call) = self.calls.get(index)
-                && let Some(request) = call.claim(index)
-            {
+            let call = self.calls.get(index).ok_or(Errno::EBADMSG)?;
+            if let Some(request) = call.claim(index) {
                 return Ok((call, request));
             }
+            ensure(call.caller.is_sound() && call.server.is_sound())?;
         }
         Err(Errno::ENOSPC)
     }
@@ -168,17 +169,28 @@ impl Channel {
             } else if !call.server.is_held() {
                 // Or it has just replied, which `withdraw` will find.
                 return Err(Errno::EOWNERDEAD);
+            } else {
+                call.server.check_holder()?;
             }
-            if futex::wait(word, value, Scope::Shared, deadline.timeout()) == Wake::TimedOut {
-                return Err(Errno::ETIMEDOUT);
+            match futex::wait(word, value, Scope::Shared, deadline.timeout()) {
+                Wake::TimedOut => return Err(Errno::ETIMEDOUT),
+                Wake::Failed(error) => return Err(error),
+                _ => {}
             }
         }
         Ok(())
     }
 
+    /// Other calls lie in holes of the file, and reading one takes memory that may not be there.
     fn call_of(&self, request: Request) -> Option<&Call> {
         let is_used = request.index() < self.state.calls_used.load(Relaxed) as usize;
         self.calls.get(request.index()).filter(|_| is_used)
+    }
+
+    /// Whether some caller could have been given this number.
+    pub(super) fn has_issued(&self, request: Request) -> bool {
+        let bits = request.0.get();
+        bits >= ONE_USE && bits.trailing_zeros() >= PHASE_BITS && self.call_of(request).is_some()
     }
 
     pub(super) fn is_awaited(&self, request: Request) -> bool {
@@ -214,7 +226,7 @@ impl Channel {
         call.length.store(length, Relaxed);
         let delivered =
             call.caller.is_held() && call.advance(request, Phase::Serving, Phase::Replied);
-        call.server.release();
+        ensure(call.server.release())?;
         match (delivered, fits) {
             (false, _) => Err(Errno::EPIPE),
             (true, false) => Err(Errno::EMSGSIZE),

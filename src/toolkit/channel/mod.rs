@@ -7,9 +7,9 @@ mod ring;
 
 pub use calls::Request;
 
-use super::shared::{FOREVER, Object, Region, Shared, Table, assert_layout};
+use super::shared::{FOREVER, Object, Region, Shared, Table, assert_layout, ensure};
 use crate::sys::atomic::AtomicU32;
-use crate::sys::atomic::Ordering::{Acquire, Release};
+use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::{Errno, Result};
 use crate::wait::Deadline;
 use crate::watch;
@@ -69,12 +69,13 @@ impl Object for Channel {
     }
 
     fn is_sound(&self) -> bool {
-        self.ends.iter().all(|end| end.lock.is_sound())
+        self.ends.iter().all(|end| end.lock.is_sound()) && self.check_state().is_ok()
     }
 
     fn let_go(&self) -> bool {
         // A call that has taken effect still holds its end's lock for a moment.
-        let is_quiet = |end: &Shared<End>| end.lock.guard(None).err() != Some(Errno::EAGAIN);
+        let is_quiet =
+            |end: &Shared<End>| matches!(end.lock.guard(None), Ok(_) | Err(Errno::EBADMSG));
         let is_quiet = self.ends.iter().all(is_quiet);
         self.abandon_requests() && is_quiet
     }
@@ -139,9 +140,8 @@ impl Channel {
         let mut too_long = None;
         let received = self.pass(Side::Receiving, deadline, |slot, contents| {
             let (length, request) = slot.description();
-            if length > self.message_size() {
-                return Err(Errno::EBADMSG);
-            }
+            ensure(length <= self.message_size())?;
+            ensure(request.is_none_or(|request| self.has_issued(request)))?;
             if request.is_some_and(|request| !self.is_awaited(request)) {
                 return Ok(None);
             }
@@ -167,11 +167,21 @@ impl Channel {
             self.ends[0].lock.guard(FOREVER)?,
             self.ends[1].lock.guard(FOREVER)?,
         );
+        self.check_state()?;
         self.ends.iter().for_each(|end| end.wake_other_side());
         self.alert_callers();
         // Release: with the acquire in `is_shut_down`, a receiver that sees this sees every send.
         self.state.shut_down.store(1, Release);
         Ok(())
+    }
+
+    #[inline]
+    fn check_state(&self) -> Result {
+        let is_sound = || {
+            self.state.shut_down.load(Relaxed) <= 1
+                && self.state.calls_used.load(Relaxed) as usize <= self.calls.len()
+        };
+        ensure(cfg!(loom) || is_sound())
     }
 
     fn is_shut_down(&self) -> bool {

@@ -9,7 +9,7 @@ use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::atomic::{AtomicU32, AtomicU64};
 use crate::sys::futex::{self, Scope, Wake};
 use crate::sys::{Errno, Result};
-use crate::toolkit::shared::{Bell, Lock, assert_layout};
+use crate::toolkit::shared::{Bell, Lock, assert_layout, ensure};
 use crate::wait::{Awaited, Deadline, linger};
 use crate::watch::{self, Kind};
 use core::ptr::NonNull;
@@ -135,11 +135,13 @@ impl Channel {
     ) -> Result<Option<T>> {
         let end = self.end(side);
         let _guard = end.lock.guard(deadline)?;
+        self.check_state()?;
         // Read before the slot, so that a receiver gets every message sent before the shutdown.
         let is_shut_down = self.is_shut_down();
         if is_shut_down && side == Side::Sending {
             return Err(Errno::EPIPE);
         }
+        let mut is_first = true;
         loop {
             let next = self.next(side)?;
             let done = match next.lead() {
@@ -152,7 +154,7 @@ impl Channel {
                     done
                 }
                 // Committed by a process that was killed before it could move the position.
-                1 | 2 => None,
+                1 | 2 if is_first => None,
                 _ => return Err(Errno::EBADMSG),
             };
             // Release: only so that a kill cannot find this done and the commit not.
@@ -160,7 +162,19 @@ impl Channel {
             if done.is_some() {
                 return Ok(done);
             }
+            is_first = false;
         }
+    }
+
+    /// Whether the other end, which the caller has locked, has yet to pass the slot `next`. A kill
+    /// can leave a position one short.
+    fn is_awaiting_other_end(&self, side: Side, next: Next) -> bool {
+        let other = self.ends[1 - side as usize].position.load(Relaxed);
+        let lap = match side {
+            Side::Sending => self.layout.capacity.into(),
+            Side::Receiving => 0,
+        };
+        next.position.wrapping_sub(other.wrapping_add(lap)) <= 1
     }
 
     /// Returns when another try is worth making. False means that the deadline came.
@@ -178,10 +192,13 @@ impl Channel {
             if is_ready() {
                 return Ok(true);
             }
+            ensure(self.is_awaiting_other_end(side, next))?;
             let (silence, word) = (other.bell.listen(), other.bell.announce_sleep());
             drop(guard);
-            if futex::wait(word, silence, Scope::Shared, deadline.timeout()) == Wake::TimedOut {
-                return Ok(false);
+            match futex::wait(word, silence, Scope::Shared, deadline.timeout()) {
+                Wake::TimedOut => return Ok(false),
+                Wake::Failed(error) => return Err(error),
+                _ => {}
             }
             if is_ready() {
                 return Ok(true);

@@ -1,17 +1,23 @@
 //! One call's waiting: wherever a textbook algorithm spins, it asks its `Attempt`.
 
-use super::board::Board;
+use super::{Algorithm, Lock};
+use crate::sys::clock::MILLISECOND;
 use crate::sys::futex::Wake;
 use crate::sys::{Errno, Result};
-use crate::wait::{Awaited, Deadline, linger};
+use crate::toolkit::shared::ensure;
+use crate::wait::{Deadline, linger};
 use crate::watch::{self, Kind};
 use core::cell::Cell;
 
+/// Whoever leaves a sound lock to a lone sleeper wakes it. So a party that is kept out of a deserted
+/// lock before and after each of this many naps, and is never woken, has met damage.
+const DESERTED_NAPS: u32 = 4;
+const DESERTED_NAP: u64 = 25 * MILLISECOND;
+
 pub struct Attempt<'a> {
-    board: &'a Board,
-    lock_address: usize,
+    lock: &'a Lock,
+    algorithm: Algorithm,
     me: usize,
-    awaited: Awaited<'a>,
     /// `None` for a try-lock.
     deadline: Option<&'a Deadline>,
     has_waited: Cell<bool>,
@@ -20,17 +26,15 @@ pub struct Attempt<'a> {
 
 impl<'a> Attempt<'a> {
     pub fn new(
-        board: &'a Board,
-        lock_address: usize,
+        lock: &'a Lock,
+        algorithm: Algorithm,
         me: usize,
-        awaited: Awaited<'a>,
         deadline: Option<&'a Deadline>,
     ) -> Self {
         Self {
-            board,
-            lock_address,
+            lock,
+            algorithm,
             me,
-            awaited,
             deadline,
             has_waited: Cell::new(false),
             record: watch::Wait::default(),
@@ -53,29 +57,39 @@ impl<'a> Attempt<'a> {
 
     #[cold]
     fn wait(&self, note: u32, ready: &mut dyn FnMut() -> bool) -> Result {
-        let deadline = self.deadline.ok_or(Errno::EBUSY)?;
+        let Some(deadline) = self.deadline else {
+            return self.check_words().and(Err(Errno::EBUSY));
+        };
+        let (address, board) = (self.lock.address(), &self.lock.board);
         if !self.has_waited.replace(true) {
-            watch::begin_wait_in(
-                &self.record,
-                Kind::Lock,
-                self.lock_address,
-                0,
-                deadline.is_set(),
-            );
+            watch::begin_wait_in(&self.record, Kind::Lock, address, 0, deadline.is_set());
         }
-        while !linger(self.lock_address, self.awaited, deadline, &mut *ready) {
-            let wake = self
-                .board
-                .sleep(self.me, note, deadline.timeout(), &mut *ready);
+        let mut naps = 0;
+        while !linger(address, self.algorithm.awaited(), deadline, &mut *ready) {
+            self.check_words()?;
+            // In a model, a nap would hide lost wake-ups.
+            let is_deserted = !cfg!(loom) && self.lock.seems_deserted(self.me);
+            ensure(!is_deserted || naps < DESERTED_NAPS)?;
+            let longest = is_deserted.then_some(DESERTED_NAP);
+            let wake = board.sleep(self.me, note, deadline, longest, &mut *ready);
             // Testing after a timeout too means that a wake is never used up in vain.
             if wake.is_none() || ready() {
                 break;
             }
-            if wake == Some(Wake::TimedOut) {
-                return Err(Errno::ETIMEDOUT);
+            match wake {
+                Some(Wake::TimedOut) => return Err(Errno::ETIMEDOUT),
+                Some(Wake::Failed(error)) => return Err(error),
+                Some(Wake::NapOver) => naps += 1,
+                Some(Wake::Interrupted) => {}
+                _ => naps = 0,
             }
         }
         Ok(())
+    }
+
+    fn check_words(&self) -> Result {
+        let is_sound = || (self.algorithm).run(&self.lock.board, |protocol| protocol.is_sound());
+        ensure(cfg!(loom) || is_sound())
     }
 
     pub fn finish(self) {

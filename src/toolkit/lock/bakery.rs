@@ -6,7 +6,7 @@
 
 use super::Protocol;
 use super::attempt::Attempt;
-use super::board::{Board, observe, publish};
+use super::board::{Board, is_flag, observe, publish};
 use crate::sys::Result;
 use crate::sys::atomic::AtomicU32;
 
@@ -85,5 +85,9 @@ impl Protocol for Bakery<'_> {
     fn leave(&self, me: usize) {
         publish(&self.ticket[me], 0);
         self.wake_those_watching(me);
+    }
+
+    fn is_sound(&self) -> bool {
+        self.choosing.iter().all(is_flag)
     }
 }

@@ -6,7 +6,8 @@
 //! cleared stays cleared until that party has tested again.
 
 use crate::sys::atomic::{AtomicU32, Ordering::*, fence};
-use crate::sys::futex::{self, Scope, Timeout, Wake, Word};
+use crate::sys::futex::{self, Queues, Scope, Wake, Word};
+use crate::wait::Deadline;
 use core::array;
 
 pub const MAX_PARTIES: usize = if cfg!(loom) { 3 } else { 256 };
@@ -34,6 +35,15 @@ pub fn observe(word: &AtomicU32) -> u32 {
     word.load(Acquire)
 }
 
+pub fn is_flag(word: &AtomicU32) -> bool {
+    observe(word) <= 1
+}
+
+pub fn is_zero_or_odd(word: &AtomicU32) -> bool {
+    let value = observe(word);
+    value == 0 || value & 1 == 1
+}
+
 /// Each algorithm gives `words` and `rows` its own names. All zero means free.
 #[repr(C)]
 pub struct Board {
@@ -55,6 +65,10 @@ impl Board {
             rows: array::from_fn(|_| array::from_fn(zero)),
             notes: array::from_fn(zero),
         }
+    }
+
+    pub fn is_shape_sound(&self, most_parties: usize) -> bool {
+        self.parties as usize <= most_parties && self.shared <= 1
     }
 
     pub fn parties(&self) -> usize {
@@ -89,11 +103,13 @@ impl Board {
         &self,
         me: usize,
         note: u32,
-        timeout: Timeout,
+        deadline: &Deadline,
+        longest: Option<u64>,
         ready: impl FnOnce() -> bool,
     ) -> Option<Wake> {
         publish(&self.notes[me], note);
-        let wake = (!ready()).then(|| futex::wait(&self.notes[me], note, self.scope(), timeout));
+        let sleep = || deadline.sleep(&self.notes[me], note, self.scope(), Queues::ALL, longest);
+        let wake = (!ready()).then(sleep);
         publish(&self.notes[me], 0);
         wake
     }

@@ -2,7 +2,7 @@
 
 use super::Protocol;
 use super::attempt::Attempt;
-use super::board::{Board, observe, publish};
+use super::board::{Board, is_flag, observe, publish};
 use crate::sys::Result;
 use crate::sys::atomic::AtomicU32;
 
@@ -52,5 +52,9 @@ impl Protocol for Dekker<'_> {
     fn leave(&self, me: usize) {
         publish(self.turn, 1 - me as u32);
         self.set_wants(me, false);
+    }
+
+    fn is_sound(&self) -> bool {
+        self.wants[..2].iter().all(is_flag) && is_flag(self.turn)
     }
 }

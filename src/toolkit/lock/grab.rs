@@ -2,7 +2,7 @@
 
 use super::Protocol;
 use super::attempt::Attempt;
-use super::board::{Board, publish_free};
+use super::board::{Board, is_flag, publish_free};
 use crate::sys::Result;
 use crate::sys::atomic::{AtomicU32, Ordering::*};
 
@@ -49,5 +49,9 @@ impl Protocol for Grab<'_> {
     fn leave(&self, me: usize) {
         publish_free(self.held);
         self.board.wake_one_after(me);
+    }
+
+    fn is_sound(&self) -> bool {
+        is_flag(self.held)
     }
 }

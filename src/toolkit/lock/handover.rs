@@ -3,7 +3,7 @@
 
 use super::Protocol;
 use super::attempt::Attempt;
-use super::board::{Board, observe, publish, publish_free};
+use super::board::{Board, is_flag, is_zero_or_odd, observe, publish, publish_free};
 use crate::sys::Result;
 use crate::sys::atomic::{AtomicU32, Ordering::*, fence};
 
@@ -41,7 +41,7 @@ impl<'a> Handover<'a> {
         let stamps = self
             .board
             .parties_after(me)
-            .map(|party| (party, observe(&self.waiting[party])));
+            .filter_map(|party| Some((party, observe(self.waiting.get(party)?))));
         let mut waiters = stamps.filter(|&(_, stamp)| stamp != 0);
         match self.order {
             Order::Cyclic => waiters.next(),
@@ -100,5 +100,11 @@ impl Protocol for Handover<'_> {
             publish_free(self.held);
             self.board.wake_one_after(me);
         }
+    }
+
+    fn is_sound(&self) -> bool {
+        is_flag(self.held)
+            && observe(self.arrivals) & 1 == 0
+            && self.waiting.iter().all(is_zero_or_odd)
     }
 }

@@ -16,6 +16,7 @@ mod peterson;
 mod tests;
 mod ticket;
 
+use super::shared::ensure;
 use crate::sys::clock::MILLISECOND;
 use crate::sys::futex::Scope;
 use crate::sys::{Errno, Result, fork, thread};
@@ -32,6 +33,8 @@ trait Protocol {
     /// After an error, the party has withdrawn and holds nobody up.
     fn enter(&self, me: usize, attempt: &Attempt) -> Result;
     fn leave(&self, me: usize);
+    /// Whether the words hold what they can, whatever the other parties are doing meanwhile.
+    fn is_sound(&self) -> bool;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -122,7 +125,7 @@ pub struct Lock {
     /// In a private lock, twice the fork generation that the board belongs to; odd during a reset.
     generation: AtomicU32,
     board: Board,
-    /// Each party writes its own. Outside `destroy`, nobody else reads it.
+    /// Each party writes its own. Others read it only in `destroy`, and to look for damage.
     phases: [AtomicU8; MAX_PARTIES],
 }
 super::shared::assert_layout!(Lock, 3360, owner at 4, board at 16, phases at 3104);
@@ -190,7 +193,9 @@ impl Lock {
                     has_left,
                 );
             }
-            if phase.load(Acquire) != IDLE {
+            let phase = phase.load(Acquire);
+            ensure(phase <= LEAVING)?;
+            if phase != IDLE {
                 return Err(Errno::EBUSY);
             }
         }
@@ -204,13 +209,7 @@ impl Lock {
     }
 
     fn enter(&self, algorithm: Algorithm, me: usize, deadline: Option<&Deadline>) -> Result {
-        let attempt = Attempt::new(
-            &self.board,
-            self.address(),
-            me,
-            algorithm.awaited(),
-            deadline,
-        );
+        let attempt = Attempt::new(self, algorithm, me, deadline);
         let result = algorithm.run(&self.board, |protocol| protocol.enter(me, &attempt));
         attempt.finish();
         result
@@ -222,38 +221,63 @@ impl Lock {
             return Err(Errno::EINVAL);
         }
         let algorithm = Algorithm::from_id(self.algorithm)?;
+        ensure(self.board.is_shape_sound(algorithm.most_parties()))?;
         // Acquire pairs with the end of a reset.
         if self.board.scope() == Scope::Private
             && self.generation.load(Acquire) != fork::generation() << 1
         {
-            self.forget_parents_waiters(algorithm);
+            self.forget_parents_waiters(algorithm)?;
         }
+        ensure(self.phases[me].load(Relaxed) <= LEAVING)?;
         Ok((algorithm, &self.phases[me]))
     }
 
     /// The first thread to use the lock after a `fork` resets it; others wait for that.
     #[cold]
-    fn forget_parents_waiters(&self, algorithm: Algorithm) {
+    fn forget_parents_waiters(&self, algorithm: Algorithm) -> Result {
+        /// Counts a thread from before it may claim a reset until it has finished it. With every
+        /// access SeqCst, a reset that is seen on both sides of a 0 here is nobody's.
+        static RESETTERS: AtomicU32 = AtomicU32::new(0);
         let settled = fork::generation() << 1;
         let resetting = settled | 1;
-        poll(self.address(), Awaited::Event, &Deadline::NEVER, || {
-            let claim = |seen: u32| (seen | 1 != resetting).then_some(resetting);
-            match self.generation.fetch_update(Acquire, Acquire, claim) {
-                Ok(_) => {
-                    self.keep_only_holder(algorithm);
-                    self.generation.store(settled, Release);
-                    true
+        let mut outcome = None;
+        while outcome.is_none() {
+            poll(self.address(), Awaited::Event, &Deadline::NEVER, || {
+                let seen = self.generation.load(SeqCst);
+                if seen == settled {
+                    outcome = Some(Ok(()));
+                } else if seen != resetting {
+                    RESETTERS.fetch_add(1, SeqCst);
+                    if (self
+                        .generation
+                        .compare_exchange(seen, resetting, SeqCst, SeqCst))
+                    .is_ok()
+                    {
+                        self.keep_only_holder(algorithm);
+                        self.generation.store(settled, SeqCst);
+                        outcome = Some(Ok(()));
+                    }
+                    RESETTERS.fetch_sub(1, SeqCst);
+                } else if RESETTERS.load(SeqCst) == 0 && self.generation.load(SeqCst) == resetting {
+                    outcome = Some(Err(Errno::EBADMSG));
                 }
-                Err(seen) => seen == settled,
-            }
-        });
+                outcome.is_some()
+            });
+        }
+        outcome.unwrap_or(Ok(()))
+    }
+
+    /// Whether no party but `me` is in a call or holds the lock. The look is not at one instant.
+    fn seems_deserted(&self, me: usize) -> bool {
+        let mut phases = self.phases[..self.board.parties()].iter().enumerate();
+        phases.all(|(party, phase)| {
+            party == me || !(ENTERING..=LEAVING).contains(&phase.load(Relaxed))
+        })
     }
 
     fn keep_only_holder(&self, algorithm: Algorithm) {
-        let holder = self
-            .phases
-            .iter()
-            .position(|phase| phase.load(Relaxed) == HOLDING);
+        let mut phases = self.phases[..self.board.parties()].iter();
+        let holder = phases.position(|phase| phase.load(Relaxed) == HOLDING);
         self.board.clear();
         self.phases
             .iter()

@@ -2,7 +2,7 @@
 
 use super::Protocol;
 use super::attempt::Attempt;
-use super::board::{Board, observe, publish};
+use super::board::{Board, is_flag, observe, publish};
 use crate::sys::Result;
 use crate::sys::atomic::AtomicU32;
 
@@ -38,6 +38,10 @@ impl Protocol for Peterson<'_> {
         publish(&self.wants[me], 0);
         self.board.wake(1 - me);
     }
+
+    fn is_sound(&self) -> bool {
+        self.wants[..2].iter().all(is_flag) && is_flag(self.victim)
+    }
 }
 
 /// Each of the levels 1 to N - 1 holds one party back, so one passes the last.
@@ -60,7 +64,9 @@ impl<'a> Filter<'a> {
 
     fn may_pass(&self, party: usize, level: u32) -> bool {
         let is_below = |other: usize| other == party || observe(&self.level[other]) < level;
-        observe(&self.victim[level as usize]) as usize != party
+        // A damaged note may name any level.
+        let victim = self.victim.get(level as usize);
+        victim.is_none_or(|victim| observe(victim) as usize != party)
             || (0..self.level.len()).all(is_below)
     }
 
@@ -86,5 +92,10 @@ impl Protocol for Filter<'_> {
     fn leave(&self, me: usize) {
         publish(&self.level[me], 0);
         self.wake_those_who_may_pass();
+    }
+
+    fn is_sound(&self) -> bool {
+        let mut words = self.level.iter().chain(self.victim);
+        words.all(|word| (observe(word) as usize) < self.level.len())
     }
 }

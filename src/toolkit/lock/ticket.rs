@@ -2,7 +2,7 @@
 
 use super::Protocol;
 use super::attempt::Attempt;
-use super::board::{Board, observe, publish};
+use super::board::{Board, is_zero_or_odd, observe, publish};
 use crate::sys::Result;
 use crate::sys::atomic::{AtomicU32, Ordering::*};
 
@@ -78,5 +78,14 @@ impl Protocol for Ticket<'_> {
             }
         }
         self.board.wake_where(|_, note| note == mark(ticket));
+    }
+
+    fn is_sound(&self) -> bool {
+        let (serving, next) = (observe(self.serving), observe(self.next));
+        // Each party has one ticket at most, and a leaver may be skipping one more.
+        let is_in_reach = (next.wrapping_sub(serving) / STEP) as usize <= self.abandoned.len() + 1;
+        (serving | next) & 1 == 0
+            && (is_in_reach || observe(self.serving) != serving)
+            && self.abandoned.iter().all(is_zero_or_odd)
     }
 }

@@ -12,13 +12,14 @@ mod waiter;
 
 use crate::sync::mutex::{self, Mutex};
 use crate::sys::futex::Scope;
-use crate::sys::{Errno, Result, fork, thread};
+use crate::sys::{Errno, Result, fork, sched, thread};
 use crate::wait::Deadline;
 use crate::watch::{self, Kind};
 use core::mem::MaybeUninit;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 pub use queues::MAX_SHARED_WAITERS;
 use queues::{Link, Queues};
+use rsync_posix_formats::toolkit::MAX_THREAD_ID;
 use waiter::Waiter;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,6 +40,13 @@ impl Discipline {
 /// "RMN" and the version of the layout and protocol.
 const FORMAT: u32 = u32::from_le_bytes(*b"RMN1");
 
+fn entry_kind(scope: Scope) -> mutex::Kind {
+    match scope {
+        Scope::Private => mutex::Kind::NORMAL,
+        Scope::Shared => mutex::Kind::NORMAL.shared(),
+    }
+}
+
 /// Being inside guards the fields, so Relaxed is enough. A thread outside reads `owner` only to
 /// learn that it is not its own id, which nobody else stores.
 #[repr(C)]
@@ -57,10 +65,6 @@ super::shared::assert_layout!(Monitor, 352 + 129 * 72, owner at 4, entry at 16, 
 impl Monitor {
     /// In place, since a monitor does not fit on the smallest stack.
     pub fn initialise(place: &mut MaybeUninit<Self>, discipline: Discipline, scope: Scope) {
-        let entry_kind = match scope {
-            Scope::Private => mutex::Kind::NORMAL,
-            Scope::Shared => mutex::Kind::NORMAL.shared(),
-        };
         let monitor = place.as_mut_ptr();
         // SAFETY: each pointer is to a field of `place`.
         unsafe {
@@ -68,7 +72,7 @@ impl Monitor {
             (&raw mut (*monitor).owner).write(AtomicU32::new(0));
             (&raw mut (*monitor).discipline).write(discipline as i32);
             (&raw mut (*monitor).generation).write(AtomicU32::new(fork::generation()));
-            (&raw mut (*monitor).entry).write(Mutex::new(entry_kind));
+            (&raw mut (*monitor).entry).write(Mutex::new(entry_kind(scope)));
             Queues::initialise(&raw mut (*monitor).queues, scope);
         }
     }
@@ -81,6 +85,7 @@ impl Monitor {
             Some(deadline) => self.lock_entry(deadline)?,
             None => self.entry.try_lock()?,
         }
+        self.check_queues()?;
         if self.is_inherited() {
             self.forget_parents_waiters();
         }
@@ -90,16 +95,15 @@ impl Monitor {
 
     pub fn leave(&self) -> Result {
         self.check_inside()?;
-        self.vacate();
-        Ok(())
+        self.vacate()
     }
 
-    /// Returns inside the monitor, whatever the result.
+    /// Returns inside the monitor, unless that is damaged.
     pub fn wait(&self, condition: u32, priority: i64, deadline: &Deadline) -> Result {
         self.check_inside()?;
         let on_stack = Waiter::default();
         // SAFETY: `park` dismisses the link.
-        let me = unsafe { self.queues.admit(&on_stack, 1) }?;
+        let me = unsafe { self.admit(&on_stack, 1) }?;
         self.queues.waiter(me).prepare(condition, priority);
         self.queues.insert_by_priority(me);
         watch::using(Kind::Condvar, self.address());
@@ -115,7 +119,7 @@ impl Monitor {
             .filter(|&link| queues.waiter(link).choose())
             .take(most);
         // Hoare's waiters run at once, so they go ahead of earlier signallers.
-        let mut earlier = queues.ready.last().filter(|_| !self.is_hoare());
+        let mut earlier = queues.last(&queues.ready).filter(|_| !self.is_hoare());
         let mut has_chosen = false;
         for link in chosen {
             queues.remove(queues.list_for(condition), link);
@@ -128,13 +132,14 @@ impl Monitor {
         if has_chosen && self.is_hoare() {
             self.stand_aside()
         } else {
-            Ok(())
+            self.check_queues()
         }
     }
 
     pub fn waiters(&self, condition: u32) -> Result<usize> {
         self.check_inside()?;
-        Ok(self.waiting_on(condition).count())
+        let count = self.waiting_on(condition).count();
+        self.check_queues().map(|()| count)
     }
 
     pub fn destroy(&self) -> Result {
@@ -142,7 +147,7 @@ impl Monitor {
         watch::destroying(Kind::Monitor, self.address());
         self.enter(None)?;
         let is_unused = self.queues.dismiss_the_dead() == 0;
-        self.vacate();
+        self.vacate()?;
         if !is_unused {
             return Err(Errno::EBUSY);
         }
@@ -163,31 +168,48 @@ impl Monitor {
         let queues = &self.queues;
         let on_stack = Waiter::default();
         // SAFETY: `park` dismisses the link.
-        let me = unsafe { queues.admit(&on_stack, 0) }?;
+        let me = unsafe { self.admit(&on_stack, 0) }?;
         queues.waiter(me).prepare(0, 0);
         queues.waiter(me).choose();
-        queues.insert(&queues.ready, queues.ready.last(), me);
+        queues.insert(&queues.ready, queues.last(&queues.ready), me);
         self.park(me, Kind::Monitor, &Deadline::NEVER)
+    }
+
+    /// # Safety
+    /// As for `Queues::admit`.
+    unsafe fn admit(&self, on_stack: &Waiter, spare: usize) -> Result<Link> {
+        // SAFETY: the caller's promise.
+        let admitted = unsafe { self.queues.admit(on_stack, spare) };
+        admitted.or_else(|error| self.check_queues().and(Err(error)))
     }
 
     /// Gives the monitor up, waits to be called, and gets it back.
     fn park(&self, me: Link, awaited: Kind, deadline: &Deadline) -> Result {
-        let waiter = self.queues.waiter(me);
-        self.vacate();
-        watch::begin_wait!(awaited, self.address(), deadline.is_set());
-        let was_called = waiter.wait(self.address(), self.queues.scope(), deadline);
-        watch::end_wait();
-        if !(was_called && self.is_hoare()) {
-            self.lock_entry(&Deadline::NEVER)
-                .expect("only a deadline makes this fail");
-        }
+        let outcome = (self.go_out_and_return(me, awaited, deadline))
+            .inspect_err(|_| self.queues.abandon(me))?;
         self.occupy(true);
         self.queues.dismiss(me);
-        if was_called {
-            Ok(())
-        } else {
-            Err(Errno::ETIMEDOUT)
+        self.check_queues().and(outcome)
+    }
+
+    /// Gives the outcome of the wait, unless the monitor is damaged.
+    fn go_out_and_return(&self, me: Link, awaited: Kind, deadline: &Deadline) -> Result<Result> {
+        let (waiter, scope) = (self.queues.waiter(me), self.queues.scope());
+        self.vacate()?;
+        watch::begin_wait!(awaited, self.address(), deadline.is_set());
+        let outcome = waiter.wait(self.address(), scope, deadline);
+        watch::end_wait();
+        if outcome == Err(Errno::EBADMSG) || !waiter.is_sound() || !self.is_sound() {
+            return Err(self.condemn());
         }
+        if outcome.is_err() || !self.is_hoare() {
+            // Only being inside gets the waiter out of its list, so it stays awake if it cannot sleep.
+            while self.lock_entry(&Deadline::NEVER).is_err() {
+                self.check_format()?;
+                sched::yield_cpu();
+            }
+        }
+        self.check_queues().map(|()| outcome)
     }
 
     fn lock_entry(&self, deadline: &Deadline) -> Result {
@@ -200,11 +222,13 @@ impl Monitor {
     }
 
     /// Touches nothing once another thread can be inside.
-    fn vacate(&self) {
+    fn vacate(&self) -> Result {
         let (queues, scope) = (&self.queues, self.queues.scope());
         watch::releasing(Kind::Monitor, self.address());
         self.owner.store(0, Relaxed);
-        match queues.living(&queues.ready, |_| true).next() {
+        let next = queues.living(&queues.ready, |_| true).next();
+        self.check_queues()?;
+        match next {
             None => _ = self.entry.unlock(),
             Some(next) if self.is_hoare() => queues.waiter(next).call().ring(scope),
             Some(next) => {
@@ -213,14 +237,48 @@ impl Monitor {
                 bell.ring(scope);
             }
         }
+        Ok(())
     }
 
+    #[inline]
     fn check_format(&self) -> Result {
-        if self.format.load(Relaxed) == FORMAT {
+        if self.format.load(Relaxed) != FORMAT {
+            Err(Errno::EINVAL)
+        } else if self.is_sound() {
             Ok(())
         } else {
-            Err(Errno::EINVAL)
+            Err(self.condemn())
         }
+    }
+
+    #[inline]
+    fn is_sound(&self) -> bool {
+        self.queues.is_sound()
+            && self.entry.is_sound_as(entry_kind(self.queues.scope()))
+            && self.owner.load(Relaxed) <= MAX_THREAD_ID
+            && Discipline::from_id(self.discipline).is_ok()
+    }
+
+    #[inline]
+    fn check_queues(&self) -> Result {
+        match self.queues.is_sound() {
+            true => Ok(()),
+            false => Err(self.condemn()),
+        }
+    }
+
+    /// Shuts a damaged monitor for good. The entry is unlocked whoever holds it: each thread that is
+    /// waiting to enter then finds the mark, and does the same for the next.
+    #[cold]
+    fn condemn(&self) -> Errno {
+        self.queues.condemn();
+        if [Scope::Private, Scope::Shared]
+            .map(entry_kind)
+            .contains(&self.entry.kind())
+        {
+            _ = self.entry.unlock();
+        }
+        Errno::EBADMSG
     }
 
     fn check_inside(&self) -> Result {

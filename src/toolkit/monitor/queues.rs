@@ -2,12 +2,16 @@
 //!
 //! In a private monitor a waiter lives on its thread's stack, and a link is its address. Other
 //! processes cannot reach a stack, so a shared monitor has seats, and a link is a seat's number.
+//!
+//! Whatever could not be so, such as a link to no seat, reads as the end of a list and marks the
+//! monitor as damaged. Callers look for the mark before they act on what they found.
 
 use super::waiter::Waiter;
 use crate::sync::mutex::{Kind, Mutex};
 use crate::sys::futex::Scope;
+use crate::sys::pages::PAGE_SIZE;
 use crate::sys::{Errno, Result};
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use core::{array, iter, ptr};
 
 pub const MAX_SHARED_WAITERS: usize = if cfg!(loom) { 2 } else { 128 };
@@ -16,13 +20,13 @@ const SEATS: usize = MAX_SHARED_WAITERS + 1;
 /// Conditions whose numbers differ by a multiple of this share a list.
 const CONDITION_LISTS: usize = 16;
 
+const OCCUPANT: Kind = Kind::NORMAL.robust();
+/// No user address on any processor reaches this.
+const ADDRESS_LIMIT: u64 = 1 << 56;
+
 /// Names a waiter that is in a list, or that the caller is about to put in one.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Link(u64);
-
-fn load(link: &AtomicU64) -> Option<Link> {
-    Some(Link(link.load(Relaxed))).filter(|link| link.0 != 0)
-}
 
 fn store(place: &AtomicU64, link: Option<Link>) {
     place.store(link.map_or(0, |link| link.0), Relaxed);
@@ -35,16 +39,6 @@ pub struct List {
     last: AtomicU64,
 }
 
-impl List {
-    pub fn first(&self) -> Option<Link> {
-        load(&self.first)
-    }
-
-    pub fn last(&self) -> Option<Link> {
-        load(&self.last)
-    }
-}
-
 #[repr(C)]
 struct Seat {
     waiter: Waiter,
@@ -54,7 +48,9 @@ struct Seat {
 
 #[repr(C)]
 pub struct Queues {
-    shared: u64,
+    shared: u32,
+    /// Set for good. Relaxed: it reaches a waiter with its call, and others through the entry mutex.
+    damaged: AtomicU32,
     /// Chosen waiters and Hoare signallers, in the order in which they resume.
     pub ready: List,
     /// The other waiters, by priority and then by arrival.
@@ -70,13 +66,14 @@ impl Queues {
         // SAFETY: the caller's promise; every field is written before the reference is made.
         let queues = unsafe {
             (&raw mut (*place).shared).write((scope == Scope::Shared).into());
+            (&raw mut (*place).damaged).write(AtomicU32::new(0));
             (&raw mut (*place).ready).write(List::default());
             (&raw mut (*place).conditions).write(array::from_fn(|_| List::default()));
             (&raw mut (*place).free_seats).write(List::default());
             for seat in 0..SEATS {
                 (&raw mut (*place).seats[seat]).write(Seat {
                     waiter: Waiter::default(),
-                    occupant: Mutex::new(Kind::NORMAL.robust()),
+                    occupant: Mutex::new(OCCUPANT),
                 });
             }
             &*place
@@ -90,8 +87,45 @@ impl Queues {
         Scope::shared_if(self.shared != 0)
     }
 
+    #[inline]
+    pub fn is_sound(&self) -> bool {
+        self.shared <= 1 && self.damaged.load(Relaxed) == 0
+    }
+
+    /// Marks the monitor as damaged unless `condition` holds, and returns that.
+    #[inline]
+    fn expect(&self, condition: bool) -> bool {
+        if !condition {
+            self.damaged.store(1, Relaxed);
+        }
+        condition
+    }
+
+    /// Marks the monitor as damaged, and wakes whoever has a seat to see that.
+    #[cold]
+    pub fn condemn(&self) {
+        self.expect(false);
+        for seat in &self.seats {
+            seat.waiter.disturb();
+        }
+    }
+
+    fn load(&self, place: &AtomicU64) -> Option<Link> {
+        let link = place.load(Relaxed);
+        let is_possible = || match self.scope() {
+            Scope::Shared => link <= SEATS as u64,
+            Scope::Private => (PAGE_SIZE as u64..ADDRESS_LIMIT).contains(&link) && link & 7 == 0,
+        };
+        (link != 0 && self.expect(is_possible())).then_some(Link(link))
+    }
+
+    pub fn last(&self, list: &List) -> Option<Link> {
+        self.load(&list.last)
+    }
+
+    /// A link says by itself whether it is a seat, so a waiter can still leave a damaged monitor.
     fn seat(&self, link: Link) -> Option<&Seat> {
-        (self.scope() == Scope::Shared).then(|| &self.seats[link.0 as usize - 1])
+        self.seats.get((link.0 as usize).wrapping_sub(1))
     }
 
     pub fn waiter(&self, link: Link) -> &Waiter {
@@ -117,7 +151,16 @@ impl Queues {
                 free_seat()
             })
             .ok_or(Errno::EAGAIN)?;
-        self.seats[link.0 as usize - 1].occupant.try_lock()?;
+        let occupant = &self.seat(link).ok_or(Errno::EBADMSG)?.occupant;
+        let taken = occupant.is_sound_as(OCCUPANT).then(|| occupant.try_lock());
+        match taken {
+            Some(Ok(())) => {}
+            Some(Err(Errno::ENOTSUP)) => return Err(Errno::ENOTSUP),
+            _ => {
+                self.abandon(link);
+                return Err(Errno::EBADMSG);
+            }
+        }
         self.remove(&self.free_seats, link);
         Ok(link)
     }
@@ -132,8 +175,17 @@ impl Queues {
         };
         self.remove(list, link);
         if let Some(seat) = self.seat(link) {
-            _ = seat.occupant.unlock();
+            self.expect(seat.occupant.unlock_unless_damaged(OCCUPANT));
             self.insert(&self.free_seats, None, link);
+        }
+    }
+
+    /// Frees the seat of a waiter in a damaged monitor, if the caller holds it, and trusts no list.
+    #[cold]
+    pub fn abandon(&self, link: Link) {
+        self.expect(false);
+        if let Some(seat) = self.seat(link) {
+            seat.occupant.unlock_unless_damaged(OCCUPANT);
         }
     }
 
@@ -144,6 +196,7 @@ impl Queues {
         is_wanted: impl Fn(&Waiter) -> bool + 'a,
     ) -> impl Iterator<Item = Link> + 'a {
         self.links(list)
+            .take_while(move |&link| self.expect(self.waiter(link).is_sound()))
             .filter(move |&link| is_wanted(self.waiter(link)) && !self.dismiss_if_dead(link))
     }
 
@@ -151,12 +204,16 @@ impl Queues {
         let Some(seat) = self.seat(link) else {
             return false;
         };
-        let is_dead = seat.occupant.try_lock() == Err(Errno::EOWNERDEAD);
-        if is_dead {
-            _ = seat.occupant.make_consistent();
-            self.dismiss(link);
+        let occupant = &seat.occupant;
+        match occupant.is_sound_as(OCCUPANT).then(|| occupant.try_lock()) {
+            Some(Err(Errno::EBUSY)) => return false,
+            Some(Err(Errno::EOWNERDEAD)) => {
+                _ = occupant.make_consistent();
+                self.dismiss(link);
+            }
+            _ => self.abandon(link),
         }
-        is_dead
+        true
     }
 
     /// Returns how many waiters are left.
@@ -184,30 +241,43 @@ impl Queues {
 
     /// The link just yielded may be moved to another list.
     fn links(&self, list: &List) -> impl Iterator<Item = Link> {
-        let mut next = list.first();
-        iter::from_fn(move || next.inspect(|&link| next = load(&self.waiter(link).later)))
+        self.walk(&list.first, |waiter| &waiter.later)
+    }
+
+    fn walk(
+        &self,
+        start: &AtomicU64,
+        step: impl Fn(&Waiter) -> &AtomicU64,
+    ) -> impl Iterator<Item = Link> {
+        let (mut next, mut steps) = (self.load(start), 0);
+        iter::from_fn(move || {
+            steps += 1;
+            let is_finite = self.scope() == Scope::Private || steps <= SEATS;
+            let link = next.filter(|_| self.expect(is_finite))?;
+            next = self.load(step(self.waiter(link)));
+            Some(link)
+        })
     }
 
     /// Searching from the back makes waits of equal priority take constant time.
     pub fn insert_by_priority(&self, link: Link) {
         let waiter = self.waiter(link);
         let list = self.list_for(waiter.condition());
-        let mut backwards =
-            iter::successors(list.last(), |&other| load(&self.waiter(other).earlier));
+        let mut backwards = self.walk(&list.last, |waiter| &waiter.earlier);
         let earlier = backwards.find(|&other| self.waiter(other).priority() <= waiter.priority());
         self.insert(list, earlier, link);
     }
 
     /// Puts `link` after `earlier`, or first.
     pub fn insert(&self, list: &List, earlier: Option<Link>, link: Link) {
-        let later = load(earlier.map_or(&list.first, |earlier| &self.waiter(earlier).later));
+        let later = self.load(earlier.map_or(&list.first, |earlier| &self.waiter(earlier).later));
         self.join(list, earlier, Some(link));
         self.join(list, Some(link), later);
     }
 
     pub fn remove(&self, list: &List, link: Link) {
         let waiter = self.waiter(link);
-        self.join(list, load(&waiter.earlier), load(&waiter.later));
+        self.join(list, self.load(&waiter.earlier), self.load(&waiter.later));
     }
 
     fn join(&self, list: &List, earlier: Option<Link>, later: Option<Link>) {

@@ -2,6 +2,7 @@
 
 use crate::sys::atomic::{AtomicU32, Ordering::*};
 use crate::sys::futex::{self, Address, Scope, Wake, Word};
+use crate::sys::{Errno, Result, sched};
 use crate::wait::{Awaited, Deadline, linger};
 use core::sync::atomic::{AtomicI64, AtomicU32 as Field, AtomicU64};
 
@@ -61,6 +62,12 @@ impl Waiter {
         self.state.load(Relaxed) & GAVE_UP != 0
     }
 
+    /// Whether the calls below could have led to this state.
+    pub fn is_sound(&self) -> bool {
+        let possible = [0, CHOSEN, GAVE_UP, CHOSEN | CALLED];
+        cfg!(loom) || possible.contains(&(self.state.load(Relaxed) & !ASLEEP))
+    }
+
     /// False if the waiter gave up first.
     pub fn choose(&self) -> bool {
         self.decide(CHOSEN)
@@ -79,23 +86,34 @@ impl Waiter {
         Bell((before & (CALLED | ASLEEP) == ASLEEP).then_some(address))
     }
 
-    /// True once called; false if the waiter gave up.
-    pub fn wait(&self, object: usize, scope: Scope, deadline: &Deadline) -> bool {
+    /// Ends a wait in a shared monitor, whatever the state says.
+    pub fn disturb(&self) {
+        self.state.fetch_or(CALLED, Release);
+        futex::wake(self.state.address(), 1, Scope::Shared);
+    }
+
+    /// Succeeds once called. After an error the waiter has given up.
+    pub fn wait(&self, object: usize, scope: Scope, deadline: &Deadline) -> Result {
         if linger(object, Awaited::Event, deadline, || {
             self.state.load(Acquire) & CALLED != 0
         }) {
-            return true;
+            return Ok(());
         }
         loop {
             let state = self.state.fetch_or(ASLEEP, Acquire) | ASLEEP;
             if state & CALLED != 0 {
-                return true;
+                return Ok(());
+            }
+            if state & GAVE_UP != 0 || !self.is_sound() {
+                return Err(Errno::EBADMSG);
             }
             let timeout = deadline.timeout().filter(|_| state & CHOSEN == 0);
-            if futex::wait(&self.state, state, scope, timeout) == Wake::TimedOut
-                && self.decide(GAVE_UP)
-            {
-                return false;
+            match futex::wait(&self.state, state, scope, timeout) {
+                Wake::TimedOut if self.decide(GAVE_UP) => return Err(Errno::ETIMEDOUT),
+                Wake::Failed(error) if self.decide(GAVE_UP) => return Err(error),
+                // Chosen, so its turn is coming.
+                Wake::Failed(_) => sched::yield_cpu(),
+                _ => {}
             }
         }
     }

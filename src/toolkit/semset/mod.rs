@@ -12,7 +12,7 @@ mod waiting;
 pub use operations::Operation;
 
 use super::shared::{
-    Cell, FOREVER, Object, Queue, Region, Shared, Table, Transaction, assert_layout,
+    Cell, FOREVER, Object, Queue, Region, Shared, Table, Transaction, assert_layout, ensure,
 };
 use crate::sys::{Errno, Result};
 use crate::wait::Deadline;
@@ -38,6 +38,18 @@ struct State {
 }
 assert_layout!(State, queue::STATE.stride, removed at format::REMOVED,
     adjustment_limit at format::ADJUSTMENT_LIMIT);
+
+impl State {
+    #[inline]
+    fn is_sound(&self) -> bool {
+        let adjustments_used = self.adjustments_used.load(Relaxed);
+        self.removed.get() <= 1
+            && self.adjustment_limit.get() <= adjustments_used
+            && adjustments_used as usize <= format::MAX_ADJUSTMENTS
+            && self.presences_used.load(Relaxed) as usize <= format::PRESENCES.count
+            && self.lists_used.load(Relaxed) as usize <= queue::WAITERS.count
+    }
+}
 
 pub struct SemaphoreSet {
     queue: Queue,
@@ -89,7 +101,7 @@ impl Object for SemaphoreSet {
         // A waiter's list may have been applied, or the set removed, before that waiter has woken.
         let is_in_use = match self.lock_even_if_removed(None) {
             Ok(_set) => self.queue.iter().any(|place| place.lifeline.pins_memory()),
-            Err(error) => error == Errno::EAGAIN,
+            Err(error) => error != Errno::EBADMSG,
         };
         self.give_up_presence() && !is_in_use
     }
@@ -119,7 +131,7 @@ impl SemaphoreSet {
     pub fn read(&self, first: usize, values: &mut [u32]) -> Result {
         let _set = self.lock(FOREVER)?;
         for (offset, value) in values.iter_mut().enumerate() {
-            *value = self.value(first + offset)?.get();
+            *value = self.checked_value(first + offset)?;
         }
         Ok(())
     }
@@ -165,6 +177,12 @@ impl SemaphoreSet {
     }
 
     #[inline]
+    fn checked_value(&self, index: usize) -> Result<u32> {
+        let value = self.value(index)?.get();
+        ensure(value <= MAX_VALUE).map(|()| value)
+    }
+
+    #[inline]
     fn lock(&self, deadline: Option<&Deadline>) -> Result<Locked<'_>> {
         let set = self.lock_even_if_removed(deadline)?;
         if set.is_removed() {
@@ -182,12 +200,13 @@ impl SemaphoreSet {
             let used = self.state.adjustments_used.load(Relaxed);
             (self.adjustments.first(used)).for_each(|adjustment| visit(&adjustment.amount));
         })?;
+        ensure(self.state.is_sound())?;
         let set = Locked {
             set: self,
             transaction,
         };
         if set.has_adjustments() && !set.is_removed() {
-            set.undo_for_ended_processes();
+            set.undo_for_ended_processes()?;
         }
         Ok(set)
     }

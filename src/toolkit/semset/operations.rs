@@ -50,6 +50,23 @@ pub enum Verdict {
     Blocked(u32),
 }
 
+/// Whether there are any values from which the list could be applied.
+#[cold]
+pub fn is_feasible(list: &[Operation]) -> bool {
+    const MOST: i64 = MAX_VALUE as i64;
+    let has_start = |index: u16| {
+        let (mut lowest, mut highest, mut sum) = (0, MOST, 0);
+        for operation in list.iter().filter(|one| one.index == index) {
+            sum += i64::from(operation.change);
+            let ceiling = if operation.change == 0 { 0 } else { MOST };
+            lowest = lowest.max(-sum);
+            highest = highest.min(ceiling - sum);
+        }
+        lowest <= highest
+    };
+    list.iter().all(|operation| has_start(operation.index))
+}
+
 impl Locked<'_> {
     /// Judges the operations in order, each as if the earlier ones had been applied.
     #[inline]
@@ -58,7 +75,7 @@ impl Locked<'_> {
             let so_far = list.clone().take(position + 1);
             let so_far = so_far.filter(|other| other.index == operation.index);
             let change = |one: Operation| i64::from(one.change);
-            let before = self.value(operation.index.into())?.get();
+            let before = self.checked_value(operation.index.into())?;
             let after = i64::from(before) + so_far.clone().map(change).sum::<i64>();
             let for_zero = operation.change == 0;
             if after < 0 || (for_zero && after != 0) {

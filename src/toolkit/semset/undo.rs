@@ -7,7 +7,7 @@
 
 use super::{Locked, SemaphoreSet};
 use crate::sys::{Result, process};
-use crate::toolkit::shared::{Cell, Lifeline, assert_layout};
+use crate::toolkit::shared::{Cell, Lifeline, assert_layout, ensure};
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use rsync_posix_formats::toolkit::Process;
@@ -33,6 +33,14 @@ impl Adjustment {
 
     fn semaphore(&self) -> usize {
         self.semaphore.load(Relaxed) as usize
+    }
+
+    fn decode(&self) -> format::Adjustment {
+        format::Adjustment {
+            process: self.process(),
+            semaphore: self.semaphore.load(Relaxed),
+            amount: self.amount.get() as i32,
+        }
     }
 
     fn is_owed(&self) -> bool {
@@ -165,24 +173,32 @@ impl Locked<'_> {
         self.trim_adjustments();
     }
 
-    pub(super) fn undo_for_ended_processes(&self) {
+    pub(super) fn undo_for_ended_processes(&self) -> Result {
         let mut living = process::current();
         for entry in self.entries().filter(|entry| entry.is_owed()) {
             let process = entry.process();
+            ensure(process.pid() != 0 && entry.decode().is_possible(self.len() as u32))?;
             if process == living
                 || self.is_present(process, &entry.presence)
                 || !process::has_ended(process)
             {
                 living = process;
             } else {
-                self.undo(process);
+                self.undo(process)?;
             }
         }
+        Ok(())
     }
 
     #[cold]
-    fn undo(&self, process: Process) {
-        for entry in self.entries().filter(|entry| entry.process() == process) {
+    fn undo(&self, process: Process) -> Result {
+        let entries = || self.entries().filter(|entry| entry.process() == process);
+        // Limiting the result below would pass damage off as a value.
+        for entry in entries().filter(|entry| entry.is_owed()) {
+            ensure(entry.decode().is_possible(self.len() as u32))?;
+            self.checked_value(entry.semaphore())?;
+        }
+        for entry in entries().filter(|entry| entry.is_owed()) {
             if let Ok(value) = self.value(entry.semaphore()) {
                 // As in Linux, an undo that does not fit goes as far as it can.
                 let undone = value.get().saturating_add_signed(entry.amount.get() as i32);
@@ -192,6 +208,7 @@ impl Locked<'_> {
         }
         self.trim_adjustments();
         self.serve_waiters();
+        Ok(())
     }
 
     #[inline]

@@ -1,11 +1,11 @@
 //! Lists that have to wait, and applying them on their callers' behalf.
 
-use super::operations::{List, Verdict};
+use super::operations::{List, Verdict, is_feasible};
 use super::{Locked, Operation, SemaphoreSet};
 use crate::sys::clock::MILLISECOND;
 use crate::sys::futex::{Queues, Scope, Wake};
-use crate::sys::{Errno, Result, process};
-use crate::toolkit::shared::{FOREVER, Place, assert_layout};
+use crate::sys::{Errno, Result, process, sched};
+use crate::toolkit::shared::{Place, assert_layout, ensure};
 use crate::wait::{Awaited, Deadline, linger};
 use crate::watch::{self, Kind};
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
@@ -67,6 +67,12 @@ impl QueuedList {
         found.is_ok() || found == Err(say)
     }
 
+    fn is_sound(&self) -> bool {
+        (1..=MAX_OPERATIONS).contains(&(self.length.load(Relaxed) as usize))
+            && self.say.load(Relaxed) <= WITHDRAWN
+            && self.iter().all(Operation::has_known_flags)
+    }
+
     fn iter(&self) -> impl List {
         let slots = self.operations.iter();
         let slots = slots.take(self.length.load(Relaxed) as usize);
@@ -90,7 +96,13 @@ impl SemaphoreSet {
         if undone {
             set.be_present(process);
         }
-        match set.judge(list.clone(), process)? {
+        let verdict = set.judge(list.clone(), process);
+        if matches!(verdict, Ok(Verdict::Blocked(_)) | Err(Errno::EAGAIN))
+            && !is_feasible(operations)
+        {
+            return Err(Errno::ERANGE);
+        }
+        match verdict? {
             Verdict::Ready => {
                 set.perform(list, process)?;
                 set.serve_waiters();
@@ -141,14 +153,22 @@ impl SemaphoreSet {
                 wake = deadline.sleep(word, silence, Scope::Shared, Queues::ALL, nap);
                 place.bell.end_sleep();
             }
-            let relocked = match self.lock_even_if_removed(Some(deadline)) {
-                Err(Errno::ETIMEDOUT) if !list.claim(WITHDRAWN) => {
-                    self.lock_even_if_removed(FOREVER)
-                }
-                result => result,
-            };
             // Without the lock, leave as a dead waiter would.
-            set = relocked.inspect_err(|_| place.lifeline.release())?;
+            let relocked = self.relock(list, deadline);
+            set = relocked.inspect_err(|_| _ = place.lifeline.release())?;
+        }
+    }
+
+    /// Fails only if the set is damaged, or the list is sure never to be applied.
+    fn relock(&self, list: &QueuedList, mut deadline: &Deadline) -> Result<Locked<'_>> {
+        loop {
+            match self.lock_even_if_removed(Some(deadline)) {
+                Err(error) if error != Errno::EBADMSG && !list.claim(WITHDRAWN) => {}
+                result => return result,
+            }
+            deadline = &Deadline::NEVER;
+            // The kernel may be refusing to let this thread sleep.
+            sched::yield_cpu();
         }
     }
 }
@@ -177,10 +197,15 @@ impl<'a> Locked<'a> {
         }
         Some(Err(match (place.phase.get().checked_sub(SETTLED), wake) {
             (Some(0), _) => return Some(Ok(())),
-            (Some(error), _) => Errno::new(error as i32),
+            (Some(error), _) => [Errno::EAGAIN, Errno::ERANGE, Errno::ENOSPC]
+                .into_iter()
+                .find(|known| known.code() as u32 == error)
+                .unwrap_or(Errno::EBADMSG),
+            _ if !place.is_waiting() || !place.lifeline.is_mine() => Errno::EBADMSG,
             _ if self.is_removed() => Errno::EIDRM,
             (None, Wake::TimedOut) => Errno::ETIMEDOUT,
             (None, Wake::Interrupted) => Errno::EINTR,
+            (None, Wake::Failed(error)) => error,
             (None, _) => return None,
         }))
     }
@@ -238,7 +263,8 @@ impl<'a> Locked<'a> {
             return false;
         }
         let process = Process(list.process.load(Relaxed));
-        let result = match self.judge(list.iter(), process) {
+        let verdict = ensure(list.is_sound()).and_then(|()| self.judge(list.iter(), process));
+        let result = match verdict {
             Ok(Verdict::Blocked(wish)) => {
                 place.wish.store(wish, Relaxed);
                 return false;

@@ -25,6 +25,11 @@ impl Cell {
     pub fn get(&self) -> u32 {
         self.value.load(Relaxed)
     }
+
+    /// A hint that changes with each transaction that sets the cell, even to the same value.
+    pub fn version(&self) -> u16 {
+        self.changed_in.load(Relaxed) as u16
+    }
 }
 
 #[derive(Default)]
@@ -77,6 +82,23 @@ pub struct Transaction<'a> {
 }
 
 impl Transaction<'_> {
+    /// So far ahead that a rollback, which takes the next number, is never mistaken for a checkpoint.
+    const CHECKPOINT_STEP: u64 = 1 << 20;
+
+    pub fn number(&self) -> u64 {
+        self.number
+    }
+
+    pub fn number_after_checkpoint(&self) -> u64 {
+        self.number.wrapping_add(Self::CHECKPOINT_STEP)
+    }
+
+    /// Commits the changes so far, and keeps the lock.
+    pub fn checkpoint(&mut self) {
+        self.number = self.number_after_checkpoint();
+        self.journal.open.store(self.number, Release);
+    }
+
     #[inline]
     pub fn set(&self, cell: &Cell, value: u32) {
         if !self.has_changed(cell) {

@@ -3,15 +3,16 @@
 //! It is a robust futex that nobody queues for. When its holder exits, executes another program or
 //! is killed, the kernel takes the id out and wakes one sleeper.
 
-use super::assert_layout;
+use super::{assert_layout, ensure};
 use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use crate::sys::clock::MILLISECOND;
 use crate::sys::futex::{self, EVERYONE, Scope, Word};
 use crate::sys::robust::{Links, List, WORD_BEFORE_NEXT};
-use crate::sys::{Errno, Result, process, thread};
+use crate::sys::{Result, process, thread};
 use crate::wait::{Awaited, Deadline, poll};
 use core::sync::atomic::{AtomicU32 as Field, AtomicUsize};
+use rsync_posix_formats::toolkit::MAX_THREAD_ID;
 
 const WATCHED: u32 = 1 << 31;
 /// The kernel's mark for a dead holder. Nothing here reads it, so it also serves as an alert.
@@ -64,6 +65,27 @@ impl Lifeline {
         self.holder() == thread::id()
     }
 
+    /// Whether the word could be a lifeline's.
+    #[inline]
+    pub fn is_sound(&self) -> bool {
+        cfg!(loom) || self.holder() <= MAX_THREAD_ID
+    }
+
+    /// `EBADMSG` if it names a thread that does not exist, whose end would never be reported. Only
+    /// for a lifeline that nobody is in the middle of taking.
+    pub fn check_holder(&self) -> Result {
+        ensure(!self.has_false_holder(|id| process::has_thread(self.pid.load(Relaxed), id)))
+    }
+
+    /// A thread leaves the word before the kernel forgets it, hence the second look.
+    fn has_false_holder(&self, is_credible: impl FnOnce(u32) -> bool) -> bool {
+        if cfg!(loom) {
+            return false;
+        }
+        let holder = self.holder();
+        holder != 0 && !is_credible(holder) && self.holder() == holder
+    }
+
     /// Fails if a living thread holds it.
     pub fn try_hold(&self) -> bool {
         let Ok(list) = List::own() else {
@@ -86,30 +108,38 @@ impl Lifeline {
     /// kernel can free the locks of a thread before the lifeline that it was just taking.
     pub fn hold_vacant(&self) -> Result {
         const LONGEST_DEATH: u64 = 10_000 * MILLISECOND;
-        let take = || self.try_hold();
-        let limit = || {
-            if cfg!(loom) {
-                Deadline::NEVER
-            } else {
-                Deadline::after(LONGEST_DEATH)
-            }
+        if self.try_hold() {
+            return Ok(());
+        }
+        let limit = if cfg!(loom) {
+            Deadline::NEVER
+        } else {
+            Deadline::after(LONGEST_DEATH)
         };
-        let taken = take() || poll(self.address(), Awaited::Event, &limit(), take);
-        taken.then_some(()).ok_or(Errno::EBADMSG)
+        let mut is_taken = false;
+        poll(self.address(), Awaited::Event, &limit, || {
+            is_taken = is_taken || self.try_hold();
+            is_taken || self.has_false_holder(process::may_be_exiting)
+        });
+        ensure(is_taken)
     }
 
-    /// Wakes the watcher. So does the kernel, if the holder is killed half way through this.
-    pub fn release(&self) {
-        if self.is_mine()
-            && let Ok(list) = List::own()
-        {
-            list.begin_change(&self.links, false);
-            list.remove(&self.links);
-            if self.word.swap(0, AcqRel) & WATCHED != 0 {
-                futex::wake(self.word.address(), EVERYONE, Scope::Shared);
-            }
-            list.end_change();
+    /// Wakes the watcher. So does the kernel, if the holder is killed half way through this. False,
+    /// with nothing done, unless both the word and the thread's own list say that it is the holder.
+    pub fn release(&self) -> bool {
+        let is_listed = |list: &&List| {
+            list.mend(&self.links, self.held_at()) || list.mend(&self.links, self.address())
+        };
+        let Some(list) = (List::own().ok().filter(|_| self.is_mine())).filter(is_listed) else {
+            return false;
+        };
+        list.begin_change(&self.links, false);
+        list.remove(&self.links);
+        if self.word.swap(0, AcqRel) & WATCHED != 0 {
+            futex::wake(self.word.address(), EVERYONE, Scope::Shared);
         }
+        list.end_change();
+        true
     }
 
     /// Asks to be woken when this holder or the next has gone. Returns what to sleep on.

@@ -1,8 +1,9 @@
 //! The robust mutex inside an object.
 
+use super::ensure;
 use crate::sync::mutex::{Kind, Mutex};
 use crate::sys::clock::MILLISECOND;
-use crate::sys::{Errno, Result};
+use crate::sys::{Errno, Result, process, thread};
 use crate::wait::Deadline;
 use core::cell::UnsafeCell;
 
@@ -11,6 +12,9 @@ const KIND: Kind = Kind::NORMAL.shared().robust();
 /// The lock is held for moments, so a try or an expired deadline is no reason to fail on it. Only
 /// after this long is its holder taken to be stopped.
 const PATIENCE: u64 = 500 * MILLISECOND;
+
+/// After this long, it is worth asking the kernel whether the holder is real.
+const SUSPICION: u64 = 20 * MILLISECOND;
 
 /// For calls that have no deadline and cannot fail for want of waiting.
 pub const FOREVER: Option<&Deadline> = Some(&Deadline::NEVER);
@@ -42,20 +46,21 @@ impl Lock {
 
     #[inline]
     pub fn is_sound(&self) -> bool {
-        self.mutex().kind() == KIND
+        self.mutex().is_sound_as(KIND)
     }
 
     /// Says whether the last holder died. If it is stopped instead, gives `ETIMEDOUT`, or `EAGAIN`
     /// to a caller without a deadline.
     #[inline]
     pub fn acquire(&self, deadline: Option<&Deadline>) -> Result<bool> {
-        if !self.is_sound() {
-            return Err(Errno::EBADMSG);
-        }
+        ensure(self.is_sound())?;
         let mutex = self.mutex();
+        let is_untimed = deadline.is_some_and(|deadline| !deadline.is_set());
         // In a model, a limit would hide lost wake-ups.
-        let locked = if cfg!(loom) || deadline.is_some_and(|deadline| !deadline.is_set()) {
+        let locked = if cfg!(loom) || (is_untimed && mutex.robust_holder() == 0) {
             mutex.lock()
+        } else if is_untimed {
+            self.lock_patiently(deadline)
         } else {
             match mutex.try_lock() {
                 Err(Errno::EBUSY) => self.lock_patiently(deadline),
@@ -67,14 +72,28 @@ impl Lock {
             // If this thread dies during the repair, the next one is told again.
             Err(Errno::EOWNERDEAD) => mutex.make_consistent().map(|()| true),
             Err(Errno::ETIMEDOUT) => Err(deadline.map_or(Errno::EAGAIN, |_| Errno::ETIMEDOUT)),
-            Err(_) => Err(Errno::EBADMSG),
+            Err(Errno::ENOTRECOVERABLE) => Err(Errno::EBADMSG),
+            Err(error) => Err(error),
         }
     }
 
     #[cold]
     fn lock_patiently(&self, deadline: Option<&Deadline>) -> Result {
         let mutex = self.mutex();
-        match (mutex.lock_until(&Deadline::after(PATIENCE)), deadline) {
+        ensure(mutex.robust_holder() != thread::id())?;
+        match mutex.lock_until(&Deadline::after(SUSPICION)) {
+            Err(Errno::ETIMEDOUT) => {}
+            result => return result,
+        }
+        // A thread leaves the word before it loses its memory, hence the second look.
+        let holder = mutex.robust_holder();
+        ensure(
+            holder == 0 || process::may_share_memory(holder) || mutex.robust_holder() != holder,
+        )?;
+        match (
+            mutex.lock_until(&Deadline::after(PATIENCE - SUSPICION)),
+            deadline,
+        ) {
             (Err(Errno::ETIMEDOUT), Some(deadline)) => mutex.lock_until(deadline),
             (result, _) => result,
         }

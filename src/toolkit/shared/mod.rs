@@ -34,3 +34,9 @@ macro_rules! assert_layout {
     };
 }
 pub(crate) use assert_layout;
+
+/// `EBADMSG` unless `condition`, which only damage can falsify.
+#[inline]
+pub fn ensure(condition: bool) -> crate::sys::Result {
+    condition.then_some(()).ok_or(crate::sys::Errno::EBADMSG)
+}

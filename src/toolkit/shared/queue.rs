@@ -4,11 +4,11 @@
 //! guards them all, so they are relaxed.
 
 use super::journal::Journal;
-use super::{Bell, Cell, Lifeline, Region, Shared, Table, Transaction, assert_layout};
+use super::{Bell, Cell, Lifeline, Region, Shared, Table, Transaction, assert_layout, ensure};
 use crate::sys::{Result, process};
 use crate::wait::Deadline;
 use core::ops::Deref;
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use rsync_posix_formats::toolkit::queue::{self as format, VACANT, WAITING};
 
 /// A waiter's index plus one, or 0 for none.
@@ -22,7 +22,8 @@ struct Core {
     /// How many waiters' memory has been reserved.
     used: AtomicU32,
 }
-assert_layout!(Core, format::CORE.stride, first at format::FIRST_WAITER);
+assert_layout!(Core, format::CORE.stride, first at format::FIRST_WAITER,
+    used at format::WAITERS_USED);
 
 #[derive(Default)]
 #[repr(C)]
@@ -39,6 +40,8 @@ pub struct Waiter {
     /// The waiter whose lifeline this one may sleep on, and the last one to sleep on this one's.
     watching: AtomicU32,
     watcher: AtomicU32,
+    /// When a waitable object may take back what this waiter claims.
+    pub claim_end: AtomicU64,
 }
 assert_layout!(Waiter, format::WAITERS.stride, phase at format::WAITER_PHASE,
     next at format::WAITER_NEXT, wish at format::WAITER_WISH);
@@ -133,18 +136,41 @@ impl Queue {
         deadline: Option<&Deadline>,
         own_cells: impl FnOnce(&dyn Fn(&Cell)),
     ) -> Result<Transaction<'_>> {
-        self.core.journal.begin(deadline, |visit| {
+        let transaction = self.core.journal.begin(deadline, |visit| {
             visit(&self.core.first);
             for waiter in self.waiters.first(self.core.used.load(Relaxed)) {
                 visit(&waiter.phase);
                 visit(&waiter.next);
             }
             own_cells(visit);
-        })
+        })?;
+        ensure(self.used() as usize <= format::WAITERS.count)?;
+        ensure(self.is_empty() || self.is_well_linked())?;
+        Ok(transaction)
+    }
+
+    /// How many places there are so far.
+    pub fn used(&self) -> u32 {
+        self.core.used.load(Relaxed)
+    }
+
+    /// Whether the links lead through occupied places, and come to an end.
+    fn is_well_linked(&self) -> bool {
+        let mut link = self.core.first.get();
+        for _ in 0..self.used() {
+            match self.follow(link) {
+                Some(place) if place.phase.get() != VACANT && place.lifeline.is_sound() => {
+                    link = place.next.get();
+                }
+                _ => break,
+            }
+        }
+        link == 0
     }
 
     fn follow(&self, link: Link) -> Option<Place<'_>> {
         let waiter = self.waiters.get(link.checked_sub(1)? as usize)?;
+        let waiter = (link <= self.used()).then_some(waiter)?;
         Some(Place { link, waiter })
     }
 

@@ -2,14 +2,16 @@
 
 use super::{Object, Shared, Table};
 use crate::sys::file::Fd;
+use crate::sys::robust::List;
 use crate::sys::shm::{File, Mapping, Path};
 use crate::sys::{Errno, Result, pages, process};
 use core::ffi::CStr;
+use core::mem::ManuallyDrop;
 use rsync_posix_formats::toolkit::{Error, Family, Header, Shape, Span};
 
 /// A mapped file whose header and length agree.
 pub struct Region {
-    mapping: Mapping,
+    mapping: ManuallyDrop<Mapping>,
     shape: Shape,
     identity: Identity,
     path: Option<Path>,
@@ -83,14 +85,15 @@ impl Region {
             return Err(Errno::EBADMSG);
         }
         let path = name.map(|name| Path::new(shape.family().prefix(), name));
+        let path = path.transpose()?;
         Ok(Self {
-            mapping: file.map(shape.file_length())?,
+            mapping: ManuallyDrop::new(file.map(shape.file_length())?),
             shape,
             #[cfg(not(loom))]
             identity: (status.st_dev, status.st_ino),
             #[cfg(loom)]
             identity: (0, crate::sys::model::serial_number()),
-            path: path.transpose()?,
+            path,
         })
     }
 
@@ -157,6 +160,17 @@ impl Region {
         assert!(span.count == 1);
         // SAFETY: the caller's promise.
         Shared(unsafe { self.table(span) })
+    }
+}
+
+impl Drop for Region {
+    fn drop(&mut self) {
+        // Damage can hide that this thread holds a lifeline here. Its next lock would then crash.
+        let memory = self.address()..self.address() + self.shape.file_length();
+        if cfg!(loom) || !List::own().is_ok_and(|list| list.leads_into(memory)) {
+            // SAFETY: this is its last use.
+            unsafe { ManuallyDrop::drop(&mut self.mapping) }
+        }
     }
 }
 

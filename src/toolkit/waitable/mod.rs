@@ -3,9 +3,11 @@
 //! Every kind is a number of units that waits take. Whoever adds one hands it to the first waiter
 //! at once, so two quick sets of an event release two threads, and a reset takes nothing back.
 
+mod claim;
 #[cfg(all(test, loom))]
 mod models;
 mod sleep;
+mod undo;
 mod units;
 mod wait;
 
@@ -41,6 +43,7 @@ pub struct Waitable {
     kind: Kind,
     queue: Queue,
     state: Shared<State>,
+    undo: Shared<undo::Record>,
     region: Region,
 }
 
@@ -60,14 +63,16 @@ impl Object for Waitable {
             return Err(Errno::EBADMSG);
         };
         futex_many::require()?;
-        // SAFETY: `State` is made of atomics, and the object owns the region.
-        let (queue, state) = unsafe { (Queue::attach(&region), region.single(queue::STATE)) };
-        Ok(Self {
-            kind,
-            queue,
-            state,
-            region,
-        })
+        // SAFETY: the types are made of atomics, and the object owns the region.
+        unsafe {
+            Ok(Self {
+                kind,
+                queue: Queue::attach(&region),
+                state: region.single(queue::STATE),
+                undo: region.single(format::UNDO_RECORD),
+                region,
+            })
+        }
     }
 
     fn is_sound(&self) -> bool {
@@ -100,7 +105,7 @@ impl Waitable {
         let is_owned = kind == Kind::Mutex && units == 0;
         let object = Region::create(name, mode, Shape::Waitable(kind), |object: &Self| {
             object.queue.initialise();
-            let locked = object.lock(FOREVER)?;
+            let (locked, _) = object.begin(FOREVER)?;
             locked.set_units(units);
             if is_owned {
                 locked.become_owner()?;
@@ -146,7 +151,7 @@ impl Waitable {
         require(count != 0)?;
         watch::signalling(watch::Kind::Waitable, self.address());
         let locked = self.lock(FOREVER)?;
-        let earlier = self.state.units.get();
+        let earlier = (self.state.units.get()).saturating_add(locked.claimed_units());
         if count > maximum.saturating_sub(earlier) {
             return Err(Errno::EOVERFLOW);
         }

@@ -106,3 +106,45 @@ fn a_new_owner_outwaits_a_taker_that_is_still_dying() {
         assert!(!visitor.join().unwrap());
     });
 }
+
+/// Once the waiter sleeps, adds a unit and takes it back at once, unless it is kept for the waiter.
+fn is_claimed(semaphore: &Waitable) -> bool {
+    model::await_sleepers(1);
+    let locked = semaphore.lock(FOREVER).unwrap();
+    locked.add_units(1);
+    let is_available = locked.is_available(None);
+    if is_available {
+        locked.take(None).unwrap();
+    }
+    !is_available
+}
+
+#[test]
+fn a_wait_for_all_is_not_overtaken_for_ever() {
+    model::check(1, || {
+        let objects = new([(SEMAPHORE, 0), (EVENT, 1)]);
+        let theirs = objects.clone();
+        let waiter = spawn(move || wait::<2>(&theirs.each_ref(), Wish::All, FOREVER));
+        // Without a claim, the waiter is left asleep.
+        _ = (0..3).any(|_| is_claimed(&objects[0]));
+        waiter.join().unwrap().unwrap();
+        assert!(!objects.iter().any(is_signalled));
+    });
+}
+
+#[test]
+fn a_claim_gives_way_to_the_holder_of_the_rest() {
+    model::check(1, || {
+        model::set_sleep_time(1_000_000_000);
+        let objects = new([(SEMAPHORE, 0), (SEMAPHORE, 0)]);
+        let theirs = objects.clone();
+        let waiter = spawn(move || wait::<2>(&theirs.each_ref(), Wish::All, FOREVER));
+        let claimed = (0..6)
+            .map(|turn| &objects[turn % 2])
+            .find(|one| is_claimed(one));
+        wait::<1>(&[claimed.unwrap()], Wish::Any, FOREVER).unwrap();
+        objects.iter().for_each(|one| _ = one.release(1).unwrap());
+        waiter.join().unwrap().unwrap();
+        assert!(!objects.iter().any(is_signalled));
+    });
+}

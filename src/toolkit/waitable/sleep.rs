@@ -26,11 +26,11 @@ pub struct Sleep<'a, const N: usize> {
     sources: [Option<Source<'a>>; N],
     count: usize,
     /// On the monotonic clock.
-    alarm: Option<u64>,
+    pub alarm: Option<u64>,
 }
 
 impl<'a, const N: usize> Sleep<'a, N> {
-    pub fn new() -> Self {
+    pub const fn new() -> Self {
         Self {
             sources: [None; N],
             count: 0,
@@ -38,12 +38,12 @@ impl<'a, const N: usize> Sleep<'a, N> {
         }
     }
 
-    pub fn add(&mut self, object: &Locked<'a>, place: Place<'a>) {
+    pub fn add(&mut self, object: &Locked<'a>, place: Place<'a>) -> Result {
         let bell = &place.waiter().bell;
         self.sources[self.count] = Some(Source {
             bell,
             silence: bell.listen(),
-            lifeline: object.lifeline_to_watch(place),
+            lifeline: object.lifeline_to_watch(place)?,
         });
         self.count += 1;
         // In a model, a nap would hide lost wake-ups.
@@ -55,6 +55,7 @@ impl<'a, const N: usize> Sleep<'a, N> {
             naps.then(|| now() + LOOKOUT_NAP),
         ];
         self.alarm = alarms.into_iter().flatten().min();
+        Ok(())
     }
 
     /// To be called with no object locked. False means that the deadline came.

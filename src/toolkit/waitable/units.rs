@@ -1,9 +1,10 @@
 //! One object under its lock: adding units, handing them to waiters, and taking them.
 
+use super::claim::{holds_claimed_unit, is_claiming};
 use super::{Kind, Waitable};
 use crate::sys::clock::Clock;
 use crate::sys::{Errno, Result};
-use crate::toolkit::shared::{Cell, Lifeline, Place, Transaction};
+use crate::toolkit::shared::{Cell, Lifeline, Place, Transaction, ensure};
 use crate::wait::Deadline;
 use core::ops::Deref;
 use core::sync::atomic::Ordering::Relaxed;
@@ -11,7 +12,7 @@ use rsync_posix_formats::toolkit::queue::WAITING;
 use rsync_posix_formats::toolkit::waitable::FOR_ALL;
 
 /// The waiter has been handed a unit, which goes back if it takes another object or dies.
-const GRANTED: u32 = WAITING + 1;
+pub const GRANTED: u32 = WAITING + 1;
 /// The waiter may go, and there is nothing to give back: the object is manual-reset, or has been
 /// reset since.
 const RELEASED: u32 = WAITING + 2;
@@ -23,7 +24,7 @@ pub fn now() -> u64 {
 /// An object inside a transaction, up to date with deaths and with the clock.
 pub struct Locked<'a> {
     object: &'a Waitable,
-    transaction: Transaction<'a>,
+    pub transaction: Transaction<'a>,
 }
 
 impl Deref for Locked<'_> {
@@ -36,8 +37,24 @@ impl Deref for Locked<'_> {
 
 impl Waitable {
     pub(super) fn lock(&self, deadline: Option<&Deadline>) -> Result<Locked<'_>> {
+        let (locked, holder_died) = self.begin(deadline)?;
+        ensure(locked.is_sound())?;
+        if holder_died {
+            locked.undo_partial_take();
+        }
+        locked.notice_deaths();
+        locked.notice_ended_claims();
+        locked.notice_expiry();
+        Ok(locked)
+    }
+
+    /// Also says whether the lock's last holder died.
+    #[inline]
+    pub(super) fn begin(&self, deadline: Option<&Deadline>) -> Result<(Locked<'_>, bool)> {
         let state = &*self.state;
+        let mut holder_died = false;
         let transaction = self.queue.begin(deadline, |visit| {
+            holder_died = true;
             let narrow = [&state.units, &state.depth, &state.abandoned].into_iter();
             narrow
                 .chain(&state.due)
@@ -48,18 +65,37 @@ impl Waitable {
             object: self,
             transaction,
         };
-        locked.notice_deaths();
-        locked.notice_expiry();
-        Ok(locked)
+        Ok((locked, holder_died))
     }
 
-    fn is_manual_reset(&self) -> bool {
+    pub(super) fn is_manual_reset(&self) -> bool {
         use Kind::{Event, Timer};
         matches!(self.kind, Event { manual_reset } | Timer { manual_reset } if manual_reset)
     }
 }
 
 impl<'a> Locked<'a> {
+    fn is_sound(&self) -> bool {
+        let state = &*self.state;
+        let (units, depth, abandoned) =
+            (state.units.get(), state.depth.get(), state.abandoned.get());
+        let is_ownership_sound = if self.kind == Kind::Mutex {
+            let is_handed = || self.queue.iter().any(|place| !place.is_waiting());
+            let is_somewhere = match (units, depth) {
+                (0, 0) => is_handed(),
+                _ => units == 0 || depth == 0,
+            };
+            let is_falsely_mine = !cfg!(loom) && depth == 0 && state.owner.is_mine();
+            is_somewhere && abandoned <= 1 && state.owner.is_sound() && !is_falsely_mine
+        } else {
+            depth == 0 && abandoned == 0 && (cfg!(loom) || !state.owner.is_held())
+        };
+        is_ownership_sound
+            && units <= self.kind.most_units(self.queue.used())
+            && (matches!(self.kind, Kind::Timer { .. }) || wide(&state.due) == 0)
+            && self.queue.iter().all(|place| place.phase.get() <= RELEASED)
+    }
+
     fn notice_deaths(&self) {
         let mut returned = 0;
         for dead in self.queue.iter().filter(|one| !one.lifeline.is_held()) {
@@ -109,7 +145,7 @@ impl<'a> Locked<'a> {
         self.transaction.set(&self.state.units, units);
     }
 
-    /// Waiters for all are only rung: they take nothing until they can take everything.
+    /// Waiters for all that have no claim are only rung, even if the units pass them by.
     pub fn add_units(&self, count: u32) {
         let mut units = match self.kind {
             Kind::Semaphore { .. } => self.state.units.get().saturating_add(count),
@@ -127,11 +163,11 @@ impl<'a> Locked<'a> {
                 units -= 1;
             }
         }
-        self.set_units(units);
-        if units != 0 {
-            for place in self.queue.waiting().filter(is_for_all) {
-                place.bell.ring();
-            }
+        // An event or a timer that is being kept for a claimant is signalled already.
+        let is_repeat = !matches!(self.kind, Kind::Semaphore { .. }) && self.claimed_units() != 0;
+        self.set_units(if is_repeat { 0 } else { units });
+        for place in self.queue.waiting().filter(is_for_all) {
+            place.bell.ring();
         }
         self.alert_lookout();
     }
@@ -139,7 +175,19 @@ impl<'a> Locked<'a> {
     pub fn clear(&self) {
         self.set_units(0);
         for place in self.queue.iter().filter(|one| one.phase.get() == GRANTED) {
-            self.transaction.set(&place.phase, RELEASED);
+            let phase = if is_claiming(&place) {
+                WAITING
+            } else {
+                RELEASED
+            };
+            self.transaction.set(&place.phase, phase);
+        }
+    }
+
+    /// A waiter for all is never released, except by the reset of an older library.
+    pub fn forget_release(&self, place: Place) {
+        if place.phase.get() == RELEASED {
+            self.transaction.set(&place.phase, WAITING);
         }
     }
 
@@ -166,13 +214,22 @@ impl<'a> Locked<'a> {
             return Ok(false);
         }
         if !is_handed && !self.is_manual_reset() {
-            self.set_units(self.state.units.get().saturating_sub(1));
-            if matches!(self.kind, Kind::Timer { .. }) {
-                // Waiters for all had no reason to wake at the next expiry. Now they have.
-                self.queue.ring_all();
-            }
+            self.subtract_unit();
         }
         Ok(self.kind == Kind::Mutex && self.become_owner()?)
+    }
+
+    pub fn subtract_unit(&self) {
+        self.set_units(self.state.units.get().saturating_sub(1));
+        if matches!(self.kind, Kind::Timer { .. }) {
+            // Waiters for all had no reason to wake at the next expiry. Now they have.
+            self.queue.ring_all();
+        }
+    }
+
+    /// Whether the calling thread's taking would use up a unit.
+    pub fn is_consumable(&self) -> bool {
+        !self.is_manual_reset() && !self.state.owner.is_mine()
     }
 
     /// Says whether the last owner died.
@@ -196,7 +253,7 @@ impl<'a> Locked<'a> {
         self.transaction.set(&self.state.depth, depth);
         if depth == 0 {
             self.add_units(1);
-            self.state.owner.release();
+            ensure(self.state.owner.release())?;
         }
         Ok(())
     }
@@ -216,25 +273,28 @@ impl<'a> Locked<'a> {
 
     /// Whose death the waiter has to notice. The kernel tells one sleeper only, and that one may be
     /// dying too. So each watches the one ahead of it, and the first watches the owner.
-    pub fn lifeline_to_watch(&self, place: Place) -> Option<&'a Lifeline> {
+    pub fn lifeline_to_watch(&self, place: Place) -> Result<Option<&'a Lifeline>> {
         let is_owned = self.state.depth.get() != 0;
         let owner = is_owned.then_some(&self.object.state.owner);
-        self.object.queue.watch_ahead(place).or(owner)
+        let watched = self.object.queue.watch_ahead(place).or(owner);
+        watched.map_or(Ok(()), Lifeline::check_holder)?;
+        Ok(watched)
     }
 
     /// The waiter that has to look again shortly, because the chain of watchers has a gap: one
-    /// ahead of it is suspended, or one behind it holds a unit that it has not yet collected.
+    /// ahead of it is suspended, or one behind it holds a unit that it has not yet collected. A
+    /// claimant that holds one may be suspended without anybody's knowing.
     pub fn lookout(&self) -> Option<Place<'a>> {
         let mut queue = self.object.queue.iter();
         let mut has_gap = false;
         let first = queue.find(|place| {
-            has_gap |= place.is_suspended();
+            has_gap |= place.is_suspended() || holds_claimed_unit(place);
             place.is_waiting() && !place.is_suspended()
         })?;
         (has_gap || queue.any(|place| place.phase.get() == GRANTED)).then_some(first)
     }
 
-    fn alert_lookout(&self) {
+    pub fn alert_lookout(&self) {
         if let Some(lookout) = self.lookout()
             && lookout.napping.load(Relaxed) == 0
         {

@@ -3,12 +3,15 @@
 //! Each look locks them all, in an order that every process agrees on.
 
 use super::Waitable;
+use super::claim::{Claim, Sighting, Wanted};
 use super::sleep::Sleep;
+use super::undo::Records;
 use super::units::Locked;
 use crate::sys::{Errno, Result};
-use crate::toolkit::shared::{Object, Place};
+use crate::toolkit::shared::{Object, Place, ensure};
 use crate::wait::Deadline;
 use crate::watch::{self, Kind};
+use rsync_posix_formats::toolkit::queue::VACANT;
 use rsync_posix_formats::toolkit::waitable::{FOR_ALL, FOR_ANY};
 
 pub const MAX_OBJECTS: usize = 64;
@@ -30,7 +33,10 @@ pub struct Taken {
 struct Entry<'a> {
     object: &'a Waitable,
     /// Its position in the caller's list.
-    index: usize,
+    index: u8,
+    /// Once it has been taken with others: whether a unit went, and if so whether it was abandoned.
+    consumed: Option<bool>,
+    sighting: Sighting,
     place: Option<Place<'a>>,
     locked: Option<Locked<'a>>,
 }
@@ -40,7 +46,7 @@ impl Drop for Entry<'_> {
         match (self.place, &self.locked) {
             (Some(place), Some(locked)) => locked.leave(place),
             // The lock was not to be had. The next caller will take this waiter for a dead one.
-            (Some(place), None) => place.lifeline.release(),
+            (Some(place), None) => _ = place.lifeline.release(),
             (None, _) => {}
         }
     }
@@ -72,7 +78,8 @@ fn take<const N: usize>(
     wish: Wish,
     deadline: Option<&Deadline>,
 ) -> Result<Taken> {
-    let mut entries = Entries([const { None }; N]);
+    // As constants, this and the sleep are built in place, which the smallest stack needs.
+    let mut entries = const { Entries([const { None }; N]) };
     entries.fill(objects, wish)?;
     if let Some(taken) = entries.look(wish, deadline)? {
         return Ok(taken);
@@ -97,8 +104,8 @@ struct Entries<'a, const N: usize>([Option<Entry<'a>>; N]);
 impl<'a, const N: usize> Entries<'a, N> {
     /// In place, since a copy would not fit on the smallest stack.
     fn fill(&mut self, objects: &[&'a Waitable], wish: Wish) -> Result {
-        let identity = |index: usize| objects[index].region.identity();
-        let mut order: [usize; N] = core::array::from_fn(|index| index);
+        let identity = |index: u8| objects[usize::from(index)].region.identity();
+        let mut order: [u8; N] = core::array::from_fn(|index| index as u8);
         let order = &mut order[..objects.len()];
         order.sort_unstable_by_key(|&index| (identity(index), index));
         let namesakes = order.chunk_by(|&one, &other| identity(one) == identity(other));
@@ -107,8 +114,10 @@ impl<'a, const N: usize> Entries<'a, N> {
                 return Err(Errno::EINVAL);
             }
             *entry = Some(Entry {
-                object: objects[indices[0]],
+                object: objects[usize::from(indices[0])],
                 index: indices[0],
+                consumed: None,
+                sighting: Sighting::default(),
                 place: None,
                 locked: None,
             });
@@ -135,41 +144,87 @@ impl<'a, const N: usize> Entries<'a, N> {
             {
                 return Err(Errno::EOVERFLOW);
             }
-            entry.place.map(|place| place.resume());
+            if let (Some(place), Some(locked)) = (entry.place, &entry.locked) {
+                ensure(cfg!(loom) || (place.lifeline.is_mine() && place.phase.get() != VACANT))?;
+                place.resume();
+                if wish == Wish::All {
+                    locked.forget_release(place);
+                }
+            }
         }
-        let is_available = |&(entry, locked): &(&Entry, &Locked)| locked.is_available(entry.place);
+        match wish {
+            Wish::Any => self.take_any(),
+            Wish::All => self.take_all(),
+        }
+    }
+
+    fn take_any(&self) -> Result<Option<Taken>> {
+        let available = (self.locked()).filter(|(entry, locked)| locked.is_available(entry.place));
         let take = |(entry, locked): (&Entry, &Locked)| {
-            let (index, abandoned) = (entry.index, locked.take(entry.place)?);
+            let (index, abandoned) = (entry.index.into(), locked.take(entry.place)?);
             Ok(Taken { index, abandoned })
         };
-        match wish {
-            Wish::Any => {
-                let available = self.locked().filter(is_available);
-                let first = available.min_by_key(|(entry, _)| entry.index);
-                first.map(take).transpose()
-            }
-            Wish::All if self.locked().all(|entry| is_available(&entry)) => {
-                // Errors sort first, then abandoned mutexes.
-                let news = |one: &Result<Taken>| one.ok().map(|one| (!one.abandoned, one.index));
-                self.locked().map(take).min_by_key(news).transpose()
-            }
-            Wish::All => Ok(None),
+        let first = available.min_by_key(|(entry, _)| entry.index);
+        first.map(take).transpose()
+    }
+
+    fn take_all(&mut self) -> Result<Option<Taken>> {
+        if !(self.locked()).all(|(entry, locked)| locked.is_available(entry.place)) {
+            return Ok(None);
         }
+        let mut first_abandoned = None;
+        for entry in self.iter_mut() {
+            let Some(locked) = &entry.locked else {
+                continue;
+            };
+            let is_consumable = locked.is_consumable();
+            let abandoned = locked.take(entry.place)?;
+            entry.consumed = is_consumable.then_some(abandoned);
+            if abandoned && first_abandoned.is_none_or(|first| entry.index < first) {
+                first_abandoned = Some(entry.index);
+            }
+        }
+        let mut records = Records::new()?;
+        for entry in self.iter_mut() {
+            if let (Some(was_abandoned), Some(locked)) = (entry.consumed, &mut entry.locked) {
+                records.commit(&entry.object.undo, locked, was_abandoned);
+            }
+        }
+        Ok(Some(Taken {
+            index: first_abandoned.unwrap_or(0).into(),
+            abandoned: first_abandoned.is_some(),
+        }))
+    }
+
+    fn wanted(&self) -> impl Iterator<Item = Wanted<'a, '_>> + Clone {
+        self.locked().filter_map(|(entry, object)| {
+            Some(Wanted {
+                object,
+                place: entry.place?,
+                sighting: &entry.sighting,
+            })
+        })
     }
 
     #[cold]
     fn block(&mut self, wish: Wish, address: usize, deadline: &Deadline) -> Result<Taken> {
+        for entry in self.iter_mut() {
+            if let Some(locked) = &entry.locked {
+                entry.place = Some(locked.join(wish as u32)?);
+            }
+        }
+        let mut claim = Claim::new();
         loop {
-            let mut sleep = Sleep::<N>::new();
-            for entry in self.iter_mut() {
-                let Some(locked) = &entry.locked else {
-                    continue;
-                };
-                let place = match entry.place {
-                    Some(place) => place,
-                    None => *entry.place.insert(locked.join(wish as u32)?),
-                };
-                sleep.add(locked, place);
+            let mut sleep = const { Sleep::<N>::new() };
+            if wish == Wish::All {
+                sleep.alarm = claim.advance(self.wanted());
+                // A claim may have taken units from later claimants.
+                if let Some(taken) = self.take_all()? {
+                    return Ok(taken);
+                }
+            }
+            for one in self.wanted() {
+                sleep.add(one.object, one.place)?;
             }
             self.iter_mut().for_each(|entry| entry.locked = None);
             let in_time = sleep.run(address, deadline);

@@ -1,0 +1,171 @@
+/* A wait for all among rivals that never leave its objects ready together. */
+#include "objects.h"
+
+#include <sys/syscall.h>
+
+static rsync_waitable_t *pair[2];
+
+static rsync_waitable_t *free_mutex(void)
+{
+    return new_mutex(0);
+}
+
+static rsync_waitable_t *full_semaphore(void)
+{
+    return new_semaphore(1, 1);
+}
+
+static rsync_waitable_t *signalled_event(void)
+{
+    return new_event(SIGNALLED);
+}
+
+static int release_one(rsync_waitable_t *semaphore)
+{
+    return rsync_waitable_release(semaphore, 1, NULL);
+}
+
+static const struct kind {
+    const char *name;
+    rsync_waitable_t *(*create)(void);
+    int (*give)(rsync_waitable_t *);
+} kinds[] = {
+    {"mutexes", free_mutex, rsync_waitable_unlock},
+    {"semaphores", full_semaphore, release_one},
+    {"events", signalled_event, rsync_waitable_set},
+}, *kind;
+
+static struct stage {
+    int is_served;
+    int hogs;
+    int holders[2];
+} *stage;
+
+static void set_up(const struct kind *chosen)
+{
+    kind = chosen;
+    stage = SHARED(struct stage);
+    for (int i = 0; i < 2; i++)
+        pair[i] = kind->create();
+}
+
+static int take_both(void *unused)
+{
+    (void)unused;
+    CHECK_OK(rsync_waitable_waitall(pair, 2, NULL));
+    CHECK(LOAD(stage->holders[0]) == 0 && LOAD(stage->holders[1]) == 0);
+    STORE(stage->is_served, 1);
+    return kind->give(pair[0]) | kind->give(pair[1]);
+}
+
+/* Two hogs share each object. One is always queued when the other lets go, and is handed it. */
+static int hog(void *unused)
+{
+    (void)unused;
+    int which = ADD(stage->hogs, 1) % 2;
+    while (!LOAD(stage->is_served)) {
+        CHECK_OK(rsync_waitable_wait(pair[which]));
+        CHECK_EQ(ADD(stage->holders[which], 1), 1);
+        sleep_ms(which ? 3 : 20);
+        ADD(stage->holders[which], -1);
+        CHECK_OK(kind->give(pair[which]));
+    }
+    return 0;
+}
+
+TEST_EACH(is_served_among_hogs, kinds, time_limit(20))
+{
+    set_up(variant);
+    struct task *hogs[6];
+    for (size_t i = 0; i < COUNT_OF(hogs); i++)
+        hogs[i] = start_process(hog, NULL);
+    WAIT_UNTIL(LOAD(stage->hogs) == COUNT_OF(hogs));
+    WAIT_UNTIL(LOAD(stage->holders[0]) && LOAD(stage->holders[1]));
+    CHECK_OK(in_process(take_both, NULL));
+    for (size_t i = 0; i < COUNT_OF(hogs); i++)
+        CHECK_OK(finish(hogs[i]));
+}
+
+/* The caller holds both objects. It lets go of each in turn and takes it back, until the waiter has
+ * a claim on one, which it returns. */
+static int overtake_until_claimed(const struct task *waiter)
+{
+    int64_t start = now_ns();
+    for (int turn = 0; ms_since(start) < patience_ms(); turn++) {
+        CHECK_OK(kind->give(pair[turn % 2]));
+        if (rsync_waitable_trywait(pair[turn % 2]) == EAGAIN)
+            return turn % 2;
+        sleep_us(100);
+        wait_until_blocked(waiter);
+    }
+    FAIL("the waiter never got a turn");
+}
+
+static struct task *start_behind_caller(const struct kind *chosen)
+{
+    set_up(chosen);
+    CHECK_OK(rsync_waitable_trywaitall(pair, 2, NULL));
+    return start_blocked(take_both, NULL);
+}
+
+TEST_EACH(a_claim_ends_for_whoever_holds_the_rest, kinds)
+{
+    struct task *waiter = start_behind_caller(variant);
+    for (int claim = 0; claim < 3; claim++)
+        CHECK_OK(rsync_waitable_wait(pair[overtake_until_claimed(waiter)]));
+    CHECK_OK(kind->give(pair[0]) | kind->give(pair[1]));
+    CHECK_OK(finish(waiter));
+}
+
+/* The fifth claim is long enough for the stop to land in it. */
+TEST_EACH(a_claimant_that_is_stopped_or_killed_keeps_nothing, kinds)
+{
+    struct task *waiter = start_behind_caller(variant);
+    for (int claim = 0; claim < 4; claim++)
+        CHECK_OK(rsync_waitable_wait(pair[overtake_until_claimed(waiter)]));
+    int claimed = overtake_until_claimed(waiter);
+    wait_until_blocked(waiter);
+    suspend(waiter);
+    /* On a slow day it is stopped inside the lock instead, which holds everyone up by design. */
+    if (atoi(read_text(formatted("/proc/%d/syscall", waiter->id))) != SYS_futex_waitv)
+        send_signal(waiter, SIGCONT);
+    CHECK_OK(rsync_waitable_wait(pair[claimed]));
+    send_signal(waiter, SIGCONT);
+
+    claimed = overtake_until_claimed(waiter);
+    kill_process(waiter);
+    CHECK_OK(rsync_waitable_trywait(pair[claimed]));
+}
+
+TEST(a_claimed_unit_still_counts)
+{
+    struct task *waiter = start_behind_caller(&kinds[1]);
+    rsync_waitable_t *semaphore = pair[overtake_until_claimed(waiter)];
+    CHECK_ERROR(release_one(semaphore), EOVERFLOW);
+    kill_process(waiter);
+    CHECK_EQ(drain(semaphore), 1);
+}
+
+TEST(a_claimed_event_can_be_reset)
+{
+    struct task *waiter = start_behind_caller(&kinds[2]);
+    int claimed = overtake_until_claimed(waiter);
+    CHECK_OK(rsync_waitable_set(pair[claimed]));
+    CHECK_OK(rsync_waitable_reset(pair[claimed]));
+    CHECK_OK(rsync_waitable_set(pair[!claimed]));
+    CHECK_OK(rsync_waitable_wait(pair[!claimed]));
+    wait_until_blocked(waiter);
+    CHECK_OK(kind->give(pair[0]) | kind->give(pair[1]));
+    CHECK_OK(finish(waiter));
+}
+
+TEST(waiting_for_what_is_never_ready_holds_nothing_back)
+{
+    rsync_waitable_t *mutex = new_mutex(0);
+    struct task *waiter = START_ALL(mutex, new_event(0));
+    for (int turn = 0; turn < 50; turn++) {
+        CHECK_OK(rsync_waitable_trywait(mutex));
+        CHECK_OK(rsync_waitable_unlock(mutex));
+        wait_until_blocked(waiter);
+    }
+}
