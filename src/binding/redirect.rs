@@ -8,6 +8,7 @@ use super::SONAME;
 use crate::options;
 use crate::sys::elf::{Definition, Object, Reference};
 use crate::sys::glibc::Call;
+use crate::sys::next;
 use crate::sys::protection::Image;
 
 /// They differ from glibc's only under `shm_locks`.
@@ -55,7 +56,13 @@ pub fn to_us(own: Object, glibc: Object) -> bool {
     let record_locks = options::shm_locks().map_or(&[][..], |_| RECORD_LOCK_CALLS);
     let redirect = || {
         let standard = Call::all().map(|(_, name)| name);
-        for name in standard.chain(record_locks.split(|&byte| byte == b' ')) {
+        // A wrapper that comes after ours would find ours again, and go round in circles.
+        let is_next = |name: &&[u8]| theirs.address_of(name).is_some_and(next::is_at);
+        let unwrapped = [&b"syscall"[..], b"prctl"].into_iter().filter(is_next);
+        for name in standard
+            .chain(unwrapped)
+            .chain(record_locks.split(|&byte| byte == b' '))
+        {
             if let Some(address) = ours.address_of(name) {
                 // SAFETY: the table is writable here, and ours is the same call.
                 let redirect = |it: Definition| unsafe { it.redirect(address) };

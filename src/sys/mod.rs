@@ -13,7 +13,6 @@ pub mod hint;
 pub mod memory;
 #[cfg(loom)]
 pub mod model;
-#[cfg(not(any(test, loom)))]
 pub mod next;
 pub mod observe;
 pub mod pages;

@@ -4,10 +4,14 @@ use super::Errno;
 use super::elf::Object;
 use core::arch::naked_asm;
 use core::ffi::{c_int, c_long};
-use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicPtr, AtomicUsize};
 
 /// Where to jump with the arguments of `syscall` in place. Relaxed: every value is good.
 pub static SYSCALL: AtomicPtr<()> = AtomicPtr::new(resolve_and_jump as *mut ());
+
+/// 0 if there is none.
+static PRCTL: AtomicUsize = AtomicUsize::new(0);
 
 /// # Safety
 /// As for the C function.
@@ -24,25 +28,32 @@ pub unsafe fn syscall(number: c_long, [a, b, c, d, e, f]: [usize; 6]) -> c_long 
 /// As for the C function.
 pub unsafe fn prctl(option: c_int, [a, b, c, d]: [usize; 4]) -> c_int {
     type Function = unsafe extern "C-unwind" fn(c_int, ...) -> c_int;
+    resolve();
     // SAFETY: that is the type of `prctl`; the rest is the caller's promise.
     unsafe {
-        match find(b"prctl") {
-            Some(next) => core::mem::transmute::<usize, Function>(next)(option, a, b, c, d),
-            None => syscall(libc::SYS_prctl, [option as usize, a, b, c, d, 0]) as c_int,
+        match PRCTL.load(Relaxed) {
+            0 => syscall(libc::SYS_prctl, [option as usize, a, b, c, d, 0]) as c_int,
+            next => core::mem::transmute::<usize, Function>(next)(option, a, b, c, d),
         }
     }
 }
 
-/// None in a statically linked program. `dlsym` would allocate, and allocators make these calls.
-fn find(name: &[u8]) -> Option<usize> {
-    Object::own()?.next_definition(name)
+/// Looks both up, once, since glibc's own entries may later be made to name ours. Returns `SYSCALL`.
+pub extern "C" fn resolve() -> *mut () {
+    if SYSCALL.load(Acquire) == resolve_and_jump as *mut () {
+        // None in a statically linked program. `dlsym` would allocate, and allocators make these calls.
+        let find = |name| Object::own()?.next_definition(name);
+        PRCTL.store(find(b"prctl".as_slice()).unwrap_or(0), Relaxed);
+        let next = find(b"syscall").map_or(enter_kernel as *mut (), |address| address as *mut ());
+        // Release pairs with the acquire above, for `PRCTL`.
+        SYSCALL.store(next, Release);
+    }
+    SYSCALL.load(Relaxed)
 }
 
-/// Spares the first call the search, and its stack.
-pub extern "C" fn resolve() -> *mut () {
-    let next = find(b"syscall").map_or(enter_kernel as *mut (), |address| address as *mut ());
-    SYSCALL.store(next, Relaxed);
-    next
+/// Whether the next definition of one of the two calls is at `address`.
+pub fn is_at(address: usize) -> bool {
+    address == resolve().addr() || address == PRCTL.load(Relaxed)
 }
 
 #[unsafe(naked)]

@@ -116,6 +116,14 @@ impl<'a> Plan<'a> {
         if cfg!(loom) {
             return ready();
         }
+        let mut backoff = match self.awaited {
+            Awaited::CountingLock(turns) => Some(spin::Backoff::new(turns)),
+            Awaited::Lock | Awaited::Event => None,
+        };
+        let mut ready = || match &mut backoff {
+            Some(backoff) => backoff.look(&mut ready),
+            None => ready(),
+        };
         let left = deadline.time_left();
         if left > 0 && self.spin(&mut ready) {
             return true;

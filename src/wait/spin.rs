@@ -1,6 +1,7 @@
 //! Waiting on the CPU.
 
-use crate::sys::clock::{rough_now, rough_since};
+use super::Turns;
+use crate::sys::clock::{MICROSECOND, rough_now, rough_since};
 use crate::sys::hint::prepare_to_write;
 use core::hint::spin_loop;
 
@@ -52,4 +53,48 @@ pub fn for_lock(object: usize, time: u64, ready: &mut impl FnMut() -> bool) -> O
         waited = rough_since(start);
     }
     None
+}
+
+/// Makes looks at a lock rarer each time another thread has had a turn since the last. The more
+/// waiters there are the more often that happens, so their looks together stay about as frequent.
+pub struct Backoff<'a> {
+    turns: &'a Turns,
+    seen: Option<u16>,
+    gap: u64,
+    last_look: u64,
+}
+
+impl<'a> Backoff<'a> {
+    const SHORTEST_GAP: u64 = MICROSECOND / 4;
+    const LONGEST_GAP: u64 = 4 * MICROSECOND;
+
+    pub fn new(turns: &'a Turns) -> Self {
+        Self {
+            turns,
+            seen: None,
+            gap: 0,
+            last_look: 0,
+        }
+    }
+
+    /// Calls `ready`, if it is time to.
+    #[inline(always)]
+    pub fn look(&mut self, ready: &mut impl FnMut() -> bool) -> bool {
+        if self.gap > 0 && rough_since(self.last_look) < self.gap {
+            return false;
+        }
+        if ready() {
+            return true;
+        }
+        let turns = self.turns.so_far();
+        let missed = self
+            .seen
+            .replace(turns)
+            .map_or(0, |seen| turns.wrapping_sub(seen));
+        if missed > 0 {
+            self.gap = (2 * self.gap).clamp(Self::SHORTEST_GAP, Self::LONGEST_GAP);
+        }
+        self.last_look = rough_now();
+        false
+    }
 }

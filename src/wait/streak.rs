@@ -43,6 +43,10 @@ impl Turns {
         own_turns().update(|turns| turns.wrapping_add(1));
     }
 
+    pub(super) fn so_far(&self) -> u16 {
+        self.0.load(Relaxed)
+    }
+
     /// Stays away for as long as the holder's streak lasts and is deserved. The end of a streak goes
     /// unnoticed for no longer than it had lasted.
     #[inline]
@@ -63,9 +67,9 @@ impl Turns {
     }
 
     fn show_streak_within(&self, gap: u64) -> bool {
-        let before = self.0.load(Relaxed);
+        let before = self.so_far();
         pause_for(gap);
-        u64::from(self.0.load(Relaxed).wrapping_sub(before)) * STREAK_PACE >= gap
+        u64::from(self.so_far().wrapping_sub(before)) * STREAK_PACE >= gap
     }
 }
 

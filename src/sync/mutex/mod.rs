@@ -311,6 +311,9 @@ impl Mutex {
     /// `maybe_requeued`: a broadcast may have moved this thread and others to the mutex's queue.
     #[inline]
     pub(super) fn relock_after_wait(&self, maybe_requeued: bool) -> Result {
+        if maybe_requeued {
+            self.hasten_requeued();
+        }
         self.lock()?;
         if !self.kind().counts_holder() {
             self.uncount_user();

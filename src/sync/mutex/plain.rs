@@ -105,6 +105,15 @@ impl Mutex {
         self.owner.load(Relaxed) == thread::id()
     }
 
+    /// A wake takes longer than most holds. So each thread that a broadcast moved here wakes another
+    /// before it takes its turn, and a crowd comes back in a few rounds rather than one by one.
+    #[cold]
+    pub(super) fn hasten_requeued(&self) {
+        if Plain.is_free(self.word.load(Relaxed)) {
+            Claim::wake_one(self.word.address(), Scope::Private, false);
+        }
+    }
+
     /// Makes the holder's release wake a sleeper.
     pub(in crate::sync) fn expect_sleepers(&self) {
         // Free only if another thread unlocked it on the holder's behalf.
