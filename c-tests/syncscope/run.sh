@@ -23,7 +23,7 @@ if [[ $word == --case ]]; then
     exit
 fi
 
-"$here/../../scripts/require.sh" jq dot:graphviz objcopy:binutils
+"$here/../../scripts/require.sh" jq dot:graphviz objcopy:binutils script:bsdutils
 make -s -j"$(nproc)" -f "$here/programs.mk" SOURCE="$here/programs" OUT="$programs" LIB_DIR="$build/lib"
 
 scratch=$(mktemp -d)

@@ -13,6 +13,7 @@ use crate::output::{Destination, Format};
 
 pub enum Request {
     Watch(WatchOptions),
+    Compare(CompareOptions),
     Inspect(Pid, Destination),
     Explain(Pid),
     Snapshot(Pid, Destination),
@@ -25,6 +26,13 @@ pub struct WatchOptions {
     pub command: Vec<OsString>,
     pub keep: bool,
     pub suppressions: Vec<PathBuf>,
+    pub destination: Destination,
+}
+
+pub struct CompareOptions {
+    pub command: Vec<OsString>,
+    pub rounds: u32,
+    pub shows_output: bool,
     pub destination: Destination,
 }
 
@@ -73,22 +81,42 @@ fn with_ranking(command: Command) -> Command {
         )
 }
 
-fn watching(name: &'static str, about: &'static str) -> Command {
-    let program = Arg::new("command")
+fn program() -> Arg {
+    Arg::new("command")
         .value_name("PROGRAM")
         .help("The program and its arguments")
         .required(true)
         .num_args(1..)
         .trailing_var_arg(true)
         .value_hint(ValueHint::CommandWithArguments)
-        .value_parser(value_parser!(OsString));
+        .value_parser(value_parser!(OsString))
+}
+
+fn watching(name: &'static str, about: &'static str) -> Command {
     with_graph(reporting(name, about))
         .arg(flag(
             "keep",
             "Leave a deadlocked program running, for a debugger",
         ))
         .arg(file("suppressions", "Silence the findings that FILE names").action(ArgAction::Append))
-        .arg(program)
+        .arg(program())
+}
+
+fn comparing() -> Command {
+    let rounds = Arg::new("rounds")
+        .long("rounds")
+        .value_name("N")
+        .default_value("10")
+        .value_parser(value_parser!(u32).range(1..=1000))
+        .help("Measure N runs without the library and N with it");
+    let about = "Tell whether the library makes a program faster, by running it many times";
+    reporting("compare", about)
+        .arg(rounds)
+        .arg(flag(
+            "show-output",
+            "Send the program's output to standard error",
+        ))
+        .arg(program())
 }
 
 fn of_process(name: &'static str, about: &'static str, help: &'static str) -> Command {
@@ -106,7 +134,7 @@ pub fn command() -> Command {
         .about(env!("CARGO_PKG_DESCRIPTION"))
         .after_help(
             "Exit status: the program's own; 98 for a deadlock, 99 for the other findings of check,\n\
-             125 if syncscope itself fails.",
+             125 if syncscope itself fails. compare gives 0 once it has reported.",
         )
         .subcommand_required(true)
         .arg_required_else_help(true)
@@ -114,6 +142,7 @@ pub fn command() -> Command {
             watching("run", "Run a program, and explain and end it if it deadlocks"),
             watching("check", "Also report lock orders that could deadlock, and misuse"),
             with_ranking(watching("profile", "Rank what a program's threads wait for")),
+            comparing(),
             with_ranking(of_process(
                 "snapshot",
                 "Show the profile so far of a program that is being profiled",
@@ -155,6 +184,12 @@ pub fn parse() -> Request {
         "run" => watch(Mode::Deadlock),
         "check" => watch(Mode::Check),
         "profile" => watch(Mode::Profile),
+        "compare" => Request::Compare(CompareOptions {
+            command: values(matches, "command"),
+            rounds: value(matches, "rounds").expect("it has a default"),
+            shows_output: matches.get_flag("show-output"),
+            destination: destination(matches),
+        }),
         "snapshot" => Request::Snapshot(pid(), destination(matches)),
         "inspect" if matches.get_flag("for-watchdog") => Request::Explain(pid()),
         "inspect" => Request::Inspect(pid(), destination(matches)),

@@ -2,6 +2,7 @@
 
 mod args;
 mod check;
+mod compare;
 mod failure;
 mod inspect;
 mod launch;
@@ -24,6 +25,7 @@ use rsync_posix_detect::text::Printable;
 fn main() -> ExitCode {
     let outcome = match args::parse() {
         Request::Watch(options) => supervise::run(&options),
+        Request::Compare(options) => compare::run(&options),
         Request::Inspect(pid, destination) => inspect::run(pid, &destination),
         Request::Explain(pid) => inspect::explain(pid),
         Request::Snapshot(pid, destination) => snapshot::run(pid, &destination),

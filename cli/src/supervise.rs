@@ -31,7 +31,7 @@ struct Supervisor {
 
 pub fn run(options: &WatchOptions) -> Result<u8> {
     let suppressions = Suppressions::load(&options.suppressions)?;
-    let program = Program::find(&options.command)?;
+    let program = Program::find(&options.command, "watch")?;
     let outputs = options.destination.open(Stream::Error)?;
     let listener = Listener::open(options.mode).cannot("open a socket for the program")?;
     let signals = Signals::catch().cannot("catch signals")?;
@@ -119,7 +119,7 @@ impl Supervisor {
             self.signals.as_fd(),
             until.saturating_duration_since(Instant::now()),
         );
-        self.signals.forward(self.child.pid);
+        self.signals.forward(&self.child);
         self.child.reap()
     }
 

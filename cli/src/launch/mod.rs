@@ -5,10 +5,12 @@ mod signals;
 
 use std::collections::BTreeMap;
 use std::env;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
+use std::io::Read;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::{Path, PathBuf};
-use std::process::{Command, ExitStatus};
+use std::process::{Command, ExitStatus, Stdio};
 
 use rsync_posix_detect::Pid;
 use rsync_posix_detect::procfs::{self, Stat};
@@ -18,7 +20,7 @@ use crate::failure::{Failure, Result};
 pub use program::Program;
 pub use signals::{Signals, die_of};
 
-const SONAME: &str = "librsync-posix.so.1";
+pub const SONAME: &str = "librsync-posix.so.1";
 
 pub struct Child {
     pub pid: Pid,
@@ -27,10 +29,7 @@ pub struct Child {
 
 impl Child {
     pub fn spawn(program: &Program, session: Session, signals: &Signals) -> Result<Self> {
-        let mut command = Command::new(&program.path);
-        command
-            .arg0(&program.arguments[0])
-            .args(&program.arguments[1..]);
+        let mut command = command(program);
         command.env(
             "LIBRSYNC_OPTIONS",
             joined(
@@ -40,12 +39,10 @@ impl Child {
             ),
         );
         preload(&mut command);
-        // AddressSanitizer would refuse to start behind us, for fear of another `malloc`.
-        let any_order = Some("verify_asan_link_order=0".into());
-        command.env(
-            "ASAN_OPTIONS",
-            joined(any_order, ":", env::var_os("ASAN_OPTIONS")),
-        );
+        Self::start(command, program, signals)
+    }
+
+    pub fn start(mut command: Command, program: &Program, signals: &Signals) -> Result<Self> {
         let inherited = signals.inherited;
         let prepare = move || {
             inherited.restore();
@@ -100,6 +97,61 @@ impl Child {
     }
 }
 
+pub fn command(program: &Program) -> Command {
+    let mut command = Command::new(&program.path);
+    command
+        .arg0(&program.arguments[0])
+        .args(&program.arguments[1..]);
+    // AddressSanitizer would refuse to start behind us, for fear of another `malloc`.
+    let any_order = Some("verify_asan_link_order=0".into());
+    command.env(
+        "ASAN_OPTIONS",
+        joined(any_order, ":", env::var_os("ASAN_OPTIONS")),
+    );
+    command
+}
+
+/// Has the loader list what `command` would load, in place of running it.
+pub fn loads_library(program: &Program, mut command: Command) -> Result<bool> {
+    command.env("LD_TRACE_LOADED_OBJECTS", "1");
+    command
+        .stdin(Stdio::null())
+        .stderr(Stdio::null())
+        .stdout(Stdio::piped());
+    let cannot_run = |error| program::cannot_run(&program.path, &error);
+    let mut loader = command.spawn().map_err(cannot_run)?;
+    let mut listing = Vec::new();
+    let read = loader
+        .stdout
+        .take()
+        .map_or(Ok(0), |mut it| it.read_to_end(&mut listing));
+    // The status says nothing, and there is none if SIGCHLD is ignored.
+    let _ = loader.wait();
+    read.map_err(cannot_run)?;
+    Ok(listing.split(u8::is_ascii_whitespace).any(is_library))
+}
+
+fn is_library(path: &[u8]) -> bool {
+    let name = Path::new(OsStr::from_bytes(path)).file_name();
+    name.is_some_and(|name| name == SONAME || name == "librsync.so")
+}
+
+/// What our own `LD_PRELOAD` names besides the library.
+fn other_preloads() -> OsString {
+    let all = env::var_os("LD_PRELOAD").unwrap_or_default();
+    let entries = all.as_bytes().split(|byte| b": ".contains(byte));
+    let others = entries.filter(|entry| !entry.is_empty() && !is_library(entry));
+    let others: Vec<&OsStr> = others.map(OsStr::from_bytes).collect();
+    others.join(":".as_ref())
+}
+
+pub fn preload_only_others(command: &mut Command) {
+    match other_preloads() {
+        others if others.is_empty() => command.env_remove("LD_PRELOAD"),
+        others => command.env("LD_PRELOAD", others),
+    };
+}
+
 fn descendants() -> Vec<Pid> {
     let mut children = BTreeMap::<Pid, Vec<Pid>>::new();
     for pid in procfs::numbered("/proc") {
@@ -127,7 +179,7 @@ fn joined(first: Option<OsString>, separator: &str, second: Option<OsString>) ->
 }
 
 /// Uses the library that was built or installed with us, else the one that the loader finds.
-fn preload(command: &mut Command) {
+pub fn preload(command: &mut Command) {
     let beside_us = || {
         Some(
             env::current_exe()

@@ -19,7 +19,8 @@ pub struct Program {
 }
 
 impl Program {
-    pub fn find(arguments: &[OsString]) -> Result<Self> {
+    /// `purpose` is the verb for a refusal.
+    pub fn find(arguments: &[OsString], purpose: &str) -> Result<Self> {
         let path = search(&arguments[0])?;
         let interpreter = interpreter(&path);
         if let Some(obstacle) = obstacle(interpreter.as_deref().unwrap_or(&path)) {
@@ -28,7 +29,7 @@ impl Program {
                 None => "it".into(),
             };
             return Err(Failure::new(format!(
-                "cannot watch {}: {subject} {obstacle}",
+                "cannot {purpose} {}: {subject} {obstacle}",
                 path.display()
             )));
         }

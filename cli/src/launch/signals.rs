@@ -10,6 +10,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use libc::{c_int, signalfd_siginfo, sigset_t};
 use rsync_posix_detect::Pid;
 
+use super::Child;
+
 /// Rust's runtime ignores SIGPIPE before `main`, so look earlier than that.
 static SIGPIPE_WAS_IGNORED: AtomicBool = AtomicBool::new(false);
 
@@ -77,7 +79,9 @@ impl Signals {
 
     /// Sends `program` the signals that others have sent us. Those from the terminal have reached
     /// it already, and so have those that it sent to its own process group.
-    pub fn forward(&self, program: Pid) {
+    /// Gives one that asks us to end, if there was any.
+    pub fn forward(&self, program: &Child) -> Option<c_int> {
+        let mut request_to_end = None;
         let mut record = [0; size_of::<signalfd_siginfo>()];
         while (&self.queue).read_exact(&mut record).is_ok() {
             let field = |offset: usize| {
@@ -86,12 +90,32 @@ impl Signals {
             let signal = field(offset_of!(signalfd_siginfo, ssi_signo));
             let sender = field(offset_of!(signalfd_siginfo, ssi_pid)) as Pid;
             let code = field(offset_of!(signalfd_siginfo, ssi_code));
-            let is_from_outside = code <= 0 && sender != program && sender != std::process::id();
-            if is_from_outside || (code == libc::SI_KERNEL && is_only_for_us(signal)) {
+            let is_from_outside =
+                code <= 0 && sender != program.pid && sender != std::process::id();
+            let is_from_kernel = code == libc::SI_KERNEL;
+            if (is_from_outside || is_from_kernel) && asks_to_end(signal) {
+                request_to_end = Some(signal);
+            }
+            let is_news = is_from_outside || (is_from_kernel && is_only_for_us(signal));
+            if is_news && program.status.is_none() {
                 // SAFETY: the call takes no pointers, and the program has not been reaped.
-                unsafe { libc::kill(program as libc::pid_t, signal) };
+                unsafe { libc::kill(program.pid as libc::pid_t, signal) };
             }
         }
+        request_to_end
+    }
+}
+
+/// Not if we were started with it ignored, as by `nohup`.
+fn asks_to_end(signal: c_int) -> bool {
+    [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT, libc::SIGTERM].contains(&signal) && {
+        // SAFETY: zeroes are a valid action, and the call only fills it in.
+        let action = unsafe {
+            let mut action: libc::sigaction = zeroed();
+            libc::sigaction(signal, null_mut(), &raw mut action);
+            action
+        };
+        action.sa_sigaction != libc::SIG_IGN
     }
 }
 

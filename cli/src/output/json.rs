@@ -12,7 +12,7 @@ use crate::list::{NamedObject, Party};
 use crate::profile::{Clock, Profile, Row};
 
 /// Changes when a field is removed or changes its meaning; new fields may come at any time.
-const VERSION: u32 = 1;
+pub const VERSION: u32 = 1;
 
 pub fn write(out: &mut String, report: &Report) -> Result {
     let mut document = json!({

@@ -19,6 +19,8 @@ use rsync_posix_detect::report::{Finding, Story};
 use crate::failure::{Context, Failure, Result};
 use crate::list::NamedObject;
 use crate::profile::Profile;
+pub use json::VERSION as JSON_VERSION;
+pub use text::duration;
 
 #[derive(Clone, Default)]
 pub struct Report {
