@@ -45,8 +45,9 @@ void library_only(void)
     cases[case_count - 1].library_only = true;
 }
 
-void expect_difference(const char *what_glibc_does, const char *symptom)
+void glibc_differs(const char *what_glibc_does, const char *symptom)
 {
+    CHECK(what_glibc_does == NULL || symptom[0] != '\0');
     cases[case_count - 1].glibc_difference = what_glibc_does;
     cases[case_count - 1].glibc_symptom = symptom;
 }

@@ -40,9 +40,7 @@ void only_if(bool condition);
 void library_only(void);
 /* A documented difference: glibc must fail the case, with `symptom` in the report of the failure.
  * A null first argument means no difference. */
-#define glibc_differs(...) glibc_differs_by(__VA_ARGS__, "", "")
-#define glibc_differs_by(what, symptom, ...) expect_difference(what, symptom)
-void expect_difference(const char *what_glibc_does, const char *symptom);
+void glibc_differs(const char *what_glibc_does, const char *symptom);
 /* Whether the glibc in use is older than 2.`minor`. */
 bool glibc_is_before(int minor);
 /* Leaves the timed re-checks on. Other cases put them off, since they can hide a lost wake-up. */

@@ -164,7 +164,7 @@ static const char *surprise_in(const char *failure, const struct test_case *test
 bool supervise(const struct test_case *test, const char *label)
 {
     bool must_differ = test->glibc_difference != NULL && library_path() == NULL;
-    bool must_hang = must_differ && strstr(STILL_RUNNING, test->glibc_symptom) != NULL;
+    bool must_hang = must_differ && strcmp(test->glibc_symptom, STILL_RUNNING) == 0;
     int seconds = must_hang ? DIFFERENCE_SECONDS : test->seconds;
     sigset_t signals = awaited_signals();
     CHECK_SYS(sigprocmask(SIG_BLOCK, &signals, NULL));
