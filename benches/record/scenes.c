@@ -3,6 +3,7 @@
 
 #include "record.h"
 
+#include <sched.h>
 #include <sys/mman.h>
 
 enum { OWNERS = 100 };
@@ -119,6 +120,19 @@ static double time_contended_pair(enum way way)
     return each;
 }
 
+/* For a machine on which 16 processes are no crowd. */
+static void measure_crowd(void)
+{
+    cpu_set_t cpus;
+    CHECK(sched_getaffinity(0, sizeof cpus, &cpus) == 0);
+    rivals = 4 * CPU_COUNT(&cpus);
+    if (rivals > 16) {
+        char name[40];
+        snprintf(name, sizeof name, "%d processes on one byte", rivals);
+        measure(name, KERNEL, time_contended_pair);
+    }
+}
+
 static void measure_elsewhere(void)
 {
     char directory[] = "/tmp/rsync-bench-XXXXXX";
@@ -145,6 +159,7 @@ int main(int argc, char **argv)
     measure("2 processes on one byte", KERNEL, time_contended_pair);
     rivals = 16;
     measure("16 processes on one byte", KERNEL, time_contended_pair);
+    measure_crowd();
     measure("open, lock and close", KERNEL, time_short_use);
     remove_files();
     measure_elsewhere();
