@@ -10,7 +10,7 @@ TEST_TARGETS += test-newer-glibc
 .PHONY: test-newer-glibc
 
 test-newer-glibc:
-	+@$(MAKE) --no-print-directory test-c GLIBC='$(NEWER_GLIBC)' AREA='$(NEWER_GLIBC_AREAS)'
+	+@$(MAKE) --no-print-directory test-c GLIBC='$(NEWER_GLIBC)' AREA='$(NEWER_GLIBC_AREAS)' ON='glibc library'
 
 ifdef GLIBC
 GLIBC_ROOT := $(abspath $(or $(wildcard $(GLIBC)/.),$(BUILD)/glibc/$(GLIBC)))
@@ -22,6 +22,8 @@ GLIBC_LOADER = $(or $(firstword $(shell find $(GLIBC_ROOT)/ -type f -name 'ld-li
 $(C_TEST_BUILD)/%: private override CC += $(GLIBC_FLAGS)
 $(C_TEST_BUILD)/%: private override CXX += $(GLIBC_FLAGS)
 GLIBC_FLAGS = -Wl,--dynamic-linker=$(GLIBC_LOADER),--disable-new-dtags,-rpath,$(dir $(GLIBC_LOADER))
+# Only the newer kind gives way to LD_LIBRARY_PATH, by which this test picks an altered glibc.
+$(C_TEST_BUILD)/process/aside: private GLIBC_FLAGS += -Wl,--enable-new-dtags
 
 # Each test process proves that its glibc comes from here.
 test-c: export C_TEST_GLIBC := $(GLIBC_ROOT)
