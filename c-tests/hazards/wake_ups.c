@@ -9,7 +9,9 @@ static bool signals(const struct primitive *primitive)
 /* The first word of the library's shared condvar is a sequence number. */
 static bool has_sequence(struct object *object)
 {
-    return on_library() && primitive_of(object)->shared;
+    const char *options = getenv("LIBRSYNC_OPTIONS");
+    bool has_our_format = on_library() && options != NULL && strstr(options, "shared=rsync") != NULL;
+    return has_our_format && primitive_of(object)->shared;
 }
 
 static uint32_t *sequence_of(struct object *object)
