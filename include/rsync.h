@@ -813,8 +813,10 @@ typedef struct rsync_record_t rsync_record_t;
 
 /**
  * Opens a handle on the existing regular file at `path`. `access` is `O_RDWR`, or `O_RDONLY` for
- * read locks alone. Gives the errors of `open`, and `EACCES` if the file's table is closed to the
- * caller or was not made by a user of the file.
+ * read locks alone. `O_NOFOLLOW` refuses a symbolic link. Flags that change nothing for a handle,
+ * such as `O_CLOEXEC` and `O_NONBLOCK`, are ignored, and those that would make or change a file give
+ * `EINVAL`. Gives the errors of `open`, and `EACCES` if the file's table is closed to the caller or
+ * was not made by a user of the file.
  */
 int rsync_record_open(const char *path, int access, rsync_record_t **handle);
 
@@ -826,7 +828,9 @@ int rsync_record_close(rsync_record_t *handle);
 
 /**
  * Locks a range, waiting for its holders and for earlier waiters. `EDEADLK` if the wait closes a
- * cycle, in which a handle counts as held up when the thread that last locked through it is.
+ * cycle, in which a handle counts as held up when the thread that last locked through it is. If
+ * that thread waits through another handle on the same file, and its process has other threads,
+ * they first get a second to unlock.
  */
 int rsync_record_lock(rsync_record_t *handle, int kind, off_t start, off_t length);
 

@@ -36,6 +36,17 @@ static double time_pair(enum way way)
     return time_steps(lock_and_unlock, way);
 }
 
+static void read_lock_and_unlock(enum way way)
+{
+    set(&lockers[way], F_RDLCK, 0);
+    set(&lockers[way], F_UNLCK, 0);
+}
+
+static double time_read_pair(enum way way)
+{
+    return time_steps(read_lock_and_unlock, way);
+}
+
 static void lock_and_unlock_four(enum way way)
 {
     for (int step = 0; step < 8; step++) {
@@ -141,6 +152,7 @@ static void measure_elsewhere(void)
     create_files();
     open_all();
     measure("a file outside the folders", KERNEL, time_pair);
+    measure("the same, with read locks", KERNEL, time_read_pair);
     close_all();
     remove_files();
     CHECK(chdir(home) == 0 && rmdir(directory) == 0);

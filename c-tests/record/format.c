@@ -8,24 +8,11 @@ static const uint64_t WINDOW = 0x7a5cUL << 48;
 
 static const uint64_t (*cells)[4];
 
-static uint64_t fold(uint64_t left, uint64_t right)
-{
-    unsigned __int128 product = (unsigned __int128)left * right;
-    return product ^ product >> 64;
-}
-
 static const uint64_t *sealed(uint64_t number)
 {
     const uint64_t *cell = cells[number];
-    uint64_t sum = fold(cell[0] ^ 0xa0761d6478bd642f, cell[1] ^ 0xe7037ed1a0b428db) ^
-                   fold(cell[2] ^ 0x8ebc6af09c88c6e3, number ^ 0x589965cc75374cc3);
-    CHECK_EQ(cell[3], (sum & ~0xffffffUL) | number);
+    CHECK_EQ(cell[3], seal_of(number, cell[0], cell[1], cell[2]));
     return cell;
-}
-
-static uint64_t pair(uint64_t low, uint64_t high)
-{
-    return low | high << 32;
 }
 
 static int first_byte_of_a_token(void *offset)

@@ -72,6 +72,27 @@ TEST(bad_arguments)
     CHECK_EQ(errno, EXDEV);
 }
 
+TEST(flags_of_open_that_change_nothing_are_accepted)
+{
+    static const int harmless[] = {O_CLOEXEC, O_NOCTTY, O_NONBLOCK, O_APPEND, O_SYNC, O_NOATIME, O_NOFOLLOW};
+    static const int refused[] = {O_WRONLY, O_CREAT, O_TRUNC, O_EXCL, O_DIRECTORY, O_PATH, O_TMPFILE, 1 << 30};
+    rsync_record_t *handle;
+    int fd = open_file();
+    for (size_t i = 0; i < COUNT_OF(harmless); i++) {
+        CHECK_OK(rsync_record_open(case_path("file"), O_RDWR | harmless[i], &handle));
+        CHECK_OK(rsync_record_trylock(handle, F_WRLCK, i, 1));
+        CHECK_OK(rsync_record_open(case_path("file"), O_RDONLY | harmless[i], &handle));
+        CHECK_ERROR(rsync_record_trylock(handle, F_WRLCK, 100, 1), EBADF);
+        CHECK_ERROR(rsync_record_trylock(handle, F_RDLCK, i, 1), EBUSY);
+    }
+    CHECK_OK(rsync_record_open(case_path("file"), fcntl(fd, F_GETFL), &handle));
+    for (size_t i = 0; i < COUNT_OF(refused); i++)
+        CHECK_ERROR(rsync_record_open(case_path("file"), O_RDWR | refused[i], &handle), EINVAL);
+    CHECK_SYS(symlink("file", case_path("link")));
+    CHECK_ERROR(rsync_record_open(case_path("link"), O_RDWR | O_NOFOLLOW, &handle), ELOOP);
+    CHECK_OK(rsync_record_open(case_path("link"), O_RDWR, &handle));
+}
+
 TEST(a_deadline_ends_a_wait_on_either_clock)
 {
     static const clockid_t clocks[] = {CLOCK_REALTIME, CLOCK_MONOTONIC};
@@ -276,5 +297,56 @@ TEST(a_handle_that_another_thread_will_unlock_is_no_deadlock)
     CHECK_OK(rsync_record_lock(first, F_WRLCK, 0, 1));
     struct task *other = start_thread(unlock_later, first);
     CHECK_OK(rsync_record_lock(open_handle(), F_WRLCK, 0, 1));
+    CHECK_OK(finish(other));
+}
+
+static int wait_for_own_handle(void *unused)
+{
+    (void)unused;
+    rsync_record_t *first = open_handle();
+    rsync_record_t *second = open_handle();
+    CHECK_OK(rsync_record_lock(first, F_WRLCK, 0, 1));
+    CHECK_ERROR(rsync_record_lock(second, F_RDLCK, 0, 1), EDEADLK);
+    CHECK_OK(rsync_record_close(first));
+    CHECK_OK(rsync_record_lock(second, F_RDLCK, 0, 1));
+    return rsync_record_close(second);
+}
+
+TEST(a_thread_that_waits_for_its_own_handle_gets_edeadlk, time_limit(10))
+{
+    CHECK_OK(wait_for_own_handle(NULL));
+    CHECK_OK(in_thread(wait_for_own_handle, NULL));
+}
+
+TEST(so_does_one_that_mixes_a_handle_and_fcntl, ON_TABLE, time_limit(10))
+{
+    rsync_record_t *handle = open_handle();
+    int fd = open_file();
+    CHECK_OK(rsync_record_lock(handle, F_WRLCK, 0, 1));
+    CHECK_OK(try_lock(fd, F_WRLCK, 1, 1));
+    CHECK_ERROR(wait_lock(fd, F_WRLCK, 0, 1), EDEADLK);
+    CHECK_ERROR(rsync_record_lock(handle, F_WRLCK, 1, 1), EDEADLK);
+}
+
+static int hold_one_and_want_zero(void *unused)
+{
+    (void)unused;
+    CHECK_OK(rsync_record_lock(open_handle(), F_WRLCK, 1, 1));
+    return rsync_record_lock(open_handle(), F_WRLCK, 0, 1);
+}
+
+static const struct {
+    const char *name;
+    struct task *(*start)(int (*)(void *), void *);
+} rivals[] = {{"threads", start_thread}, {"processes", start_process}};
+
+TEST_EACH(crosswise_locks_with_a_handle_for_each_range_get_edeadlk, rivals, time_limit(10))
+{
+    rsync_record_t *first = open_handle();
+    CHECK_OK(rsync_record_lock(first, F_WRLCK, 0, 1));
+    struct task *other = variant->start(hold_one_and_want_zero, NULL);
+    wait_until_queued(other, 1);
+    CHECK_ERROR(rsync_record_lock(open_handle(), F_WRLCK, 1, 1), EDEADLK);
+    CHECK_OK(rsync_record_unlock(first, 0, 1));
     CHECK_OK(finish(other));
 }

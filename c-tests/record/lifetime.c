@@ -208,3 +208,35 @@ TEST_EACH(a_new_file_inherits_nothing, engines, ON_EACH_ENGINE)
         CHECK_SYS(close(fd));
     }
 }
+
+/* Among many owners an unlock checks the file, and not the token. */
+TEST_EACH(an_unlock_in_a_crowd_reaches_the_right_locks, engines, ON_EACH_ENGINE)
+{
+    struct holder *crowd[10];
+    for (size_t i = 0; i < COUNT_OF(crowd); i++)
+        crowd[i] = start_holder(try_lock, F_RDLCK, 100, 1);
+    int other = open_named("second", O_RDWR);
+    int fd = open_file();
+    CHECK_OK(try_lock(other, F_WRLCK, 0, 2));
+    CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
+    CHECK_OK(try_lock(fd, F_WRLCK, 1, 1));
+    CHECK_OK(try_lock(fd, F_UNLCK, 1, 1));
+    CHECK_STR(locks_seen_through(open_file()), "W0+1 R100+1");
+
+    int replaced = open_file();
+    CHECK_OK(try_lock(replaced, F_WRLCK, 0, 1));
+    CHECK_OK(try_lock(replaced, F_WRLCK, 0, 1));
+    CHECK_SYS(dup2(other, replaced));
+    CHECK_OK(try_lock(replaced, F_UNLCK, 0, 1));
+    CHECK_STR(locks_seen_through(other), "W1+1");
+
+    /* The table of `fd` is abandoned with its dead owners, and the file gets another. */
+    CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
+    CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
+    for (size_t i = 0; i < COUNT_OF(crowd); i++)
+        kill_process(crowd[i]->task);
+    CHECK_SYS(close(open_file()));
+    CHECK_OK(try_lock(open_file(), F_WRLCK, 0, 1));
+    CHECK_OK(try_lock(fd, F_UNLCK, 0, 1));
+    CHECK_OK(OTHER_TRIES(F_WRLCK, 0, 1));
+}

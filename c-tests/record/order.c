@@ -40,6 +40,33 @@ TEST(a_holder_that_relocks_at_once_goes_behind, ON_TABLE)
     WAIT_UNTIL(LOAD(waiter->holds));
 }
 
+static int relock_for_ever(void *count)
+{
+    int fd = open_file();
+    for (;;) {
+        CHECK_OK(wait_lock(fd, F_WRLCK, 0, 1));
+        ADD(*(int *)count, 1);
+        CHECK_OK(try_lock(fd, F_UNLCK, 0, 1));
+    }
+    return 0;
+}
+
+TEST(owners_that_relock_at_once_take_turns_with_everybody, ON_TABLE)
+{
+    int *counts = shared_memory(4 * sizeof(int));
+    for (int rival = 0; rival < 4; rival++)
+        start_process(relock_for_ever, &counts[rival]);
+    for (int rival = 0; rival < 4; rival++)
+        WAIT_UNTIL(LOAD(counts[rival]) > 2000);
+    int fd = open_file();
+    for (int round = 0; round < 20; round++) {
+        int before = LOAD(counts[round % 4]);
+        WAIT_UNTIL(LOAD(counts[round % 4]) != before);
+        CHECK_OK(wait_lock(fd, F_WRLCK, 0, 1));
+        CHECK_OK(try_lock(fd, F_UNLCK, 0, 1));
+    }
+}
+
 TEST_EACH(a_holder_and_a_try_pass_a_blocked_waiter, engines, ON_EACH_ENGINE)
 {
     int fd = open_file();

@@ -71,3 +71,47 @@ TEST_EACH(null_lock_is_a_fault, engines, ON_EACH_ENGINE)
     CHECK_ERRNO(fcntl(fd, F_SETLK, NULL), EFAULT);
     CHECK_ERRNO(fcntl(fd, F_GETLK, NULL), EFAULT);
 }
+
+TEST_EACH(so_is_any_lock_out_of_reach, engines, ON_EACH_ENGINE)
+{
+    static const int commands[] = {F_GETLK, F_SETLK, F_SETLKW, F_OFD_GETLK, F_OFD_SETLK, F_OFD_SETLKW};
+    const struct flock request = {.l_type = F_WRLCK, .l_start = 7, .l_len = 1};
+    long page = sysconf(_SC_PAGESIZE);
+    char *open_page = mmap(NULL, 3 * page, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    char *closed = open_page + page;
+    CHECK_SYS(mprotect(closed, page, PROT_NONE));
+    void *const places[] = {closed, closed - 31, closed + page - 1, (void *)8, (void *)-8, (void *)(1UL << 63)};
+    int fd = open_file();
+    for (int is_joined = 0; is_joined < 2; is_joined++) {
+        for (size_t command = 0; command < COUNT_OF(commands); command++) {
+            for (size_t place = 0; place < COUNT_OF(places); place++) {
+                CHECK_ERRNO(fcntl(fd, commands[command], places[place]), EFAULT);
+                CHECK_ERRNO(fcntl(-1, commands[command], places[place]), EBADF);
+            }
+        }
+        CHECK_SYS(fcntl(fd, F_SETLK, memcpy(closed - sizeof request, &request, sizeof request)));
+        CHECK_SYS(fcntl(fd, F_OFD_SETLK, &(struct flock){F_RDLCK, SEEK_SET, 9, 1, 0}));
+    }
+    CHECK_STR(locks_seen_through(open_file()), "W7+1 R9+1");
+}
+
+TEST_EACH(only_a_query_needs_to_write_its_lock, engines, ON_EACH_ENGINE)
+{
+    const struct flock request = {.l_type = F_WRLCK, .l_start = 7, .l_len = 1, .l_pid = 0};
+    long page = sysconf(_SC_PAGESIZE);
+    char *memory = mmap(NULL, 2 * page, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    void *straddling = memcpy(memory + page - 16, &request, sizeof request);
+    void *fixed = memcpy(memory + page + 64, &request, sizeof request);
+    struct flock *open_lock = memcpy(memory, &request, sizeof request);
+    CHECK_SYS(mprotect(memory + page, page, PROT_READ));
+    int fd = open_file();
+    for (int is_joined = 0; is_joined < 2; is_joined++) {
+        CHECK_ERRNO(fcntl(fd, F_GETLK, fixed), EFAULT);
+        CHECK_ERRNO(fcntl(fd, F_OFD_GETLK, fixed), EFAULT);
+        CHECK_ERRNO(fcntl(fd, F_GETLK, memcpy(straddling, &request, 16)), EFAULT);
+        CHECK_SYS(fcntl(fd, F_SETLK, fixed));
+    }
+    CHECK_SYS(fcntl(fd, F_GETLK, open_lock));
+    CHECK(open_lock->l_type == F_UNLCK && open_lock->l_whence == SEEK_SET && open_lock->l_start == 7);
+    CHECK_STR(locks_seen_through(fd), "W7+1");
+}

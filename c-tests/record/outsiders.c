@@ -107,7 +107,7 @@ TEST(a_folder_may_be_relative_or_a_link, library_only())
     CHECK_EQ(finish(start_role("with_a_relative_folder", NULL, LIBRARY)), 0);
 }
 
-TEST(an_empty_folder_is_reported, library_only(), with_options("shm_locks=%s:"))
+TEST(an_empty_folder_is_reported, library_only(), with_options("shm_locks=%s::/no/such/folder"))
 {
     CHECK(!gets_a_table("file"));
     CHECK_CONTAINS(read_text(case_path("case.output")), "must be folders");

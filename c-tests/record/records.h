@@ -5,6 +5,8 @@
 #include "test.h"
 
 #include <glob.h>
+#include <sys/mount.h>
+#include <sys/resource.h>
 #include <sys/syscall.h>
 
 #define TABLE_OPTIONS "shm_locks=%s"
@@ -30,6 +32,24 @@ enum {
     TABLE_WAITERS = 17664 * 32,
     TABLE_NODES = 25856 * 32,
 };
+
+static inline uint64_t pair(uint64_t low, uint64_t high)
+{
+    return low | high << 32;
+}
+
+static inline uint64_t fold(uint64_t left, uint64_t right)
+{
+    unsigned __int128 product = (unsigned __int128)left * right;
+    return product ^ product >> 64;
+}
+
+static inline uint64_t seal_of(uint64_t number, uint64_t a, uint64_t b, uint64_t c)
+{
+    uint64_t sum = fold(a ^ 0xa0761d6478bd642f, b ^ 0xe7037ed1a0b428db) ^
+                   fold(c ^ 0x8ebc6af09c88c6e3, number ^ 0x589965cc75374cc3);
+    return (sum & ~0xffffffUL) | number;
+}
 
 /* A request, as the argument of a task. */
 struct request {
@@ -176,6 +196,15 @@ static inline void release(struct holder *holder)
     CHECK_EQ(finish(holder->task), 0);
 }
 
+/* Lowers the limit on descriptors, the hard one too unless `soft` is 0, and opens all that it allows. */
+static inline void use_up_descriptors(rlim_t soft)
+{
+    CHECK_SYS(setrlimit(RLIMIT_NOFILE, &(struct rlimit){soft, soft == 0 ? 64 : soft}));
+    while (open("/dev/null", O_RDONLY) >= 0)
+        continue;
+    CHECK_EQ(errno, EMFILE);
+}
+
 static inline int lock_and_exec_sleep(void *unused)
 {
     (void)unused;
@@ -210,6 +239,14 @@ static inline const char *table_of(const char *name)
     }
     globfree(&found);
     return table;
+}
+
+/* Gives the case an empty /dev/shm that no other case sees. */
+static inline void use_private_shared_memory(void)
+{
+    if (unshare(CLONE_NEWNS) != 0 || mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL) != 0)
+        skip_case("needs a mount namespace");
+    CHECK_SYS(mount("tables", "/dev/shm", "tmpfs", 0, NULL));
 }
 
 static inline int open_table(void)

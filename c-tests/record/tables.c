@@ -2,6 +2,7 @@
 #include "records.h"
 
 #include <rsync.h>
+#include <sys/ptrace.h>
 
 /* The trees' nodes, and one owner's latest range. */
 enum { MOST_RANGES = (1 << 21) + 1 };
@@ -168,6 +169,92 @@ TEST(a_guard_held_by_nobody_is_taken_over, ON_TABLE)
     flip(open_table(), TABLE_GUARD + 3, 0x3f);
     CHECK_ERROR(OTHER_TRIES(F_WRLCK, 0, 1), EAGAIN);
     CHECK_OK(OTHER_TRIES(F_WRLCK, 1, 1));
+}
+
+TEST(a_guard_that_names_a_bystander_is_damage, ON_TABLE, time_limit(10))
+{
+    uint32_t bystander = getppid();
+    int fd = open_file();
+    CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
+    CHECK_EQ(pwrite(open_table(), &bystander, sizeof bystander, TABLE_GUARD), sizeof bystander);
+    CHECK_ERROR(wait_lock(fd, F_WRLCK, 1, 1), ENOLCK);
+    CHECK_ERROR(try_lock(fd, F_UNLCK, 0, 1), ENOLCK);
+    CHECK_CONTAINS(read_text(case_path("case.output")), "/file is damaged");
+    CHECK_SYS(close(fd));
+    CHECK_OK(wait_lock(open_file(), F_WRLCK, 0, 1));
+}
+
+TEST(a_guard_that_names_a_user_is_waited_for, ON_TABLE)
+{
+    uint32_t user = start_holder(try_lock, F_WRLCK, 0, 1)->task->id;
+    int table = open_table();
+    CHECK_EQ(pwrite(table, &user, sizeof user, TABLE_GUARD), sizeof user);
+    struct task *waiter = start_process(wait_request, REQUEST(F_WRLCK, 1, 1));
+    sleep_ms(300);
+    CHECK(!is_finished(waiter));
+    CHECK_EQ(pwrite(table, &(uint32_t){0}, sizeof user, TABLE_GUARD), sizeof user);
+    CHECK_OK(finish(waiter));
+}
+
+static int lock_under_a_limit(void *bytes)
+{
+    rsync_record_t *handle;
+    int fd = open_file();
+    CHECK_SYS(setrlimit(RLIMIT_FSIZE, &(struct rlimit){*(int *)bytes, *(int *)bytes}));
+    int error = rsync_record_open(case_path("file"), O_RDWR, &handle);
+    CHECK_ERROR(try_lock(fd, F_WRLCK, 0, 1), error == 0 ? 0 : ENOLCK);
+    for (int range = 1; error == 0 && range < 1000; range++)
+        error = rsync_record_trylock(handle, F_WRLCK, 2 * range, 1);
+    return error;
+}
+
+/* A sweep writes to the unmapped table of the first holder, and the reason goes to a file. */
+TEST(a_limit_on_file_sizes_is_an_error_and_no_signal, ON_TABLE)
+{
+    struct task *holder = start_holder_without_the_library();
+    CHECK_SYS(rename(case_path("file"), case_path("held")));
+    CHECK_ERROR(in_process(lock_under_a_limit, &(int){0}), EFBIG);
+    CHECK_ERROR(in_process(lock_under_a_limit, &(int){TABLE_NODES}), EFBIG);
+    CHECK_CONTAINS(read_text(case_path("case.output")), "limit on file sizes");
+    CHECK(table_of("file") == NULL);
+    CHECK_ERROR(in_process(lock_under_a_limit, &(int){TABLE_NODES + 4096}), ENOLCK);
+    kill_process(holder);
+}
+
+/* Kills a process at the `stops`th entry to or return from a system call. False if it finished first. */
+static bool kill_a_creator(int stops)
+{
+    int status;
+    int fd = open_file();
+    pid_t creator = fork();
+    if (creator == 0) {
+        if (ptrace(PTRACE_TRACEME, 0, 0, 0) != 0)
+            _exit(EPERM);
+        raise(SIGSTOP);
+        _exit(try_lock(fd, F_WRLCK, 0, 1));
+    }
+    CHECK_SYS(close(fd));
+    while (waitpid(creator, &status, 0) == creator && WIFSTOPPED(status))
+        CHECK_SYS(stops-- > 0 ? ptrace(PTRACE_SYSCALL, creator, 0, 0) : kill(creator, SIGKILL));
+    if (status == W_EXITCODE(EPERM, 0))
+        skip_case("needs ptrace");
+    CHECK(status == 0 || WIFSIGNALED(status));
+    return status != 0;
+}
+
+TEST(what_a_killed_creator_leaves_goes_with_the_next_user, ON_TABLE)
+{
+    int leftovers = 0;
+    use_private_shared_memory();
+    for (int stops = 1; kill_a_creator(stops); stops += 2) {
+        glob_t found;
+        if (glob("/dev/shm/{*,.[!.]*}", GLOB_BRACE, NULL, &found) != 0)
+            continue;
+        leftovers++;
+        CHECK_OK(finish(start_role("lock_and_exit", "closed", LIBRARY)));
+        CHECK_EQ(glob("/dev/shm/{*,.[!.]*}", GLOB_BRACE, NULL, &found), GLOB_NOMATCH);
+    }
+    CHECK_GE(leftovers, 10);
 }
 
 static const struct {

@@ -193,6 +193,8 @@ struct ring {
     int holding;
     int turn;
     int next_link;
+    /* Runs in each link before it waits. */
+    void (*prepare)(void);
 };
 
 static int open_for_link(const struct ring *ring, int link)
@@ -209,17 +211,22 @@ static int be_link(void *argument)
     CHECK_OK(try_lock(open_for_link(ring, link), F_WRLCK, link, 1));
     int fd = open_for_link(ring, next);
     CHECK_OK(try_lock(fd, F_RDLCK, 100, 1));
+    if (ring->prepare != NULL)
+        ring->prepare();
     ADD(ring->holding, 1);
     while (LOAD(ring->turn) <= link)
         sleep_ms(1);
-    return wait_lock(fd, F_WRLCK, next, 1);
+    int error = wait_lock(fd, F_WRLCK, next, 1);
+    CHECK_ERRNO(waitpid(-1, NULL, __WALL | WNOHANG), ECHILD);
+    CHECK_EQ(signals_handled, 0);
+    return error;
 }
 
-static void check_ring(int size, int files)
+static void check_prepared_ring(int size, int files, void (*prepare)(void))
 {
     struct ring *ring = SHARED(struct ring);
     struct task *links[size];
-    *ring = (struct ring){.size = size, .files = files};
+    *ring = (struct ring){.size = size, .files = files, .prepare = prepare};
     for (int link = 0; link < size; link++) {
         STORE(ring->next_link, link);
         links[link] = start_process(be_link, ring);
@@ -235,6 +242,11 @@ static void check_ring(int size, int files)
         CHECK_OK(finish(links[link]));
 }
 
+static void check_ring(int size, int files)
+{
+    check_prepared_ring(size, files, NULL);
+}
+
 TEST_EACH(the_request_that_closes_a_cycle_fails, engines, ON_EACH_ENGINE)
 {
     check_ring(2, 1);
@@ -246,6 +258,42 @@ TEST(long_cycles_are_found_too, ON_TABLE)
     check_ring(12, 1);
     check_ring(12, 12);
     check_ring(40, 3);
+}
+
+static void open_all_descriptors(void)
+{
+    handle_signal(SIGCHLD, NULL, 0);
+    use_up_descriptors(32);
+}
+
+static void allow_no_descriptors(void)
+{
+    use_up_descriptors(0);
+}
+
+TEST_EACH(cycles_are_found_with_no_descriptor_free, engines, ON_EACH_ENGINE, time_limit(10))
+{
+    check_prepared_ring(2, 2, open_all_descriptors);
+    check_prepared_ring(4, 4, open_all_descriptors);
+    check_prepared_ring(3, 3, allow_no_descriptors);
+}
+
+static int wait_with_no_descriptors_for_good(void *unused)
+{
+    (void)unused;
+    int fd = open_file();
+    CHECK_OK(try_lock(fd, F_WRLCK, 1, 1));
+    CHECK_SYS(setrlimit(RLIMIT_NOFILE, &(struct rlimit){0, 0}));
+    return wait_lock(fd, F_WRLCK, 0, 1);
+}
+
+TEST(a_search_that_cannot_be_made_is_reported, ON_TABLE, time_limit(10))
+{
+    struct holder *holder = start_holder(try_lock, F_WRLCK, 0, 1);
+    struct task *waiter = start_process(wait_with_no_descriptors_for_good, NULL);
+    WAIT_UNTIL(strstr(read_text(case_path("case.output")), "may go unnoticed") != NULL);
+    release(holder);
+    CHECK_OK(finish(waiter));
 }
 
 static int read_then_write(void *unused)

@@ -21,7 +21,7 @@
 
 use super::convert::{self, object, status, store};
 use crate::record::handle::Handle;
-use crate::record::request::{self, Access};
+use crate::record::request;
 use crate::record::table::Lock;
 use crate::sys::{Errno, Result};
 use crate::wait::Deadline;
@@ -61,20 +61,22 @@ unsafe fn lock(
 }
 
 /// Opens a handle on the existing regular file at `path`. `access` is `O_RDWR`, or `O_RDONLY` for
-/// read locks alone. Gives the errors of `open`, and `EACCES` if the file's table is closed to the
-/// caller or was not made by a user of the file.
+/// read locks alone. `O_NOFOLLOW` refuses a symbolic link. Flags that change nothing for a handle,
+/// such as `O_CLOEXEC` and `O_NONBLOCK`, are ignored, and those that would make or change a file give
+/// `EINVAL`. Gives the errors of `open`, and `EACCES` if the file's table is closed to the caller or
+/// was not made by a user of the file.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_record_open(
     path: *const c_char,
     access: c_int,
     handle: *mut *mut rsync_record_t,
 ) -> c_int {
-    if handle.is_null() || path.is_null() || ![libc::O_RDONLY, libc::O_RDWR].contains(&access) {
+    if handle.is_null() || path.is_null() {
         return libc::EINVAL;
     }
     // SAFETY: the C contract.
     status(unsafe {
-        Handle::open(CStr::from_ptr(path), Access(access))
+        Handle::open(CStr::from_ptr(path), access)
             .and_then(|opened| store(handle, Box::into_raw(Box::new(rsync_record_t(opened)))))
     })
 }
@@ -92,7 +94,9 @@ pub unsafe extern "C-unwind" fn rsync_record_close(handle: *mut rsync_record_t) 
 }
 
 /// Locks a range, waiting for its holders and for earlier waiters. `EDEADLK` if the wait closes a
-/// cycle, in which a handle counts as held up when the thread that last locked through it is.
+/// cycle, in which a handle counts as held up when the thread that last locked through it is. If
+/// that thread waits through another handle on the same file, and its process has other threads,
+/// they first get a second to unlock.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_record_lock(
     handle: *mut rsync_record_t,

@@ -5,16 +5,17 @@
 //! for an entry, which makes the cache safe in a signal handler.
 
 use super::member::Member;
-use super::site::Family;
+use super::site::{Family, Sight, Site};
 use super::table::{Table, sweep};
-use crate::sys::file::Fd;
-use crate::sys::memory::ProcessLocal;
+use crate::sys::Result;
+use crate::sys::file::{self, Fd};
+use crate::sys::memory::{PagedVec, ProcessLocal};
 use crate::sys::signals::undisturbed;
 use core::cell::UnsafeCell;
 use core::mem::MaybeUninit;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicU32, AtomicUsize};
-use rsync_posix_formats::record::Holdings;
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
+use rsync_posix_formats::record::{Holdings, Name};
 
 const EMPTY: u32 = 0;
 const CHANGING: u32 = 1;
@@ -23,6 +24,8 @@ const FILLED: u32 = 2;
 
 struct Slot {
     state: AtomicU32,
+    /// Its member is among the cache's `seats`.
+    is_counted: AtomicBool,
     member: UnsafeCell<MaybeUninit<Member>>,
 }
 
@@ -32,11 +35,20 @@ unsafe impl Sync for Slot {}
 struct Cache {
     /// One more than the highest slot that has been filled.
     used: AtomicUsize,
+    joins: AtomicU64,
+    /// No fewer than the seats that the process has taken for its own locks, and still has.
+    seats: AtomicU64,
     slots: [Slot; 4096],
 }
 
 // SAFETY: zeros make empty slots.
 static CACHE: ProcessLocal<Cache> = unsafe { ProcessLocal::new() };
+
+/// The process may have had a seat before its `exec`.
+static MAY_HAVE_INHERITED: AtomicBool = AtomicBool::new(true);
+
+/// More seats than this are unlikely to have all lapsed.
+const MOST_TO_RECOUNT: u64 = 16;
 
 impl Cache {
     #[inline]
@@ -46,6 +58,17 @@ impl Cache {
 }
 
 impl Slot {
+    /// Takes the member's seat out of the count if it has lapsed.
+    fn recount(&'static self, cache: &Cache) {
+        if self.is_counted.load(Relaxed)
+            && let Some(lease) = self.borrow().map(Lease::Cached)
+            && lease.member().is_current() == Ok(false)
+            && self.is_counted.swap(false, Relaxed)
+        {
+            cache.seats.fetch_sub(1, Relaxed);
+        }
+    }
+
     /// Acquire pairs with the release by the last borrower, or by `fill`.
     fn take(&self) -> Option<Member> {
         self.state
@@ -55,6 +78,12 @@ impl Slot {
         let member = unsafe { (*self.member.get()).assume_init_read() };
         self.state.store(EMPTY, Release);
         Some(member)
+    }
+
+    /// Empties the slot, and says which table of which file was in it.
+    #[inline(never)]
+    fn unmap(&self) -> Option<(Name, Site)> {
+        self.take().map(|member| (member.table.name, member.site))
     }
 
     #[inline]
@@ -90,15 +119,15 @@ impl Borrowed {
 /// A member for the length of one call.
 pub enum Lease {
     Cached(Borrowed),
-    /// Its slot was in use.
-    Temporary(Member),
+    /// Its slot was in use. The one member has pages of its own, to spare the stack.
+    Temporary(PagedVec<Member>),
 }
 
 impl Lease {
     pub fn member(&self) -> &Member {
         match self {
             Self::Cached(borrowed) => borrowed.member(),
-            Self::Temporary(member) => member,
+            Self::Temporary(member) => &member[0],
         }
     }
 }
@@ -125,9 +154,12 @@ pub fn borrow(fd: Fd, family: Family) -> Option<Borrowed> {
 }
 
 /// Empties the slot that `fd` would use, and returns the table that was in it.
+#[inline(never)]
 pub fn evict(fd: Fd, family: Family) -> Option<Table> {
     let cache = CACHE.get()?;
-    let member = cache.slots[cache.index(fd, family)].take()?;
+    let slot = &cache.slots[cache.index(fd, family)];
+    slot.recount(cache);
+    let member = slot.take()?;
     forget_if_lapsed(&member);
     Some(member.table)
 }
@@ -142,10 +174,53 @@ fn forget_if_lapsed(member: &Member) -> bool {
     has_lapsed
 }
 
-pub fn keep(member: Member) -> Lease {
-    let Ok(cache) = CACHE.get_or_map() else {
-        return Lease::Temporary(member);
-    };
+/// Comes before every join. The counts are relaxed: they matter only to a call that the program
+/// has ordered after the one that joined.
+pub fn note_join() -> Result {
+    CACHE.get_or_map()?.joins.fetch_add(1, Relaxed);
+    Ok(())
+}
+
+#[inline]
+pub fn joins() -> u64 {
+    CACHE.get().map_or(0, |cache| cache.joins.load(Relaxed))
+}
+
+/// False only if the process, as an owner, has no seat in any table.
+#[inline]
+pub fn may_have_seats() -> bool {
+    MAY_HAVE_INHERITED.load(Relaxed)
+        || CACHE
+            .get()
+            .is_some_and(|cache| cache.seats.load(Relaxed) != 0)
+}
+
+/// A seat outlasts an `exec` only with a descriptor of its file.
+#[cold]
+pub fn look_for_inherited_seats() {
+    let mut found = false;
+    let searched = Fd::for_each_open(|fd| {
+        found |= fd.status().is_ok_and(|status| file::is_regular(&status))
+            && Sight::of(fd, Family::Process) != Sight::Nothing;
+    });
+    MAY_HAVE_INHERITED.store(found || searched.is_err(), Relaxed);
+}
+
+#[inline(never)]
+pub fn recount_seats() {
+    if let Some(cache) = CACHE.get()
+        && (1..=MOST_TO_RECOUNT).contains(&cache.seats.load(Relaxed))
+    {
+        let slots = &cache.slots[..cache.used.load(Relaxed)];
+        undisturbed(|| slots.iter().for_each(|slot| slot.recount(cache)));
+    }
+}
+
+#[inline(never)]
+pub fn keep(member: Member) -> Result<Lease> {
+    let cache = CACHE.get_or_map()?;
+    let is_counted = member.family() == Family::Process && member.seat.is_some();
+    cache.seats.fetch_add(is_counted.into(), Relaxed);
     let index = cache.index(member.site.fd, member.family());
     let slot = &cache.slots[index];
     // Acquire pairs with the release in `take`, after which the old member has been read out.
@@ -154,30 +229,34 @@ pub fn keep(member: Member) -> Lease {
         .compare_exchange(EMPTY, CHANGING, Acquire, Relaxed)
         .is_err()
     {
-        return Lease::Temporary(member);
+        let mut alone = PagedVec::with_capacity(1)?;
+        return alone.push(member).map(|()| Lease::Temporary(alone));
     }
     // SAFETY: empty, and now nobody else's.
     unsafe { (*slot.member.get()).write(member) };
+    slot.is_counted.store(is_counted, Relaxed);
     slot.state.store(FILLED + 1, Release);
     cache.used.fetch_max(index + 1, Relaxed);
-    Lease::Cached(Borrowed(slot))
+    Ok(Lease::Cached(Borrowed(slot)))
 }
 
 /// Unmaps the tables of the members that `is_done` picks, so that a sweep can remove them.
 fn drop_where(is_done: impl Fn(&Member) -> bool) {
     let Some(cache) = CACHE.get() else { return };
     for slot in &cache.slots[..cache.used.load(Relaxed)] {
+        slot.recount(cache);
         if slot
             .borrow()
             .map(Lease::Cached)
             .is_some_and(|lease| is_done(lease.member()))
-            && let Some(member) = slot.take()
+            && let Some((name, site)) = slot.unmap()
         {
-            member.remove_table_if_unused();
+            sweep::remove_if_unused(name, || site.has_no_tokens_of(name.id));
         }
     }
 }
 
+#[inline(never)]
 pub fn drop_lapsed() {
     drop_where(forget_if_lapsed);
 }

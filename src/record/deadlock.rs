@@ -9,11 +9,14 @@
 
 use super::listing;
 use super::table::{Holder, Now, Place, Queued, Table, sweep};
-use crate::sys::Result;
 use crate::sys::clock::MILLISECOND;
+use crate::sys::file::{self, ShortPath};
 use crate::sys::memory::PagedVec;
 use crate::sys::signals::effective_user;
+use crate::sys::syscall::write_error_line;
+use crate::sys::{Errno, Result, helper};
 use core::ops::ControlFlow::{Break, Continue};
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use rsync_posix_formats::record::{Owner, OwnerKind, Token};
 
 /// Most waits are over before the first search, and later searches come ever more rarely.
@@ -22,6 +25,9 @@ const RAREST_SEARCH: u64 = 1000 * MILLISECOND;
 /// The latest waiter may have no right to open all of the cycle's tables. After this many
 /// milliseconds any waiter that sees the cycle ends it.
 const GRACE_FOR_THE_LATEST: u32 = 2000;
+/// A thread that locks a file through one owner and then waits through another may have handed the
+/// first to another thread, which gets this many milliseconds to unlock it.
+const GRACE_FOR_A_HANDOVER: u32 = 1000;
 
 /// Any user can put tables in the search's way, so it leaves theirs out once it has taken this long.
 const TIME_FOR_STRANGERS: u64 = 200 * MILLISECOND;
@@ -36,6 +42,7 @@ struct Cycle {
     /// Milliseconds since the sign of life that is longest ago.
     longest_silence: u32,
     caller_is_latest: bool,
+    is_doubtful: bool,
 }
 
 pub enum Verdict {
@@ -61,16 +68,27 @@ pub struct Detector {
 
 impl Detector {
     /// To be called after each look at the table. A caller that `is_yielding` has no holder in its way.
-    pub fn judge(&mut self, table: &Table, place: Place, is_yielding: bool) -> Verdict {
+    /// The queue alone explains a wait of `usual_wait`.
+    #[inline(never)]
+    pub fn judge(
+        &mut self,
+        table: &Table,
+        place: Place,
+        usual_wait: u64,
+        is_yielding: bool,
+    ) -> Verdict {
         let now = Now::read();
         let waited = now.nanoseconds.saturating_sub(place.ticket);
-        if waited < self.waited_at_next_search.max(FIRST_SEARCH) {
+        if waited < self.waited_at_next_search.max(FIRST_SEARCH + usual_wait) {
             return Verdict::Wait;
         }
         let past_grace = waited > u64::from(GRACE_FOR_THE_LATEST) * MILLISECOND;
         let cycle = match search(table, place, now, past_grace, is_yielding) {
             Ok(Some(cycle)) if !is_yielding => cycle,
             found => {
+                if found.is_err_and(|error| error == Errno::ENOMEM) {
+                    report_blindness();
+                }
                 self.suspected = None;
                 self.waited_at_next_search = waited + waited.min(RAREST_SEARCH);
                 return if matches!(found, Ok(Some(_))) {
@@ -88,7 +106,10 @@ impl Detector {
             return Verdict::Wait;
         };
         let age = now.since(since);
-        if cycle.longest_silence < age && (cycle.caller_is_latest || age > GRACE_FOR_THE_LATEST) {
+        if cycle.longest_silence < age
+            && (cycle.caller_is_latest || age > GRACE_FOR_THE_LATEST)
+            && (!cycle.is_doubtful || age > GRACE_FOR_A_HANDOVER)
+        {
             Verdict::Deadlock
         } else {
             Verdict::Wait
@@ -101,21 +122,40 @@ struct Node<'a> {
     table: &'a Table,
     queued: Queued,
     owner: Owner,
-    /// The node from which the search came here.
-    reached_from: Option<usize>,
+    /// The node from which the search came here, and how that one waits for this.
+    reached_from: Option<(usize, Link)>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Link {
+    Certain,
+    /// Unless this waiter's thread has handed an owner on.
+    Doubtful,
 }
 
 impl Node<'_> {
     /// Whether this wait keeps a holder from unlocking. As in the kernel, a process counts as
     /// waiting when any of its threads waits for a process's lock. Any other owner counts as
     /// waiting when the thread that last locked through it does.
-    fn detains(&self, table: &Table, slot: u32, holder: &Owner) -> bool {
-        if [holder.kind, self.owner.kind] == [OwnerKind::Process; 2] {
-            return holder.pid == self.owner.pid;
+    fn detains(&self, table: &Table, slot: u32, holder: &Owner) -> Option<Link> {
+        let kinds = [holder.kind, self.owner.kind];
+        if kinds == [OwnerKind::Process; 2] {
+            (holder.pid == self.owner.pid).then_some(Link::Certain)
+        } else if holder.thread != self.queued.waiter.thread {
+            None
+        } else if self.table.name != table.name || self.queued.owner() == slot {
+            Some(Link::Certain)
+        } else {
+            // Between the owners of `fcntl` the kernel would let this wait for ever.
+            kinds.contains(&OwnerKind::Handle).then_some(Link::Doubtful)
         }
-        // A thread with two owners in one file is more likely to have handed one on.
-        let is_same_file = self.table.name == table.name;
-        holder.thread == self.queued.waiter.thread && (!is_same_file || self.queued.owner() == slot)
+    }
+
+    /// Whether the waiter's process has no other thread to hand an owner to.
+    #[inline(never)]
+    fn is_only_thread(&self) -> bool {
+        let threads = ShortPath::new(format_args!("/proc/{}/task", self.queued.waiter.pid));
+        file::status_of(&threads).is_ok_and(|status| status.st_nlink == 3)
     }
 
     fn is_ahead_of(&self, other: &Self) -> bool {
@@ -127,6 +167,7 @@ impl Node<'_> {
 
     /// A stranger could forge a table full of waiters. One in a table of some other user counts
     /// only if the kernel lists its token under its process.
+    #[inline(never)]
     fn is_genuine(&self, home: &Table) -> bool {
         if !is_a_strangers(self.table, home) {
             return true;
@@ -142,9 +183,11 @@ impl Node<'_> {
             Some(self.owner.pid),
         );
         let mut listed = false;
-        let _ = listing::read_all(|lock| {
-            listed = (lock.device, lock.inode, lock.span, lock.pid) == expected;
-            if listed { Break(()) } else { Continue(()) }
+        with_descriptors(&mut || {
+            listing::read_all(|lock| {
+                listed = (lock.device, lock.inode, lock.span, lock.pid) == expected;
+                if listed { Break(()) } else { Continue(()) }
+            })
         });
         listed && self.owner.kind == OwnerKind::Process
     }
@@ -158,6 +201,43 @@ fn is_worth_a_look(table: &Table, home: &Table, start: Now) -> bool {
     !is_a_strangers(table, home) || Now::read().nanoseconds - start.nanoseconds < TIME_FOR_STRANGERS
 }
 
+/// Runs a step that opens files, even if the program has used up its descriptors.
+fn with_descriptors(step: &mut dyn FnMut() -> Result) {
+    let result = match step() {
+        Err(Errno::EMFILE) => helper::with_spare_descriptors(step),
+        result => result,
+    };
+    if result.is_err() {
+        report_blindness();
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn report_blindness() {
+    static REPORTED: AtomicBool = AtomicBool::new(false);
+    if !REPORTED.swap(true, Relaxed) {
+        write_error_line(&[b"librsync: a deadlock of record locks may go unnoticed: \
+            descriptors, memory, /dev/shm or /proc are lacking"]);
+    }
+}
+
+/// Maps the other tables in which somebody waits.
+#[inline(never)]
+fn open_others(home: &Table, others: &mut PagedVec<Table>) -> Result {
+    others.clear();
+    let mut outcome = Ok(());
+    sweep::for_each_name(|name| {
+        if name != home.name {
+            let opened = Table::open_if_awaited(name);
+            outcome = outcome
+                .and(opened.and_then(|table| table.map_or(Ok(()), |table| others.push(table))));
+        }
+    })?;
+    outcome
+}
+
+#[inline(never)]
 fn search(
     home: &Table,
     place: Place,
@@ -167,14 +247,7 @@ fn search(
 ) -> Result<Option<Cycle>> {
     let mut others = PagedVec::with_capacity(MOST_TABLES)?;
     // Without the others, a cycle within this table can still be found.
-    let _ = sweep::for_each_name(|name| {
-        if let Some(table) = (name != home.name)
-            .then(|| Table::open_if_awaited(name))
-            .flatten()
-        {
-            let _ = others.push(table);
-        }
-    });
+    with_descriptors(&mut || open_others(home, &mut others));
     let mut nodes = PagedVec::with_capacity(MOST_WAITERS)?;
     collect(home, now, &mut nodes)?;
     let Some(caller) = nodes.iter().position(|node| node.queued.place == place) else {
@@ -201,6 +274,7 @@ fn search(
     }
 }
 
+#[inline(never)]
 fn collect<'a>(table: &'a Table, now: Now, nodes: &mut PagedVec<Node<'a>>) -> Result {
     table.transact(|ledger| {
         for slot in 0..ledger.state.waiters {
@@ -222,40 +296,13 @@ fn collect<'a>(table: &'a Table, now: Now, nodes: &mut PagedVec<Node<'a>>) -> Re
 }
 
 /// Searches breadth first from node 0 back to it. The nodes that it has reached are moved to the front.
+#[inline(never)]
 fn find_cycle(nodes: &mut [Node], links: Links, now: Now) -> Option<Cycle> {
     let (mut current, mut reached) = (0, 1);
     while current < reached {
-        let node @ Node { table, queued, .. } = nodes[current];
-        let may_look = is_worth_a_look(table, nodes[0].table, now);
-        // Reaches the nodes that this one waits for, and says whether node 0 is among them.
-        let mut follow = |is_awaited: &dyn Fn(&Node) -> bool| {
-            let unreached = reached..nodes.len();
-            for next in unreached {
-                if nodes[next].queued.place.ticket <= links.last_ticket && is_awaited(&nodes[next])
-                {
-                    nodes[next].reached_from = Some(current);
-                    nodes.swap(next, reached);
-                    reached += 1;
-                }
-            }
-            is_awaited(&nodes[0])
-        };
-        let closes_cycle = may_look
-            && (links.through_queues && follow(&|other| other.is_ahead_of(&node))
-                || table.transact(|ledger| {
-                    let mut from = 0;
-                    while let Some(Holder { slot, .. }) =
-                        ledger.next_holder(from, queued.owner(), queued.wanted)?
-                    {
-                        from = slot + 1;
-                        let owner = ledger.owner(slot)?;
-                        if follow(&|other| other.detains(table, slot, &owner)) {
-                            return Ok(true);
-                        }
-                    }
-                    Ok(false)
-                }) == Ok(true));
-        if closes_cycle && let Some(cycle) = trace(nodes, current, now) {
+        if let Some(closing) = follow_waits(nodes, current, &mut reached, links, now)
+            && let Some(cycle) = trace(nodes, current, closing, now)
+        {
             return Some(cycle);
         }
         current += 1;
@@ -263,20 +310,72 @@ fn find_cycle(nodes: &mut [Node], links: Links, now: Now) -> Option<Cycle> {
     None
 }
 
-fn trace(nodes: &[Node], last: usize, now: Now) -> Option<Cycle> {
+/// Reaches the nodes that `current` waits for, and returns its link to node 0 if that is among them.
+#[inline(never)]
+fn follow_waits(
+    nodes: &mut [Node],
+    current: usize,
+    reached: &mut usize,
+    links: Links,
+    now: Now,
+) -> Option<Link> {
+    let node @ Node { table, queued, .. } = nodes[current];
+    if !is_worth_a_look(table, nodes[0].table, now) {
+        return None;
+    }
+    let mut follow = |link_to: &dyn Fn(&Node) -> Option<Link>| {
+        for next in *reached..nodes.len() {
+            if nodes[next].queued.place.ticket <= links.last_ticket
+                && let Some(link) = link_to(&nodes[next])
+            {
+                nodes[next].reached_from = Some((current, link));
+                nodes.swap(next, *reached);
+                *reached += 1;
+            }
+        }
+        link_to(&nodes[0])
+    };
+    if links.through_queues
+        && let Some(link) = follow(&|other| other.is_ahead_of(&node).then_some(Link::Certain))
+    {
+        return Some(link);
+    }
+    let through_holders = table.transact(|ledger| {
+        let mut from = 0;
+        while let Some(Holder { slot, .. }) =
+            ledger.next_holder(from, queued.owner(), queued.wanted)?
+        {
+            from = slot + 1;
+            let owner = ledger.owner(slot)?;
+            if let Some(link) = follow(&|other| other.detains(table, slot, &owner)) {
+                return Ok(Some(link));
+            }
+        }
+        Ok(None)
+    });
+    through_holders.ok()?
+}
+
+/// Describes the cycle that `last` closes by its link to node 0.
+fn trace(nodes: &[Node], last: usize, closing: Link, now: Now) -> Option<Cycle> {
     let mut cycle = Cycle {
         members: 0,
         longest_silence: 0,
         caller_is_latest: true,
+        is_doubtful: false,
     };
-    for index in core::iter::successors(Some(last), |&index| nodes[index].reached_from) {
-        let Queued { place, waiter, .. } = nodes[index].queued;
-        if !nodes[index].is_genuine(nodes[0].table) {
+    let mut next = Some(&nodes[last]);
+    while let Some(node) = next {
+        let Queued { place, waiter, .. } = node.queued;
+        if !node.is_genuine(nodes[0].table) {
             return None;
         }
+        let link = node.reached_from.map_or(closing, |(_, link)| link);
         cycle.members = cycle.members.rotate_left(7) ^ place.ticket;
         cycle.longest_silence = cycle.longest_silence.max(now.since(waiter.heartbeat));
         cycle.caller_is_latest &= place.ticket <= nodes[0].queued.place.ticket;
+        cycle.is_doubtful |= link == Link::Doubtful && !node.is_only_thread();
+        next = node.reached_from.map(|(index, _)| &nodes[index]);
     }
     Some(cycle)
 }

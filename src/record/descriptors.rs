@@ -13,7 +13,6 @@ use crate::sys::signals::{Mask, undisturbed};
 use crate::sys::{Errno, Result};
 use core::cell::UnsafeCell;
 use core::ffi::{CStr, c_int};
-use core::ops::ControlFlow::Continue;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed, Ordering::SeqCst};
 use rsync_posix_formats::record::{Span, Token};
 
@@ -75,10 +74,17 @@ pub fn await_closing() {
 
 /// Opens a regular file for a handle. The mapping keeps the handle's token in place if the program
 /// closes the descriptor, which an uncontended call would not notice.
-pub fn for_handle(path: &CStr, access: Access) -> Result<(Site, Option<Pages>)> {
+pub fn for_handle(
+    path: &CStr,
+    access: Access,
+    lookup_flags: c_int,
+) -> Result<(Site, Option<Pages>)> {
     // The one kind of descriptor that can be closed without harm.
-    let located = OpenFd::new(path, libc::O_PATH)?;
+    let located = OpenFd::new(path, libc::O_PATH | lookup_flags)?;
     let status = located.status()?;
+    if status.st_mode & libc::S_IFMT == libc::S_IFLNK {
+        return Err(Errno::new(libc::ELOOP));
+    }
     if !file::is_regular(&status) {
         return Err(Errno::EINVAL);
     }
@@ -94,6 +100,7 @@ pub fn for_handle(path: &CStr, access: Access) -> Result<(Site, Option<Pages>)> 
 }
 
 /// A readable descriptor for the fence of the process, or of the description that has `token`.
+#[inline(never)]
 pub fn for_fence(site: Site, token: Option<Token>) -> Result<Fd> {
     let role = token.map_or(Role::ProcessFence, Role::DescriptionFence);
     with_entries(|entries| {
@@ -129,6 +136,7 @@ fn retire(entry: &mut Private) {
     entry.role = Role::Idle;
 }
 
+#[inline(never)]
 fn reopen(entries: &mut Entries, site: Site, access: Access, role: Role) -> Result<Fd> {
     let rights = if access.0 == libc::O_RDONLY {
         libc::R_OK
@@ -180,6 +188,7 @@ fn open_above_standard_streams(path: &CStr, flags: c_int) -> Result<OpenFd> {
     OpenFd::new(path, flags)
 }
 
+#[inline(never)]
 fn close_unneeded(entries: &mut Entries) {
     for entry in entries.iter_mut().flatten() {
         if let Role::DescriptionFence(token) = entry.role
@@ -227,15 +236,14 @@ fn close_unneeded(entries: &mut Entries) {
     CLOSING.store(false, SeqCst);
 }
 
+#[inline(never)]
 fn find_company(entries: &mut Entries) -> Result {
     entries
         .iter_mut()
         .flatten()
         .for_each(|entry| entry.company = None);
-    OpenFd::directory(c"/proc/thread-self/fd")?.for_each_entry(|listed| {
-        let number = listed.name.to_str().ok().and_then(|name| name.parse().ok());
-        if let Some(fd) = number.map(Fd)
-            && let Ok(file) = fd.status().map(|status| FileId::of(&status))
+    Fd::for_each_open(|fd| {
+        if let Ok(file) = fd.status().map(|status| FileId::of(&status))
             && entries
                 .iter()
                 .flatten()
@@ -255,7 +263,6 @@ fn find_company(entries: &mut Entries) -> Result {
                 entry.company = Some(survives || entry.company == Some(true));
             }
         }
-        Continue(())
     })
 }
 

@@ -4,6 +4,7 @@
 //! runs with signals blocked.
 
 mod dozing;
+mod outside;
 mod session;
 
 use super::bindings::{self, Borrowed};
@@ -13,20 +14,31 @@ use super::site::{Family, Found, Site};
 use super::table::{DAMAGED, Lock, STALLED, Table, UNKNOWN_VERSION};
 use super::{folders, kernel};
 use crate::sys::file::{self, Fd, FileId, LONGEST_PATH};
-use crate::sys::syscall::write_error_line;
+use crate::sys::syscall::{syscall, write_error_line};
 use crate::sys::tls::per_thread;
-use crate::sys::{Errno, Result};
+use crate::sys::{Errno, Result, probe};
 use crate::wait::cancel;
 use core::cell::Cell;
 use core::ffi::c_int;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
-use core::sync::atomic::{AtomicI32, compiler_fence};
+use core::sync::atomic::{AtomicI32, AtomicU64, compiler_fence};
 use rsync_posix_formats::record::{Mode, Span};
 use session::{Engine, Session};
 
 per_thread! {
     /// The table that this thread is working on with signals not blocked.
     fn exposed_table() -> Cell<*const Table>
+}
+
+/// Among this many owners, the kernel finds a file's identity sooner than a token.
+const CROWD: u32 = 8;
+
+/// Counts the calls that have had to find out who serves them, from 1. Relaxed: it matters only to
+/// a call that the program has ordered after those.
+static LOOK_UPS: AtomicU64 = AtomicU64::new(1);
+
+fn note_look_up() {
+    LOOK_UPS.fetch_add(1, Relaxed);
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -49,7 +61,8 @@ impl Call {
     /// None if `command` is not about record locks.
     ///
     /// # Safety
-    /// If it is, `argument` must be null or point to a `struct flock` for as long as the call lives.
+    /// If it is, `argument` must point to a `struct flock` for as long as the call lives, or to
+    /// memory that cannot be read.
     #[inline]
     pub unsafe fn new(fd: c_int, command: c_int, argument: usize) -> Option<Self> {
         let (verb, family) = match command {
@@ -61,7 +74,7 @@ impl Call {
             libc::F_OFD_SETLKW => (Verb::SetWaiting, Family::Description),
             _ => return None,
         };
-        (argument != 0).then_some(Self {
+        Some(Self {
             fd: Fd(fd),
             command,
             verb,
@@ -74,6 +87,14 @@ impl Call {
         if self.verb == Verb::SetWaiting {
             cancel::test();
         }
+        if !probe::is_readable(self.lock) {
+            // The kernel knows whether the descriptor's error comes first.
+            let lock = core::ptr::null_mut();
+            return Self { lock, ..self }.in_kernel();
+        }
+        if let Some(outcome) = outside::serve(self) {
+            return outcome;
+        }
         // SAFETY: a table is borrowed for as long as it is exposed.
         if let Some(table) = unsafe { exposed_table().get().as_ref() } {
             table
@@ -83,7 +104,7 @@ impl Call {
         self.quickly().unwrap_or_else(|| self.carefully())
     }
 
-    #[inline]
+    #[inline(never)]
     fn quickly(self) -> Option<Result> {
         let outer = exposed_table().get();
         let borrowed = Cell::new(None::<Borrowed>);
@@ -118,8 +139,7 @@ impl Call {
     /// None leaves the call, and any error to explain, to `carefully`.
     #[inline]
     fn serve_cached(self, member: &Member) -> Option<Result> {
-        let token = member.token(member.seat?.serial);
-        if !member.site.plainly_has(self.family, token, member.pid) {
+        if !self.is_through(member) {
             return None;
         }
         let (mode, span) = self.read(member.access).ok()?;
@@ -128,6 +148,50 @@ impl Call {
             Err(Errno::EAGAIN) if self.verb == Verb::Set => Some(Err(Errno::EAGAIN)),
             Err(_) => None,
         }
+    }
+
+    /// Whether one system call shows that the call is for `member` to serve.
+    #[inline]
+    fn is_through(self, member: &Member) -> bool {
+        let Some(seat) = member.seat else {
+            return false;
+        };
+        let look_ups = LOOK_UPS.load(Relaxed);
+        // If the token has gone since it was seen, so have all the process's locks on the file, and
+        // it cannot have taken others without a look-up. Then an unlock may go anywhere.
+        if member.table.rough_owners() >= CROWD
+            && self.family == Family::Process
+            && self.is_unlock()
+            && member.seen_at.load(Relaxed) == look_ups
+        {
+            return self.fd.refers_to(member.site.file);
+        }
+        let token = member.token(seat.serial);
+        let is_current = member.site.plainly_has(self.family, token, member.pid);
+        member
+            .seen_at
+            .store(if is_current { look_ups } else { 0 }, Relaxed);
+        is_current
+    }
+
+    #[inline]
+    fn mode(self) -> Result<Option<Mode>> {
+        // SAFETY: promised to `new`.
+        request::mode_of(unsafe { self.lock.read_unaligned() }.l_type.into())
+    }
+
+    #[inline]
+    fn is_unlock(self) -> bool {
+        self.verb != Verb::Get && self.mode() == Ok(None)
+    }
+
+    /// Locks or unlocks in the kernel, without waiting.
+    #[inline(always)]
+    fn set_in_kernel(self) -> Result {
+        let command = [libc::F_SETLK, libc::F_OFD_SETLK][self.family as usize];
+        let arguments = [self.fd.0 as usize, command as usize, self.lock as usize];
+        // SAFETY: promised to `new`.
+        unsafe { syscall(libc::SYS_fcntl, arguments) }.map(drop)
     }
 
     #[inline]
@@ -158,17 +222,20 @@ impl Call {
                 return member.try_lock(wanted, verb == Verb::SetWaiting, may_fence);
             }
         };
-        self.answer(found);
-        Ok(())
+        self.answer(found)
     }
 
-    fn answer(self, found: Option<Found>) {
+    fn answer(self, found: Option<Found>) -> Result {
         // SAFETY: promised to `new`.
         unsafe {
+            if !probe::is_writable(self.lock) {
+                return Err(Errno::EFAULT);
+            }
             let mut lock = self.lock.read_unaligned();
             request::answer(&mut lock, found);
             self.lock.write_unaligned(lock);
         }
+        Ok(())
     }
 
     fn in_kernel(self) -> Result {
@@ -176,29 +243,49 @@ impl Call {
         unsafe { kernel::fcntl(self.fd.0, self.command, self.lock as usize) }.map(drop)
     }
 
-    #[cold]
+    /// The file, unless it is the kernel's.
     #[inline(never)]
-    fn carefully(self) -> Result {
+    fn look_up(self) -> Result<Option<Site>> {
+        let occasion = outside::occasion(self.fd);
         let status = self.fd.status()?;
         let site = Site {
             fd: self.fd,
             file: FileId::of(&status),
         };
+        let is_regular = file::is_regular(&status);
         // A file that has a table uses it, by whatever name it was opened.
-        let is_ours = file::is_regular(&status)
-            && (folders::contain(self.fd, &status) || site.has_tokens())
-            && self.fd.flags()? & libc::O_PATH == 0;
-        if !is_ours {
+        if is_regular && site.has_tokens() {
+            return Ok(Some(site));
+        }
+        let fingerprint = outside::Fingerprint::of(self.fd, occasion);
+        if is_regular && folders::contain(self.fd, &status) {
+            return Ok(Some(site));
+        }
+        note_look_up();
+        if let Some(fingerprint) = fingerprint {
+            outside::remember(self.fd, occasion, &fingerprint);
+        }
+        Ok(None)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn carefully(self) -> Result {
+        let Some(site) = self.look_up()? else {
+            return self.in_kernel();
+        };
+        let flags = self.fd.flags()?;
+        if flags & libc::O_PATH != 0 {
             return self.in_kernel();
         }
-        let access = Access::from_flags(self.fd.flags()?);
+        let access = Access::from_flags(flags);
         let (mode, span) = self.read(access)?;
         match Session::serve(self, site, access, mode, span) {
             Ok(Engine::Table) => Ok(()),
             Ok(Engine::Kernel) => match mode.filter(|_| self.verb == Verb::Get) {
                 Some(mode) => site
                     .outside_lock(self.family, Lock { mode, span })
-                    .map(|found| self.answer(found)),
+                    .and_then(|found| self.answer(found)),
                 None => self.in_kernel(),
             },
             Err(error) => Err(self.explain(error)),
@@ -210,7 +297,12 @@ impl Call {
     fn explain(self, error: Errno) -> Errno {
         static LAST_EXPLAINED: AtomicI32 = AtomicI32::new(0);
         let reason: &[u8] = match error {
-            Errno::EAGAIN | Errno::EINTR | Errno::EDEADLK | Errno::EBADF | Errno::ENOLCK => {
+            Errno::EAGAIN
+            | Errno::EFAULT
+            | Errno::EINTR
+            | Errno::EDEADLK
+            | Errno::EBADF
+            | Errno::ENOLCK => {
                 return error;
             }
             DAMAGED => b"is damaged",
@@ -219,6 +311,7 @@ impl Call {
             Errno::EACCES | Errno::EPERM => {
                 b"is closed to this user, or was not made by a user of the file"
             }
+            Errno::EFBIG => b"is larger than this process's limit on file sizes",
             Errno::ENOENT => b"is not in this process's /dev/shm and PID namespace",
             _ => b"cannot be made or opened: memory, descriptors, /dev/shm or /proc are lacking",
         };

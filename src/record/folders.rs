@@ -19,7 +19,7 @@ static FOLDERS: OnceLock<&[u8]> = OnceLock::new();
 static ELSEWHERE: [AtomicU64; 64] = [const { AtomicU64::new(0) }; _];
 
 /// Resolves the folders while the working directory and the environment are as the user left them.
-pub fn load() {
+fn load() {
     if let Some(setting) = options::shm_locks() {
         resolve_once(setting);
     }
@@ -62,7 +62,8 @@ fn resolve(folder: &[u8], out: &mut [u8]) -> Option<usize> {
     let slashes = (1..folder.len())
         .rev()
         .filter(|&end| folder[end - 1] == b'/');
-    let mut name = [0; LONGEST_PATH];
+    let mut name = Buffer::new(LONGEST_PATH).ok()?;
+    let name = name.bytes();
     let (existing, missing) = [folder.len()]
         .into_iter()
         .chain(slashes)
@@ -73,7 +74,7 @@ fn resolve(folder: &[u8], out: &mut [u8]) -> Option<usize> {
             let name = if end == 0 {
                 c"."
             } else {
-                CStr::from_bytes_until_nul(&name).ok()?
+                CStr::from_bytes_until_nul(name).ok()?
             };
             Some((
                 OpenFd::new(name, libc::O_PATH | libc::O_DIRECTORY).ok()?,
@@ -113,12 +114,19 @@ pub fn contain(fd: Fd, status: &libc::stat) -> bool {
 
 #[inline(never)]
 fn was_opened_there(fd: Fd) -> bool {
-    let mut buffer = [0; LONGEST_PATH];
-    fd.path(&mut buffer)
-        .is_ok_and(|path| all().any(|folder| path.starts_with(folder.to_bytes())))
+    let is_there = |start: &mut [u8]| {
+        fd.path(start)
+            .is_ok_and(|path| all().any(|folder| path.starts_with(folder.to_bytes())))
+    };
+    let mut start = [0; 256];
+    if all().all(|folder| folder.count_bytes() <= start.len()) {
+        return is_there(&mut start);
+    }
+    Buffer::new(LONGEST_PATH).is_ok_and(|mut whole| is_there(whole.bytes()))
 }
 
 #[cold]
+#[inline(never)]
 fn has_link_there(status: &libc::stat) -> bool {
     let digest = status.st_ino ^ status.st_dev.rotate_left(32) ^ status.st_nlink.rotate_left(56);
     let memory = &ELSEWHERE[status.st_ino as usize % ELSEWHERE.len()];
@@ -128,19 +136,23 @@ fn has_link_there(status: &libc::stat) -> bool {
     let file = FileId::of(status);
     let found = all()
         .flat_map(OpenFd::directory)
-        .any(|folder| search(*folder, file, DEEPEST_SEARCH));
+        .any(|folder| search(*folder, &file, DEEPEST_SEARCH));
     if !found {
         memory.store(digest, Relaxed);
     }
     found
 }
 
-fn search(directory: Fd, file: FileId, levels: u32) -> bool {
-    let mut found = false;
-    if directory
+#[inline(never)]
+fn is_on_device(directory: Fd, device: u64) -> bool {
+    directory
         .status()
-        .is_ok_and(|status| status.st_dev == file.device)
-    {
+        .is_ok_and(|status| status.st_dev == device)
+}
+
+fn search(directory: Fd, file: &FileId, levels: u32) -> bool {
+    let mut found = false;
+    if is_on_device(directory, file.device) {
         let _ = directory.for_each_entry(|entry| {
             let below = || {
                 directory.open(

@@ -26,7 +26,7 @@ const PATIENCE: u64 = 100 * MILLISECOND;
 pub struct Guard(AtomicU32);
 
 impl Guard {
-    /// Runs `body` under the guard. `EBUSY` if that stayed taken for a long while, and `EDEADLK` if
+    /// Runs `body` under the guard. `ETIMEDOUT` if that stayed taken for a long while, and `EDEADLK` if
     /// the caller is a signal handler that interrupted the holder.
     #[inline(always)]
     pub fn hold<R>(&self, body: impl FnOnce() -> Result<R>) -> Result<R> {
@@ -52,7 +52,7 @@ impl Guard {
     pub fn lock_patiently(&self) -> Result {
         loop {
             match self.lock() {
-                Err(Errno::EBUSY) => {}
+                Err(Errno::ETIMEDOUT) => {}
                 result => return result,
             }
         }
@@ -108,12 +108,16 @@ impl Guard {
                 .0
                 .compare_exchange(seen, seen | SLEEPERS, Relaxed, Relaxed)
                 .is_ok()
-                && deadline.sleep(&self.0, seen | SLEEPERS, Scope::Shared, Queues::ALL, None)
-                    == Wake::TimedOut
             {
-                // A damaged word names a thread that does not exist.
-                let freed = !task_exists(seen & HOLDER) && take(seen | SLEEPERS, SLEEPERS);
-                return if freed { Ok(()) } else { Err(Errno::EBUSY) };
+                match deadline.sleep(&self.0, seen | SLEEPERS, Scope::Shared, Queues::ALL, None) {
+                    Wake::TimedOut => {
+                        // A damaged word may name a thread that does not exist.
+                        let freed = !task_exists(seen & HOLDER) && take(seen | SLEEPERS, SLEEPERS);
+                        return if freed { Ok(()) } else { Err(Errno::ETIMEDOUT) };
+                    }
+                    Wake::Failed(error) => unless_truncated(error)?,
+                    _ => {}
+                }
             }
         }
     }
@@ -145,8 +149,23 @@ impl Guard {
         }
     }
 
+    /// A thread id, or 0.
+    pub fn holder(&self) -> u32 {
+        self.0.load(Relaxed) & HOLDER
+    }
+
     pub fn is_mine(&self) -> bool {
-        self.0.load(Relaxed) & HOLDER == thread::id()
+        self.holder() == thread::id()
+    }
+}
+
+/// What follows from a sleep that the kernel refused. If the table has just been truncated, the
+/// next look at it finds that out.
+pub fn unless_truncated(error: Errno) -> Result {
+    if error == Errno::EFAULT {
+        Ok(())
+    } else {
+        Err(error)
     }
 }
 

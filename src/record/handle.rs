@@ -13,9 +13,28 @@ use crate::sys::signals::undisturbed;
 use crate::sys::{Errno, Result, fork};
 use crate::wait::Deadline;
 use core::cell::Cell;
-use core::ffi::CStr;
+use core::ffi::{CStr, c_int};
 use rsync_posix_formats::record::{OwnerKind, Span};
 use std::sync::OnceLock;
+
+/// The kernel's `O_LARGEFILE`, which `F_GETFL` reports though glibc defines it as 0.
+const LARGE_FILE: c_int = if cfg!(target_arch = "aarch64") {
+    0o400_000
+} else {
+    0o100_000
+};
+
+/// A handle never outlasts `exec`, is no terminal, and neither reads nor writes.
+const IGNORED_FLAGS: c_int = libc::O_CLOEXEC
+    | libc::O_NOCTTY
+    | libc::O_NONBLOCK
+    | libc::O_APPEND
+    | libc::O_SYNC
+    | libc::O_DSYNC
+    | libc::O_DIRECT
+    | libc::O_NOATIME
+    | libc::O_ASYNC
+    | LARGE_FILE;
 
 pub struct Handle {
     /// Unset while an outsider's write lock lies where the token has to go.
@@ -28,8 +47,12 @@ pub struct Handle {
 }
 
 impl Handle {
-    pub fn open(path: &CStr, access: Access) -> Result<Self> {
-        let (site, anchor) = descriptors::for_handle(path, access)?;
+    pub fn open(path: &CStr, flags: c_int) -> Result<Self> {
+        let access = Access(flags & !(IGNORED_FLAGS | libc::O_NOFOLLOW));
+        if ![libc::O_RDONLY, libc::O_RDWR].contains(&access.0) {
+            return Err(Errno::EINVAL);
+        }
+        let (site, anchor) = descriptors::for_handle(path, access, flags & libc::O_NOFOLLOW)?;
         let handle = Self {
             member: OnceLock::new(),
             joining: Guard::default(),
@@ -67,7 +90,8 @@ impl Handle {
                 access,
                 wants_seat: true,
             };
-            let member = applicant.join(site.find_table()?, None)?;
+            let published = site.find_table()?;
+            let member = applicant.join(applicant.find_table(published, &mut None)?, published)?;
             Ok(self.member.get_or_init(|| member))
         };
         undisturbed(|| self.joining.hold_patiently(join))

@@ -5,8 +5,9 @@ use super::member::{Member, Seat};
 use super::request::Access;
 use super::site::{Family, Site};
 use super::table::{self, Audience, DAMAGED, Ledger, STALLED, Table, UNKNOWN_VERSION, sweep};
+use super::turn::Turn;
 use crate::sys::{Errno, Result, process, thread};
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use rsync_posix_formats::record::{Holdings, Mode, Name, Owner, OwnerKind, Span, Token};
 
 /// A process sweeps when it makes its first table, and then once in so many.
@@ -23,18 +24,20 @@ pub struct Applicant<'a> {
 }
 
 impl Applicant<'_> {
-    /// Joins the table whose id the file's tokens give, or else makes one. `known` is a mapping
-    /// that may still do. `EAGAIN` if an outsider's lock lies where the token has to go. Signals
-    /// must be blocked.
-    pub fn join(&self, published: Option<u32>, known: Option<Table>) -> Result<Member> {
+    /// Joins what [`Self::find_table`] gave for `published`. `EAGAIN` if an outsider's lock lies
+    /// where the token has to go. Signals must be blocked.
+    #[inline(always)]
+    pub fn join(&self, table: Table, published: Option<u32>) -> Result<Member> {
         let mut member = Member {
-            table: self.table(published, known)?,
+            table,
             site: self.site,
             kind: self.kind,
             access: self.access,
             pid: process::id(),
             seat: None,
             fence_fd: self.site.fd,
+            turn: Turn::default(),
+            seen_at: AtomicU64::new(0),
         };
         match self.seat(&mut member) {
             Ok(()) => Ok(member),
@@ -52,16 +55,18 @@ impl Applicant<'_> {
         }
     }
 
-    fn table(&self, published: Option<u32>, known: Option<Table>) -> Result<Table> {
+    /// Opens the table whose id the file's tokens give, or else makes one. `known` is a mapping
+    /// that may still do.
+    #[inline(never)]
+    pub fn find_table(&self, published: Option<u32>, known: &mut Option<Table>) -> Result<Table> {
         let Site { fd, file } = self.site;
-        let audience = Audience::of(fd, self.status);
-        if let Some(table) = known {
-            if published.is_none_or(|id| id == table.name.id) && table.still_serves(file, &audience)
-            {
-                return Ok(table);
-            }
-            let name = table.name;
-            drop(table);
+        let audience = Audience::of(fd, self.status)?;
+        if let Some(table) = known.take_if(|table| {
+            published.is_none_or(|id| id == table.name.id) && table.still_serves(file, &audience)
+        }) {
+            return Ok(table);
+        }
+        if let Some(name) = known.take().map(|table| table.name) {
             let same_file = (name.device, name.inode) == (file.device, file.inode);
             sweep::remove_if_unused(name, || same_file && self.site.has_no_tokens_of(name.id));
         }
@@ -91,6 +96,7 @@ impl Applicant<'_> {
         })
     }
 
+    #[inline(never)]
     fn seat(&self, member: &mut Member) -> Result {
         let needs_reader = !self.access.allows(Mode::Read);
         let (seat, fenced) = member.table.transact(|ledger| {
@@ -224,6 +230,7 @@ impl Member {
             .transact(|ledger| ledger.remove_owner(self.own_entry(ledger)?.0));
     }
 
+    #[inline(always)]
     pub fn remove_table_if_unused(self) {
         let (name, site) = (self.table.name, self.site);
         drop(self);

@@ -3,10 +3,12 @@
 use super::request::Access;
 use super::site::{Family, Found, Site};
 use super::table::{Asker, Holder, Ledger, Lock, Now, Place, Queued, STALE, Table};
+use super::turn::Turn;
 use crate::sys::file::Fd;
 use crate::sys::signals::task_exists;
 use crate::sys::{Errno, Result, thread};
 use crate::watch::{self, Kind};
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use rsync_posix_formats::record::{Holdings, Mode, Owner, OwnerKind, Span, Token, Waiter};
 
 /// For how many milliseconds after its last sign of life a woken waiter makes try-locks fail.
@@ -29,6 +31,9 @@ pub struct Member {
     pub seat: Option<Seat>,
     /// A readable descriptor of the file: the site's own, unless that is write-only.
     pub fence_fd: Fd,
+    pub turn: Turn,
+    /// For `fcntl`: its count of look-ups when it last saw the token, or 0.
+    pub seen_at: AtomicU64,
 }
 
 /// How a request that waits presents itself.
@@ -40,11 +45,17 @@ pub struct Patient {
     pub thorough: bool,
     /// Ignore the order of the queue, because the waiters ahead are waiting for this one.
     pub overtakes: bool,
+    /// It has just slept out another owner's turn, and will not do so twice running.
+    pub has_deferred: bool,
 }
 
 pub enum Attempt {
     Granted,
     Refused,
+    /// Next in the queue, once another owner's turn is over. That may ring the bell.
+    Deferred {
+        rings: u32,
+    },
     /// Refused, and queued to be woken by the next ring of the bell.
     Queued {
         place: Place,
@@ -200,8 +211,16 @@ impl Member {
             place,
             thorough,
             overtakes,
+            has_deferred,
             ..
         } = patient.unwrap_or_default();
+        let entry = (place.ticket != 0).then(|| ledger.queued_at(place));
+        let entry = entry.transpose()?.flatten().map(|queued| queued.waiter);
+        if !has_deferred && entry.is_some_and(|waiter| waiter.deferred) {
+            let rings = self.table.bell().rings();
+            return Ok(Attempt::Deferred { rings });
+        }
+        let has_turn = place.ticket == 0 && self.turn.note_request(wanted.span);
         let place = would_wait.then_some(place);
         let asker = Asker {
             slot,
@@ -211,6 +230,7 @@ impl Member {
         let is_held = self.live_holder(ledger, slot, wanted, thorough)?.is_some();
         let is_yielding = !is_held
             && !overtakes
+            && !has_turn
             && ledger.state.waiters > 0
             && self.must_let_another_go_first(ledger, &asker, wanted)?;
         let refused =
@@ -223,11 +243,16 @@ impl Member {
             ledger.commit()?;
         }
         if let Some(patient) = patient.filter(|_| refused) {
+            // The waiter to which this one yields may have been left asleep on its account.
+            if (self.turn.end() || entry.is_some_and(|waiter| waiter.called)) && is_yielding {
+                ledger.call_waiters(wanted.span)?;
+            }
             return self.queue(ledger, slot, wanted, patient, is_yielding);
         }
         self.assign(ledger, slot, wanted.span, Some(wanted.mode))?;
         if let Some(place) = place.filter(|place| place.ticket != 0) {
             ledger.leave_queue(place)?;
+            self.turn.begin(wanted.span);
         }
         Ok(Attempt::Granted)
     }
@@ -314,9 +339,11 @@ impl Member {
     #[inline(never)]
     pub fn unlock(&self, span: Span, may_fence: bool) -> Result {
         watch::releasing(Kind::RecordLock, self.table.address());
-        self.table.transact_inline(
+        let mut has_rivals = false;
+        let result = self.table.transact_inline(
             #[inline(always)]
             |ledger| {
+                has_rivals = ledger.state.waiters > 0;
                 let (slot, owner) = self.own_entry(ledger)?;
                 let Holdings { latest, roots } = ledger.holdings(slot)?;
                 if !owner.fenced || latest.is_none_or(|latest| latest.span != span) {
@@ -329,9 +356,28 @@ impl Member {
                         roots,
                     },
                 )?;
-                ledger.call_waiters(span)
+                if has_rivals {
+                    self.hand_on(ledger, span)
+                } else {
+                    Ok(())
+                }
             },
-        )
+        );
+        if has_rivals {
+            self.turn.note_unlock();
+        }
+        result
+    }
+
+    /// Calls the waiters for a range that this owner has let go of.
+    #[cold]
+    fn hand_on(&self, ledger: &mut Ledger, freed: Span) -> Result {
+        if !self.turn.outlasts_unlock_of(freed) {
+            return ledger.call_waiters(freed);
+        }
+        let hint = &self.turn.next_waiter;
+        hint.store(ledger.defer_waiters(freed, hint.load(Relaxed))?, Relaxed);
+        Ok(())
     }
 
     #[inline(never)]
@@ -378,8 +424,10 @@ impl Member {
             result => result?,
         };
         ledger.set_holdings(slot, holdings)?;
-        if weakened {
+        if weakened && mode.is_some() {
             ledger.call_waiters(span)?;
+        } else if weakened && ledger.state.waiters > 0 {
+            self.hand_on(ledger, span)?;
         }
         Ok(holdings)
     }

@@ -16,6 +16,7 @@ mod member;
 pub mod request;
 mod site;
 pub mod table;
+mod turn;
 mod waiting;
 
 use crate::sys::Result;
@@ -37,7 +38,9 @@ pub unsafe fn fcntl(fd: c_int, command: c_int, argument: usize) -> Result<c_int>
 }
 
 pub extern "C" fn on_load() {
-    folders::load();
+    if folders::are_set() {
+        bindings::look_for_inherited_seats();
+    }
 }
 
 pub extern "C" fn on_exit() {

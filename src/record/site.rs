@@ -104,21 +104,51 @@ pub struct Site {
     pub file: FileId,
 }
 
+#[inline]
+fn ask(fd: Fd, command: c_int, mode: Option<Mode>, span: Span) -> Result<Option<Found>> {
+    let mut answer = describe(mode, span);
+    fd.record_lock(command, &mut answer)?;
+    let mode = match answer.l_type.into() {
+        libc::F_UNLCK => return Ok(None),
+        libc::F_RDLCK => Mode::Read,
+        _ => Mode::Write,
+    };
+    let span = span_of(answer.l_start, answer.l_len)?;
+    Ok(Some(Found {
+        lock: Lock { mode, span },
+        pid: answer.l_pid,
+    }))
+}
+
+/// What one system call shows of a file's tokens.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Sight {
+    Nothing,
+    Token,
+    /// Another lock lies there and may hide tokens, or the call failed.
+    Obstructed,
+}
+
+impl Sight {
+    /// Overlooks no token of `family`, and of the other family only the caller's own.
+    pub fn of(fd: Fd, family: Family) -> Self {
+        match ask(
+            fd,
+            family.revealing_query(),
+            Some(Mode::Write),
+            Token::WINDOW,
+        ) {
+            Ok(None) => Self::Nothing,
+            Ok(Some(found)) if Token::from_span(found.lock.span).is_some() => Self::Token,
+            _ => Self::Obstructed,
+        }
+    }
+}
+
 impl Site {
     #[inline]
     fn ask(self, command: c_int, mode: Option<Mode>, span: Span) -> Result<Option<Found>> {
-        let mut answer = describe(mode, span);
-        self.fd.record_lock(command, &mut answer)?;
-        let mode = match answer.l_type.into() {
-            libc::F_UNLCK => return Ok(None),
-            libc::F_RDLCK => Mode::Read,
-            _ => Mode::Write,
-        };
-        let span = span_of(answer.l_start, answer.l_len)?;
-        Ok(Some(Found {
-            lock: Lock { mode, span },
-            pid: answer.l_pid,
-        }))
+        ask(self.fd, command, mode, span)
     }
 
     /// Some token of `family` in `span`.
@@ -133,6 +163,7 @@ impl Site {
 
     /// An outsider's lock that reaches to the end of the file hides the tokens that came after it.
     #[cold]
+    #[inline(never)]
     fn find_hidden_token(self, cover: Lock, span: Span) -> Result<Option<Found>> {
         if cover.mode == Mode::Write && cover.span.covers(span) {
             return Ok(None);
@@ -169,10 +200,9 @@ impl Site {
 
     /// Whether a token is in plain sight.
     pub fn has_tokens(self) -> bool {
-        [libc::F_GETLK, libc::F_OFD_GETLK].into_iter().any(|query| {
-            let found = self.ask(query, Some(Mode::Write), Token::WINDOW);
-            matches!(found, Ok(Some(found)) if Token::from_span(found.lock.span).is_some())
-        })
+        [Family::Process, Family::Description]
+            .into_iter()
+            .any(|family| Sight::of(self.fd, family) == Sight::Token)
     }
 
     pub fn has_no_tokens_of(self, table: u32) -> bool {
@@ -250,6 +280,7 @@ impl Site {
         Ok(lock.and_then(|lock| Token::from_span(lock.span)))
     }
 
+    #[inline(never)]
     fn own_lock(self, family: Family, wanted: impl Fn(Lock) -> bool) -> Result<Option<Lock>> {
         let mut found = None;
         listing::read_own(
@@ -297,6 +328,7 @@ impl Site {
 
     /// Whether the caller has a write lock from the kernel, perhaps from before an `exec` or a
     /// `rename`. A fence would turn that into a read lock.
+    #[inline(never)]
     pub fn is_outside_writer(self, family: Family, pid: u32) -> Result<bool> {
         let mut rest = Span::ALL;
         while let Some(mut lowest) = self.write_lock(family.revealing_query(), rest)? {

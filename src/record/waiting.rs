@@ -4,9 +4,10 @@
 //! also wakes every few milliseconds to see whether the holder's token is still there.
 
 use super::deadlock::{Detector, Verdict};
-use super::guard::Bell;
+use super::guard::{Bell, unless_truncated};
 use super::member::{Attempt, Member, Patient};
 use super::table::{self, Lock, Now, Place, STALLED};
+use super::turn;
 use crate::sys::atomic::AtomicU32;
 use crate::sys::clock::{MICROSECOND, MILLISECOND};
 use crate::sys::futex::{Queues, Scope, Wake};
@@ -20,6 +21,8 @@ const LONGEST_NAP: u64 = 16 * MILLISECOND;
 /// Each look takes the guard, so a crowd looks less often.
 const NAP_PER_WAITER: u64 = 200 * MICROSECOND;
 const LONGEST_NAP_IN_A_CROWD: u64 = 200 * MILLISECOND;
+/// In a longer queue the wait is not about to end.
+const MOST_TO_LINGER: u32 = 2;
 
 /// How long a call that is not meant to wait puts up with a stalled table.
 const LONGEST_STALL: u64 = 5000 * MILLISECOND;
@@ -48,6 +51,7 @@ impl Sleeper for Deadline {
     fn sleep(&self, word: &AtomicU32, expected: u32, queues: Queues, nap: u64) -> Result {
         match Deadline::sleep(self, word, expected, Scope::Shared, queues, Some(nap)) {
             Wake::TimedOut => Err(Errno::ETIMEDOUT),
+            Wake::Failed(error) => unless_truncated(error),
             _ if self.has_passed() => Err(Errno::ETIMEDOUT),
             _ => Ok(()),
         }
@@ -86,26 +90,39 @@ fn wait_for_turn(
     let timed = deadline.is_set();
     let mut detector = Detector::default();
     let mut nap = SHORTEST_NAP;
-    let mut overtakes = false;
+    let (mut overtakes, mut has_deferred) = (false, false);
     loop {
         let patient = Patient {
             place: place.get(),
             timed,
             thorough: nap > SHORTEST_NAP,
             overtakes: core::mem::take(&mut overtakes),
+            has_deferred: core::mem::take(&mut has_deferred),
         };
-        let Attempt::Queued {
-            place: now_at,
-            rings,
-            crowd,
-            is_yielding,
-        } = member.attempt(wanted, true, Some(patient), true)?
-        else {
-            return Ok(());
+        let (rings, crowd, is_yielding) = match member.attempt(wanted, true, Some(patient), true)? {
+            Attempt::Granted => return Ok(()),
+            Attempt::Refused => return Err(Errno::EAGAIN),
+            Attempt::Deferred { rings } => {
+                let queue = Bell::queue(place.get().slot);
+                sleeper.sleep(&table.bell().0, rings, queue, turn::LONGEST)?;
+                sleeper.confirm(member)?;
+                has_deferred = true;
+                continue;
+            }
+            Attempt::Queued {
+                place: now_at,
+                rings,
+                crowd,
+                is_yielding,
+            } => {
+                place.set(now_at);
+                (rings, crowd, is_yielding)
+            }
         };
-        place.set(now_at);
+        let others = u64::from(crowd - 1);
+        let usual_wait = (others * turn::LONGEST).min(LONGEST_NAP);
         // A timed wait ends by itself, so it is no part of a deadlock.
-        match (!timed).then(|| detector.judge(table, now_at, is_yielding)) {
+        match (!timed).then(|| detector.judge(table, place.get(), usual_wait, is_yielding)) {
             Some(Verdict::Deadlock) => return Err(Errno::EDEADLK),
             Some(Verdict::Overtake) => {
                 overtakes = true;
@@ -114,9 +131,10 @@ fn wait_for_turn(
             Some(Verdict::Wait) | None => {}
         }
         let has_rung = || table.bell().rings() != rings;
-        if nap > SHORTEST_NAP || !linger(table.address(), Awaited::Event, deadline, has_rung) {
-            let limit = (nap + u64::from(crowd - 1) * NAP_PER_WAITER).min(LONGEST_NAP_IN_A_CROWD);
-            sleeper.sleep(&table.bell().0, rings, Bell::queue(now_at.slot), limit)?;
+        let may_linger = nap == SHORTEST_NAP && crowd <= MOST_TO_LINGER;
+        if !(may_linger && linger(table.address(), Awaited::Event, deadline, has_rung)) {
+            let limit = (nap.max(usual_wait) + others * NAP_PER_WAITER).min(LONGEST_NAP_IN_A_CROWD);
+            sleeper.sleep(&table.bell().0, rings, Bell::queue(place.get().slot), limit)?;
         }
         nap = (2 * nap).min(LONGEST_NAP);
         sleeper.confirm(member)?;

@@ -7,7 +7,9 @@ use super::syscall::syscall;
 use super::{Errno, Result};
 use core::ffi::{CStr, c_int, c_long};
 use core::fmt::{self, Write};
+use core::mem::MaybeUninit;
 use core::ops::{ControlFlow, Deref};
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 pub const LONGEST_PATH: usize = libc::PATH_MAX as usize;
 
@@ -135,6 +137,7 @@ impl Fd {
     }
 
     /// The path by which the file was opened, with every symbolic link resolved.
+    #[inline(never)]
     pub fn path(self, buffer: &mut [u8]) -> Result<&[u8]> {
         let link = self.link();
         let arguments = [
@@ -151,6 +154,29 @@ impl Fd {
         read_status(libc::SYS_fstat, self.0 as usize)
     }
 
+    /// The file's numbers, links, mount and times, without asking a server for fresh ones.
+    #[inline(always)]
+    pub fn extended_status(self, room: &mut MaybeUninit<libc::statx>) -> Result<&libc::statx> {
+        /// From Linux 6.11 on, leaving the path out is quicker than an empty one.
+        static NEEDS_PATH: AtomicBool = AtomicBool::new(false);
+        let flags = libc::AT_EMPTY_PATH | libc::AT_STATX_DONT_SYNC;
+        let times = libc::STATX_BTIME | libc::STATX_CTIME | libc::STATX_MTIME;
+        let fields = libc::STATX_INO | libc::STATX_NLINK | libc::STATX_MNT_ID | times;
+        let out = room.as_mut_ptr() as usize;
+        loop {
+            let needs_path = NEEDS_PATH.load(Relaxed);
+            let path = if needs_path { c"".as_ptr() as usize } else { 0 };
+            let arguments = [path, flags as usize, fields as usize, out];
+            // SAFETY: the kernel writes a whole `statx`, which is plain integers.
+            match unsafe { self.call(libc::SYS_statx, arguments) } {
+                Err(Errno::EFAULT) if !needs_path => NEEDS_PATH.store(true, Relaxed),
+                // SAFETY: as above.
+                answer => return answer.map(|_| unsafe { room.assume_init_ref() }),
+            }
+        }
+    }
+
+    #[inline(never)]
     pub fn refers_to(self, file: FileId) -> bool {
         self.status()
             .is_ok_and(|status| FileId::of(&status) == file)
@@ -220,6 +246,11 @@ impl Fd {
             .map(drop)
     }
 
+    pub fn has_attribute(self, name: &CStr) -> bool {
+        // SAFETY: the name ends in a NUL, and with no buffer the kernel writes nothing.
+        unsafe { self.call(libc::SYS_fgetxattr, [name.as_ptr() as usize, 0, 0, 0]) }.is_ok()
+    }
+
     pub fn attribute<'a>(self, name: &CStr, buffer: &'a mut [u8]) -> Result<&'a [u8]> {
         let arguments = [
             name.as_ptr() as usize,
@@ -274,6 +305,15 @@ impl Fd {
                 }
             }
         }
+    }
+
+    /// Visits the descriptors that the calling thread has open.
+    pub fn for_each_open(mut visit: impl FnMut(Self)) -> Result {
+        OpenFd::directory(c"/proc/thread-self/fd")?.for_each_entry(|entry| {
+            let number = entry.name.to_str().ok().and_then(|name| name.parse().ok());
+            number.map(Self).map(&mut visit);
+            ControlFlow::Continue(())
+        })
     }
 
     /// The caller must own the descriptor.

@@ -34,17 +34,23 @@ pub fn require() -> Result {
     }
 }
 
-pub struct Words<'a> {
+pub struct Words<'a, const ROOM: usize = MAX_WORDS> {
     /// The first `count` are filled in. Leaving the rest alone spares the stack a copy.
-    entries: [MaybeUninit<Entry>; MAX_WORDS],
+    entries: [MaybeUninit<Entry>; ROOM],
     count: usize,
     words: PhantomData<&'a AtomicU32>,
 }
 
 impl<'a> Words<'a> {
     pub fn new() -> Self {
+        Self::with_room()
+    }
+}
+
+impl<'a, const ROOM: usize> Words<'a, ROOM> {
+    pub fn with_room() -> Self {
         Self {
-            entries: [const { MaybeUninit::uninit() }; MAX_WORDS],
+            entries: [const { MaybeUninit::uninit() }; ROOM],
             count: 0,
             words: PhantomData,
         }

@@ -180,6 +180,13 @@ impl<T> PagedVec<T> {
         self.length += 1;
         Ok(())
     }
+
+    pub fn clear(&mut self) {
+        let items = &raw mut **self;
+        self.length = 0;
+        // SAFETY: the items are valid, and never used again.
+        unsafe { core::ptr::drop_in_place::<[T]>(items) };
+    }
 }
 
 impl<T> Deref for PagedVec<T> {
@@ -200,7 +207,6 @@ impl<T> DerefMut for PagedVec<T> {
 
 impl<T> Drop for PagedVec<T> {
     fn drop(&mut self) {
-        // SAFETY: the items are valid, and never used again.
-        unsafe { core::ptr::drop_in_place::<[T]>(&raw mut **self) };
+        self.clear();
     }
 }

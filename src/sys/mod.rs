@@ -9,6 +9,7 @@ pub mod fork;
 pub mod futex;
 pub mod futex_many;
 pub mod glibc;
+pub mod helper;
 pub mod hint;
 pub mod memory;
 #[cfg(loom)]
@@ -16,6 +17,7 @@ pub mod model;
 pub mod next;
 pub mod observe;
 pub mod pages;
+pub mod probe;
 pub mod process;
 pub mod protection;
 pub mod robust;

@@ -51,6 +51,7 @@ impl Drop for Protection {
     }
 }
 
+#[inline(never)]
 fn install() {
     // SAFETY: `sigaction` is plain data, and the handler is never unloaded.
     unsafe {

@@ -1,6 +1,6 @@
 //! The 32-byte cells that a table consists of, and what each kind holds.
 
-use super::Span;
+use super::{CELLS_PER_PAGE, MAX_OWNERS, MAX_RANGES, MAX_WAITERS, NODES, Span};
 
 /// Three words of contents, then a seal: a 40-bit checksum above the cell's own number.
 pub type Cell = [u64; 4];
@@ -35,6 +35,20 @@ pub fn index_of(cell: Cell) -> u32 {
 pub trait Record: Copy {
     fn decode(words: [u64; 3]) -> Self;
     fn encode(self) -> [u64; 3];
+
+    /// Whether the library could have written this.
+    #[inline(always)]
+    fn is_possible(&self) -> bool {
+        true
+    }
+
+    /// None if the cell is damaged.
+    #[inline(always)]
+    fn from_cell(index: u32, cell: Cell) -> Option<Self> {
+        unseal(index, cell)
+            .map(Self::decode)
+            .filter(Self::is_possible)
+    }
 }
 
 #[inline(always)]
@@ -94,7 +108,24 @@ pub struct State {
     pub waiters: u32,
 }
 
+impl State {
+    /// Whether the cell is a node that has been handed out.
+    #[inline(always)]
+    pub fn has_node(&self, index: u32) -> bool {
+        index.wrapping_sub(NODES) < self.nodes
+    }
+}
+
 impl Record for State {
+    #[inline(always)]
+    fn is_possible(&self) -> bool {
+        self.owners <= MAX_OWNERS
+            && self.waiters <= MAX_WAITERS
+            && self.nodes <= self.capacity
+            && (CELLS_PER_PAGE..=MAX_RANGES).contains(&self.capacity)
+            && self.capacity.is_multiple_of(CELLS_PER_PAGE)
+    }
+
     #[inline(always)]
     fn decode([a, b, c]: [u64; 3]) -> Self {
         let ((discarded, nodes), (capacity, next_serial)) = (halves(a), halves(b));
@@ -180,6 +211,13 @@ pub struct Holdings {
 }
 
 impl Holdings {
+    /// Whether the words have no tree, and nothing possible in `span`. Quicker than decoding them.
+    #[inline(always)]
+    pub fn are_plainly_clear_of([a, b, roots]: [u64; 3], span: Span) -> bool {
+        let latest = Span::new(a & Span::FOREVER, b & Span::FOREVER);
+        roots == 0 && (a >> 63 == 0 || latest.first <= latest.last && !latest.overlaps(span))
+    }
+
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.latest.is_none() && self.roots == [0, 0]
@@ -187,6 +225,11 @@ impl Holdings {
 }
 
 impl Record for Holdings {
+    #[inline(always)]
+    fn is_possible(&self) -> bool {
+        self.latest.is_none_or(|lock| lock.span.is_possible())
+    }
+
     #[inline(always)]
     fn decode([a, b, roots]: [u64; 3]) -> Self {
         let mode = if b >> 63 == 0 {
@@ -246,6 +289,10 @@ pub struct Wish {
 }
 
 impl Record for Wish {
+    fn is_possible(&self) -> bool {
+        self.span.is_possible()
+    }
+
     fn decode([first, last, ticket]: [u64; 3]) -> Self {
         Self {
             span: Span { first, last },
@@ -269,6 +316,8 @@ pub struct Waiter {
     pub timed: bool,
     /// It has been woken because no holder is in its way.
     pub called: bool,
+    /// But the owner that called it is expected back, so it first sleeps out that owner's turn.
+    pub deferred: bool,
     /// A later request has been waiting behind it since `followed_at`.
     pub followed: bool,
     pub overtaken: bool,
@@ -300,6 +349,7 @@ impl Record for Waiter {
             followed: flags & 8 != 0,
             overtaken: flags & 16 != 0,
             overtaken_early: flags & 32 != 0,
+            deferred: flags & 64 != 0,
             doublings: (flags >> 8) as u8,
             pid,
             thread,
@@ -315,6 +365,7 @@ impl Record for Waiter {
             | u32::from(self.followed) << 3
             | u32::from(self.overtaken) << 4
             | u32::from(self.overtaken_early) << 5
+            | u32::from(self.deferred) << 6
             | u32::from(self.doublings) << 8;
         [
             pair(

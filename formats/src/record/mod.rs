@@ -3,6 +3,8 @@
 mod cells;
 mod name;
 mod snapshot;
+#[cfg(test)]
+mod tests;
 
 pub use cells::{
     Cell, Holdings, Lock, Mode, Node, Owner, OwnerKind, Record, State, Waiter, Wish, index_of,
@@ -70,6 +72,12 @@ impl Span {
 
     pub const fn new(first: u64, last: u64) -> Self {
         Self { first, last }
+    }
+
+    /// Whether these are bytes that a file can have.
+    #[inline(always)]
+    pub fn is_possible(self) -> bool {
+        self.first <= self.last && self.last <= Self::FOREVER
     }
 
     pub fn overlaps(self, other: Self) -> bool {

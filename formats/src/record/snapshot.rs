@@ -71,8 +71,9 @@ impl<'a> Snapshot<'a> {
     pub fn for_each_held(&self, mut visit: impl FnMut(Held)) -> Result<(), Problem> {
         let state: State = self.read(STATE)?;
         // Bounds the work on a forged table whose trees share nodes.
-        let mut budget = state.nodes.min(MAX_RANGES);
-        for slot in 0..state.owners.min(MAX_OWNERS) {
+        let room = (self.bytes.len() / CELL_BYTES).saturating_sub(NODES as usize);
+        let mut budget = room.min(state.nodes as usize);
+        for slot in 0..state.owners {
             let owner: Owner = self.read(owner_cell(slot))?;
             let holdings: Holdings = self.read(owner_cell(slot) + 1)?;
             for mode in [Mode::Read, Mode::Write] {
@@ -101,7 +102,7 @@ impl<'a> Snapshot<'a> {
 
     /// Visits the waiters in no particular order. Their tickets give the order of arrival.
     pub fn for_each_waiting(&self, mut visit: impl FnMut(Waiting)) -> Result<(), Problem> {
-        for slot in 0..self.read::<State>(STATE)?.waiters.min(MAX_WAITERS) {
+        for slot in 0..self.read::<State>(STATE)?.waiters {
             let wish: Wish = self.read(WAITERS + 2 * slot)?;
             if wish.ticket != 0 {
                 let waiter: Waiter = self.read(WAITERS + 2 * slot + 1)?;
@@ -120,17 +121,20 @@ impl<'a> Snapshot<'a> {
         &self,
         index: u32,
         depth: u32,
-        budget: &mut u32,
+        budget: &mut usize,
         visit: &mut impl FnMut(Span),
     ) -> Result<(), Problem> {
         if index == 0 {
             return Ok(());
         }
-        if depth > MAX_DEPTH || *budget == 0 {
+        if index < NODES || depth > MAX_DEPTH || *budget == 0 {
             return Err(Problem::Damaged);
         }
         *budget -= 1;
         let node: Node = self.read(index)?;
+        if !node.span.is_possible() {
+            return Err(Problem::Damaged);
+        }
         self.walk(node.children[0], depth + 1, budget, visit)?;
         visit(node.span);
         self.walk(node.children[1], depth + 1, budget, visit)
@@ -140,7 +144,7 @@ impl<'a> Snapshot<'a> {
         let mut saved = (JOURNAL..JOURNAL + self.journal_length).flat_map(|entry| self.cell(entry));
         let cell = saved.find(|&cell| index_of(cell) == index);
         let cell = cell.map_or_else(|| self.cell(index), Ok)?;
-        unseal(index, cell).map(R::decode).ok_or(Problem::Damaged)
+        R::from_cell(index, cell).ok_or(Problem::Damaged)
     }
 
     fn cell(&self, index: u32) -> Result<Cell, Problem> {

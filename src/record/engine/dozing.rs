@@ -6,6 +6,7 @@
 //! among others therefore naps with signals open at first, and later waits for the signals instead
 //! of the futex.
 
+use crate::record::guard::unless_truncated;
 use crate::record::table::Now;
 use crate::sys::atomic::{AtomicU32, Ordering::Relaxed};
 use crate::sys::clock::MILLISECOND;
@@ -50,8 +51,10 @@ impl Dozer {
                 Err(_) => self.watch_signals(word, expected, nap),
             };
         }
-        Deadline::NEVER.sleep(word, expected, Scope::Shared, queues, Some(nap));
-        Ok(())
+        match Deadline::NEVER.sleep(word, expected, Scope::Shared, queues, Some(nap)) {
+            Wake::Failed(error) => unless_truncated(error),
+            _ => Ok(()),
+        }
     }
 
     fn must_notice_signals(&self) -> bool {
@@ -69,7 +72,7 @@ impl Dozer {
     #[inline(never)]
     fn sleep_with_signals_open(&self, word: &AtomicU32, expected: u32, nap: u64) -> Result<Wake> {
         let timeout = Deadline::after(nap).timeout();
-        let mut words = Words::new();
+        let mut words = Words::<1>::with_room();
         words.push(word, expected);
         self.mask.restore();
         let slept = words.wait(timeout);

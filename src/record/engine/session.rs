@@ -8,7 +8,7 @@ use crate::record::join::Applicant;
 use crate::record::member::Member;
 use crate::record::request::Access;
 use crate::record::site::{Family, Site};
-use crate::record::table::{Lock, Place, STALE, STALLED};
+use crate::record::table::{Lock, Place, STALE, STALLED, Table};
 use crate::record::waiting::{self, Retries, Sleeper};
 use crate::sys::atomic::AtomicU32;
 use crate::sys::file::FileId;
@@ -44,6 +44,7 @@ pub struct Session {
 }
 
 impl Session {
+    #[inline(never)]
     pub fn serve(
         call: Call,
         site: Site,
@@ -100,6 +101,7 @@ impl Session {
     }
 
     /// The membership to use. None leaves the call to the kernel, which has already made an unlock.
+    #[inline(never)]
     fn bind(
         &self,
         wants_seat: bool,
@@ -120,6 +122,7 @@ impl Session {
             }
             stale => {
                 drop(stale);
+                super::note_look_up();
                 JOINING.get_or_map()?.hold_patiently(|| {
                     let lease = self.join(wants_seat)?;
                     if is_unlock
@@ -127,13 +130,7 @@ impl Session {
                             .as_ref()
                             .is_none_or(|lease| lease.member().seat.is_none())
                     {
-                        let command = [libc::F_SETLK, libc::F_OFD_SETLK][family as usize];
-                        return Call {
-                            command,
-                            ..self.call
-                        }
-                        .in_kernel()
-                        .map(|()| None);
+                        return self.call.set_in_kernel().map(|()| None);
                     }
                     Ok(lease)
                 })?
@@ -143,6 +140,7 @@ impl Session {
         Ok(self.member())
     }
 
+    #[inline(never)]
     fn join(&self, wants_seat: bool) -> Result<Option<Lease>> {
         let Call { fd, family, .. } = self.call;
         let status = fd.status()?;
@@ -169,8 +167,22 @@ impl Session {
             access: self.access,
             wants_seat: wants_seat && can_fence,
         };
-        let member = applicant.join(published, bindings::evict(fd, family))?;
-        Ok((member.seat.is_some() || !wants_seat).then(|| bindings::keep(member)))
+        bindings::note_join()?;
+        let table = applicant.find_table(published, &mut bindings::evict(fd, family))?;
+        Self::enter(&applicant, table, published, wants_seat)
+    }
+
+    #[inline(never)]
+    fn enter(
+        applicant: &Applicant,
+        table: Table,
+        published: Option<u32>,
+        needs_seat: bool,
+    ) -> Result<Option<Lease>> {
+        let member = applicant.join(table, published)?;
+        (member.seat.is_some() || !needs_seat)
+            .then(|| bindings::keep(member))
+            .transpose()
     }
 
     fn member(&self) -> Option<&Member> {

@@ -2,7 +2,7 @@
 
 use crate::sys::Result;
 use crate::sys::file::{self, Fd, LONGEST_PATH};
-use crate::sys::memory::Buffer;
+use crate::sys::memory::{Buffer, PagedVec};
 use crate::sys::signals::effective_user;
 use core::ffi::CStr;
 use core::hash::{BuildHasher, BuildHasherDefault};
@@ -23,7 +23,7 @@ const OTHERS: u16 = 0x20;
 const READ_WRITE: u32 = 0o6;
 const UNCHANGED: u32 = u32::MAX;
 
-#[derive(Clone, Copy, Default, Hash)]
+#[derive(Clone, Copy, Hash)]
 struct Entry {
     tag: u16,
     id: u32,
@@ -31,19 +31,18 @@ struct Entry {
 }
 
 /// The permissions of a locked file.
-#[derive(Clone, Hash)]
 pub struct Audience {
     owner: u32,
     group: u32,
     group_admitted: bool,
     others_admitted: bool,
-    /// The named users and groups of its access list, and then entries with no tag.
-    named: [Entry; MOST_ENTRIES],
+    /// The named users and groups of its access list, if it has any.
+    named: Option<PagedVec<Entry>>,
 }
 
 impl Audience {
     #[inline(never)]
-    pub fn of(file: Fd, status: &libc::stat) -> Self {
+    pub fn of(file: Fd, status: &libc::stat) -> Result<Self> {
         // With an access list, the mode's group bits are its mask.
         let mask = status.st_mode >> 3 & READ_WRITE;
         let mut audience = Self {
@@ -51,10 +50,13 @@ impl Audience {
             group: status.st_gid,
             group_admitted: mask != 0,
             others_admitted: status.st_mode & READ_WRITE != 0,
-            named: [Entry::default(); _],
+            named: None,
         };
-        let mut buffer = [0; 4 + 8 * MOST_ENTRIES];
-        let list = match file.attribute(ACCESS_LIST, &mut buffer) {
+        if !file.has_attribute(ACCESS_LIST) {
+            return Ok(audience);
+        }
+        let mut buffer = Buffer::new(4 + 8 * MOST_ENTRIES)?;
+        let list = match file.attribute(ACCESS_LIST, buffer.bytes()) {
             Ok(list) => list.get(4..).unwrap_or_default(),
             Err(error) => {
                 // A list too long to copy may shut anybody out.
@@ -64,33 +66,41 @@ impl Audience {
                 &[]
             }
         };
-        let mut named = audience.named.iter_mut();
         for &[tag, _, rights, _, id @ ..] in list.as_chunks::<8>().0 {
             let (tag, admitted) = (u16::from(tag), u32::from(rights) & mask != 0);
             if tag == OWNING_GROUP {
                 audience.group_admitted = admitted;
-            } else if [USER, GROUP].contains(&tag)
-                && let Some(slot) = named.next()
-            {
-                *slot = Entry {
-                    tag,
-                    id: u32::from_le_bytes(id),
-                    admitted,
-                };
+            } else if [USER, GROUP].contains(&tag) {
+                let id = u32::from_le_bytes(id);
+                audience.add(Entry { tag, id, admitted })?;
             }
         }
-        audience
+        Ok(audience)
     }
 
+    fn add(&mut self, entry: Entry) -> Result {
+        match &mut self.named {
+            Some(named) => named.push(entry),
+            none => none
+                .insert(PagedVec::with_capacity(MOST_ENTRIES)?)
+                .push(entry),
+        }
+    }
+
+    fn entries(&self) -> &[Entry] {
+        self.named.as_deref().unwrap_or_default()
+    }
+
+    #[inline(never)]
     pub fn fingerprint(&self) -> u64 {
-        BuildHasherDefault::<DefaultHasher>::new().hash_one(self)
+        let classes = (self.group_admitted, self.others_admitted);
+        let all = (self.owner, self.group, classes, self.entries());
+        BuildHasherDefault::<DefaultHasher>::new().hash_one(all)
     }
 
     fn named(&self, tag: u16) -> impl Iterator<Item = Entry> {
-        self.named
-            .iter()
-            .copied()
-            .filter(move |entry| entry.tag == tag)
+        let entries = self.entries().iter().copied();
+        entries.filter(move |entry| entry.tag == tag)
     }
 
     /// Whether a table with this owner and group can have been made by one of the audience. Only a
@@ -114,7 +124,13 @@ impl Audience {
     /// by what other folders it can be reached.
     #[inline(never)]
     fn within_reach_of(&self, locked: Fd) -> Result<Self> {
-        let mut audience = self.clone();
+        let mut audience = Self {
+            named: None,
+            ..*self
+        };
+        for &entry in self.entries() {
+            audience.add(entry)?;
+        }
         let mut path = Buffer::new(LONGEST_PATH + 1)?;
         let path = path.bytes();
         if locked.status().is_ok_and(|status| status.st_nlink <= 1) {
@@ -127,7 +143,7 @@ impl Audience {
                 && status.st_mode & libc::S_IXOTH == 0
                 && !file::has_attribute(folder, ACCESS_LIST)
             {
-                audience.keep_to_users_of(&status);
+                audience.keep_to_users_of(&status)?;
             }
         }
         Ok(audience)
@@ -135,29 +151,24 @@ impl Audience {
 
     /// For a folder that others cannot enter. Changes nothing where the result would depend on who
     /// is in which group.
-    fn keep_to_users_of(&mut self, folder: &libc::stat) {
+    fn keep_to_users_of(&mut self, folder: &libc::stat) -> Result {
         let group_enters = folder.st_mode & libc::S_IXGRP != 0;
         let admits_everybody = self.others_admitted
             && self.group_admitted
-            && self
-                .named
-                .iter()
-                .all(|entry| entry.tag == 0 || entry.admitted);
+            && self.entries().iter().all(|entry| entry.admitted);
         let is_owners = [0, self.owner].contains(&folder.st_uid);
         if admits_everybody || is_owners && !group_enters {
             self.others_admitted = false;
             self.group_admitted = group_enters && folder.st_gid == self.group;
-            self.named.fill(Entry::default());
+            self.named = None;
             let user = (!is_owners).then_some((USER, folder.st_uid));
             let group = (group_enters && !self.group_admitted).then_some((GROUP, folder.st_gid));
-            for (entry, (tag, id)) in self.named.iter_mut().zip(user.into_iter().chain(group)) {
-                *entry = Entry {
-                    tag,
-                    id,
-                    admitted: true,
-                };
+            for (tag, id) in user.into_iter().chain(group) {
+                let admitted = true;
+                self.add(Entry { tag, id, admitted })?;
             }
         }
+        Ok(())
     }
 
     /// Opens a table to those who can open the `locked` file. Only its owner and root can.
@@ -195,26 +206,27 @@ impl Audience {
         let entry = |tag, id, admitted| Entry { tag, id, admitted };
         let file_owner = (status.st_uid != self.owner).then_some(entry(USER, self.owner, true));
         let file_group = group_matters.then_some(entry(GROUP, self.group, self.group_admitted));
-        let has_names = file_owner.is_some() || file_group.is_some() || self.named[0].tag != 0;
-        let entries = [entry(OWNER, 0, true)]
-            .into_iter()
-            .chain(file_owner)
-            .chain(self.named(USER))
-            .chain([entry(OWNING_GROUP, 0, table_group_admitted)])
-            .chain(file_group)
-            .chain(self.named(GROUP))
-            .chain(has_names.then_some(entry(MASK, 0, true)))
-            .chain([entry(OTHERS, 0, self.others_admitted)]);
-
+        let has_names = file_owner.is_some() || file_group.is_some() || self.named.is_some();
         let rights = |admitted| if admitted { READ_WRITE } else { 0 };
-        let mut list = [0; 4 + 8 * (MOST_ENTRIES + 6)];
+        let mut list = Buffer::new(4 + 8 * (MOST_ENTRIES + 6))?;
+        let list = list.bytes();
         list[..4].copy_from_slice(&LIST_VERSION);
         let mut length = 4;
-        for Entry { tag, id, admitted } in entries {
+        let mut put = |Entry { tag, id, admitted }| {
             let packed = u64::from(tag) | u64::from(rights(admitted)) << 16 | u64::from(id) << 32;
             list[length..length + 8].copy_from_slice(&packed.to_le_bytes());
             length += 8;
+        };
+        put(entry(OWNER, 0, true));
+        file_owner.map(&mut put);
+        self.named(USER).for_each(&mut put);
+        put(entry(OWNING_GROUP, 0, table_group_admitted));
+        file_group.map(&mut put);
+        self.named(GROUP).for_each(&mut put);
+        if has_names {
+            put(entry(MASK, 0, true));
         }
+        put(entry(OTHERS, 0, self.others_admitted));
         table
             .set_attribute(ACCESS_LIST, &list[..length])
             .or_else(|_| {

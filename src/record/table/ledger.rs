@@ -47,18 +47,7 @@ impl<'a> Ledger<'a> {
             roll_back(cells)?;
         }
         ledger.state = ledger.read(STATE)?;
-        let State {
-            owners,
-            waiters,
-            nodes,
-            capacity,
-            ..
-        } = ledger.state;
-        let plausible = owners <= format::MAX_OWNERS
-            && waiters <= format::MAX_WAITERS
-            && nodes <= capacity
-            && capacity <= format::MAX_RANGES;
-        if plausible { Ok(ledger) } else { Err(DAMAGED) }
+        Ok(ledger)
     }
 
     /// Makes an empty table of zeroed cells.
@@ -68,9 +57,14 @@ impl<'a> Ledger<'a> {
     }
 
     #[inline(always)]
+    pub(super) fn cell(&self, index: u32) -> Option<Cell> {
+        self.cells.get(index as usize).map(load)
+    }
+
+    #[inline(always)]
     pub fn read<R: Record>(&self, index: u32) -> Result<R> {
-        let cell = load(self.cells.get(index as usize).ok_or(DAMAGED)?);
-        format::unseal(index, cell).map(R::decode).ok_or(DAMAGED)
+        let cell = self.cell(index).ok_or(DAMAGED)?;
+        R::from_cell(index, cell).ok_or(DAMAGED)
     }
 
     #[inline(always)]

@@ -5,6 +5,7 @@ mod holdings;
 mod ledger;
 mod owners;
 mod queue;
+mod stall;
 pub mod sweep;
 #[cfg(test)]
 mod tests;
@@ -27,8 +28,8 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU64, compiler_fence};
 use ledger::{Backing, Cells};
 use rsync_posix_formats::record::{
-    self as format, CELL_BYTES, CELLS_PER_PAGE, NODES, Name, OWNERS, PAGE, STATE, State, Token,
-    WAITERS, header,
+    self as format, CELL_BYTES, CELLS_PER_PAGE, NODES, Name, OWNERS, PAGE, Record, STATE, State,
+    Token, WAITERS, header,
 };
 use tree::FIRST_CAPACITY;
 
@@ -47,6 +48,7 @@ fn path_of(name: Name) -> ShortPath {
     ShortPath::new(format_args!("/dev/shm/{name}"))
 }
 
+#[inline(never)]
 fn open_file(name: Name, flags: i32) -> Result<OpenFd> {
     OpenFd::new(
         &path_of(name),
@@ -54,7 +56,13 @@ fn open_file(name: Name, flags: i32) -> Result<OpenFd> {
     )
 }
 
+#[inline(never)]
+fn remove_file(name: Name) {
+    let _ = file::unlink(&path_of(name));
+}
+
 /// The caller's PID namespace, for a table's name.
+#[inline(never)]
 pub fn namespace() -> Result<u64> {
     Some(process::pid_namespace())
         .filter(|&inode| inode != 0)
@@ -83,6 +91,7 @@ pub struct Table {
 
 impl Table {
     /// Makes an empty table under a new name. It counts only once a token points to it.
+    #[inline(never)]
     pub fn create(locked: Fd, file: FileId, audience: &Audience) -> Result<Self> {
         let id = scattered() as u32 % Token::IDS;
         let name = Name {
@@ -120,10 +129,11 @@ impl Table {
             table.word(header::MAGIC).store(format::MAGIC, Relaxed);
             Ok(table)
         };
-        fill().inspect_err(|_| _ = file::unlink(&path_of(name)))
+        fill().inspect_err(|_| remove_file(name))
     }
 
     /// Opens the table of a file with this audience, and brings its permissions up to date.
+    #[inline(never)]
     pub fn open(locked: Fd, name: Name, audience: &Audience) -> Result<Self> {
         let fd = open_file(name, 0)?;
         let status = fd.status()?;
@@ -139,13 +149,22 @@ impl Table {
         Ok(table)
     }
 
-    /// Opens the table of any file, provided that somebody is waiting in it.
-    pub fn open_if_awaited(name: Name) -> Option<Self> {
-        let fd = open_file(name, 0).ok()?;
-        let state: State = sweep::peek(*fd, STATE)?;
-        (state.waiters > 0).then(|| Self::map(name, *fd, 0).ok())?
+    /// Opens the table of any file, provided that somebody is waiting in it. An error means that
+    /// the caller lacks the means to find out.
+    #[inline(never)]
+    pub fn open_if_awaited(name: Name) -> Result<Option<Self>> {
+        let open = || {
+            let fd = open_file(name, 0)?;
+            let state = sweep::peek::<State>(*fd, STATE).filter(|state| state.waiters > 0);
+            state.map(|_| Self::map(name, *fd, 0)).transpose()
+        };
+        open().or_else(|error| match error.code() {
+            libc::EMFILE | libc::ENFILE | libc::ENOMEM => Err(error),
+            _ => Ok(None),
+        })
     }
 
+    #[inline(never)]
     fn map(name: Name, fd: Fd, audience: u64) -> Result<Self> {
         let status = fd.status()?;
         // A second link would be somebody's way to aim us at another file.
@@ -169,6 +188,7 @@ impl Table {
     }
 
     /// Whether this mapping will do for a file with this identity and audience.
+    #[inline(never)]
     pub fn still_serves(&self, file: FileId, audience: &Audience) -> bool {
         (self.name.device, self.name.inode) == (file.device, file.inode)
             && !self.revoked.load(Relaxed)
@@ -218,6 +238,8 @@ impl Table {
         compiler_fence(SeqCst);
         if self.revoked.load(Relaxed) {
             Err(STALE)
+        } else if matches!(result, Err(Errno::ETIMEDOUT)) {
+            Err(self.explain_stall())
         } else {
             result
         }
@@ -236,6 +258,13 @@ impl Table {
             self.guard().unlock();
         }
         Ok(())
+    }
+
+    /// How many owners there are, read without the guard and unchecked.
+    #[inline(always)]
+    pub fn rough_owners(&self) -> u32 {
+        let [a, b, c, _] = &self.cells()[STATE as usize];
+        State::decode([a, b, c].map(|word| word.load(Relaxed))).owners
     }
 
     /// Follows [`Ledger::shrink_if_empty`], in the same transaction.
@@ -297,6 +326,7 @@ impl Backing for Table {
 }
 
 /// Keeps sweeps away from a table's file, unless one got there first.
+#[inline(never)]
 fn pin(fd: Fd) -> Result {
     match fd.try_flock(libc::LOCK_SH) {
         Ok(()) if fd.status()?.st_nlink > 0 => Ok(()),

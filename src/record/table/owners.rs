@@ -5,6 +5,7 @@ use super::tree::FIRST_CAPACITY;
 use crate::sys::{Errno, Result};
 use rsync_posix_formats::record::{
     CELLS_PER_PAGE, Holdings, Lock, MAX_OWNERS, OWNERS, Owner, OwnerKind, Span, Token, owner_cell,
+    unseal,
 };
 
 /// A table that has grown beyond this many nodes gives its memory back when it empties.
@@ -56,14 +57,28 @@ impl Ledger<'_> {
     /// The first owner from slot `from` on, other than `asker`, that holds something in the way of
     /// `wanted`. It may be dead.
     pub fn next_holder(&self, from: u32, asker: u32, wanted: Lock) -> Result<Option<Holder>> {
-        for slot in from..self.state.owners {
-            if slot != asker
-                && let Some(lock) = self.conflict(&self.holdings(slot)?, wanted)?
-            {
+        let mut rest = from..self.state.owners;
+        while let Some(slot) =
+            rest.find(|&slot| slot != asker && !self.is_clear_of(slot, wanted.span))
+        {
+            if let Some(lock) = self.conflict_with(slot, wanted)? {
                 return Ok(Some(Holder { slot, lock }));
             }
         }
         Ok(None)
+    }
+
+    /// Whether one intact cell shows that an owner holds nothing in `span`, as most do.
+    #[inline(always)]
+    fn is_clear_of(&self, slot: u32, span: Span) -> bool {
+        let index = owner_cell(slot) + 1;
+        let cell = self.cell(index).unwrap_or_default();
+        unseal(index, cell).is_some_and(|words| Holdings::are_plainly_clear_of(words, span))
+    }
+
+    #[inline(never)]
+    fn conflict_with(&self, slot: u32, wanted: Lock) -> Result<Option<Lock>> {
+        self.conflict(&self.holdings(slot)?, wanted)
     }
 
     /// Gives `owner` a slot and a serial number that no other owner has.

@@ -10,7 +10,7 @@ use super::ledger::Ledger;
 use crate::record::guard::Bell;
 use crate::sys::clock::Clock;
 use crate::sys::{Errno, Result};
-use rsync_posix_formats::record::{Holdings, Lock, MAX_WAITERS, Span, WAITERS, Waiter, Wish};
+use rsync_posix_formats::record::{Holdings, Lock, MAX_WAITERS, Mode, Span, WAITERS, Waiter, Wish};
 
 /// For how many milliseconds a waiter first holds later requests back.
 const RIGHT_OF_WAY: u32 = 1024;
@@ -20,6 +20,8 @@ const MOST_DOUBLINGS: u8 = 10;
 
 /// A waiter that has not looked at the table for this many milliseconds is stopped or dead.
 const SILENCE: u32 = 1000;
+/// A sign of life this far in the future is none, or its waiter could stay for weeks.
+const IMPOSSIBLY_LATE: i32 = 10_000;
 
 fn right_of_way(waiter: &Waiter, over_a_holder: bool) -> u32 {
     let first = if over_a_holder {
@@ -73,7 +75,8 @@ impl Queued {
     }
 
     pub fn is_silent(&self, now: Now) -> bool {
-        now.since(self.waiter.heartbeat) > SILENCE
+        let age = now.milliseconds().wrapping_sub(self.waiter.heartbeat) as i32;
+        !(-IMPOSSIBLY_LATE..=SILENCE as i32).contains(&age)
     }
 }
 
@@ -127,6 +130,7 @@ impl Ledger<'_> {
             queued.waiter = Waiter {
                 heartbeat,
                 called: false,
+                deferred: false,
                 ..queued.waiter
             };
             return self.update(&queued).map(|()| place);
@@ -217,8 +221,13 @@ impl Ledger<'_> {
                 && queued.wanted.conflicts_with(wanted)
                 // A waiter for the asker's own ranges cannot go first.
                 && self.conflict(&asker.holdings, queued.wanted)?.is_none()
-                && (queued.waiter.called
-                    || asker.place.is_some() && self.has_right_of_way(queued, &asker.holdings, now)?)
+                && match asker.place {
+                    None => queued.waiter.called && !queued.waiter.deferred,
+                    Some(_) => {
+                        queued.waiter.called
+                            || self.has_right_of_way(queued, &asker.holdings, now)?
+                    }
+                }
             {
                 first = first.or(Some(queued));
             }
@@ -257,12 +266,26 @@ impl Ledger<'_> {
         if self.state.waiters == 0 {
             Ok(())
         } else {
-            self.call_in_order(freed)
+            self.call_in_order(freed, false).map(drop)
         }
     }
 
+    /// [`Self::call_waiters`] by an owner that is expected back. Returns the first waiter's slot,
+    /// which as the next `hint` spares a pass over the queue.
+    pub fn defer_waiters(&mut self, freed: Span, hint: u32) -> Result<u32> {
+        let all_of_it = |next: Queued| {
+            next.waiter.deferred
+                && next.wanted.mode == Mode::Write
+                && next.wanted.span.covers(freed)
+        };
+        if self.queued(hint)?.is_some_and(all_of_it) {
+            return Ok(hint);
+        }
+        self.call_in_order(freed, true)
+    }
+
     #[cold]
-    fn call_in_order(&mut self, freed: Span) -> Result {
+    fn call_in_order(&mut self, freed: Span, defers: bool) -> Result<u32> {
         let now = Now::read();
         let mut last_obstacle = 0;
         let mut first: Option<Queued> = None;
@@ -281,21 +304,24 @@ impl Ledger<'_> {
                 }
             }
         }
-        let Some(first) = first else { return Ok(()) };
+        let Some(first) = first else { return Ok(0) };
         // Those that conflict with the first are called when it leaves the queue or unlocks.
         for slot in 0..self.state.waiters {
             if let Some(mut queued) = self.queued(slot)?
                 && queued.wanted.span.overlaps(freed)
                 && (queued.owner() == first.owner() || !queued.wanted.conflicts_with(first.wanted))
-                && !queued.waiter.called
+                && (!queued.waiter.called || queued.waiter.deferred != defers)
                 && self.is_unblocked(&queued, &mut last_obstacle)?
             {
-                queued.waiter.called = true;
+                let is_on_its_way = queued.waiter.called && defers;
+                (queued.waiter.called, queued.waiter.deferred) = (true, defers);
                 self.update(&queued)?;
-                self.called.0 |= Bell::queue(slot).0;
+                if !is_on_its_way {
+                    self.called.0 |= Bell::queue(slot).0;
+                }
             }
         }
-        Ok(())
+        Ok(first.place.slot)
     }
 
     fn renew_right_of_way(&mut self, queued: &mut Queued, now: Now) -> Result {

@@ -3,10 +3,11 @@
 //! Nobody can add a token without the shared `flock` that goes with a mapping. So while a sweep has
 //! the exclusive one, a table that has no tokens stays that way.
 
-use super::{Now, namespace, open_file, path_of};
+use super::{Now, namespace, open_file, remove_file};
 use crate::record::listing;
 use crate::sys::Result;
-use crate::sys::file::{self, Fd, OpenFd};
+use crate::sys::file::{Fd, OpenFd};
+use crate::sys::memory::PagedVec;
 use crate::sys::signals::{effective_user, task_exists};
 use core::ops::ControlFlow::Continue;
 use rsync_posix_formats::record::{
@@ -31,25 +32,27 @@ pub fn for_each_name(mut visit: impl FnMut(Name)) -> Result {
 }
 
 /// Removes every unused table that the caller may remove.
+#[inline(never)]
 pub fn sweep() {
-    let mut doubtful = [const { None }; BATCH];
-    let mut count = 0;
+    let Ok(mut doubtful) = PagedVec::with_capacity(BATCH) else {
+        return;
+    };
     let _ = for_each_name(|name| {
         if let Some(candidate) = Candidate::claim(name).and_then(Candidate::remove_if_deserted)
             && candidate.is_due()
         {
-            doubtful[count] = Some(candidate);
-            count += 1;
-            if count == BATCH {
+            let _ = doubtful.push(Some(candidate));
+            if doubtful.len() == BATCH {
                 settle(&mut doubtful);
-                count = 0;
+                doubtful.clear();
             }
         }
     });
-    settle(&mut doubtful[..count]);
+    settle(&mut doubtful);
 }
 
 /// Removes one table if it is unused. `has_no_tokens` is asked if the table's contents do not tell.
+#[inline(never)]
 pub fn remove_if_unused(name: Name, has_no_tokens: impl FnOnce() -> bool) {
     if let Some(candidate) = Candidate::claim(name).and_then(Candidate::remove_if_deserted)
         && has_no_tokens()
@@ -94,6 +97,7 @@ impl Drop for Candidate {
 }
 
 impl Candidate {
+    #[inline(never)]
     fn claim(name: Name) -> Option<Self> {
         let fd = open_file(name, 0).ok()?;
         // The directory is sticky.
@@ -109,10 +113,11 @@ impl Candidate {
 
     #[inline(never)]
     fn remove(self) {
-        let _ = file::unlink(&path_of(self.name));
+        remove_file(self.name);
     }
 
     /// Hands the candidate back unless all its owners were processes that no longer exist.
+    #[inline(never)]
     fn remove_if_deserted(self) -> Option<Self> {
         let has_ended = |slot| {
             peek(*self.fd, format::owner_cell(slot)).is_some_and(|owner: Owner| match owner.kind {
@@ -142,7 +147,7 @@ impl Candidate {
 
 /// Reads a cell without mapping the table or taking its guard.
 pub(super) fn peek<R: Record>(fd: Fd, index: u32) -> Option<R> {
-    format::unseal(index, read_words(fd, index as usize * CELL_BYTES)?).map(R::decode)
+    R::from_cell(index, read_words(fd, index as usize * CELL_BYTES)?)
 }
 
 fn read_words<const N: usize>(fd: Fd, offset: usize) -> Option<[u64; N]> {

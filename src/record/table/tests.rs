@@ -1,5 +1,8 @@
 //! The trees and the journal, against a byte-by-byte model.
 
+mod damage;
+mod queue;
+
 use super::ledger::{Backing, Cells, Ledger};
 use super::{FIRST_CAPACITY, SMALLEST_BYTES};
 use crate::sys::Result;
@@ -116,11 +119,13 @@ fn ranges_of(model: &Model) -> Vec<(Mode, Span)> {
     ranges
 }
 
+fn below(seed: &mut u64, bound: u64) -> u64 {
+    *seed = seed.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
+    (*seed >> 33) % bound
+}
+
 fn random_change(seed: &mut u64) -> (Span, Option<Mode>) {
-    let mut below = |bound: u64| {
-        *seed = seed.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
-        (*seed >> 33) % bound
-    };
+    let mut below = |bound| below(seed, bound);
     let (first, longest) = (below(BYTES as u64), if below(30) == 0 { 100 } else { 3 });
     let last = (first + below(longest)).min(BYTES as u64 - 1);
     (

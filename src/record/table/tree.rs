@@ -36,6 +36,14 @@ fn widen(hull: &mut Option<Span>, span: Span) {
     ));
 }
 
+/// A tree that is put together from the top down, which unlike recursion takes little stack.
+#[derive(Default)]
+struct Growing {
+    root: u32,
+    /// The node, and the side of it, that the next subtree goes under.
+    tip: Option<(u32, usize)>,
+}
+
 impl Ledger<'_> {
     /// The lowest range of a tree that overlaps `span`.
     #[inline(never)]
@@ -110,7 +118,10 @@ impl Ledger<'_> {
         if index == 0 {
             return self.allocate_fresh();
         }
-        let node = self.node(index, 0)?;
+        if !self.state.has_node(index) {
+            return Err(DAMAGED);
+        }
+        let node: Node = self.read(index)?;
         self.state.discarded = node.span.first as u32;
         if node.children != [0, 0] {
             self.discard_tree(node.children[LOW])?;
@@ -142,10 +153,27 @@ impl Ledger<'_> {
 
     #[inline(always)]
     fn node(&self, index: u32, depth: u32) -> Result<Node> {
-        if index < NODES || depth > MAX_DEPTH {
+        if !self.state.has_node(index) || depth > MAX_DEPTH {
             return Err(DAMAGED);
         }
-        self.read(index)
+        let node: Node = self.read(index)?;
+        node.span.is_possible().then_some(node).ok_or(DAMAGED)
+    }
+
+    /// Puts `subtree` at the tip, and returns the root.
+    fn attach(&mut self, tree: &mut Growing, subtree: u32) -> Result<u32> {
+        match tree.tip {
+            Some((parent, side)) => _ = self.relink(parent, self.read(parent)?, side, subtree)?,
+            None => tree.root = subtree,
+        }
+        Ok(tree.root)
+    }
+
+    /// Attaches a node, and makes its `side` the tip.
+    fn extend(&mut self, tree: &mut Growing, index: u32, side: usize) -> Result {
+        self.attach(tree, index)?;
+        tree.tip = Some((index, side));
+        Ok(())
     }
 
     fn relink(&mut self, index: u32, mut node: Node, side: usize, child: u32) -> Result<u32> {
@@ -196,15 +224,15 @@ impl Ledger<'_> {
             ledger.discard(index, [0, 0])?;
             let [mut low, mut high] = node.children;
             if low != 0 && span.first < node.span.first {
-                low = ledger.trim(low, span, LOW, removed, 0)?;
+                low = ledger.trim(low, span, LOW, removed)?;
             }
             if high != 0 && span.last > node.span.last {
-                high = ledger.trim(high, span, HIGH, removed, 0)?;
+                high = ledger.trim(high, span, HIGH, removed)?;
             }
             if low == 0 || high == 0 {
                 Ok(low | high)
             } else {
-                ledger.join([low, high], 0)
+                ledger.join([low, high])
             }
         };
         self.replace_subtree(root, |_, node| side_of(span, node), remove)
@@ -213,36 +241,38 @@ impl Ledger<'_> {
     /// `cut` for a tree in which nothing survives except on the `kept` side of `span`.
     fn trim(
         &mut self,
-        index: u32,
+        mut index: u32,
         span: Span,
         kept: usize,
         removed: &mut Option<Span>,
-        depth: u32,
     ) -> Result<u32> {
-        if index == 0 {
-            return Ok(0);
+        let (mut rest, mut depth) = (Growing::default(), 0);
+        while index != 0 {
+            let node = self.node(index, depth)?;
+            let inner = node.children[1 - kept];
+            if span.overlaps(node.span) {
+                widen(removed, node.span);
+                self.discard(index, [inner, 0])?;
+                index = node.children[kept];
+            } else {
+                self.extend(&mut rest, index, 1 - kept)?;
+                index = inner;
+            }
+            depth += 1;
         }
-        let node = self.node(index, depth)?;
-        let inner = node.children[1 - kept];
-        if span.overlaps(node.span) {
-            widen(removed, node.span);
-            self.discard(index, [inner, 0])?;
-            self.trim(node.children[kept], span, kept, removed, depth + 1)
-        } else {
-            let inner = self.trim(inner, span, kept, removed, depth + 1)?;
-            self.relink(index, node, 1 - kept, inner)
-        }
+        self.attach(&mut rest, 0)
     }
 
-    fn join(&mut self, mut trees: [u32; 2], depth: u32) -> Result<u32> {
-        if trees.contains(&0) {
-            return Ok(trees[LOW] | trees[HIGH]);
+    fn join(&mut self, mut trees: [u32; 2]) -> Result<u32> {
+        let (mut joined, mut depth) = (Growing::default(), 0);
+        while !trees.contains(&0) {
+            let top = usize::from(rank(trees[HIGH]) > rank(trees[LOW]));
+            let node = self.node(trees[top], depth)?;
+            self.extend(&mut joined, trees[top], 1 - top)?;
+            trees[top] = node.children[1 - top];
+            depth += 1;
         }
-        let top = usize::from(rank(trees[HIGH]) > rank(trees[LOW]));
-        let (index, node) = (trees[top], self.node(trees[top], depth)?);
-        trees[top] = node.children[1 - top];
-        let inner = self.join(trees, depth + 1)?;
-        self.relink(index, node, 1 - top, inner)
+        self.attach(&mut joined, trees[LOW] | trees[HIGH])
     }
 
     /// Adds a range that overlaps none in the tree.
@@ -253,21 +283,23 @@ impl Ledger<'_> {
         };
         self.replace_subtree(root, turn, |ledger, found| {
             let children = match found {
-                Some((index, _)) => ledger.split(index, span, 0)?,
+                Some((index, _)) => ledger.split(index, span)?,
                 None => [0, 0],
             };
             ledger.write(new, Node { span, children }).map(|()| new)
         })
     }
 
-    fn split(&mut self, index: u32, at: Span, depth: u32) -> Result<[u32; 2]> {
-        if index == 0 {
-            return Ok([0, 0]);
+    fn split(&mut self, mut index: u32, at: Span) -> Result<[u32; 2]> {
+        let (mut halves, mut depth) = ([Growing::default(), Growing::default()], 0);
+        while index != 0 {
+            let node = self.node(index, depth)?;
+            let side = side_of(at, &node).ok_or(DAMAGED)?;
+            self.extend(&mut halves[1 - side], index, side)?;
+            index = node.children[side];
+            depth += 1;
         }
-        let node = self.node(index, depth)?;
-        let side = side_of(at, &node).ok_or(DAMAGED)?;
-        let mut halves = self.split(node.children[side], at, depth + 1)?;
-        halves[1 - side] = self.relink(index, node, side, halves[1 - side])?;
-        Ok(halves)
+        let [low, high] = &mut halves;
+        Ok([self.attach(low, 0)?, self.attach(high, 0)?])
     }
 }

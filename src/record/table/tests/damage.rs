@@ -1,0 +1,202 @@
+//! Seeded damage to a busy table gives a right answer or an error, and never a panic or a hang.
+
+use super::{BYTES, Memory, below, random_change};
+use crate::record::table::{Asker, DAMAGED, Ledger, Place};
+use crate::sys::{Errno, Result};
+use core::sync::atomic::Ordering::Relaxed;
+use core::time::Duration;
+use rsync_posix_formats::record::{
+    self as format, Cell, END, JOURNAL, JOURNAL_LENGTH, Lock, MAX_OWNERS, MAX_RANGES, Mode, NODES,
+    OWNERS, Owner, OwnerKind, STATE, Span, WAITERS, Waiter,
+};
+use std::sync::mpsc::{RecvTimeoutError, channel};
+
+const SLOTS: u32 = 4;
+const ROUNDS: u64 = 4000;
+
+const ANOTHER_OWNER: Owner = Owner {
+    pid: 1,
+    thread: 1,
+    serial: 0,
+    kind: OwnerKind::Handle,
+    fenced: true,
+};
+
+/// A table with owners, trees, discarded nodes and waiters, and a copy of its cells in use.
+fn busy_table() -> (Memory, Vec<(u32, Cell)>) {
+    let (memory, mut seed) = (Memory::new(), 3);
+    let mut ledger = memory.ledger();
+    for slot in 0..SLOTS {
+        ledger.add_owner(&mut { ANOTHER_OWNER }).unwrap();
+        for _ in 0..12 {
+            let (span, mode) = random_change(&mut seed);
+            change(&mut ledger, slot, span, mode).unwrap();
+        }
+        enqueue(&mut ledger, slot, random_change(&mut seed).0).unwrap();
+    }
+    ledger.remove_owner(1).unwrap();
+    let copy = (STATE..JOURNAL + 2)
+        .chain(OWNERS..OWNERS + 2 * (SLOTS + 1))
+        .chain(WAITERS..WAITERS + 2 * SLOTS)
+        .chain(NODES..NODES + ledger.state.nodes)
+        .map(|index| {
+            (
+                index,
+                memory.cells()[index as usize]
+                    .each_ref()
+                    .map(|word| word.load(Relaxed)),
+            )
+        })
+        .collect();
+    (memory, copy)
+}
+
+fn change(ledger: &mut Ledger, slot: u32, span: Span, mode: Option<Mode>) -> Result {
+    let mut holdings = ledger.holdings(slot)?;
+    ledger.assign(&mut holdings, span, mode)?;
+    ledger.set_holdings(slot, holdings)?;
+    ledger.commit()
+}
+
+fn enqueue(ledger: &mut Ledger, slot: u32, span: Span) -> Result<Place> {
+    let waiter = Waiter {
+        owner: slot as u16,
+        mode: Mode::Write,
+        ..Waiter::default()
+    };
+    ledger.stand_in_queue(Place::default(), span, waiter)
+}
+
+fn put(memory: &Memory, (index, cell): (u32, Cell)) {
+    for (word, value) in memory.cells()[index as usize].iter().zip(cell) {
+        word.store(value, Relaxed);
+    }
+}
+
+fn first_holder(memory: &Memory, span: Span) -> Result<Option<(u32, Lock)>> {
+    let mode = Mode::Write;
+    let holder =
+        Ledger::open(memory.cells(), memory)?.next_holder(0, SLOTS, Lock { mode, span })?;
+    Ok(holder.map(|holder| (holder.slot, holder.lock)))
+}
+
+fn random_step(memory: &Memory, seed: &mut u64) -> Result {
+    let mut ledger = Ledger::open(memory.cells(), memory)?;
+    let (slot, (span, mode)) = (below(seed, SLOTS.into()) as u32, random_change(seed));
+    match below(seed, 8) {
+        0 => ledger.add_owner(&mut { ANOTHER_OWNER }).map(drop),
+        1 => ledger.remove_owner(slot),
+        2 => enqueue(&mut ledger, slot, span).and_then(|place| ledger.leave_queue(place)),
+        3 => ledger.defer_waiters(Span::ALL, slot).map(drop),
+        4 => {
+            let asker = Asker {
+                slot,
+                holdings: ledger.holdings(slot)?,
+                place: Some(Place::default()),
+            };
+            let (mode, span) = (Mode::Write, Span::ALL);
+            ledger.next_ahead(0, &asker, Lock { mode, span }).map(drop)
+        }
+        5 => change(
+            &mut ledger,
+            slot,
+            Span::new(span.first, Span::FOREVER),
+            mode,
+        ),
+        _ => change(&mut ledger, slot, span, mode),
+    }?;
+    ledger.commit()
+}
+
+fn within_a_minute(body: fn()) {
+    let (ended, end) = channel::<()>();
+    let thread = std::thread::spawn(move || {
+        let _ended = ended;
+        body();
+    });
+    let outcome = end.recv_timeout(Duration::from_secs(60));
+    assert_ne!(outcome, Err(RecvTimeoutError::Timeout));
+    thread.join().unwrap();
+}
+
+#[test]
+fn a_broken_seal_changes_no_answer() {
+    let (memory, copy) = busy_table();
+    let mut noticed = 0;
+    for mut seed in 0..ROUNDS {
+        let span = random_change(&mut seed).0;
+        let right = first_holder(&memory, span);
+        let intact @ (index, mut cell) = copy[below(&mut seed, copy.len() as u64) as usize];
+        cell[below(&mut seed, 4) as usize] ^= (1 + below(&mut seed, 255)) << below(&mut seed, 57);
+        put(&memory, (index, cell));
+        let answer = first_holder(&memory, span);
+        assert!(
+            answer == right || answer == Err(DAMAGED),
+            "cell {index}: {answer:?}"
+        );
+        noticed += u64::from(answer != right);
+        put(&memory, intact);
+    }
+    assert!(noticed > ROUNDS / 20);
+}
+
+#[test]
+fn nonsense_under_a_valid_seal_is_an_error_at_worst() {
+    within_a_minute(|| {
+        let (memory, copy) = busy_table();
+        let limits = [
+            0,
+            1,
+            STATE,
+            OWNERS,
+            MAX_OWNERS,
+            MAX_RANGES,
+            END,
+            1 << 31,
+            u32::MAX,
+        ];
+        let mut noticed = 0;
+        for round in 0..ROUNDS {
+            let seed = &mut { round };
+            copy.iter().for_each(|&cell| put(&memory, cell));
+            for _ in 0..1 + below(seed, 4) {
+                let (index, [a, b, c, _]) = copy[below(seed, copy.len() as u64) as usize];
+                let value = match below(seed, 3) {
+                    0 => limits[below(seed, limits.len() as u64) as usize].into(),
+                    1 => u64::from(NODES) + below(seed, 40),
+                    _ => below(seed, BYTES as u64),
+                };
+                let (mut words, shift) = ([a, b, c], 32 * below(seed, 2));
+                let word = &mut words[below(seed, 3) as usize];
+                *word = *word & !(0xffff_ffff << shift) | value << shift;
+                // A journal entry is put in force, for whichever cell it names.
+                let named = if (JOURNAL..OWNERS).contains(&index) {
+                    put(
+                        &memory,
+                        (JOURNAL_LENGTH, [format::journal_word(2), 0, 0, 0]),
+                    );
+                    value as u32 % (1 << 24)
+                } else {
+                    index
+                };
+                put(&memory, (index, format::seal(named, words)));
+            }
+            for _ in 0..8 {
+                let holder = first_holder(&memory, random_change(seed).0);
+                if let Ok(Some((_, Lock { span, .. }))) = holder {
+                    assert!(
+                        span.first <= span.last && span.last <= Span::FOREVER,
+                        "round {round}"
+                    );
+                }
+                let outcome = holder.and(random_step(&memory, seed));
+                assert!(
+                    matches!(outcome, Ok(()) | Err(DAMAGED | Errno::ENOLCK)),
+                    "round {round}"
+                );
+                noticed += u64::from(outcome.is_err());
+            }
+        }
+        assert!(noticed > ROUNDS / 2);
+    });
+}
