@@ -40,8 +40,8 @@ fn main() -> io::Result<()> {
         println!("cargo::rustc-cdylib-link-arg={}", script.display());
     } else {
         println!(
-            "cargo::warning=this linker cannot add symbol versions, so the library will lose \
-             wake-ups under libfaketime and ThreadSanitizer; link with lld to avoid that"
+            "cargo::warning=this linker cannot add symbol versions, so wrappers such as libfaketime \
+             will pass the library's shared condvars to glibc; link with lld to avoid that"
         );
     }
     Ok(())
