@@ -11,11 +11,6 @@
 #include <sys/prctl.h>
 #include <sys/syscall.h>
 
-TEST(the_library_serves_by_default)
-{
-    CHECK_STR(who_serves(), implementation_name());
-}
-
 TEST(locks_libc_rules_the_library_out, with_options("locks=libc"))
 {
     CHECK_STR(who_serves(), "glibc");
@@ -30,6 +25,28 @@ TEST(setting_holds_for_calls_before_the_constructor, library_only())
     CHECK_STR(run(launch).out, "library");
     launch.options = "locks=libc";
     CHECK_STR(run(launch).out, "glibc");
+}
+
+static const struct choice {
+    const char *name;
+    const char *program;
+    const char *options;
+    const char *format;
+} choices[] = {
+    {"preloaded", "host", "", "glibc"},
+    {"preloaded+asked", "host", "shared=rsync", "library"},
+    {"linked", "linked_host", "", "library"},
+    {"linked+declined", "linked_host", "shared=libc", "glibc"},
+    {"linked+aside", "linked_host", "locks=libc", "glibc"},
+    {"archive", "archive_host", "", "library"},
+    {"behind_glibc", "host_of_linked_plugin", "", "glibc"},
+};
+
+TEST_EACH(new_object_for_several_processes_has_the_chosen_format, choices, library_only())
+{
+    struct launch launch = {.program = variant->program, .argument = "format", .options = variant->options};
+    launch.preload = strcmp(variant->program, "host") == 0 ? ours() : "";
+    CHECK_STR(run(launch).out, variant->format);
 }
 
 #define STANDARD_CALLS "pthread_|sem_|mtx_|cnd_|call_once"

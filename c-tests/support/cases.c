@@ -1,4 +1,5 @@
 /* The list of cases and roles, and the `main` of every test program. */
+#include "../fixtures/serving.h"
 #include "internal.h"
 
 #include <dlfcn.h>
@@ -152,8 +153,17 @@ static void prove_glibc(void)
         FAIL("glibc is %s, which is not in %s", symbol.dli_fname, root);
 }
 
+/* A library that had stepped aside unasked would pass nearly every case. */
+static void prove_serving(void)
+{
+    const char *options = getenv("LIBRSYNC_OPTIONS");
+    if (has_library && (options == NULL || strstr(options, "locks=libc") == NULL))
+        CHECK_STR(who_serves(), "library");
+}
+
 static int run_case(const char *name)
 {
+    prove_serving();
     for (size_t i = 0; i < case_count; i++) {
         if (strcmp(cases[i].name, name) == 0) {
             cases[i].body(cases[i].variant);

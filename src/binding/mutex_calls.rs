@@ -23,8 +23,7 @@ const WRAPPED: [Call; 4] = [
 static SANITIZERS: OnceLock<[Option<usize>; WRAPPED.len()]> = OnceLock::new();
 
 pub(super) fn go_through(sanitizer: Object) {
-    let name_of = |call| Call::all().find(|entry| entry.0 == call);
-    let _ = SANITIZERS.set(WRAPPED.map(|call| sanitizer.address_of(name_of(call)?.1)));
+    let _ = SANITIZERS.set(WRAPPED.map(|call| sanitizer.address_of(call.name())));
 }
 
 pub fn has_sanitizer() -> bool {

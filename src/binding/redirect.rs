@@ -15,13 +15,13 @@ use crate::sys::protection::Image;
 const RECORD_LOCK_CALLS: &[u8] = b"fcntl fcntl64 __fcntl lockf lockf64";
 
 /// The calls whose oldest version has a condvar format of its own.
-const TWO_FORMATS: [(Call, &[u8]); 6] = [
-    (Call::pthread_cond_broadcast, b"pthread_cond_broadcast"),
-    (Call::pthread_cond_destroy, b"pthread_cond_destroy"),
-    (Call::pthread_cond_init, b"pthread_cond_init"),
-    (Call::pthread_cond_signal, b"pthread_cond_signal"),
-    (Call::pthread_cond_timedwait, b"pthread_cond_timedwait"),
-    (Call::pthread_cond_wait, b"pthread_cond_wait"),
+const TWO_FORMATS: [Call; 6] = [
+    Call::pthread_cond_broadcast,
+    Call::pthread_cond_destroy,
+    Call::pthread_cond_init,
+    Call::pthread_cond_signal,
+    Call::pthread_cond_timedwait,
+    Call::pthread_cond_wait,
 ];
 
 fn image_of(glibc: Object) -> Image {
@@ -80,25 +80,25 @@ pub fn from_oldest_condvar_calls(glibc: Object) {
     let Some(symbols) = glibc.symbols() else {
         return;
     };
-    let oldest = |name| symbols.definitions(name).find(|it| !it.is_default);
-    let old_addresses = TWO_FORMATS.map(|(_, name)| oldest(name).map(|it| it.address()));
+    let oldest = |call: Call| symbols.definitions(call.name()).find(|it| !it.is_default);
+    let old_addresses = TWO_FORMATS.map(|call| oldest(call).map(|it| it.address()));
     let is_old = |reference: &Reference| old_addresses.contains(&Some(reference.value()));
 
     // Look-ups to come, unless some old binary may have live condvars in the old format.
     let strangers = glibc.all().filter(|object| !object.needs(SONAME));
     let is_in_use = strangers.flat_map(Object::references).any(|it| is_old(&it));
     let redirect = || {
-        for (call, name) in TWO_FORMATS {
+        for call in TWO_FORMATS {
             // SAFETY: the table is writable here, and the versions have one signature.
-            oldest(name).inspect(|old| unsafe { old.redirect(call.address()) });
+            oldest(call).inspect(|old| unsafe { old.redirect(call.address()) });
         }
     };
     let is_redirected = !is_in_use && image_of(glibc).with_writable(symbols.start(), redirect);
 
     for user in glibc.all().filter(|object| object.needs(SONAME)) {
         for reference in user.references().filter(|it| !it.has_version()) {
-            let is_named = |entry: &&(Call, &[u8])| reference.name() == Some(entry.1);
-            let Some((call, _)) = TWO_FORMATS.iter().find(is_named) else {
+            let is_named = |call: &&Call| reference.name() == Some(call.name());
+            let Some(call) = TWO_FORMATS.iter().find(is_named) else {
                 continue;
             };
             let Some(image) = Image::containing(reference.slot.addr()) else {

@@ -10,6 +10,7 @@ use crate::sys::futex::Scope;
 use crate::sys::glibc::{self, Call};
 use crate::wait::Deadline;
 use crate::watch::{self, Kind};
+use core::ptr::null;
 use libc::{c_int, clockid_t, pthread_rwlock_t, pthread_rwlockattr_t, timespec};
 
 const KIND: Field = Field {
@@ -36,17 +37,21 @@ fn kind_of(access: Access) -> Kind {
     }
 }
 
+/// A null `time` means no deadline, as it does in glibc. All arguments fit in registers, so that a
+/// fast path can jump here.
 #[cold]
 #[inline(never)]
 unsafe fn lock_in_glibc(
     lock: *mut pthread_rwlock_t,
     access: Access,
-    until: Option<(clockid_t, *const timespec)>,
+    clock: clockid_t,
+    time: *const timespec,
 ) -> c_int {
+    let timed = !time.is_null();
     // SAFETY: the C contract.
     unsafe {
         // Only a call that finds the lock held is a wait, but a bad deadline is always an error.
-        let may_try = until.is_none_or(|(clock, time)| deadline(clock, time).is_ok());
+        let may_try = !timed || deadline(clock, time).is_ok();
         let try_lock = match access {
             Access::Read => glibc::pthread_rwlock_tryrdlock,
             Access::Write => glibc::pthread_rwlock_trywrlock,
@@ -54,18 +59,13 @@ unsafe fn lock_in_glibc(
         if may_try && try_lock(lock) == 0 {
             return 0;
         }
-        let begin = |record: &_| {
-            watch::begin_wait_in(record, kind_of(access), lock.addr(), 0, until.is_some())
-        };
-        observed::waiting_in_glibc(begin, || match (access, until) {
-            (Access::Read, None) => glibc::pthread_rwlock_rdlock(lock),
-            (Access::Write, None) => glibc::pthread_rwlock_wrlock(lock),
-            (Access::Read, Some((clock, time))) => {
-                glibc::pthread_rwlock_clockrdlock(lock, clock, time)
-            }
-            (Access::Write, Some((clock, time))) => {
-                glibc::pthread_rwlock_clockwrlock(lock, clock, time)
-            }
+        let begin =
+            |record: &_| watch::begin_wait_in(record, kind_of(access), lock.addr(), 0, timed);
+        observed::waiting_in_glibc(begin, || match (access, timed) {
+            (Access::Read, false) => glibc::pthread_rwlock_rdlock(lock),
+            (Access::Write, false) => glibc::pthread_rwlock_wrlock(lock),
+            (Access::Read, true) => glibc::pthread_rwlock_clockrdlock(lock, clock, time),
+            (Access::Write, true) => glibc::pthread_rwlock_clockwrlock(lock, clock, time),
         })
     }
 }
@@ -85,13 +85,7 @@ unsafe fn lock_until(
         let ours =
             |lock: &RwLock| status(deadline.and_then(|until| lock.lock_until(access, &until)));
         // SAFETY: the C contract.
-        unsafe {
-            dispatch(
-                lock,
-                || lock_in_glibc(lock, access, Some((clock, time))),
-                ours,
-            )
-        }
+        unsafe { dispatch(lock, || lock_in_glibc(lock, access, clock, time), ours) }
     })
 }
 
@@ -144,7 +138,7 @@ pub unsafe extern "C-unwind" fn pthread_rwlock_rdlock(lock: *mut pthread_rwlock_
         move || {
             let ours = |lock: &RwLock| status(lock.lock_until(Access::Read, &Deadline::NEVER));
             // SAFETY: the C contract.
-            unsafe { dispatch(lock, || lock_in_glibc(lock, Access::Read, None), ours) }
+            unsafe { dispatch(lock, || lock_in_glibc(lock, Access::Read, 0, null()), ours) }
         },
     )
 }
@@ -209,7 +203,7 @@ pub unsafe extern "C-unwind" fn pthread_rwlock_wrlock(lock: *mut pthread_rwlock_
         move || {
             let ours = |lock: &RwLock| status(lock.lock_until(Access::Write, &Deadline::NEVER));
             // SAFETY: the C contract.
-            unsafe { dispatch(lock, || lock_in_glibc(lock, Access::Write, None), ours) }
+            unsafe { dispatch(lock, || lock_in_glibc(lock, Access::Write, 0, null()), ours) }
         },
     )
 }

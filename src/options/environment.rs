@@ -43,14 +43,15 @@ impl Environment {
         // SAFETY: the list ends with a null and its strings with a NUL, where a comparison stops.
         // glibc never frees them.
         unsafe {
-            if self.0.is_null() || libc::getauxval(libc::AT_SECURE) != 0 {
+            if self.0.is_null() {
                 return None;
             }
             let variables = (0..).map(|index| *self.0.add(index));
             let found = variables.take_while(|it| !it.is_null()).find(|variable| {
                 (0..prefix.len()).all(|at| *variable.add(at) as u8 == prefix[at])
             })?;
-            Some(CStr::from_ptr(found.add(prefix.len())).to_bytes())
+            let is_trusted = libc::getauxval(libc::AT_SECURE) == 0;
+            is_trusted.then(|| CStr::from_ptr(found.add(prefix.len())).to_bytes())
         }
     }
 }

@@ -145,10 +145,12 @@ impl Object {
         unsafe { CStr::from_ptr(self.map().path) }.to_bytes()
     }
 
+    #[inline(never)]
     pub fn soname(&self) -> Option<&[u8]> {
         self.string(self.entry(DT_SONAME)?)
     }
 
+    #[inline(never)]
     pub fn needs(self, soname: &[u8]) -> bool {
         self.entries()
             .any(|[tag, value]| tag == DT_NEEDED && self.string(value) == Some(soname))
@@ -160,6 +162,7 @@ impl Object {
     }
 
     /// `None` for an object without a GNU hash table, which linkers have written since 2006.
+    #[inline(never)]
     pub fn symbols(self) -> Option<Symbols> {
         Some(Symbols {
             bias: self.bias(),
@@ -207,6 +210,7 @@ impl Object {
         Some((if value < bias { value + bias } else { value }) as *const T)
     }
 
+    #[inline(never)]
     fn string(&self, offset: usize) -> Option<&[u8]> {
         let names: *const c_char = self.table(DT_STRTAB)?;
         // SAFETY: the offset comes from this object's own tables.

@@ -104,8 +104,24 @@ impl Call {
     pub const COUNT: usize = Self::ALL.len();
 
     pub fn all() -> impl Iterator<Item = (Self, &'static [u8])> {
-        let names = Self::NAMES.as_bytes().split(|&byte| byte == b' ');
-        Self::ALL.iter().copied().zip(names)
+        Self::ALL.iter().map(|&call| (call, call.name()))
+    }
+
+    #[inline(never)]
+    pub fn name(self) -> &'static [u8] {
+        static STARTS: [u16; Call::COUNT + 1] = {
+            let (mut starts, mut index, mut at) = ([0; _], 0, 0);
+            while index < Call::COUNT {
+                at += 1;
+                if Call::NAMES.as_bytes()[at - 1] == b' ' {
+                    index += 1;
+                    starts[index] = at as u16;
+                }
+            }
+            starts
+        };
+        let (start, next) = (STARTS[self as usize], STARTS[self as usize + 1]);
+        &Self::NAMES.as_bytes()[start.into()..usize::from(next) - 1]
     }
 
     /// 0 if there is no other definition, as in a statically linked program.
