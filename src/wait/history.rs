@@ -12,6 +12,7 @@ use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 pub struct ObjectHistory {
     pub spinning: Budget,
     pub yielding: Budget,
+    pub staying: Budget,
     /// When the last wait began, in units of `linger::TICK`.
     pub last_wait: AtomicU32,
 }
@@ -56,6 +57,7 @@ impl ObjectHistory {
         Self {
             spinning: Budget::new(),
             yielding: Budget::new(),
+            staying: Budget::new(),
             last_wait: AtomicU32::new(0),
         }
     }

@@ -1,8 +1,9 @@
 //! The one waiting policy: how long a thread stays awake before it sleeps, and what it does.
 //!
-//! It spins for as long as a sleep would cost, and then yields. Each step has a [`Budget`].
+//! It spins for as long as a sleep would cost, yields for as much again, and may then stay longer.
+//! Each step has a budget of its own.
 
-use super::budget::{SLEEP_COST, Terms};
+use super::budget::{Budget, SLEEP_COST, Terms};
 use super::history::{History, ObjectHistory};
 use super::{Deadline, GRACE, Turns, spin, yielding};
 use crate::options::{self, Spin};
@@ -24,21 +25,22 @@ pub enum Awaited<'a> {
 /// Enough for a thread that has just been woken to answer, on a slow day.
 pub const LONGEST_STAY: u64 = 100 * MICROSECOND;
 
-const SPINNING: Terms = Terms {
+/// For the two steps that save CPU time whenever they succeed.
+const SHORT: Terms = Terms {
     overdraft: 3 * SLEEP_COST / 2,
     most_savings: 16 * SLEEP_COST,
     allowance: SLEEP_COST / 128,
 };
 
-/// A wait that outlasts the spin is a loss, unless yields give its time to other threads. It is
-/// still how two threads that wake each other get back to answering within a spin.
-const YIELDING: Terms = Terms {
+/// Staying longer is a loss by itself. It is how two threads that wake each other get back to
+/// answering within a spin.
+const LONG: Terms = Terms {
     overdraft: 80 * MICROSECOND,
     most_savings: 3 * LONGEST_STAY,
-    allowance: SLEEP_COST / 80,
+    allowance: SLEEP_COST / 128,
 };
 
-/// So this part of what spinning saves pays for yielding.
+/// So this part of what the short steps save pays for it.
 const SUBSIDY: u64 = 4;
 
 const TICK: u64 = 1024;
@@ -47,7 +49,7 @@ const TICK: u64 = 1024;
 /// try them together.
 const PERIOD: u32 = 2048;
 
-/// Waits that are further apart than this gain too little from outlasting the spin.
+/// Waits that are further apart than this gain too little from a long stay.
 const FREQUENT: u32 = 300;
 
 /// How long one wait will stay awake.
@@ -60,6 +62,7 @@ pub struct Plan<'a> {
     is_eager: bool,
     spin_time: u64,
     yield_time: u64,
+    stay_time: u64,
 }
 
 impl<'a> Plan<'a> {
@@ -75,6 +78,7 @@ impl<'a> Plan<'a> {
         (cfg!(loom) || plan.spin_time > 0).then_some(Self {
             spin_time: SLEEP_COST / 4,
             yield_time: 0,
+            stay_time: 0,
             ..plan
         })
     }
@@ -88,6 +92,7 @@ impl<'a> Plan<'a> {
             is_eager,
             spin_time: 0,
             yield_time: 0,
+            stay_time: 0,
         };
         if cfg!(loom) {
             return Some(plan);
@@ -98,16 +103,15 @@ impl<'a> Plan<'a> {
         let (now, last) = ((rough_now() / TICK) as u32, history.last_wait.load(Relaxed));
         history.last_wait.store(now, Relaxed);
         let may_resume = is_eager || now / PERIOD != last / PERIOD;
-        if history.spinning.grant(&SPINNING, may_resume) > 0 {
-            plan.spin_time = SLEEP_COST;
-        }
+        let short = |budget: &Budget| budget.grant(&SHORT, may_resume).min(1) * SLEEP_COST;
+        (plan.spin_time, plan.yield_time) = (short(&history.spinning), short(&history.yielding));
         if is_eager || now.wrapping_sub(last) < FREQUENT {
-            plan.yield_time = match history.yielding.grant(&YIELDING, may_resume) {
+            plan.stay_time = match history.staying.grant(&LONG, may_resume) {
                 1.. if is_eager => LONGEST_STAY,
                 time => time.min(LONGEST_STAY),
             };
         }
-        (plan.spin_time + plan.yield_time > 0).then_some(plan)
+        (plan.spin_time + plan.yield_time + plan.stay_time > 0).then_some(plan)
     }
 
     /// Calls `ready` until it returns true, or the time is up. False means: go to sleep.
@@ -125,18 +129,15 @@ impl<'a> Plan<'a> {
             None => ready(),
         };
         let left = deadline.time_left();
-        if left > 0 && self.spin(&mut ready) {
+        if self.spin_time > 0 && left > 0 && self.spin(&mut ready) {
             return true;
         }
-        let time = self.yield_time.min(left.saturating_sub(self.spin_time));
-        time > 0 && self.keep_yielding(time, &mut ready)
+        let left = left.saturating_sub(self.spin_time);
+        self.yield_time + self.stay_time > 0 && left > 0 && self.keep_yielding(left, &mut ready)
     }
 
     #[inline]
     fn spin(&self, ready: &mut impl FnMut() -> bool) -> bool {
-        if self.spin_time == 0 {
-            return false;
-        }
         let waited = match self.awaited {
             Awaited::Lock => spin::for_lock(self.object, self.spin_time, ready),
             Awaited::CountingLock(turns) => {
@@ -145,35 +146,50 @@ impl<'a> Plan<'a> {
             }
             Awaited::Event => spin::steadily(self.spin_time, ready),
         };
-        self.settle_spin(waited);
+        let cost = waited.unwrap_or(self.spin_time);
+        self.settle_short(&self.history.spinning, waited.is_some(), cost);
         waited.is_some()
     }
 
-    fn settle_spin(&self, waited: Option<u64>) {
-        let Some(waited) = waited else {
-            return self.history.spinning.settle(&SPINNING, 0, self.spin_time);
+    /// Out of line and not generic, since its system calls cost far more than that.
+    #[inline(never)]
+    fn keep_yielding(&self, left: u64, ready: &mut dyn FnMut() -> bool) -> bool {
+        let may_yield = yielding::is_allowed();
+        if self.yield_time > 0 && may_yield {
+            let (is_ready, cost) = yielding::until(self.yield_time, left.min(LONGEST_STAY), ready);
+            self.settle_short(&self.history.yielding, is_ready, cost);
+            if is_ready {
+                return true;
+            }
+        }
+        let time = self.stay_time.min(left.saturating_sub(self.yield_time));
+        if time == 0 {
+            return false;
+        }
+        let (is_ready, cost) = if may_yield {
+            yielding::until(time, time, ready)
+        } else {
+            spin::steadily(time, ready).map_or((false, time), |waited| (true, waited))
         };
-        let saved = match self.is_eager {
-            true => SLEEP_COST,
-            false => SLEEP_COST.saturating_sub(waited),
-        };
-        let subsidy = saved / SUBSIDY;
-        self.history.spinning.settle(&SPINNING, saved - subsidy, 0);
-        self.history.yielding.settle(&YIELDING, subsidy, 0);
-    }
-
-    #[inline]
-    fn keep_yielding(&self, time: u64, ready: &mut impl FnMut() -> bool) -> bool {
-        let (is_ready, cost) = yielding::until(time, ready);
-        let cost = cost.min(LONGEST_STAY);
         let (earned, spent) = match (is_ready, self.is_eager) {
             (true, false) => (SLEEP_COST, cost),
             (true, true) => (LONGEST_STAY / 2, 0),
             (false, false) => (0, cost),
             (false, true) => (0, time),
         };
-        self.history.yielding.settle(&YIELDING, earned, spent);
+        self.history.staying.settle(&LONG, earned, spent);
         is_ready
+    }
+
+    fn settle_short(&self, budget: &Budget, is_ready: bool, cost: u64) {
+        let (earned, spent) = match (is_ready, self.is_eager) {
+            (true, false) => (SLEEP_COST, cost),
+            (true, true) => (SLEEP_COST, 0),
+            (false, _) => (0, cost),
+        };
+        let subsidy = earned.saturating_sub(spent) / SUBSIDY;
+        budget.settle(&SHORT, earned - subsidy, spent);
+        self.history.staying.settle(&LONG, subsidy, 0);
     }
 }
 

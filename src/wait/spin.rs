@@ -18,7 +18,7 @@ pub fn pause_for(nanoseconds: u64) {
 }
 
 /// How long it took until `ready`, or None if `time` was not enough.
-pub fn steadily(time: u64, ready: &mut impl FnMut() -> bool) -> Option<u64> {
+pub fn steadily(time: u64, ready: &mut (impl ?Sized + FnMut() -> bool)) -> Option<u64> {
     let start = rough_now();
     let mut waited = 0;
     while !ready() {

@@ -4,19 +4,16 @@
 //! blocks, one yield loses a whole time slice, so such a yield bans yielding for many times as long.
 //! The ban is for the whole process, since its threads wait for each other.
 
-use super::spin;
 use crate::sys::clock::{MICROSECOND, MILLISECOND, rough_now, rough_since};
 use crate::sys::sched;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-/// With many runnable threads, one yield can use up all the time allowed.
-const FEWEST_YIELDS: u32 = 4;
-
 /// A yield that takes longer has given the rest of its time to another thread.
 const YIELD_COST: u64 = 3 * MICROSECOND / 2;
 
-/// Beyond this the waiter is later than a sleeper would be, which counts against yielding too.
-const LONG_ABSENCE: u64 = 32 * MICROSECOND;
+/// A yield that takes this long may have made the waiter much later than a sleeper would be.
+const LONG_ABSENCE: u64 = 128 * MICROSECOND;
+const ABSENCE_COST: u64 = 32 * MICROSECOND;
 
 /// Just under the scheduler's shortest time slice.
 const LOST_SLICE: u64 = 600 * MICROSECOND;
@@ -35,13 +32,17 @@ static BAN: Ban = Ban {
     length: AtomicU64::new(0),
 };
 
-fn is_allowed() -> bool {
-    rough_since(BAN.start.load(Relaxed)) >= BAN.length.load(Relaxed)
+fn is_banned() -> bool {
+    rough_since(BAN.start.load(Relaxed)) < BAN.length.load(Relaxed)
+}
+
+pub fn is_allowed() -> bool {
+    !is_banned() && sched::may_yield()
 }
 
 /// A loss soon after the last ban shows that its cause has stayed, and earns a longer one.
 fn ban_for(loss: u64) {
-    if !is_allowed() {
+    if is_banned() {
         return;
     }
     let last = BAN.length.load(Relaxed);
@@ -56,29 +57,26 @@ fn ban_for(loss: u64) {
     BAN.start.store(rough_now(), Relaxed);
 }
 
-/// Yields until `ready`, for about `time`; or spins, where it must not yield. Returns whether that
-/// was enough, and what it cost.
-pub fn until(time: u64, ready: &mut impl FnMut() -> bool) -> (bool, u64) {
-    if !is_allowed() || !sched::may_yield() {
-        let waited = spin::steadily(time, ready);
-        return (waited.is_some(), waited.unwrap_or(time));
-    }
+/// Yields until `ready`, or until that has cost `most` or taken `longest`. Returns whether it was
+/// enough, and what it cost.
+pub fn until(most: u64, longest: u64, ready: &mut dyn FnMut() -> bool) -> (bool, u64) {
     let start = rough_now();
-    let (mut before, mut yields, mut cost) = (start, 0, 0);
-    loop {
+    let (mut elapsed, mut cost) = (0, 0);
+    while cost < most && elapsed < longest && !is_banned() {
         sched::yield_cpu();
-        let away = rough_since(before);
-        before = before.wrapping_add(away);
-        yields += 1;
-        cost += away.min(YIELD_COST) + away.saturating_sub(LONG_ABSENCE);
+        let away = rough_since(start.wrapping_add(elapsed));
+        elapsed = elapsed.saturating_add(away);
+        cost += if away < LONG_ABSENCE {
+            away.min(YIELD_COST)
+        } else {
+            ABSENCE_COST
+        };
         if away >= LOST_SLICE {
             ban_for(away);
         }
         if ready() {
             return (true, cost);
         }
-        if !is_allowed() || yields >= FEWEST_YIELDS && before.wrapping_sub(start) >= time {
-            return (false, cost);
-        }
     }
+    (false, cost)
 }
