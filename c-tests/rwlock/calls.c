@@ -1,15 +1,18 @@
-#include "objects.h"
+#include "rwlock.h"
 
 static const struct preference {
     const char *name;
     int kind;
     bool shared;
+    bool biased;
 } preferences[] = {
-    {"default", PTHREAD_RWLOCK_DEFAULT_NP, false},
-    {"default+shared", PTHREAD_RWLOCK_DEFAULT_NP, true},
-    {"prefer_writer", PTHREAD_RWLOCK_PREFER_WRITER_NP, false},
-    {"nonrecursive", PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP, false},
-    {"nonrecursive+shared", PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP, true},
+    {"default", PTHREAD_RWLOCK_DEFAULT_NP, false, false},
+    {"default+biased", PTHREAD_RWLOCK_DEFAULT_NP, false, true},
+    {"default+shared", PTHREAD_RWLOCK_DEFAULT_NP, true, false},
+    {"prefer_writer", PTHREAD_RWLOCK_PREFER_WRITER_NP, false, false},
+    {"nonrecursive", PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP, false, false},
+    {"nonrecursive+biased", PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP, false, true},
+    {"nonrecursive+shared", PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP, true, false},
 };
 
 static bool holds_readers_back(const struct preference *preference)
@@ -21,32 +24,9 @@ static pthread_rwlock_t *new_rwlock(const struct preference *preference)
 {
     pthread_rwlock_t *rwlock = SHARED(pthread_rwlock_t);
     init_rwlock(rwlock, preference->shared, preference->kind);
+    if (preference->biased)
+        make_biased(rwlock);
     return rwlock;
-}
-
-static int unlock_after(pthread_rwlock_t *rwlock, int error)
-{
-    return error != 0 ? error : pthread_rwlock_unlock(rwlock);
-}
-
-static int read_once(void *rwlock)
-{
-    return unlock_after(rwlock, pthread_rwlock_rdlock(rwlock));
-}
-
-static int write_once(void *rwlock)
-{
-    return unlock_after(rwlock, pthread_rwlock_wrlock(rwlock));
-}
-
-static int try_to_read(void *rwlock)
-{
-    return unlock_after(rwlock, pthread_rwlock_tryrdlock(rwlock));
-}
-
-static int try_to_write(void *rwlock)
-{
-    return unlock_after(rwlock, pthread_rwlock_trywrlock(rwlock));
 }
 
 static struct task *queue_writer(const struct preference *preference, pthread_rwlock_t *rwlock)
@@ -298,4 +278,46 @@ TEST(attributes)
     CHECK_EQ(kind, PTHREAD_RWLOCK_PREFER_WRITER_NP);
     CHECK_EQ(sharing, PTHREAD_PROCESS_SHARED);
     CHECK_OK(pthread_rwlockattr_destroy(&set));
+}
+
+/* The kernel refuses to sleep on such an address. */
+TEST(waiting_for_a_misaligned_lock_gives_an_error, library_only())
+{
+    static _Alignas(64) char bytes[64];
+    pthread_rwlock_t *rwlock = (void *)(bytes + 1);
+    CHECK_OK(pthread_rwlock_wrlock(rwlock));
+    CHECK_ERROR(in_thread(read_once, rwlock), EINVAL);
+    CHECK_ERROR(in_thread(write_once, rwlock), EINVAL);
+    CHECK_OK(pthread_rwlock_unlock(rwlock));
+    make_biased(rwlock);
+    CHECK_OK(pthread_rwlock_rdlock(rwlock));
+    CHECK_ERROR(in_thread(write_once, rwlock), EINVAL);
+    CHECK_OK(pthread_rwlock_unlock(rwlock));
+    CHECK_OK(try_to_write(rwlock));
+}
+
+static long sleeps_so_far(pid_t thread)
+{
+    const char *label = "\nvoluntary_ctxt_switches:";
+    char *line = strstr(read_text(formatted("/proc/self/task/%d/status", thread)), label);
+    CHECK(line != NULL);
+    return atol(line + strlen(label));
+}
+
+TEST(timeouts_behind_a_writer_wake_no_reader)
+{
+    enum { TIMEOUTS = 100 };
+    pthread_rwlock_t *rwlock = new_rwlock(&preferences[0]);
+    CHECK_OK(in_thread((int (*)(void *))pthread_rwlock_wrlock, rwlock));
+    struct task *reader = start_thread(read_once, rwlock);
+    wait_until_blocked(reader);
+    long before = sleeps_so_far(reader->id);
+    for (int i = 0; i < TIMEOUTS; i++) {
+        struct timespec soon = in_us(CLOCK_REALTIME, 200);
+        CHECK_ERROR((i % 2 ? pthread_rwlock_timedrdlock : pthread_rwlock_timedwrlock)(rwlock, &soon),
+                    ETIMEDOUT);
+        wait_until_blocked(reader);
+    }
+    /* A sleeper also looks again by itself, at most 20 times within the case's time limit. */
+    CHECK(sleeps_so_far(reader->id) - before <= 20);
 }

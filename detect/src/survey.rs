@@ -117,18 +117,18 @@ impl<'a> Survey<'a> {
                     .and_then(|word| thread_in(word & !libc::FUTEX_WAITERS)),
             ),
             Kind::Once => named(field(0).and_then(objects::once_runner)),
-            Kind::ReadLock | Kind::WriteLock => match field(objects::RWLOCK_WRITER)
-                .and_then(thread_in)
-            {
-                Some(writer) => vec![owner(writer, Kind::WriteLock)],
-                None if wait.kind == Kind::WriteLock => {
-                    self.recorded_holders(place, Kind::ReadLock)
+            Kind::ReadLock | Kind::WriteLock => {
+                match field(objects::RWLOCK_WRITER).and_then(thread_in) {
+                    Some(writer) => vec![owner(writer, Kind::WriteLock)],
+                    None if wait.kind == Kind::WriteLock => {
+                        self.recorded_holders(place, Kind::ReadLock)
+                    }
+                    None if field(objects::RWLOCK_KIND).is_some_and(objects::prefers_writers) => {
+                        self.queued_writers(place)
+                    }
+                    None => Vec::new(),
                 }
-                None if field(objects::RWLOCK_KIND) == Some(objects::RWLOCK_PREFERS_WRITERS) => {
-                    self.queued_writers(place)
-                }
-                None => Vec::new(),
-            },
+            }
             kind => self.recorded_holders(place, kind),
         };
         if !holders.is_empty() && self.is_handed_off(wait.kind, place) {

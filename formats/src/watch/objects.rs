@@ -12,8 +12,12 @@ pub const RWLOCK_KIND: u64 = 48;
 /// A watched process keeps the lock's serial number here. A static initialiser zeroes it, which
 /// is the only sign that a `std::shared_mutex` at a reused address is a new one.
 const RWLOCK_STAMP: u64 = 52;
-/// `PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP`: a waiting writer keeps readers out for good.
-pub const RWLOCK_PREFERS_WRITERS: u32 = 2;
+
+/// Whether the word at [`RWLOCK_KIND`] says `PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP`, under
+/// which a waiting writer keeps readers out for good. Its second byte is a hint that varies.
+pub const fn prefers_writers(word: u32) -> bool {
+    word & !0xff00 == 2
+}
 
 /// In an `rsync_lock_t` and an `rsync_monitor_t`.
 pub const TOOLKIT_OWNER: u64 = 4;

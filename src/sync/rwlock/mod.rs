@@ -1,11 +1,18 @@
 //! Read-write locks.
 //!
-//! Exclusion rests on `state` alone. Who goes next rests on three hints, each of which expires:
-//! `claim` keeps new writers out for a starving waiter, `hold` keeps new readers out for a waiting
-//! writer, and `ranks` orders real-time waiters and those of a writer-preferring lock.
+//! Exclusion rests on `state`, and under a [bias] also on the readers' slots.
+//!
+//! Who goes next rests on three hints, each of which expires: `claim` keeps new writers out for a
+//! starving waiter, `hold` keeps new readers out for a waiting writer, and `ranks` orders real-time
+//! waiters and those of a writer-preferring lock.
 
+mod bias;
+mod credit;
 mod hold;
 mod ranks;
+mod seats;
+mod slots;
+mod state;
 mod waiter;
 
 use crate::sys::atomic::AtomicU32;
@@ -17,18 +24,15 @@ use crate::sys::{Errno, Result, thread};
 use crate::wait::{Claim, Deadline, Turns};
 use core::cell::Cell;
 use core::sync::atomic::AtomicU32 as Field;
+use credit::Credit;
 use hold::Hold;
 use ranks::Ranks;
+use slots::Entry;
+use state::{
+    ANYONE_ASLEEP, CROWD_ASLEEP, FEW_READERS, MOST_READERS, WRITE_LOCKED, WRITERS_ASLEEP,
+    counted_readers, is_biased, is_free, is_full, is_write_locked, uses_slots, without_one_reader,
+};
 use waiter::Waiter;
-
-/// The number of read locks held.
-const READERS: u32 = (1 << 29) - 1;
-const WRITE_LOCKED: u32 = 1 << 29;
-/// Readers or real-time writers may be asleep. A release wakes them all.
-const CROWD_ASLEEP: u32 = 1 << 30;
-/// Other writers may be asleep. A release wakes one, who then owes the rest this bit.
-const WRITERS_ASLEEP: u32 = 1 << 31;
-const ANYONE_ASLEEP: u32 = CROWD_ASLEEP | WRITERS_ASLEEP;
 
 const CLAIMING_WRITER_QUEUE: Queues = Queues(1);
 const WRITER_QUEUE: Queues = Queues(2);
@@ -41,7 +45,7 @@ pub enum Access {
 }
 
 /// glibc's `PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP`. Its other two kinds act alike, as there.
-pub const PREFERS_WRITERS: u16 = 2;
+pub const PREFERS_WRITERS: u8 = 2;
 
 #[repr(C)]
 pub struct RwLock {
@@ -55,7 +59,8 @@ pub struct RwLock {
     turns: Turns,
     hold: Hold,
     /// Where glibc's static initialisers put it.
-    kind: u16,
+    kind: u8,
+    credit: Credit,
     /// 0 when private, otherwise the version of the shared format, which is 1.
     shared: u16,
 }
@@ -65,18 +70,15 @@ per_thread! {
     fn read_locks_held() -> Cell<u32>
 }
 
+#[inline(always)]
+fn note_read_lock() {
+    read_locks_held().update(|held| held.wrapping_add(1));
+}
+
 /// Stops at 0, because a thread may release another's read lock.
 #[inline(always)]
 fn forget_read_lock() {
     read_locks_held().update(|held| held.saturating_sub(1));
-}
-
-fn is_free(state: u32) -> bool {
-    state & (READERS | WRITE_LOCKED) == 0
-}
-
-fn has_room_for_reader(state: u32) -> bool {
-    state & (READERS | WRITE_LOCKED) < READERS
 }
 
 impl RwLock {
@@ -90,7 +92,8 @@ impl RwLock {
             shared: (scope == Scope::Shared).into(),
             turns: Turns::new(),
             hold: Hold::default(),
-            kind: kind as u16,
+            kind: kind as u8,
+            credit: Credit::default(),
         }
     }
 
@@ -101,86 +104,222 @@ impl RwLock {
 
     #[inline(always)]
     pub fn lock_until(&self, access: Access, deadline: &Deadline) -> Result {
-        prepare_to_write(&self.state);
-        let taken = self.ranks.are_empty()
-            && match access {
-                Access::Read => !self.hold.is_set() && self.take_read(),
-                Access::Write => {
-                    !self.claim.is_raised()
-                        && thread::id_if_at_hand().is_some_and(|id| self.take_unawaited(id))
-                }
-            };
-        if taken {
-            Ok(())
-        } else {
-            self.contend(access, deadline)
+        match access {
+            Access::Read => self.read_until(deadline),
+            Access::Write => self.write_until(deadline),
         }
+    }
+
+    /// Must not ask for the line in order to write it: the readers of a biased lock share it.
+    #[inline(always)]
+    fn read_until(&self, deadline: &Deadline) -> Result {
+        let state = self.state.load(Relaxed);
+        if likely(state == 0 && self.admits_readers()) {
+            if likely(self.state.compare_exchange(0, 1, Acquire, Relaxed).is_ok()) {
+                self.turns.count();
+                note_read_lock();
+                return Ok(());
+            }
+        } else if is_biased(state) {
+            return self.read_biased(deadline);
+        }
+        self.read_among_others(deadline)
+    }
+
+    #[inline(never)]
+    fn read_biased(&self, deadline: &Deadline) -> Result {
+        if likely(self.announce()) {
+            note_read_lock();
+            return Ok(());
+        }
+        self.read_among_others(deadline)
+    }
+
+    #[inline(never)]
+    fn read_among_others(&self, deadline: &Deadline) -> Result {
+        if self.admits_readers() && self.take_counted() {
+            return Ok(());
+        }
+        self.contend(Access::Read, deadline)
+    }
+
+    #[inline(always)]
+    fn admits_readers(&self) -> bool {
+        self.ranks.are_empty() && !self.hold.is_set()
+    }
+
+    #[inline(always)]
+    fn admits_writers(&self) -> bool {
+        self.ranks.are_empty() && !self.claim.is_raised()
+    }
+
+    #[inline(always)]
+    fn write_until(&self, deadline: &Deadline) -> Result {
+        prepare_to_write(&self.state);
+        if self.admits_writers()
+            && thread::id_if_at_hand().is_some_and(|id| self.take_unawaited(id))
+        {
+            return Ok(());
+        }
+        self.write_among_others(deadline)
+    }
+
+    /// A lock that is merely biased is not contended.
+    #[inline(never)]
+    fn write_among_others(&self, deadline: &Deadline) -> Result {
+        if uses_slots(self.state.load(Relaxed)) && self.admits_writers() && self.try_write() {
+            return Ok(());
+        }
+        self.contend(Access::Write, deadline)
     }
 
     /// Ignores the hints, except that a reader does not join others ahead of a ranked writer.
     #[inline]
     pub fn try_lock(&self, access: Access) -> Result {
         match access {
-            Access::Write if self.take_write(0) => Ok(()),
+            Access::Write if self.try_write() => Ok(()),
             Access::Write => Err(Errno::EBUSY),
             Access::Read if !self.ranks.are_empty() && Waiter::is_barred_reader(self) => {
                 Err(Errno::EBUSY)
             }
             Access::Read if self.take_read() => Ok(()),
-            Access::Read if self.state.load(Relaxed) & READERS == READERS => Err(Errno::EAGAIN),
+            Access::Read if is_full(self.state.load(Relaxed)) => Err(Errno::EAGAIN),
             Access::Read => Err(Errno::EBUSY),
         }
+    }
+
+    #[inline]
+    fn try_write(&self) -> bool {
+        is_free(self.settled_state()) && self.take_write(0)
     }
 
     /// Any thread may release the write lock, as a child of `fork` needs to. Unlocking a free lock
     /// does nothing.
     #[inline(always)]
     pub fn unlock(&self) -> Result {
-        prepare_to_write(&self.state);
         let state = self.state.load(Relaxed);
         // Every release pairs with the acquires in the `take` functions.
-        let release_to = |left| self.state.compare_exchange(state, left, Release, Relaxed);
-        if likely((1..=READERS).contains(&state)) {
-            if likely(release_to(state - 1).is_ok()) {
-                forget_read_lock();
-                return Ok(());
-            }
-        } else if state == WRITE_LOCKED {
+        if likely((1..=MOST_READERS).contains(&state) && self.scope() == Scope::Private) {
+            forget_read_lock();
+            return self.subtract_reader();
+        } else if state == WRITE_LOCKED && self.credit.is_zero() {
             self.writer.store(0, Relaxed);
-            if likely(release_to(0).is_ok()) {
+            let exchange = self.state.compare_exchange(state, 0, Release, Relaxed);
+            if likely(exchange.is_ok()) {
                 return Ok(());
             }
+        } else if uses_slots(state) {
+            return self.unlock_biased();
+        }
+        self.unlock_among_others()
+    }
+
+    /// For a private lock that had a counted reader and no sleeper just now. Sleepers that have come
+    /// since keep their bits, which costs the next release a needless wake.
+    #[inline(always)]
+    fn subtract_reader(&self) -> Result {
+        #[cold]
+        #[inline(never)]
+        fn wake_if_last(address: Address, before: u32) -> Result {
+            if counted_readers(before) <= 1 {
+                let sleepers = Sleepers {
+                    address,
+                    scope: Scope::Private,
+                    is_claimed: true,
+                };
+                sleepers.wake(before);
+            }
+            Ok(())
+        }
+        let address = self.state.address();
+        match self.state.fetch_sub(1, Release) {
+            before if likely(before & ANYONE_ASLEEP == 0) => Ok(()),
+            before => wake_if_last(address, before),
+        }
+    }
+
+    #[inline(never)]
+    fn unlock_biased(&self) -> Result {
+        let column = self.column();
+        if likely(column.leave(column.own_slot()) == Entry::Present) {
+            forget_read_lock();
+            return Ok(());
         }
         self.unlock_among_others()
     }
 
     #[inline(never)]
     fn unlock_among_others(&self) -> Result {
-        // The lock may be freed the moment it is released.
-        let (address, scope, claimed) =
-            (self.state.address(), self.scope(), self.claim.is_raised());
-        let mut state = self.state.load(Relaxed);
-        let before = loop {
-            if state & READERS == 0 {
-                if state & WRITE_LOCKED == 0 {
-                    return Ok(());
-                }
-                self.writer.store(0, Relaxed);
-                break self.state.swap(0, Release);
-            }
-            let left = if state & READERS == 1 { 0 } else { state - 1 };
-            match self.state.compare_exchange(state, left, Release, Relaxed) {
-                Ok(_) => {
-                    forget_read_lock();
-                    break state;
-                }
-                Err(now) => state = now,
-            }
-        };
-        if !likely(before & ANYONE_ASLEEP == 0) && before & READERS <= 1 {
-            wake(address, scope, before, claimed);
+        if is_write_locked(self.state.load(Relaxed)) {
+            self.release_write();
+        } else {
+            self.release_read();
+            forget_read_lock();
         }
         Ok(())
+    }
+
+    fn release_write(&self) {
+        self.writer.store(0, Relaxed);
+        if self.credit.note_write() && !self.has_waiters() && self.grant_bias() {
+            return;
+        }
+        let sleepers = self.sleepers();
+        sleepers.wake(self.state.swap(0, Release));
+    }
+
+    fn release_read(&self) {
+        let sleepers = self.sleepers();
+        sleepers.wake(self.give_up_read_lock());
+    }
+
+    /// Returns the sleepers' bits that it took.
+    fn give_up_read_lock(&self) -> u32 {
+        let (column, mut taken) = (self.column(), 0);
+        loop {
+            let state = self.state.load(Relaxed);
+            let slot = if uses_slots(state) && column.is_in_slot(column.own_slot()) {
+                Some(column.own_slot())
+            } else if counted_readers(state) > 0 {
+                if state & ANYONE_ASLEEP == 0 && self.scope() == Scope::Private {
+                    let _ = self.subtract_reader();
+                    return taken;
+                }
+                let leave = |state| (counted_readers(state) > 0).then(|| without_one_reader(state));
+                match self.state.fetch_update(Release, Relaxed, leave) {
+                    Ok(before) if counted_readers(before) == 1 => return taken | before,
+                    Ok(_) => return taken,
+                    Err(_) => None,
+                }
+            } else if uses_slots(state) {
+                self.revoke_bias()
+            } else {
+                return taken;
+            };
+            match slot.map(|slot| (slot, column.leave(slot))) {
+                Some((_, Entry::Present)) => return taken,
+                Some((slot, Entry::Awaited)) => {
+                    column.unmark(slot);
+                    taken |= self.state.fetch_and(!ANYONE_ASLEEP, Relaxed);
+                }
+                Some((_, Entry::Absent)) | None => {}
+            }
+        }
+    }
+
+    #[inline]
+    fn sleepers(&self) -> Sleepers {
+        Sleepers {
+            address: self.state.address(),
+            scope: self.scope(),
+            is_claimed: self.claim.is_raised(),
+        }
+    }
+
+    /// Has the crowd and one writer look at the lock again.
+    fn wake_waiters(&self) {
+        let state = self.state.fetch_and(!ANYONE_ASLEEP, Release) | WRITERS_ASLEEP;
+        self.sleepers().wake(state);
     }
 
     #[inline(always)]
@@ -188,15 +327,43 @@ impl RwLock {
         Scope::shared_if(self.shared != 0)
     }
 
-    #[inline(always)]
+    #[inline]
     fn take_read(&self) -> bool {
-        let join = |state| has_room_for_reader(state).then(|| state + 1);
-        let taken = self.state.fetch_update(Acquire, Relaxed, join).is_ok();
-        if taken {
-            self.turns.count();
-            read_locks_held().update(|held| held.wrapping_add(1));
+        if is_biased(self.state.load(Relaxed)) && self.announce() {
+            note_read_lock();
+            return true;
         }
-        taken
+        self.take_counted()
+    }
+
+    #[inline]
+    fn take_counted(&self) -> bool {
+        let scope = self.scope();
+        let Some(before) = self.join_count() else {
+            return false;
+        };
+        self.turns.count();
+        if i64::from(counted_readers(before)) > read_locks_held().get().into()
+            && scope == Scope::Private
+        {
+            self.note_meeting(before);
+        }
+        note_read_lock();
+        true
+    }
+
+    /// Adds a counted read lock, and returns the state before.
+    #[inline(always)]
+    fn join_count(&self) -> Option<u32> {
+        let has_room = |state| !is_write_locked(state) && !is_full(state);
+        let state = self.state.load(Relaxed);
+        if self.scope() == Scope::Shared || counted_readers(state) >= FEW_READERS {
+            let join = |state| has_room(state).then(|| state + 1);
+            return self.state.fetch_update(Acquire, Relaxed, join).ok();
+        }
+        // An addition that comes after a writer is not undone: the writer's release drops it.
+        let before = has_room(state).then(|| self.state.fetch_add(1, Acquire))?;
+        (!is_write_locked(before)).then_some(before)
     }
 
     #[inline(always)]
@@ -227,17 +394,35 @@ impl RwLock {
     }
 }
 
-/// Wakes the sleepers whose bits were just cleared from `state`.
-#[cold]
-#[inline(never)]
-fn wake(address: Address, scope: Scope, state: u32, claimed: bool) {
-    let writers = Queues(CLAIMING_WRITER_QUEUE.0 | WRITER_QUEUE.0);
-    if state & CROWD_ASLEEP != 0 {
-        futex::wake_in(address, EVERYONE, scope, CROWD_QUEUE);
+/// What a wake needs. It is read before the release, after which the lock may be freed.
+#[derive(Clone, Copy)]
+struct Sleepers {
+    address: Address,
+    scope: Scope,
+    is_claimed: bool,
+}
+
+impl Sleepers {
+    /// Wakes those whose bits, just taken from the word, are in `state`.
+    #[inline(always)]
+    fn wake(self, state: u32) {
+        if !likely(state & ANYONE_ASLEEP == 0) {
+            self.call_kernel(state);
+        }
     }
-    if state & WRITERS_ASLEEP != 0
-        && (!claimed || futex::wake_in(address, 1, scope, CLAIMING_WRITER_QUEUE) == 0)
-    {
-        futex::wake_in(address, 1, scope, writers);
+
+    #[cold]
+    #[inline(never)]
+    fn call_kernel(self, state: u32) {
+        let Self { address, scope, .. } = self;
+        let writers = Queues(CLAIMING_WRITER_QUEUE.0 | WRITER_QUEUE.0);
+        if state & CROWD_ASLEEP != 0 {
+            futex::wake_in(address, EVERYONE, scope, CROWD_QUEUE);
+        }
+        if state & WRITERS_ASLEEP != 0
+            && (!self.is_claimed || futex::wake_in(address, 1, scope, CLAIMING_WRITER_QUEUE) == 0)
+        {
+            futex::wake_in(address, 1, scope, writers);
+        }
     }
 }

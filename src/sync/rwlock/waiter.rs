@@ -2,14 +2,18 @@
 
 use super::hold::Period;
 use super::ranks::Rank;
+use super::seats::{Stay, linger_if_seated};
+use super::state::{
+    CROWD_ASLEEP, WRITERS_ASLEEP, is_free, is_full, is_write_locked, may_have_readers,
+};
 use super::{
-    ANYONE_ASLEEP, Access, CLAIMING_WRITER_QUEUE, CROWD_ASLEEP, CROWD_QUEUE, PREFERS_WRITERS,
-    READERS, RwLock, WRITE_LOCKED, WRITER_QUEUE, WRITERS_ASLEEP, is_free, read_locks_held, wake,
+    Access, CLAIMING_WRITER_QUEUE, CROWD_QUEUE, PREFERS_WRITERS, RwLock, WRITER_QUEUE,
+    read_locks_held,
 };
 use crate::sync::identity;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::clock::{MILLISECOND, rough_now, rough_since};
-use crate::sys::futex::{Wake, Word};
+use crate::sys::futex::Wake;
 use crate::sys::{Errno, Result};
 use crate::wait::{Awaited, Deadline, GRACE, Recheck, Standing, fresh_priority, linger};
 use crate::watch;
@@ -57,7 +61,7 @@ impl<'a> Waiter<'a> {
 
     #[cold]
     pub fn is_barred_reader(lock: &'a RwLock) -> bool {
-        !is_free(lock.state.load(Relaxed)) && Self::new(lock, Access::Read).waits_behind_writer()
+        Self::new(lock, Access::Read).waits_behind_writer() && !is_free(lock.settled_state())
     }
 
     pub fn wait(mut self, deadline: &Deadline) -> Result {
@@ -75,21 +79,21 @@ impl<'a> Waiter<'a> {
     fn take_until(&mut self, deadline: &Deadline) -> Result {
         let lock = self.lock;
         loop {
-            if (self.has_slept && self.attempt())
-                || linger(
-                    identity(lock),
-                    Awaited::CountingLock(&lock.turns),
-                    deadline,
-                    || self.attempt(),
-                )
-                || self.attempt()
-            {
+            if self.has_slept && self.attempt() {
                 return Ok(());
             }
-            if self.access == Access::Read && lock.state.load(Relaxed) & READERS == READERS {
+            let stay = self.linger(deadline);
+            if matches!(stay, Stay::GotLock) || self.attempt() {
+                return Ok(());
+            }
+            if self.access == Access::Read && is_full(lock.state.load(Relaxed)) {
                 return Err(Errno::EAGAIN);
             }
-            match self.sleep(deadline) {
+            let wake = match stay {
+                Stay::Nap(time) if self.may_nap() => deadline.nap(time),
+                _ => self.sleep(deadline),
+            };
+            match wake {
                 Wake::TimedOut => return self.take_out_of_turn(),
                 Wake::Failed(error) => return Err(error),
                 Wake::Woken => self.outranked_since = None,
@@ -98,8 +102,25 @@ impl<'a> Waiter<'a> {
         }
     }
 
+    fn linger(&mut self, deadline: &Deadline) -> Stay {
+        let (object, awaited) = (identity(self.lock), Awaited::CountingLock(&self.lock.turns));
+        linger_if_seated(object, self.access, || {
+            linger(object, awaited, deadline, || self.attempt())
+        })
+    }
+
+    /// Those who are served in order have to be where a release can wake them.
+    fn may_nap(&mut self) -> bool {
+        !self.standing.is_out_of_patience() && !self.is_ranked()
+    }
+
     fn attempt(&mut self) -> bool {
-        matches!(self.turn(self.lock.state.load(Relaxed)), Turn::Now) && self.take()
+        // A reader needs to know whether the lock is free only to follow the ranks.
+        let state = match self.access {
+            Access::Read if self.lock.ranks.are_empty() => self.lock.state.load(Relaxed),
+            _ => self.lock.settled_state(),
+        };
+        matches!(self.turn(state), Turn::Now) && self.take()
     }
 
     fn take(&self) -> bool {
@@ -112,7 +133,10 @@ impl<'a> Waiter<'a> {
 
     /// POSIX lets no call time out on a lock that it could have had at once.
     fn take_out_of_turn(&mut self) -> Result {
-        let barred = self.access == Access::Read && Self::is_barred_reader(self.lock);
+        let barred = match self.access {
+            Access::Read => Self::is_barred_reader(self.lock),
+            Access::Write => !is_free(self.lock.settled_state()),
+        };
         (!barred && self.take())
             .then_some(())
             .ok_or(Errno::ETIMEDOUT)
@@ -120,13 +144,13 @@ impl<'a> Waiter<'a> {
 
     fn turn(&mut self, state: u32) -> Turn {
         let excluded = match self.access {
-            Access::Read => state & WRITE_LOCKED != 0,
+            Access::Read => is_write_locked(state),
             Access::Write => !is_free(state),
         };
         if excluded {
             self.outranked_since = None;
             self.standing.lost(&self.lock.claim);
-            if state & READERS != 0 && !core::mem::replace(&mut self.has_met_readers, true) {
+            if may_have_readers(state) && !core::mem::replace(&mut self.has_met_readers, true) {
                 self.lock.hold.start_brief();
             }
             return Turn::AfterRelease;
@@ -151,6 +175,10 @@ impl<'a> Waiter<'a> {
 
     fn rank(&mut self) -> Rank {
         Rank::new(self.priority(), self.access)
+    }
+
+    fn is_ranked(&mut self) -> bool {
+        self.access == Access::Write && self.lock.kind == PREFERS_WRITERS || self.priority() > 0
     }
 
     fn is_outranked(&mut self) -> bool {
@@ -201,10 +229,13 @@ impl<'a> Waiter<'a> {
         // The bit goes up before the hints are read. Acquire pairs with the release in `leave`:
         // either this thread sees a hint withdrawn, or whoever withdraws it sees the bit.
         let state = lock.state.fetch_or(asleep, Acquire) | asleep;
+        if !lock.await_slots(state) {
+            return Wake::Changed;
+        }
         let longest = match self.turn(state) {
             Turn::Now => return Wake::Changed,
             Turn::Within(time) => Some(time),
-            Turn::AfterRelease if self.access == Access::Write && state & READERS != 0 => {
+            Turn::AfterRelease if self.access == Access::Write && may_have_readers(state) => {
                 let until_next_hold = lock.hold.renew(self.standing.waited());
                 // In a model a limit would hide lost wake-ups.
                 Some(until_next_hold).filter(|_| !cfg!(loom))
@@ -218,8 +249,7 @@ impl<'a> Waiter<'a> {
     /// Lists a waiter whose rank matters, again if it was evicted.
     fn enlist(&mut self) {
         let (ranks, rank) = (&self.lock.ranks, self.rank());
-        let is_preferred = self.access == Access::Write && self.lock.kind == PREFERS_WRITERS;
-        if (is_preferred || self.priority() > 0) && !(self.is_listed && ranks.contain(rank)) {
+        if self.is_ranked() && !(self.is_listed && ranks.contain(rank)) {
             self.is_listed = ranks.add(rank);
         }
     }
@@ -233,10 +263,19 @@ impl<'a> Waiter<'a> {
         if self.access == Access::Write {
             lock.hold.clear();
         }
-        // Others may be asleep only for this waiter's sake, or owed a wake that it used up.
-        if !has_lock {
-            let state = lock.state.fetch_and(!ANYONE_ASLEEP, Release) | WRITERS_ASLEEP;
-            wake(lock.state.address(), lock.scope(), state, false);
+        if !has_lock && self.may_be_relied_on() {
+            // Behind a writer nobody could go on, so its release is left to wake them. This release
+            // and that of `wake_waiters` pair with the acquire in `sleep`.
+            let defer = |state| is_write_locked(state).then_some(state | WRITERS_ASLEEP);
+            if lock.state.fetch_update(Release, Relaxed, defer).is_err() {
+                lock.wake_waiters();
+            }
         }
+    }
+
+    /// Whether others may be asleep only for this waiter's sake, or owed a wake that it used up.
+    /// Readers are woken together, so one owes nothing.
+    fn may_be_relied_on(&self) -> bool {
+        self.access == Access::Write || self.is_listed || self.standing.is_claimant()
     }
 }

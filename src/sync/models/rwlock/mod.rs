@@ -1,3 +1,5 @@
+mod bias;
+
 use super::{Data, explore, explore_then, some_deadline};
 use crate::sync::rwlock::Access::{self, Read, Write};
 use crate::sync::rwlock::{PREFERS_WRITERS, RwLock};
@@ -19,7 +21,7 @@ struct Stage {
 }
 
 impl Stage {
-    fn new(kind: u16, scope: Scope) -> Self {
+    fn new(kind: u8, scope: Scope) -> Self {
         // Every hint expires after one nap.
         model::set_sleep_time(100 * MILLISECOND);
         Self {
@@ -78,10 +80,14 @@ impl Stage {
     }
 
     fn write_or_time_out(&self) {
-        let result = self.lock.lock_until(Write, &some_deadline());
+        self.take_turn_or_time_out(Write);
+    }
+
+    fn take_turn_or_time_out(&self, access: Access) {
+        let result = self.lock.lock_until(access, &some_deadline());
         model::sometimes("the lock timed out", result.is_err());
         match result {
-            Ok(()) => self.finish_writing(),
+            Ok(()) => drop(self.finish(access)),
             Err(error) => assert_eq!(error, Errno::ETIMEDOUT),
         }
     }
@@ -152,6 +158,15 @@ fn a_writer_that_times_out_strands_no_writer() {
         Stage::write,
     ];
     explore(3, || Stage::default_kind().held(Write), &parts);
+}
+
+#[test]
+fn a_reader_that_times_out_strands_nobody() {
+    let give_up = |stage: &Stage| stage.take_turn_or_time_out(Read);
+    for other in [Stage::read, Stage::write] {
+        let parts = [Stage::finish_writing, give_up, other];
+        explore(2, || Stage::default_kind().held(Write), &parts);
+    }
 }
 
 /// The first read lock is never released, so only the writer's leaving can wake the reader.
