@@ -98,8 +98,12 @@ fn a_negative_count_is_cancelled() {
     explore_then(
         2,
         || (Stage::deserving(0).held(Read), AtomicU32::new(0)),
-        &[|relay| relay.0.finish_reading(), lock_in_a_slot, hand_over],
-        |relay| relay.0.check_is_free(),
+        &[
+            |relay: &Relay| relay.0.finish_reading(),
+            lock_in_a_slot,
+            hand_over,
+        ],
+        |relay: &Relay| relay.0.check_is_free(),
     );
 }
 
