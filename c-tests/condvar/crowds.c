@@ -1,6 +1,9 @@
 /* A broadcast to many, made with the mutex held, may move the sleepers to the mutex.
  * Whatever then happens to one of them, the others must all return. */
+#include "filters.h"
 #include "objects.h"
+
+#include <linux/futex.h>
 
 enum { CROWD = 8 };
 
@@ -50,6 +53,15 @@ static void check_all_return(void)
     WAIT_UNTIL(LOAD(returned) == CROWD);
     for (int i = 0; i < CROWD; i++)
         CHECK_OK(finish(waiters[i]));
+}
+
+TEST(an_inherited_filter_forbids_moving_them)
+{
+    filter_route = UNSEEN;
+    answer_calls_with(SYS_futex, 1, FUTEX_CMD_MASK, FUTEX_CMP_REQUEUE, SECCOMP_RET_ERRNO | EPERM);
+    broadcast_to_a_crowd();
+    unlock(NULL);
+    check_all_return();
 }
 
 TEST(one_is_cancelled)
@@ -119,4 +131,34 @@ TEST(mutex_cannot_be_destroyed_under_a_waiter)
     condvar = &own;
     wait_until_blocked(start_thread(wait_until_open, NULL));
     CHECK_ERROR(pthread_mutex_destroy(&mutex), EBUSY);
+}
+
+static sem_t hog_may_run;
+
+static int wait_then_start_hog(void *unused)
+{
+    wait_until_open(unused);
+    return sem_post(&hog_may_run);
+}
+
+static int count_returns_as_hog(void *unused)
+{
+    (void)unused;
+    CHECK_SYS(sem_wait(&hog_may_run));
+    return LOAD(returned);
+}
+
+/* The first to wake takes the CPU from the broadcaster, who must have woken the other by then. */
+TEST(two_real_time_waiters_both_go_before_a_hog)
+{
+    pin_to_one_cpu();
+    set_priority(1);
+    condvar = SHARED(pthread_cond_t);
+    CHECK_SYS(sem_init(&hog_may_run, 0, 0));
+    struct task *hog = start_realtime_thread(2, count_returns_as_hog, NULL);
+    wait_until_blocked(start_realtime_thread(3, wait_until_open, NULL));
+    wait_until_blocked(start_realtime_thread(4, wait_then_start_hog, NULL));
+    is_open = true;
+    CHECK_OK(pthread_cond_broadcast(condvar));
+    CHECK_EQ(finish(hog), 2);
 }

@@ -1,12 +1,8 @@
 /* Futex calls that the kernel refuses. A wait then gives an error and leaves its object usable. */
+#include "filters.h"
 #include "primitives.h"
 
-#include <linux/filter.h>
 #include <linux/futex.h>
-#include <linux/seccomp.h>
-#include <stddef.h>
-#include <sys/prctl.h>
-#include <sys/syscall.h>
 
 enum { LOCK_PI2 = 13, HOUR_MS = 3600 * 1000 };
 
@@ -14,16 +10,6 @@ enum { LOCK_PI2 = 13, HOUR_MS = 3600 * 1000 };
 #define INHERITING_WAITS (BIT(FUTEX_LOCK_PI) | BIT(LOCK_PI2))
 #define INHERITING_CALLS (INHERITING_WAITS | BIT(FUTEX_TRYLOCK_PI) | BIT(FUTEX_UNLOCK_PI))
 #define WAITS (BIT(FUTEX_WAIT) | BIT(FUTEX_WAIT_BITSET) | INHERITING_WAITS)
-
-#define LOAD_FIELD(field) BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, field))
-#define INSTALL(code) install(&(struct sock_fprog){COUNT_OF(code), code})
-
-/* Binds the calling thread for the rest of its life. */
-static void install(const struct sock_fprog *filter)
-{
-    CHECK_SYS(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0));
-    CHECK_SYS(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, filter));
-}
 
 static void refuse(unsigned operations, int error)
 {

@@ -49,6 +49,32 @@ TEST_EACH(a_word_may_be_unmapped_between_waits, settings, with_options(variant->
     CHECK_ERRNO(futex(word, FUTEX_WAIT_PRIVATE, 0, NULL, 0), EFAULT);
 }
 
+static void *doomed_word;
+
+static int unmap_each_word(void *unused)
+{
+    for (;;) {
+        void *word = __atomic_exchange_n(&doomed_word, NULL, __ATOMIC_SEQ_CST);
+        if (word == NULL)
+            continue;
+        spin_us(1);
+        CHECK_SYS(mprotect(word, 4096, PROT_NONE));
+    }
+    return unused != NULL;
+}
+
+/* The kernel never looks at a sleeper's word again. */
+TEST_EACH(a_word_may_be_unmapped_during_a_wait, settings, with_options(variant->name))
+{
+    start_thread(unmap_each_word, NULL);
+    for (int i = 0; i < 300; i++) {
+        void *word = page(PROT_READ);
+        STORE(doomed_word, word);
+        CHECK_EQ(futex(word, FUTEX_WAIT_PRIVATE, 0, &(struct timespec){0, 200 * NS_PER_US}, 0), -1);
+        CHECK(errno == ETIMEDOUT || errno == EFAULT);
+    }
+}
+
 TEST_EACH(no_wait_ends_before_its_deadline, settings, with_options(variant->name))
 {
     uint32_t word = 0;

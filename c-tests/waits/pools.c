@@ -1,8 +1,10 @@
 /* Pools of workers: who gets a job, and who stays awake for it. */
 #include "test.h"
 
+#include <linux/futex.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
+#include <sys/syscall.h>
 
 enum { WORKERS = 4 };
 
@@ -92,6 +94,20 @@ TEST_EACH(one_signal_releases_one_waiter, settings, with_options(variant->name),
     CHECK_EQ(LOAD(empty_returns), 0);
 }
 
+/* A signaller that is slow to make its system call wakes whoever sleeps at that address by then. */
+TEST(a_late_wake_releases_nobody)
+{
+    struct task *worker = start_thread(work_once, (void *)&pools[0]);
+    wait_until_blocked(worker);
+    uintptr_t word;
+    CHECK_EQ(sscanf(read_text(formatted("/proc/%d/syscall", worker->id)), "%*d %lx", &word), 1);
+    CHECK_EQ(syscall(SYS_futex, word, FUTEX_WAKE_PRIVATE, 1), 1);
+    wait_until_blocked(worker);
+    give_by_condvar();
+    CHECK_OK(finish(worker));
+    CHECK_EQ(empty_returns, 0);
+}
+
 static int64_t sleeps_of_workers(void)
 {
     struct rusage all;
@@ -145,27 +161,73 @@ TEST_EACH(a_sleeper_is_not_passed_over_for_ever, pools, with_options("spin=eager
     }
 }
 
-static int is_suspended;
+static int suspended;
 
 static void stay_suspended(int number)
 {
     (void)number;
-    STORE(is_suspended, true);
+    ADD(suspended, 1);
     WAIT_UNTIL(LOAD(done) > 0);
 }
 
-TEST_EACH(a_worker_in_a_signal_handler_keeps_no_job_waiting, pools)
+/* As when a collector stops all threads but one. */
+static void give_past_suspended_workers(const struct pool *pool)
 {
+    struct task *workers[WORKERS];
     CHECK_SYS(sem_init(&semaphore, 0, 0));
     handle_signal(SIGUSR1, stay_suspended, SA_RESTART);
-    struct task *first = start_thread(work, (void *)variant);
-    wait_until_blocked(first);
-    struct task *second = start_thread(work_once, (void *)variant);
-    wait_until_blocked(second);
-    send_signal(first, SIGUSR1);
-    WAIT_UNTIL(LOAD(is_suspended));
-    variant->give();
-    CHECK_OK(finish(second));
+    for (int i = 0; i < WORKERS; i++) {
+        workers[i] = start_thread(work_once, (void *)pool);
+        WAIT_UNTIL(LOAD(waits) > i);
+        wait_until_blocked(workers[i]);
+    }
+    for (int i = 0; i < WORKERS - 1; i++)
+        send_signal(workers[i], SIGUSR1);
+    WAIT_UNTIL(LOAD(suspended) == WORKERS - 1);
+    pool->give();
+    WAIT_UNTIL(LOAD(done) == 1);
+}
+
+TEST_EACH(workers_in_signal_handlers_keep_no_job_waiting, pools)
+{
+    give_past_suspended_workers(variant);
+}
+
+TEST_EACH(nor_do_they_in_a_sandbox, pools)
+{
+    CHECK_SYS(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0));
+    give_past_suspended_workers(variant);
+}
+
+static int ordinary_turns;
+
+static int take_with_short_limits(void *unused)
+{
+    for (;;) {
+        struct timespec soon = in_us(CLOCK_REALTIME, 40);
+        if (sem_timedwait(&semaphore, &soon) == 0) {
+            ADD(ordinary_turns, 1);
+            ADD(done, 1);
+        }
+    }
+    return unused != NULL;
+}
+
+/* The ordinary worker can win only by arriving between a post and the sleeper's waking. */
+TEST(an_awake_worker_does_not_shut_out_a_real_time_sleeper, library_only(), with_options("spin=eager"))
+{
+    require_realtime();
+    CHECK_SYS(sem_init(&semaphore, 0, 0));
+    struct task *urgent = start_realtime_thread(1, work, (void *)&pools[1]);
+    start_thread(take_with_short_limits, NULL);
+    for (int job = 1; job <= 1000; job++) {
+        while (!is_blocked(urgent->id))
+            sched_yield();
+        give_by_semaphore();
+        await_count(&done, job);
+    }
+    printf("%d\n", ordinary_turns);
+    CHECK_LT(ordinary_turns, 500);
 }
 
 static void signal_condvar(int number)

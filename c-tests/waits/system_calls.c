@@ -1,12 +1,13 @@
 /* Which system calls a lock path makes, as a seccomp filter sees them, and what a process may forbid. */
+#include "filters.h"
 #include "primitives.h"
 
-#include <linux/filter.h>
 #include <linux/futex.h>
-#include <linux/seccomp.h>
-#include <stddef.h>
-#include <sys/prctl.h>
-#include <sys/syscall.h>
+
+__attribute__((constructor)) static void hide_filters_by_default(void)
+{
+    filter_route = UNSEEN;
+}
 
 /* Each level also allows those before it. */
 enum level { NOTHING, AS_GLIBC, ASKING, YIELDING, ROBUST_AND_PRIORITY };
@@ -29,9 +30,6 @@ static const struct {
     {SYS_sched_setscheduler, ROBUST_AND_PRIORITY},
 };
 
-/* How a filter is installed. The library cannot see the first, as with one that is inherited. */
-static enum route { UNSEEN, BY_PRCTL, BY_SYSCALL, BY_INSTRUCTION_AFTER_PRCTL } route;
-
 enum { NO_CALL = -1 };
 static int *forbidden_call;
 
@@ -43,33 +41,6 @@ static void record_and_exit(int number, siginfo_t *details, void *context)
     _exit(0);
 }
 
-static long by_instruction(long number, long first, long second, long third)
-{
-    register long fourth __asm__("r10") = 0;
-    register long fifth __asm__("r8") = 0;
-    __asm__ volatile("syscall"
-                     : "+a"(number)
-                     : "D"(first), "S"(second), "d"(third), "r"(fourth), "r"(fifth)
-                     : "rcx", "r11", "memory");
-    return number;
-}
-
-static void install(struct sock_fprog *filter, long flags)
-{
-    if (route == BY_PRCTL || route == BY_INSTRUCTION_AFTER_PRCTL)
-        CHECK_SYS(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0));
-    else
-        CHECK_EQ(by_instruction(SYS_prctl, PR_SET_NO_NEW_PRIVS, 1, 0), 0);
-    if (route == BY_PRCTL)
-        CHECK_SYS(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, filter));
-    else if (route == BY_SYSCALL)
-        CHECK_SYS(syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, flags, filter));
-    else
-        CHECK_EQ(by_instruction(SYS_seccomp, SECCOMP_SET_MODE_FILTER, flags, (long)filter), 0);
-}
-
-#define LOAD_FIELD(field) \
-    (struct sock_filter) BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, field))
 #define UNLESS_EQUAL_SKIP(value, count) (struct sock_filter) BPF_JUMP(BPF_JMP | BPF_JEQ, value, 0, count)
 #define RETURN(verdict) (struct sock_filter) BPF_STMT(BPF_RET, verdict)
 
@@ -97,7 +68,7 @@ static void confine_with(enum level level, long flags)
         code[length++] = RETURN(SECCOMP_RET_ALLOW);
     }
     code[length++] = RETURN(SECCOMP_RET_TRAP);
-    install(&(struct sock_fprog){length, code}, flags);
+    install_filter(&(struct sock_fprog){length, code}, flags);
 }
 
 static void confine(enum level level)
@@ -242,7 +213,7 @@ TEST_EACH(spin_off_makes_only_glibcs, primitives, with_options("spin=off"),
 TEST_EACH(a_filter_may_allow_only_glibcs, primitives, only_if(!has_ceiling(variant)))
 {
     contended_level = AS_GLIBC;
-    for (route = BY_PRCTL; route <= BY_INSTRUCTION_AFTER_PRCTL; route++)
+    for (filter_route = BY_PRCTL; filter_route <= BY_INSTRUCTION_AFTER_PRCTL; filter_route++)
         CHECK_EQ(trapped_call(contend, variant), NO_CALL);
 }
 
@@ -304,9 +275,27 @@ static int confine_all_in_mid_game(void *unused)
 
 TEST(a_filter_may_come_while_other_threads_wait)
 {
-    route = BY_SYSCALL;
+    filter_route = BY_SYSCALL;
     for (int i = 0; i < 10; i++)
         CHECK_EQ(trapped_call(confine_all_in_mid_game, NULL), NO_CALL);
+}
+
+static int confine_at_once(void *unused)
+{
+    filter_route = UNSEEN;
+    answer_calls(SYS_futex, SECCOMP_RET_TRAP);
+    CHECK_SYS(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0));
+    return unused != NULL;
+}
+
+/* The players are often in the middle of a call that a filter might forbid. */
+TEST(a_child_does_not_wait_for_threads_that_it_lacks)
+{
+    start_game();
+    for (int round = 1; round <= 200; round++) {
+        play_round(round);
+        CHECK_EQ(trapped_call(confine_at_once, NULL), NO_CALL);
+    }
 }
 
 static int play_without_the_counter(void *by_syscall)

@@ -15,6 +15,9 @@ use core::ffi::{c_int, c_long};
 pub unsafe extern "C-unwind" fn syscall() {
     naked_asm!(
         ".cfi_startproc",
+        "lea r11, [rip + {anchor}]",
+        "cmp r11, [r11]",
+        "jne {enter_kernel}",
         "cmp edi, {futex}",
         "je 2f",
         "cmp edi, {prctl}",
@@ -35,14 +38,34 @@ pub unsafe extern "C-unwind" fn syscall() {
         seccomp = const libc::SYS_seccomp,
         command = const libc::FUTEX_CMD_MASK,
         wait_bitset = const libc::FUTEX_WAIT_BITSET,
+        anchor = sym next::ANCHOR,
+        enter_kernel = sym next::enter_kernel,
         next = sym next::SYSCALL,
         confining = sym confining,
         futex_wait = sym futex_wait,
     )
 }
 
+#[unsafe(naked)]
 #[unsafe(export_name = "prctl")]
-pub unsafe extern "C-unwind" fn prctl(
+pub unsafe extern "C-unwind" fn prctl() {
+    naked_asm!(
+        ".cfi_startproc",
+        "lea r11, [rip + {anchor}]",
+        "cmp r11, [r11]",
+        "je {relocated}",
+        "mov r9, r8", "mov r8, rcx", "mov rcx, rdx", "mov rdx, rsi", "mov rsi, rdi",
+        "mov edi, {prctl}",
+        "jmp {enter_kernel}",
+        ".cfi_endproc",
+        prctl = const libc::SYS_prctl,
+        anchor = sym next::ANCHOR,
+        enter_kernel = sym next::enter_kernel,
+        relocated = sym relocated_prctl,
+    )
+}
+
+unsafe extern "C-unwind" fn relocated_prctl(
     option: c_int,
     a: usize,
     b: usize,
@@ -104,7 +127,7 @@ unsafe extern "C-unwind" fn futex_wait(
         queues: queues as u32,
     };
     let outcome = match options::serves_futex_waits() && !glibc::steps_aside() {
-        // SAFETY: a program keeps a word mapped while it waits on it.
+        // SAFETY: a timeout is an argument, and so stays in place during the call.
         true => unsafe { wait.linger() },
         false => Outcome::Sleep(None),
     };

@@ -11,6 +11,7 @@ use crate::sys::hint::{likely, prepare_to_write};
 use crate::sys::{Errno, Result};
 use crate::wait::{
     Awaited, Claim, Deadline, GRACE, Rotation, Seat, Standing, Ticket, Turns, cancel, linger,
+    recent_priority,
 };
 use crate::watch;
 
@@ -176,7 +177,7 @@ impl Semaphore {
     /// Tries for a token at least once.
     fn linger(&self, standing: &mut Standing, deadline: &Deadline) -> bool {
         let uses_seat = || self.uses_seat(self.state.load(Relaxed));
-        if uses_seat() && self.seat.is_taken() {
+        if uses_seat() && !self.seat.is_free() {
             return self.take_in_turn(standing);
         }
         let mut ticket = None;
@@ -203,6 +204,10 @@ impl Semaphore {
         let deferring = seen == 1 && standing.defers_to(&self.claim);
         if seen > 0 && !deferring {
             return Wake::Changed;
+        }
+        // Tokens go by priority, which only the kernel's queue knows.
+        if self.scope() == Scope::Private && recent_priority() > 0 {
+            self.seat.withdraw();
         }
         // Relaxed: a post changes the same word, so either it sees this sleeper or the kernel sees
         // its token.

@@ -1,11 +1,17 @@
 //! Tells a child of `fork` that marks left by its parent's threads are stale.
 
-use super::thread;
+use super::syscall::syscall;
 use super::tls::per_thread;
+use super::{sandbox, thread};
 use core::cell::Cell;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 static GENERATION: AtomicU32 = AtomicU32::new(0);
+
+/// 0 until it is first asked for.
+static PROCESS_MARK: AtomicU32 = AtomicU32::new(0);
+/// Process ids stay below this.
+const ID_LIMIT: u32 = 1 << 22;
 
 per_thread! {
     /// The thread's id in the parent, while it is inside `fork`; otherwise 0.
@@ -15,11 +21,40 @@ per_thread! {
 /// How many forks lie between the start of the program and this process.
 #[inline]
 pub fn generation() -> u32 {
+    notice_fork();
+    GENERATION.load(Relaxed)
+}
+
+/// Differs from the parent's, and from that of any other process in the same PID namespace. It is the
+/// process id where that will do, so that two copies of the library agree.
+#[inline]
+pub fn process_mark() -> u32 {
+    #[cold]
+    fn learn() -> u32 {
+        // SAFETY: no arguments.
+        let ask = || sandbox::optional(|| unsafe { syscall(libc::SYS_getpid, []) })?.ok();
+        let asked = if thread::is_alone() { None } else { ask() };
+        let mark = asked.map_or_else(thread::id, |id| id as u32);
+        // Relaxed: the first value stays, and is all that is published.
+        (PROCESS_MARK.compare_exchange(0, mark, Relaxed, Relaxed))
+            .map_or_else(|first| first, |_| mark)
+    }
+    if cfg!(loom) {
+        return 1;
+    }
+    notice_fork();
+    match PROCESS_MARK.load(Relaxed) {
+        0 => learn(),
+        mark => mark,
+    }
+}
+
+#[inline]
+fn notice_fork() {
     // Another library's fork handler can run before ours, and take locks.
     if id_before_fork().get() != 0 && id_before_fork().get() != thread::id() {
         in_child();
     }
-    GENERATION.load(Relaxed)
 }
 
 #[cold]
@@ -27,10 +62,20 @@ extern "C" fn in_child() {
     if id_before_fork().take() != 0 {
         // Relaxed: this is the child's only thread.
         GENERATION.fetch_add(1, Relaxed);
+        let (id, parents) = (thread::id(), PROCESS_MARK.load(Relaxed));
+        // The first process of a new PID namespace can have its parent's id.
+        let mark = if id == parents % ID_LIMIT {
+            parents.wrapping_add(ID_LIMIT)
+        } else {
+            id
+        };
+        PROCESS_MARK.store(mark, Relaxed);
+        sandbox::forget_other_threads();
     }
 }
 
 pub fn install_handlers() {
+    process_mark();
     extern "C" fn before() {
         id_before_fork().set(thread::id());
     }

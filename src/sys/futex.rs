@@ -205,11 +205,11 @@ pub fn wake_in(address: Address, count: u32, scope: Scope, queues: Queues) -> u3
         .unwrap_or_else(|| wake(libc::FUTEX_WAKE, EVERYONE))
 }
 
-/// Moves the sleepers of one private word to another, provided the first holds `expected`. Returns
-/// whether it did, or None in a confined process.
+/// Moves the sleepers of one private word to another, provided the first holds `expected`;
+/// otherwise `EAGAIN`. None in a confined process.
 #[cfg(not(loom))]
-pub fn requeue_all(from: Address, expected: u32, to: Address) -> Option<bool> {
-    compare_and_requeue(from, expected, EVERYONE, to).map(|result| result.is_ok())
+pub fn requeue_all(from: Address, expected: u32, to: Address) -> Option<Result> {
+    compare_and_requeue(from, expected, EVERYONE, to)
 }
 
 /// False only if a word that may have been unmapped is known not to hold `expected`.
@@ -217,7 +217,10 @@ pub fn may_hold(word: &impl Word, expected: u32) -> bool {
     #[cfg(loom)]
     return word.watched_half() == expected;
     #[cfg(not(loom))]
-    compare(word.address(), expected).is_none_or(|result| result.is_ok())
+    !matches!(
+        compare(word.address(), expected),
+        Some(Err(Errno::EAGAIN | Errno::EFAULT))
+    )
 }
 
 /// Has the kernel read a word: `EAGAIN` unless it holds `expected`, and another error for a bad

@@ -10,6 +10,10 @@ use core::sync::atomic::{AtomicPtr, AtomicUsize};
 /// Where to jump with the arguments of `syscall` in place. Relaxed: every value is good.
 pub static SYSCALL: AtomicPtr<()> = AtomicPtr::new(resolve_and_jump as *mut ());
 
+/// Holds its own address once the loader has relocated the library. Another library's `ifunc` resolver
+/// can call us earlier, when no pointer of ours is good.
+pub static ANCHOR: AtomicPtr<()> = AtomicPtr::new((&raw const ANCHOR).cast_mut().cast());
+
 /// 0 if there is none.
 static PRCTL: AtomicUsize = AtomicUsize::new(0);
 
@@ -68,9 +72,10 @@ unsafe extern "C" fn resolve_and_jump() {
     )
 }
 
-/// All of `syscall`, for a program in which ours has displaced glibc's.
+/// All of `syscall`, for a program in which ours has displaced glibc's, and for calls that come before
+/// relocation. Those cannot reach `errno`.
 #[unsafe(naked)]
-unsafe extern "C" fn enter_kernel() {
+pub unsafe extern "C" fn enter_kernel() {
     extern "C" fn fail(answer: c_long) -> c_long {
         Errno::new(-answer as c_int).set();
         -1
@@ -82,9 +87,15 @@ unsafe extern "C" fn enter_kernel() {
         "syscall",
         "mov rdi, rax",
         "cmp rax, -4096",
-        "ja {fail}",
+        "jbe 2f",
+        "lea r11, [rip + {anchor}]",
+        "cmp r11, [r11]",
+        "je {fail}",
+        "mov rax, -1",
+        "2:",
         "ret",
         ".cfi_endproc",
+        anchor = sym ANCHOR,
         fail = sym fail,
     )
 }

@@ -39,7 +39,7 @@ pub fn optional<R>(call: impl FnOnce() -> R) -> Option<R> {
 
 /// Ends optional calls for good, and waits for those that other threads are about to make.
 pub fn confine() {
-    // A thread that `fork` left behind, or that jumped out of a signal handler, stays counted.
+    // A thread that jumped out of a signal handler stays counted.
     const MOST_NAPS: u32 = 1000;
     if is_confined() {
         return;
@@ -52,6 +52,16 @@ pub fn confine() {
         futex::nap(&super::atomic::AtomicU32::new(0), 0, MILLISECOND);
     }
     IS_CONFINED.store(true, Release);
+}
+
+/// For the child of a `fork`, which would otherwise wait for their calls to end.
+pub fn forget_other_threads() {
+    // Looking first leaves the pages shared with the parent.
+    for calls in &CALLS[..thread::indices_in_use()] {
+        if calls.0.load(Relaxed) != 0 {
+            calls.0.store(0, Relaxed);
+        }
+    }
 }
 
 /// False once some thread has asked that reading the time-stamp counter be fatal.

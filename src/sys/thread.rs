@@ -63,6 +63,12 @@ fn learn_id() -> u32 {
 /// How many values [`index`] can have.
 pub const INDICES: usize = 256;
 
+static NEXT_INDEX: AtomicUsize = AtomicUsize::new(0);
+
+pub fn indices_in_use() -> usize {
+    NEXT_INDEX.load(Relaxed).min(INDICES)
+}
+
 per_thread! {
     /// One more than the thread's index; 0 until it has one.
     fn index_plus_one() -> Cell<u16>
@@ -75,10 +81,9 @@ pub fn index() -> usize {
     #[cold]
     #[inline(never)]
     fn deal() -> u16 {
-        static NEXT: AtomicUsize = AtomicUsize::new(0);
         let next = match cfg!(loom) {
             true => id() as usize,
-            false => NEXT.fetch_add(1, Relaxed),
+            false => NEXT_INDEX.fetch_add(1, Relaxed),
         };
         index_plus_one().set((next % INDICES) as u16 + 1);
         index_plus_one().get()

@@ -7,8 +7,7 @@ use super::{Awaited, Deadline, LONGEST_STAY, Plan};
 use crate::sys::Errno;
 use crate::sys::clock::{Clock, MICROSECOND, from_timespec, rough_now, to_timespec};
 use crate::sys::futex::{self, Address};
-use core::sync::atomic::Ordering::{Acquire, Relaxed};
-use core::sync::atomic::{AtomicU32, AtomicU64};
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use core::time::Duration;
 use libc::timespec;
 
@@ -29,7 +28,7 @@ pub enum Outcome {
 
 impl FutexWait {
     /// # Safety
-    /// Memory that the arguments name, if it is readable now, stays so until this returns.
+    /// The timeout, if it is readable now, stays so until this returns.
     #[inline]
     pub unsafe fn linger(&self) -> Outcome {
         let Some(plan) = Plan::new(self.word, Awaited::Event) else {
@@ -40,16 +39,19 @@ impl FutexWait {
         else {
             return Outcome::Sleep(None);
         };
-        let has_changed = match futex::compare(Address(self.word), self.expected) {
-            Some(Err(Errno::EAGAIN)) => true,
-            Some(Ok(())) => alone(self.word, self.expected, || {
-                // SAFETY: the kernel has just read it.
-                let word = unsafe { AtomicU32::from_ptr(self.word as *mut u32) };
-                // Acquire, in place of the barriers in the system call.
-                plan.follow(&deadline, || word.load(Acquire) != self.expected)
-            }),
-            _ => false,
-        };
+        // Only the kernel may read the word: a program may unmap one on which a thread still waits.
+        let look = || futex::compare(Address(self.word), self.expected);
+        let mut answer = look();
+        if answer == Some(Ok(())) {
+            let is_over = || {
+                answer = look();
+                answer != Some(Ok(()))
+            };
+            alone(self.word, self.expected, || {
+                _ = plan.follow(&deadline, is_over)
+            });
+        }
+        let has_changed = answer == Some(Err(Errno::EAGAIN));
         // Only the kernel knows whether a page may hold a shared futex.
         if has_changed && self.operation & libc::FUTEX_PRIVATE_FLAG != 0 {
             return Outcome::Changed;
@@ -112,7 +114,7 @@ unsafe fn read_time(address: usize) -> Option<Duration> {
 /// Runs `linger` unless another thread is lingering for the same change. They would all see it and
 /// return, where the program may wake only one.
 #[inline]
-fn alone(word: usize, expected: u32, linger: impl FnOnce() -> bool) -> bool {
+fn alone(word: usize, expected: u32, linger: impl FnOnce()) {
     /// The value awaited, above the microsecond at which the wait began; or 0. A hint.
     #[repr(align(64))]
     struct Lingerer(AtomicU64);
@@ -123,13 +125,12 @@ fn alone(word: usize, expected: u32, linger: impl FnOnce() -> bool) -> bool {
     let other = slot.load(Relaxed);
     let age = u64::from(now.wrapping_sub(other as u32)) * MICROSECOND;
     if (other >> 32) as u32 == key && age < 2 * LONGEST_STAY {
-        return false;
+        return;
     }
     let own = u64::from(key) << 32 | u64::from(now);
     slot.store(own, Relaxed);
-    let has_changed = linger();
+    linger();
     if slot.load(Relaxed) == own {
         slot.store(0, Relaxed);
     }
-    has_changed
 }

@@ -19,6 +19,8 @@ const CLOSED: u64 = 0;
 const OPEN: u64 = 1;
 const OFFERED: u64 = 2;
 const STATE: u64 = 3;
+/// In a seat, in place of a ticket.
+const WITHDRAWN: u64 = u64::MAX;
 const ONE_INDEX: u64 = STATE + 1;
 const ONE_USE: u64 = ONE_INDEX * INDICES as u64;
 
@@ -75,7 +77,20 @@ impl Seat {
     }
 
     pub fn is_taken(&self) -> bool {
-        self.ticket().is(OPEN)
+        !self.is_withdrawn() && self.ticket().is(OPEN)
+    }
+
+    pub fn is_free(&self) -> bool {
+        !self.is_withdrawn() && !self.ticket().is(OPEN)
+    }
+
+    /// Ends hand-offs for good.
+    pub fn withdraw(&self) {
+        self.0.store(WITHDRAWN, Relaxed);
+    }
+
+    fn is_withdrawn(&self) -> bool {
+        self.0.load(Relaxed) == WITHDRAWN
     }
 
     pub fn take(&self) -> Option<Ticket> {
@@ -83,9 +98,10 @@ impl Seat {
         let next = |old: u64| Ticket((old & !(ONE_USE - 1)).wrapping_add(ONE_USE) | index);
         let open = |old| (old & STATE != OFFERED).then(|| next(old).0 | OPEN);
         let old = Ticket(index).mailbox().fetch_update(Relaxed, Relaxed, open);
-        old.ok()
-            .map(next)
-            .inspect(|new| self.0.store(new.0, Relaxed))
+        let ticket = next(old.ok()?);
+        let sit = |seat| (seat != WITHDRAWN).then_some(ticket.0);
+        let _ = self.0.fetch_update(Relaxed, Relaxed, sit);
+        Some(ticket)
     }
 
     /// Whether the seated waiter took a unit. If so the seat, at `address`, may have been freed.

@@ -6,7 +6,7 @@
 
 use super::budget::Budget;
 use crate::sys::thread::{self, INDICES};
-use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
+use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 /// One thread's waits for one object.
 pub struct ObjectHistory {
@@ -28,6 +28,8 @@ pub struct History {
     /// For `streak`.
     pub run_start: AtomicU64,
     pub waits_since_offer: AtomicU8,
+    /// For `Receipt`.
+    last_received: AtomicU64,
 }
 
 impl History {
@@ -48,6 +50,7 @@ impl History {
             priority: AtomicU64::new(0),
             run_start: AtomicU64::new(0),
             waits_since_offer: AtomicU8::new(0),
+            last_received: AtomicU64::new(0),
         }
     }
 }
@@ -60,5 +63,24 @@ impl ObjectHistory {
             staying: Budget::new(),
             last_wait: AtomicU32::new(0),
         }
+    }
+}
+
+/// Where a thread tells its waker that it has noticed the wake. Unlike its stack, this outlives the wait.
+#[derive(Clone, Copy)]
+pub struct Receipt(&'static AtomicU64);
+
+impl Receipt {
+    pub fn own() -> Self {
+        Self(&History::own().last_received)
+    }
+
+    /// `arrival` is the time at which the wait began.
+    pub fn sign(self, arrival: u64) {
+        self.0.fetch_max(arrival, Relaxed);
+    }
+
+    pub fn covers(self, arrival: u64) -> bool {
+        self.0.load(Relaxed) >= arrival
     }
 }

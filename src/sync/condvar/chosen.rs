@@ -4,7 +4,7 @@ use super::list::List;
 use super::waiter::{Sleeper, Waiter};
 use crate::sync::mutex::Mutex;
 use crate::sys::atomic::AtomicU32;
-use crate::sys::futex::{self, Address, EVERYONE, Scope, Word};
+use crate::sys::futex::{self, EVERYONE, Scope, Word};
 use core::iter::successors;
 
 /// Fewer waiters than this cannot stampede, and are quicker woken than moved.
@@ -15,8 +15,6 @@ pub(super) struct Chosen {
     waiters: List,
     count: u32,
     pins: u32,
-    /// The futex word of a waiter that was left in the list, and may since have gone.
-    substitute: Option<Address>,
 }
 
 impl Chosen {
@@ -32,7 +30,6 @@ impl Chosen {
         unsafe { self.waiters.insert_after(self.waiters.last(), waiter) };
         self.count += 1;
         self.pins += u32::from(is_pinned);
-        self.substitute = (list.first().filter(|_| has_company)).map(|it| it.word().address());
         true
     }
 
@@ -41,23 +38,23 @@ impl Chosen {
         self.pins
     }
 
+    /// Returns how many signals must be sent again: a waiter in a signal handler may stay there.
     #[inline]
-    pub fn release(self) {
-        if self.count >= STAMPEDE {
-            return self.release_crowd();
+    pub fn release(self) -> u32 {
+        let is_real_time = || self.waiters.first().is_some_and(|it| it.priority > 0);
+        if self.count >= STAMPEDE || (self.count > 1 && is_real_time()) {
+            self.release_crowd();
+            return 0;
         }
-        let mut missed = None;
+        let (mut missed, mut misses) = ([None; STAMPEDE as usize], 0);
         self.release_each(false, |sleeper| {
             if !sleeper.wake() {
-                missed = Some(sleeper);
+                missed[misses] = Some(sleeper);
+                misses += 1;
             }
         });
-        // A waiter in a signal handler may stay there, so another has to act on the signal too.
-        if let Some((sleeper, substitute)) = missed.zip(self.substitute)
-            && sleeper.is_held_up()
-        {
-            futex::wake(substitute, 1, Scope::Private);
-        }
+        let missed = missed[..misses].iter().flatten();
+        missed.filter(|sleeper| sleeper.is_held_up()).count() as u32
     }
 
     /// Sleepers that would only wake to find the caller holding the mutex are moved to its queue,

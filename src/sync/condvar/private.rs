@@ -10,11 +10,14 @@
 //! | `CONTENDED` | and waiters may be asleep until they can have it |
 //! | `SIGNALS` | and it must first deliver this many signals, whose senders did not wait; all ones for a broadcast |
 //! | `OCCUPIED` | the list had waiters when it was last unlocked |
-//! | `PINS` | how many signalled sleepers keep the variable alive, to pass their signal on if they are cancelled |
-//! | `GENERATION` | the fork generation to which the rest belongs; 0 with the rest |
+//! | `PINS` | how many threads keep the variable alive to repeat a signal: a sleeper in case it is cancelled, and its signaller in case it is held up |
+//! | `HOME` | the process and the address to which the rest belongs; 0 with the rest |
 //!
 //! A signaller releases its waiters only after it has unlocked the list, so the variable may be
 //! destroyed as soon as one of them returns.
+//!
+//! A list with another home is never followed: it came through `fork` or `memcpy`, or the variable lies
+//! in shared memory without the attribute for that.
 
 use super::Condvar;
 use super::chosen::Chosen;
@@ -22,7 +25,7 @@ use super::waiter::{Status, Waiter};
 use crate::sync::identity;
 use crate::sync::mutex::Mutex;
 use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use crate::sys::clock::rough_now;
+use crate::sys::clock::{MILLISECOND, rough_now, rough_since};
 use crate::sys::futex::{self, EVERYONE, Scope, Wake, Word};
 use crate::sys::hint::prepare_to_write;
 use crate::sys::{Errno, Result, fork};
@@ -36,31 +39,29 @@ const CONTENDED: u64 = 2;
 const OCCUPIED: u64 = 4;
 const ONE_SIGNAL: u64 = 8;
 const SIGNALS: u64 = ONE_PIN - ONE_SIGNAL;
-const ONE_PIN: u64 = 1 << 32;
-const PINS: u64 = ONE_GENERATION - ONE_PIN;
-const ONE_GENERATION: u64 = 1 << 54;
-const GENERATION: u64 = !(ONE_GENERATION - 1);
+const ONE_PIN: u64 = 1 << 15;
+const PINS: u64 = ONE_HOME - ONE_PIN;
+const ONE_HOME: u64 = 1 << 36;
+const HOME: u64 = !(ONE_HOME - 1);
 
 const BROADCAST: u32 = (SIGNALS / ONE_SIGNAL) as u32;
 
 /// More would only take turns on the CPUs that the signallers need.
 const MOST_AWAKE: usize = if cfg!(loom) { 1 } else { 4 };
 
-/// Never 0, so that the counters of a variable that glibc has used read as stale.
-fn this_generation() -> u64 {
-    (u64::from(fork::generation()) % (GENERATION / ONE_GENERATION) + 1) * ONE_GENERATION
-}
+/// How long a list that is locked from another home is left to its holder, who may not exist.
+const LONGEST_FOREIGN_HOLD: u64 = 50 * MILLISECOND;
 
-/// The state without its generation, or 0 if its threads did not come along in a `fork`.
-fn current(state: u64, generation: u64) -> u64 {
-    match state & GENERATION == generation {
-        true => state & !GENERATION,
+/// The state without its home, or 0 if that is another.
+fn current(state: u64, home: u64) -> u64 {
+    match state & HOME == home {
+        true => state & !HOME,
         false => 0,
     }
 }
 
 fn zero_if_idle(state: u64) -> u64 {
-    if state & !GENERATION == 0 { 0 } else { state }
+    if state & !HOME == 0 { 0 } else { state }
 }
 
 fn signals(state: u64) -> u32 {
@@ -68,10 +69,24 @@ fn signals(state: u64) -> u32 {
 }
 
 impl Condvar {
+    /// Never 0, so that the counters of a variable that glibc has used read as stale.
+    fn home(&self) -> u64 {
+        let mark = u64::from(fork::process_mark()) ^ (identity(self) / align_of::<Self>()) as u64;
+        (mark << 1 | 1).wrapping_mul(ONE_HOME)
+    }
+
     #[inline(never)]
     pub(super) fn release_private(&self, count: u32) {
-        let (generation, count) = (this_generation(), count.min(BROADCAST));
-        let lock_or_delegate = |state| match current(state, generation) & (LOCKED | OCCUPIED) {
+        let count = count.min(BROADCAST);
+        if self.lock_or_delegate(count) {
+            self.unlock_list(count);
+        }
+    }
+
+    /// Locks the list, unless it is empty or its holder can deliver the signals.
+    fn lock_or_delegate(&self, count: u32) -> bool {
+        let home = self.home();
+        let lock_or_delegate = |state| match current(state, home) & (LOCKED | OCCUPIED) {
             0 => None,
             OCCUPIED => Some(state | LOCKED),
             _ => {
@@ -79,12 +94,10 @@ impl Condvar {
                 Some(state & !SIGNALS | (u64::from(total) * ONE_SIGNAL))
             }
         };
-        // Acquire pairs with `unlock_list`. So does the release, for a signal that is delegated: its
+        // Acquire pairs with `unlock_once`. So does the release, for a signal that is delegated: its
         // waiter may free the variable at once.
         let before = self.state.fetch_update(AcqRel, Relaxed, lock_or_delegate);
-        if before.is_ok_and(|state| state & LOCKED == 0) {
-            self.unlock_list(count);
-        }
+        before.is_ok_and(|state| state & LOCKED == 0)
     }
 
     pub(super) fn wait_private(&self, mutex: &Mutex, deadline: &Deadline) -> Result {
@@ -126,8 +139,8 @@ impl Condvar {
     }
 
     pub(super) fn await_last_waiter(&self) {
-        // Acquire pairs with the releases in `unlock_list` and `unpin`.
-        let deserted = || current(self.state.load(Acquire), this_generation()) == 0;
+        // Acquire pairs with the releases in `unlock_once` and `unpin`.
+        let deserted = || current(self.state.load(Acquire), self.home()) == 0;
         if !deserted() {
             watch::begin_wait!(watch::Kind::Condvar, identity(self), false);
             poll(identity(self), Awaited::Event, &Deadline::NEVER, deserted);
@@ -172,7 +185,7 @@ impl Condvar {
         true
     }
 
-    /// The waiter's last touch.
+    /// The thread's last touch.
     fn unpin(&self) {
         let unpin = |state| (state & PINS != 0).then(|| zero_if_idle(state - ONE_PIN));
         let _ = self.state.fetch_update(Release, Relaxed, unpin);
@@ -180,35 +193,44 @@ impl Condvar {
 
     #[inline]
     fn lock_list(&self) {
-        let generation = this_generation();
-        let try_lock = || {
-            let lock = |state| {
-                let state = current(state, generation);
-                (state & LOCKED == 0).then_some(state | generation | LOCKED)
-            };
-            // Acquire pairs with the release in `unlock_list`.
-            let before = self.state.fetch_update(Acquire, Relaxed, lock);
-            if before.is_ok_and(|state| current(state, generation) & OCCUPIED == 0) {
-                self.list.clear();
-            }
-            before.is_ok()
-        };
-        if !try_lock() {
-            self.contend_for_list(try_lock);
+        if !self.try_lock_list(false) {
+            self.contend_for_list();
         }
     }
 
+    #[inline]
+    fn try_lock_list(&self, ignores_foreign_holder: bool) -> bool {
+        let home = self.home();
+        let lock = |state| {
+            let own = current(state, home);
+            let heeded = if ignores_foreign_holder || state & HOME == 0 {
+                own
+            } else {
+                state
+            };
+            (heeded & LOCKED == 0).then_some(own | home | LOCKED)
+        };
+        // Acquire pairs with the release in `unlock_once`.
+        let before = self.state.fetch_update(Acquire, Relaxed, lock);
+        if before.is_ok_and(|state| current(state, home) & OCCUPIED == 0) {
+            self.list.clear();
+        }
+        before.is_ok()
+    }
+
     #[cold]
-    fn contend_for_list(&self, try_lock: impl Fn() -> bool) {
-        while !linger(identity(self), Awaited::Lock, &Deadline::NEVER, &try_lock) && !try_lock() {
-            let mark = |state| (state & LOCKED != 0).then_some(state | CONTENDED);
-            if let Ok(state) = self.state.fetch_update(Relaxed, Relaxed, mark) {
-                futex::wait(
-                    &self.state,
-                    (state | CONTENDED) as u32,
-                    Scope::Private,
-                    None,
-                );
+    fn contend_for_list(&self) {
+        let (home, start) = (self.home(), rough_now());
+        let try_lock = || self.try_lock_list(rough_since(start) >= LONGEST_FOREIGN_HOLD);
+        while !linger(identity(self), Awaited::Lock, &Deadline::NEVER, try_lock) && !try_lock() {
+            let mark = |state| (current(state, home) & LOCKED != 0).then_some(state | CONTENDED);
+            match self.state.fetch_update(Relaxed, Relaxed, mark) {
+                Ok(state) => {
+                    let marked = (state | CONTENDED) as u32;
+                    futex::wait(&self.state, marked, Scope::Private, None);
+                }
+                Err(state) if state & LOCKED != 0 => _ = Deadline::NEVER.nap(MILLISECOND),
+                Err(_) => {}
             }
         }
     }
@@ -216,15 +238,29 @@ impl Condvar {
     /// Unlocks, and delivers `count` signals and those that were delegated meanwhile.
     #[inline]
     fn unlock_list(&self, mut count: u32) {
+        while let Some(to_repeat) = self.unlock_once(count) {
+            let is_locked_again = to_repeat > 0 && self.lock_or_delegate(to_repeat);
+            self.unpin();
+            if !is_locked_again {
+                break;
+            }
+            count = to_repeat;
+        }
+    }
+
+    /// If the caller is left with a pin, returns how many signals must be sent again.
+    #[inline]
+    fn unlock_once(&self, mut count: u32) -> Option<u32> {
         let (address, mut chosen) = (self.state.address(), Chosen::default());
         let before = loop {
             if count > 0 {
                 self.choose(count, &mut chosen);
             }
             let occupied = if self.list.is_empty() { 0 } else { OCCUPIED };
-            let added = occupied + u64::from(chosen.pins()) * ONE_PIN;
+            let pins = chosen.pins() + u32::from(chosen.pins() > 0);
+            let added = occupied + u64::from(pins) * ONE_PIN;
             let unlock = |state| match state & SIGNALS {
-                0 => Some(zero_if_idle((state & (GENERATION | PINS)) + added)),
+                0 => Some(zero_if_idle((state & (HOME | PINS)) + added)),
                 _ => Some(state & !SIGNALS),
             };
             let (Ok(before) | Err(before)) = self.state.fetch_update(AcqRel, Relaxed, unlock);
@@ -233,22 +269,29 @@ impl Condvar {
                 break before;
             }
         };
-        chosen.release();
         if before & CONTENDED != 0 {
             futex::wake(address, EVERYONE, Scope::Private);
         }
+        let is_pinned = chosen.pins() > 0;
+        let to_repeat = chosen.release();
+        is_pinned.then_some(to_repeat)
     }
 
     fn choose(&self, count: u32, chosen: &mut Chosen) {
-        let mut left = count;
-        let mut take = |waiter| u32::from(chosen.take(&self.list, waiter, count == BROADCAST));
-        if let Some(awake) = self.awake_favourite().filter(|_| count != BROADCAST) {
+        let is_broadcast = count == BROADCAST;
+        let mut left = if is_broadcast { EVERYONE } else { count };
+        let mut take = |waiter| u32::from(chosen.take(&self.list, waiter, is_broadcast));
+        if let Some(awake) = self.awake_favourite().filter(|_| !is_broadcast) {
             left -= take(awake);
         }
-        let mut next = self.list.first();
-        while let Some(waiter) = next.filter(|_| left > 0) {
-            next = waiter.links.next();
-            left -= take(waiter);
+        for takes_stalled in [is_broadcast, true] {
+            let mut next = self.list.first();
+            while let Some(waiter) = next.filter(|_| left > 0) {
+                next = waiter.links.next();
+                if takes_stalled || waiter.links.are_empty() || !waiter.is_stalled() {
+                    left -= take(waiter);
+                }
+            }
         }
     }
 
@@ -263,16 +306,15 @@ impl Condvar {
     }
 }
 
-/// Sleeps until a signaller has chosen `waiter`, or woken it in place of one that is held up.
+/// Sleeps until a signaller has chosen `waiter`. A wake alone may be a late one, for an earlier wait.
 fn sleep(waiter: &Waiter, deadline: &Deadline) -> Result {
     // A sleeper keeps its queue when a broadcast moves it to the mutex.
     let queue = queue_without_claim();
     while let Status::Listed(state) = waiter.prepare_to_sleep() {
         match cancel::sleep(deadline, waiter.word(), state, Scope::Private, queue, None) {
-            Wake::Woken => break,
             Wake::TimedOut => return Err(Errno::ETIMEDOUT),
             Wake::Failed(error) => return Err(error),
-            Wake::Changed | Wake::Interrupted | Wake::NapOver => {}
+            Wake::Woken | Wake::Changed | Wake::Interrupted | Wake::NapOver => {}
         }
     }
     Ok(())

@@ -6,15 +6,16 @@
 //! | `LEAVING` | in the list, which it will leave by itself; signals pass it by | the waiter |
 //! | `CHOSEN`, perhaps with `ASLEEP` and `PINNED` | taken from the list by a signaller, who still needs it | that signaller; the waiter may add `ASLEEP` |
 //! | `RELEASED`, perhaps with `PINNED` or `REQUEUED` | free to go | that signaller, when it has done with the variable |
-//! | `GONE` | has seen that | the waiter |
+//! | `GONE` | has seen that, so that no late requeue can match | the waiter |
 
 use super::list::Links;
 use crate::sync::mutex::Mutex;
+use crate::sys::Errno;
 use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::{self, Acquire, Relaxed};
 use crate::sys::clock::{MICROSECOND, MILLISECOND, rough_now, rough_since};
 use crate::sys::futex::{self, Address, Scope, Word};
-use crate::wait::{Deadline, LONGEST_STAY, queue_without_claim, recent_priority};
+use crate::wait::{Deadline, LONGEST_STAY, Receipt, queue_without_claim, recent_priority};
 
 const AWAKE: u32 = 0;
 const ASLEEP: u32 = 1;
@@ -31,10 +32,15 @@ const RELEASED: u32 = 0x7273_6300;
 /// A waiter that still counts as awake after this long is not running.
 const STALE: u64 = 2 * LONGEST_STAY;
 
-/// How long a waiter that was about to sleep gets to notice its release: if it is running, and if it
-/// was preempted. A real-time signaller waits only for the first.
+/// One that has not got to sleep after this long may be in a signal handler.
+const STALLED: u64 = MILLISECOND;
+
+/// How long a sleeper that is not in the kernel gets to notice its release: if it is running, and if
+/// it is just waking. A real-time signaller waits only for the first.
 const QUICK_RESPONSE: u64 = 5 * MICROSECOND;
-const SLOW_RESPONSE: u64 = 20 * MILLISECOND;
+const SLOW_RESPONSE: u64 = 100 * MICROSECOND;
+/// Up to this age a waiter may have been preempted on its way to sleep.
+const LONGEST_PREEMPTION: u64 = 20 * MILLISECOND;
 
 /// On a cache line of its own, which is all that a lingering waiter reads.
 #[repr(C, align(64))]
@@ -45,6 +51,7 @@ pub(super) struct Waiter {
     pub links: Links,
     pub mutex: *const Mutex,
     pub arrival: u64,
+    receipt: Receipt,
 }
 
 /// What a signaller is left with, since a released waiter may vanish at once.
@@ -52,6 +59,8 @@ pub(super) struct Waiter {
 pub(super) struct Sleeper {
     address: Address,
     state: u32,
+    arrival: u64,
+    receipt: Receipt,
 }
 
 /// With the value to sleep on.
@@ -80,6 +89,7 @@ impl Waiter {
             links: Links::default(),
             mutex,
             arrival: rough_now(),
+            receipt: Receipt::own(),
         }
     }
 
@@ -92,6 +102,13 @@ impl Waiter {
         self.means_to_linger
             && self.state.load(Relaxed) == AWAKE
             && now.saturating_sub(self.arrival) < STALE
+    }
+
+    /// A hint. A real-time waiter keeps its place whatever it does.
+    pub fn is_stalled(&self) -> bool {
+        self.priority == 0
+            && self.state.load(Relaxed) == AWAKE
+            && rough_now().saturating_sub(self.arrival) >= STALLED
     }
 
     #[inline]
@@ -141,6 +158,9 @@ impl Waiter {
     pub fn finish(&self) -> Release {
         let state = self.state.load(Relaxed);
         self.state.store(GONE, Relaxed);
+        if state & PINNED != 0 {
+            self.receipt.sign(self.arrival);
+        }
         Release {
             is_pinned: state & PINNED != 0,
             is_requeued: state & REQUEUED != 0,
@@ -153,14 +173,20 @@ impl Waiter {
     /// The caller chose `waiter`, and does not touch it again.
     pub unsafe fn release(waiter: *const Self, will_requeue: bool) -> Option<Sleeper> {
         // SAFETY: a chosen waiter stays until the swap.
-        let word = unsafe { &(*waiter).state };
+        let (word, arrival, receipt) =
+            unsafe { (&(*waiter).state, (*waiter).arrival, (*waiter).receipt) };
         let requeued = if will_requeue { REQUEUED } else { 0 };
         let (address, state) = (
             word.address(),
             RELEASED | requeued | word.load(Relaxed) & PINNED,
         );
         let before = word.swap(state, Ordering::Release);
-        (before & ASLEEP != 0).then_some(Sleeper { address, state })
+        (before & ASLEEP != 0).then_some(Sleeper {
+            address,
+            state,
+            arrival,
+            receipt,
+        })
     }
 }
 
@@ -172,24 +198,29 @@ impl Sleeper {
 
     /// Moves it to another futex word, or failing that wakes it.
     pub fn move_to(self, queue: Address) {
-        if futex::requeue_all(self.address, self.state, queue).is_none() {
+        let moved = futex::requeue_all(self.address, self.state, queue);
+        if !matches!(moved, Some(Ok(()) | Err(Errno::EAGAIN))) {
             self.wake();
         }
     }
 
-    /// After a wake that missed: whether the waiter is held up, say in a signal handler, rather than
-    /// on its way into the kernel. False if there is no telling.
+    /// After a wake that missed: whether the waiter keeps the signal from others, because it is held up,
+    /// say in a signal handler, rather than on its way into or out of the kernel.
     #[cold]
     pub fn is_held_up(self) -> bool {
-        let is_unaware = || futex::compare(self.address, self.state) == Some(Ok(()));
-        if cfg!(loom) {
-            return is_unaware();
+        if self.state & PINNED == 0 {
+            return false;
         }
         let start = rough_now();
-        while is_unaware() {
+        if cfg!(loom) {
+            return rough_since(start) > 0;
+        }
+        let age = start.saturating_sub(self.arrival);
+        let limit = LONGEST_PREEMPTION.saturating_sub(age).max(SLOW_RESPONSE);
+        while !self.receipt.covers(self.arrival) {
             let waited = rough_since(start);
             if waited >= QUICK_RESPONSE {
-                if waited >= SLOW_RESPONSE || recent_priority() > 0 {
+                if waited >= limit || recent_priority() > 0 {
                     return true;
                 }
                 Deadline::NEVER.nap(waited / 4);

@@ -341,3 +341,25 @@ fn a_signalled_sleeper_that_is_cancelled_keeps_the_variable_alive() {
         &[be_cancelled, Stage::consume, signal_then_free],
     );
 }
+
+/// As soon as time passes, a sleeper that a wake misses counts as held up.
+#[test]
+fn a_signal_that_is_repeated_keeps_the_variable_alive() {
+    let wait_once = |stage: &Stage| {
+        stage.locked(|| {
+            stage.waiting.add(1);
+            stage.changed.signal();
+            stage.wait();
+            if stage.tokens.add(1) == 0 {
+                stage.condvar.broadcast();
+                stage.free_condvar();
+            }
+        });
+    };
+    let signal = |stage: &Stage| {
+        stage.locked(|| stage.await_change(|| stage.waiting.get() == 2));
+        model::set_own_time_step(1);
+        stage.condvar.signal();
+    };
+    explore(2, Stage::private, &[signal, wait_once, wait_once]);
+}

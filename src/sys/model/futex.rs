@@ -171,9 +171,9 @@ pub fn compare(address: Address, expected: u32) -> Option<Result> {
     })
 }
 
-pub fn requeue_all(from: Address, expected: u32, to: Address) -> Option<bool> {
-    if compare(from, expected) != Some(Ok(())) {
-        return Some(false);
+pub fn requeue_all(from: Address, expected: u32, to: Address) -> Option<Result> {
+    if let refusal @ Some(Err(_)) = compare(from, expected) {
+        return refusal;
     }
     let from = (from, Scope::Private);
     for sleeper in dequeue(usize::MAX, |sleeper| sleeper.keys.contains(&from)) {
@@ -181,7 +181,7 @@ pub fn requeue_all(from: Address, expected: u32, to: Address) -> Option<bool> {
         let keys = vec![(to, Scope::Private)];
         enqueue(Sleeper { keys, ..sleeper });
     }
-    Some(true)
+    Some(Ok(()))
 }
 
 /// How many sleepers have been moved to another word in this run.
