@@ -63,7 +63,7 @@ impl Once {
                 self.await_change(word)?;
             } else if (self.0.compare_exchange(word, running, Acquire, Relaxed)).is_ok() {
                 watch::acquired(watch::Kind::Once, identity(self), true);
-                cancel::with_cleanup_or_throw(|| self.finish(NOT_RUN), initialise);
+                cancel::with_cleanup(|| self.finish(NOT_RUN), initialise);
                 self.finish(DONE);
                 return Ok(());
             }

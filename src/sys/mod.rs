@@ -1,6 +1,8 @@
 //! Everything that depends on the kernel, the processor or glibc's internals.
 
 pub mod atomic;
+#[cfg(not(loom))]
+pub mod cleanup;
 pub mod clock;
 pub mod elf;
 mod errno;

@@ -14,31 +14,20 @@ use crate::sys::hint::likely;
 use crate::sys::syscall::{Request, decode};
 use crate::sys::{Errno, Result, thread};
 use core::cell::Cell;
-use core::ffi::{CStr, c_int, c_void};
-use core::mem::MaybeUninit;
+use core::ffi::{CStr, c_int};
 use std::sync::OnceLock;
 
+#[cfg(not(loom))]
+pub use crate::sys::cleanup::with_cleanup;
 // Modelled threads share one real thread, and so its list of handlers.
 #[cfg(loom)]
 pub use crate::sys::model::with_cleanup;
 
 const ASYNCHRONOUS: c_int = 1;
 
-/// glibc's `struct _pthread_cleanup_buffer`.
-type CleanupBuffer = MaybeUninit<[usize; 4]>;
-
 unsafe extern "C-unwind" {
     safe fn pthread_testcancel();
     fn pthread_setcanceltype(kind: c_int, previous: *mut c_int) -> c_int;
-}
-
-unsafe extern "C" {
-    fn _pthread_cleanup_push(
-        buffer: *mut CleanupBuffer,
-        routine: unsafe extern "C-unwind" fn(*const c_void),
-        argument: *const c_void,
-    );
-    fn _pthread_cleanup_pop(buffer: *mut CleanupBuffer, execute: c_int);
 }
 
 /// Acts on a pending cancellation.
@@ -53,50 +42,6 @@ pub fn test() {
 #[inline(always)]
 pub fn may_be_pending() -> bool {
     !likely(thread::is_plainly_uncancelled())
-}
-
-/// Runs `body`. If the thread is cancelled in it, or a signal handler jumps out of it, `cleanup`
-/// runs before the caller's own handlers.
-#[cfg(not(loom))]
-pub fn with_cleanup<R, C: Fn() + Copy>(cleanup: C, body: impl FnOnce() -> R) -> R {
-    let mut buffer = CleanupBuffer::uninit();
-    // SAFETY: the buffer and the closure stay in place until the pop below or the unwinding.
-    unsafe { _pthread_cleanup_push(&mut buffer, run::<C>, (&raw const cleanup).cast()) };
-    let result = body();
-    // SAFETY: pushed above, and `body` popped whatever it pushed.
-    unsafe { _pthread_cleanup_pop(&mut buffer, 0) };
-    result
-}
-
-/// Like [`with_cleanup`], for a `body` that calls the program's code, which may also throw. This
-/// is the one frame with a destructor that unwinding passes.
-#[inline(never)]
-pub fn with_cleanup_or_throw<C: Fn() + Copy>(cleanup: C, body: impl FnOnce()) {
-    struct PopAndRun(*mut CleanupBuffer);
-    impl Drop for PopAndRun {
-        fn drop(&mut self) {
-            // SAFETY: still pushed: glibc runs a handler itself only once its frame has gone.
-            unsafe { _pthread_cleanup_pop(self.0, 1) };
-        }
-    }
-
-    #[cfg(loom)]
-    if cfg!(loom) {
-        return with_cleanup(cleanup, body);
-    }
-    let mut buffer = CleanupBuffer::uninit();
-    // SAFETY: the buffer and the closure stay in place until one of the two pops.
-    unsafe { _pthread_cleanup_push(&raw mut buffer, run::<C>, (&raw const cleanup).cast()) };
-    let on_unwind = PopAndRun(&raw mut buffer);
-    body();
-    core::mem::forget(on_unwind);
-    // SAFETY: pushed above, and `body` popped whatever it pushed.
-    unsafe { _pthread_cleanup_pop(&raw mut buffer, 0) };
-}
-
-unsafe extern "C-unwind" fn run<C: Fn()>(cleanup: *const c_void) {
-    // SAFETY: glibc calls this while the frame that holds the closure still exists.
-    unsafe { (*cleanup.cast::<C>())() }
 }
 
 /// [`Deadline::sleep`] as a cancellation point. A cancelled sleeper may have used up a wake, which
@@ -159,7 +104,7 @@ pub fn find_exact_fcntl() {
     }
 }
 
-/// Leaves the thread's cancellation type as it was, even if a signal handler jumps out.
+/// Leaves the thread's cancellation type as it was, even if a signal handler jumps or throws.
 #[inline(never)]
 unsafe fn issue_cancellably(request: &Request) -> isize {
     // glibc reports the type before it changes it, so it is still unchanged while this stands.
