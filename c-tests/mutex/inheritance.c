@@ -149,3 +149,39 @@ TEST(cycle_ends_when_another_member_times_out, time_limit(10),
     CHECK_OK(lock_and_unlock(pair.inner));
     CHECK_OK(finish(other));
 }
+
+struct queue {
+    pthread_mutex_t mutex;
+    int served;
+};
+
+static int say_my_turn(void *pointer)
+{
+    struct queue *queue = pointer;
+    CHECK_OK(pthread_mutex_lock(&queue->mutex));
+    int turn = queue->served++;
+    CHECK_OK(pthread_mutex_unlock(&queue->mutex));
+    return turn;
+}
+
+/* The library looks again after 2 s if it doubts the holder. Only the first waiter gets that far. */
+TEST(long_wait_keeps_its_place)
+{
+    struct { struct queue *queue; struct task *first, *second; } scenes[2];
+    for (int shared = 0; shared < 2; shared++) {
+        struct queue *queue = scenes[shared].queue = SHARED(struct queue);
+        struct mutex_kind kind = {.protocol = PTHREAD_PRIO_INHERIT, .shared = shared, .robust = !shared};
+        init_mutex(&queue->mutex, &kind);
+        CHECK_OK(pthread_mutex_lock(&queue->mutex));
+        wait_until_blocked(scenes[shared].first = start_peer(shared, say_my_turn, queue));
+    }
+    sleep_ms(1000);
+    for (int shared = 0; shared < 2; shared++)
+        wait_until_blocked(scenes[shared].second = start_peer(shared, say_my_turn, scenes[shared].queue));
+    sleep_ms(1200);
+    for (int shared = 0; shared < 2; shared++) {
+        CHECK_OK(pthread_mutex_unlock(&scenes[shared].queue->mutex));
+        CHECK_EQ(finish(scenes[shared].first), 0);
+        CHECK_EQ(finish(scenes[shared].second), 1);
+    }
+}

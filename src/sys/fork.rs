@@ -7,6 +7,7 @@ use core::cell::Cell;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 static GENERATION: AtomicU32 = AtomicU32::new(0);
+static FAMILY: AtomicU32 = AtomicU32::new(0);
 
 /// 0 until it is first asked for.
 static PROCESS_MARK: AtomicU32 = AtomicU32::new(0);
@@ -57,11 +58,28 @@ fn notice_fork() {
     }
 }
 
+/// A random number other than 0, which children inherit unless they seem to be in another PID
+/// namespace. It is only a hint, since asking the kernel takes a call that a sandbox may forbid.
+pub fn family() -> u32 {
+    notice_fork();
+    if FAMILY.load(Relaxed) == 0 {
+        let seed = super::clock::rough_now() ^ u64::from(thread::id()) << 32;
+        let number = (seed.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32;
+        let _ = FAMILY.compare_exchange(0, number | 1, Relaxed, Relaxed);
+    }
+    FAMILY.load(Relaxed)
+}
+
 #[cold]
 extern "C" fn in_child() {
-    if id_before_fork().take() != 0 {
+    let parent = id_before_fork().take();
+    if parent != 0 {
         // Relaxed: this is the child's only thread.
         GENERATION.fetch_add(1, Relaxed);
+        // Ids start again in a new PID namespace.
+        if thread::id() <= parent {
+            FAMILY.store(0, Relaxed);
+        }
         let (id, parents) = (thread::id(), PROCESS_MARK.load(Relaxed));
         // The first process of a new PID namespace can have its parent's id.
         let mark = if id == parents % ID_LIMIT {

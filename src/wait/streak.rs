@@ -43,7 +43,12 @@ impl Turns {
         own_turns().update(|turns| turns.wrapping_add(1));
     }
 
-    pub(super) fn so_far(&self) -> u16 {
+    /// For a lock whose waiters never watch the count, and which has another use for its place.
+    pub fn restart_at(&self, count: u16) {
+        self.0.store(count, Relaxed);
+    }
+
+    pub fn so_far(&self) -> u16 {
         self.0.load(Relaxed)
     }
 

@@ -4,6 +4,10 @@
 //! The kernel looks the owner's id up in the waiter's PID namespace. An owner in another one looks
 //! like nobody (`ESRCH`), like the waiter itself (`EDEADLK`) or like a stranger, and none of these
 //! may leave the waiter asleep beside a free mutex.
+//!
+//! So the waiter for a shared mutex looks again now and then, which costs it its place in the queue.
+//! To make that rare, the holder leaves its [`sign`] in `turns`, and a waiter with the same sign
+//! trusts the kernel.
 
 use super::owned::OWNER_DIED;
 use super::{Effort, Kind, Mutex};
@@ -11,7 +15,7 @@ use crate::sync::identity;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::clock::{Clock, MILLISECOND};
 use crate::sys::futex::{self, Scope, Timeout, Wake};
-use crate::sys::{Errno, Result};
+use crate::sys::{Errno, Result, fork};
 use crate::wait::Deadline;
 use crate::watch;
 use core::time::Duration;
@@ -19,10 +23,20 @@ use core::time::Duration;
 /// Between tries, while the kernel will not queue the waiter, or may have queued it wrongly.
 const SHORTEST_NAP: u64 = 10 * MILLISECOND;
 const LONGEST_NAP: u64 = 2000 * MILLISECOND;
+/// Between looks behind a trusted holder, since a sign can be stale.
+const TRUSTING_SLEEP: u64 = 60_000 * MILLISECOND;
+
+/// Alike in related processes of one PID namespace. Even, since taking the mutex counts one turn.
+#[inline(never)]
+fn sign() -> u16 {
+    ((fork::family() >> 16) as u16 & !1).max(2)
+}
 
 impl Mutex {
     /// `ENOTSUP` if the kernel could not queue its waiters.
     pub fn inheriting(kind: Kind) -> Result<Self> {
+        // Settled now, for the children to come.
+        fork::family();
         let mutex = futex::can_inherit().then(|| Self::new(kind.inheriting()));
         mutex.ok_or(Errno::ENOTSUP)
     }
@@ -30,6 +44,19 @@ impl Mutex {
     /// Takes the word, and says whether its last owner died holding it.
     #[cold]
     pub(super) fn take_inheriting(&self, kind: Kind, id: u32, effort: Effort) -> Result<bool> {
+        let owner_died = self.take_inheriting_word(kind, id, effort)?;
+        self.leave_sign(kind);
+        Ok(owner_died)
+    }
+
+    #[inline]
+    pub(super) fn leave_sign(&self, kind: Kind) {
+        if kind.scope() == Scope::Shared {
+            self.turns.restart_at(sign());
+        }
+    }
+
+    fn take_inheriting_word(&self, kind: Kind, id: u32, effort: Effort) -> Result<bool> {
         match effort {
             // Acquire pairs with the release in `free_inheriting`. The kernel orders its own changes.
             _ if self.word.compare_exchange(0, id, Acquire, Relaxed).is_ok() => return Ok(false),
@@ -57,8 +84,14 @@ impl Mutex {
         let mut back_off = || pause(deadline, nap).map(|()| nap = LONGEST_NAP.min(2 * nap));
         loop {
             // A stranger never hands the mutex over.
+            let is_trusted = self.turns.so_far() & !1 == sign();
+            let longest = if is_trusted {
+                TRUSTING_SLEEP
+            } else {
+                LONGEST_NAP
+            };
             let next_look = (scope == Scope::Shared)
-                .then(|| next_look(deadline))
+                .then(|| next_look(deadline, longest))
                 .flatten();
             match futex::lock_inheriting(&self.word, scope, next_look.or(deadline.timeout())) {
                 Wake::Woken => return Ok(()),
@@ -83,6 +116,10 @@ impl Mutex {
 
     #[inline(always)]
     pub(super) fn free_inheriting(&self, scope: Scope, id: u32) -> Result {
+        // The next holder may leave no sign. One that is queued already shares this namespace.
+        if scope == Scope::Shared && self.word.load(Relaxed) == id {
+            self.turns.restart_at(0);
+        }
         match self.word.compare_exchange(id, 0, Release, Relaxed) {
             Ok(_) => Ok(()),
             Err(_) => self.hand_over(scope),
@@ -94,6 +131,7 @@ impl Mutex {
         match futex::unlock_inheriting(&self.word, scope) {
             // The waiters are queued behind a stranger. They find the word free when they look again.
             Err(Errno::EINVAL) if scope == Scope::Shared => {
+                self.turns.restart_at(0);
                 self.word.store(0, Release);
                 Ok(())
             }
@@ -104,12 +142,12 @@ impl Mutex {
 
 /// None if `deadline` comes first. Real time is the default because the monotonic clock takes another
 /// futex operation, which a filter written for glibc need not allow.
-fn next_look(deadline: &Deadline) -> Timeout {
+fn next_look(deadline: &Deadline, nanoseconds: u64) -> Timeout {
     let clock = deadline
         .timeout()
         .map_or(Clock::Realtime, |(clock, _)| clock);
-    let time = || clock.now_or_later() + Duration::from_nanos(LONGEST_NAP);
-    deadline.outlasts(LONGEST_NAP).then(|| (clock, time()))
+    let time = || clock.now_or_later() + Duration::from_nanos(nanoseconds);
+    deadline.outlasts(nanoseconds).then(|| (clock, time()))
 }
 
 /// Fails once `deadline` has come.

@@ -66,6 +66,7 @@ impl Mutex {
             }
             list.end_change();
         } else if kind.protocol() == Some(Protocol::Owned) && !kind.is_robust() && take() {
+            self.leave_sign(kind);
             self.note_holder(kind, id);
             return Ok(());
         }
