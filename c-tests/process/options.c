@@ -37,6 +37,13 @@ static const struct example {
     {"semicolons", "spin=off; shared=libc;", 0, ""},
     {"colons", "spin=off:shared=libc", 0, ""},
     {"quotes", "\"spin=off\"", 0, ""},
+    {"quoted_values", "spin='off' shm_locks=\"/tmp\"", 0, ""},
+    {"quoted_settings", "\"spin=off\",\"shared=libc\"", 0, ""},
+    {"stray_word", "locks=libc verbose", 1, "ignoring 'verbose'"},
+    {"stray_word_after_a_folder", "shm_locks=/tmp verbose", 1, "'/tmp verbose'"},
+    {"semicolon_between_folders", "shm_locks=/tmp;/srv", 1, "'/tmp;/srv'"},
+    {"unexpanded_folder", "shm_locks=/tmp:~/data", 1, "'~/data'"},
+    {"folder_to_come", "shm_locks=/tmp/not-yet_there.d", 0, ""},
     {"space_after_a_folder", "shm_locks=/tmp spin=off", 0, ""},
     {"colon_after_a_folder", "shm_locks=/tmp:spin=off", 1, "ambiguous: taking 'spin=off' as a setting"},
     {"mistake_after_a_folder", "shm_locks=/tmp;spn=off", 1, "ambiguous: taking '/tmp;spn=off' as a folder"},
@@ -104,6 +111,8 @@ static const struct spelling {
     {"spaces", "spin=off shared = rsync futex=on"},
     {"semicolons", "spin=off;shared=rsync;"},
     {"colons", "spin=off:shared=rsync:futex=on"},
+    {"quoted", "shared=\"rsync\""},
+    {"before_a_stray_word", "shared=rsync verbose"},
     {"after_a_folder", "shm_locks=/No Such/Folder:shared=rsync"},
 };
 

@@ -157,7 +157,18 @@ fn apply_or_complain(setting: Setting<'static>) {
         let opening = b"librsync: LIBRSYNC_OPTIONS is ambiguous: taking '";
         write_error_line(&[opening, text, b"' ", advice.as_bytes()]);
     }
-    if let Err(problem) = apply(setting.key, setting.value) {
+    let outcome = apply(setting.key, setting.value);
+    if outcome.is_ok() && setting.key.eq_ignore_ascii_case(b"shm_locks") {
+        let is_reported = |name| setting.doubt.is_some_and(|doubt| doubt.text == name);
+        for name in setting.value.split(|&byte| byte == b':') {
+            if syntax::looks_odd(name) && !is_reported(name) && !is_folder(name) {
+                let advice =
+                    b"' does not exist; put colons between folders and commas between settings";
+                write_error_line(&[b"librsync: the shm_locks folder '", name, advice]);
+            }
+        }
+    }
+    if let Err(problem) = outcome {
         let opening = b"librsync: ignoring '";
         let middle = b"' in LIBRSYNC_OPTIONS: ";
         write_error_line(&[opening, setting.text, middle, problem.as_bytes()]);

@@ -1,8 +1,8 @@
 //! Splits the variable into settings, as people type them.
 //!
-//! A comma always ends a setting. Spaces, `;` and `:` end one where `KEY=` follows, since values
-//! may hold them too. In a list of folders even that could be part of a name, so there the file
-//! system is asked, and a doubt is reported.
+//! A comma always ends a setting. Spaces, quotes, `;` and `:` end a value that is one word, and any
+//! other where `KEY=` follows. In a list of folders even that could be part of a name, so there the
+//! file system is asked, and a doubt is reported.
 
 const KEYS: &[u8] = b"deadlock futex locks recheck shared shm_locks spin watch";
 
@@ -14,13 +14,29 @@ pub struct Setting<'a> {
 }
 
 /// A piece of text, and how it was read.
+#[derive(Clone, Copy)]
 pub struct Doubt<'a> {
     pub text: &'a [u8],
     pub is_folder: bool,
 }
 
 fn is_separator(byte: &u8) -> bool {
-    matches!(byte, b';' | b':') || byte.is_ascii_whitespace()
+    matches!(byte, b';' | b':') || is_padding(byte)
+}
+
+/// Files of variables for containers and services keep their quotes.
+fn is_padding(byte: &u8) -> bool {
+    matches!(byte, b'"' | b'\'') || byte.is_ascii_whitespace()
+}
+
+fn without_padding(text: &[u8]) -> &[u8] {
+    text[count_while(text, is_padding)..].trim_ascii_end()
+}
+
+/// Whether a folder that does not exist is more likely a slip than one that is yet to be made.
+pub fn looks_odd(folder: &[u8]) -> bool {
+    let is_odd = |byte: &u8| is_separator(byte) || matches!(byte, b'=' | b'$' | b'*');
+    !matches!(folder, [b'/' | b'.', ..]) || folder.iter().any(is_odd)
 }
 
 fn is_key(word: &[u8]) -> bool {
@@ -36,7 +52,7 @@ fn count_while(text: &[u8], test: impl Fn(&u8) -> bool) -> usize {
 fn leading_key(text: &[u8]) -> Option<&[u8]> {
     let in_word = |byte: &u8| !is_separator(byte) && !matches!(byte, b'=' | b'/');
     let (word, rest) = text.split_at(count_while(text, in_word));
-    (!word.is_empty() && rest.trim_ascii_start().starts_with(b"=")).then_some(word)
+    (!word.is_empty() && without_padding(rest).starts_with(b"=")).then_some(word)
 }
 
 /// Calls `each` for every setting. `exists` says whether there is a folder of some name.
@@ -45,11 +61,6 @@ pub fn parse<'a>(
     exists: &dyn Fn(&[u8]) -> bool,
     each: &mut dyn FnMut(Setting<'a>),
 ) {
-    // Files of variables for containers and services keep their quotes.
-    let text = match text.trim_ascii() {
-        [first @ (b'"' | b'\''), inner @ .., last] if first == last => inner,
-        text => text,
-    };
     for mut rest in text.split(|&byte| byte == b',') {
         loop {
             rest = rest[count_while(rest, is_separator)..].trim_ascii_end();
@@ -59,8 +70,9 @@ pub fn parse<'a>(
             let (length, doubt) = first_setting(rest, exists);
             let text;
             (text, rest) = rest.split_at(length);
-            let mut halves = text.splitn(2, |&byte| byte == b'=').map(<[u8]>::trim_ascii);
+            let mut halves = text.splitn(2, |&byte| byte == b'=').map(without_padding);
             let (key, value) = (halves.next().unwrap_or(b""), halves.next().unwrap_or(b""));
+            let key = leading_key(text).unwrap_or(key);
             each(Setting {
                 text,
                 key,
@@ -74,7 +86,9 @@ pub fn parse<'a>(
 /// The length of the first setting in `text`, which has no comma and starts with no separator.
 fn first_setting<'a>(text: &'a [u8], exists: &dyn Fn(&[u8]) -> bool) -> (usize, Option<Doubt<'a>>) {
     let equals = count_while(text, |&byte| byte != b'=');
-    let lists_folders = leading_key(text).is_some_and(|key| key.eq_ignore_ascii_case(b"shm_locks"));
+    let own_key = leading_key(text).unwrap_or(b"");
+    let lists_folders = own_key.eq_ignore_ascii_case(b"shm_locks");
+    let takes_word = is_key(own_key) && !lists_folders && !own_key.eq_ignore_ascii_case(b"watch");
     let (mut end, mut doubt) = (0, None);
     loop {
         end += count_while(&text[end..], |byte| !is_separator(byte));
@@ -99,7 +113,10 @@ fn first_setting<'a>(text: &'a [u8], exists: &dyn Fn(&[u8]) -> bool) -> (usize, 
             if is_last {
                 return (next, doubt);
             }
-        } else if is_last || key.is_some_and(|key| end > equals || is_key(key)) {
+        } else if is_last
+            || takes_word && end > equals + 1
+            || key.is_some_and(|key| end > equals || is_key(key))
+        {
             return (end, doubt);
         }
         end = next;
@@ -180,6 +197,15 @@ mod tests {
             ("shm_locks=/d:", "/d", "shm_locks=/d"),
             ("shm_locks= spin=off", "/d", "shm_locks=|spin=off"),
             ("verbose spin=off", "/d", "verbose=|spin=off"),
+            ("locks=libc verbose", "/d", "locks=libc|verbose="),
+            ("locks = libc;-v spin=off", "/d", "locks=libc|-v=|spin=off"),
+            ("\"spin\" = 'off'", "/d", "spin=off"),
+            (
+                "shm_locks='/a b' 'spin=off'",
+                "/d",
+                "shm_locks=/a b|spin=off",
+            ),
+            ("shm_locks=/Al's/b'", "/Al's/b'", "shm_locks=/Al's/b'"),
             ("spin= locks=libc", "/d", "spin=|locks=libc"),
         ] {
             assert_eq!(read(text, folder), expected, "{text:?}");
