@@ -10,6 +10,7 @@ C_TEST_FIXTURES := $(addprefix $(C_TEST_BUILD)/fixtures/, \
 	program linked_program syscall_wrapper.so constructor.so locking_malloc.so \
 	host linked_host archive_host host_of_linked_plugin \
 	plugin.so linked_plugin.so linked_plugin_now.so early_loader.so timed_calls \
+	archive_plugin.so unversioned_plugin.so oldest_plugin.so \
 	race_free linked_race_free race_free_tsan race_free_static_tsan linked_race_free_tsan race_free_asan)
 # Without these their cases are skipped.
 C_TEST_ALLOCATORS := libjemalloc.so.2:libjemalloc2 libtcmalloc_minimal.so.4:libtcmalloc-minimal4
@@ -70,6 +71,14 @@ $(FIXTURES)/linked_plugin.so $(FIXTURES)/linked_plugin_now.so: c-tests/fixtures/
 	@mkdir -p $(@D)
 	@$(CC) -std=gnu11 $(C_TEST_FLAGS) -fPIC -shared $< -o $@ $(LINK_RSYNC) \
 		-Wl,-z,relro,-z,$(if $(filter %_now.so,$@),now,lazy)
+
+$(FIXTURES)/archive_plugin.so: PLUGIN_FLAGS = $(STATIC_LIB) -s -Wl,--gc-sections,-z,now
+$(FIXTURES)/archive_plugin.so: $(STATIC_LIB)
+$(FIXTURES)/unversioned_plugin.so: PLUGIN_FLAGS = -nostdlib -fno-stack-protector
+$(FIXTURES)/oldest_plugin.so: PLUGIN_FLAGS = -DOLDEST
+$(addprefix $(FIXTURES)/,$(addsuffix _plugin.so,archive unversioned oldest)): c-tests/fixtures/plugin.c
+	@mkdir -p $(@D)
+	@$(CC) -std=gnu11 $(C_TEST_FLAGS) -fPIC -shared c-tests/fixtures/plugin.c -o $@ -Wl,-z,lazy $(PLUGIN_FLAGS)
 
 $(addprefix $(FIXTURES)/,program host timed_calls race_free): %: %.o
 	@$(CC) $< -o $@ -pthread -Wl,-rpath,$(abspath $(BUILD)/lib)

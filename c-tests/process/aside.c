@@ -39,13 +39,14 @@ static const struct choice {
     {"linked+declined", "linked_host", "shared=libc", "glibc"},
     {"linked+aside", "linked_host", "locks=libc", "glibc"},
     {"archive", "archive_host", "", "library"},
+    {"archive+preloaded", "archive_host", "", "library"},
     {"behind_glibc", "host_of_linked_plugin", "", "glibc"},
 };
 
 TEST_EACH(new_object_for_several_processes_has_the_chosen_format, choices, library_only())
 {
     struct launch launch = {.program = variant->program, .argument = "format", .options = variant->options};
-    launch.preload = strcmp(variant->program, "host") == 0 ? ours() : "";
+    launch.preload = strstr(variant->name, "preloaded") != NULL ? ours() : "";
     CHECK_STR(run(launch).out, variant->format);
 }
 
@@ -107,6 +108,14 @@ TEST(steps_aside_if_look_ups_cannot_be_redirected)
 {
     CHECK_SYS(setenv("PLUGIN", fixture("plugin.so"), 1));
     struct launch launch = {.program = "host", .argument = "deep", .prepare = refuse_to_make_glibc_writable};
+    CHECK_STR(run(launch).out, "glibc");
+}
+
+/* A deep-bound plug-in would hand an object in our format to glibc. */
+TEST(linked_program_that_steps_aside_by_itself_makes_glibcs_objects, library_only())
+{
+    struct launch launch = {.program = "linked_host", .argument = "format", .preload = ""};
+    launch.prepare = refuse_to_make_glibc_writable;
     CHECK_STR(run(launch).out, "glibc");
 }
 

@@ -9,7 +9,8 @@ static const struct way {
 } ways[] = {
     {"lazy", "lazy"},          {"now", "now"},
     {"deep_lazy", "deep"},     {"deep_now", "deep now"},
-    {"own_namespace", "apart"},
+    /* Another namespace has a glibc of its own, and must keep its objects to itself. */
+    {"own_namespace", "apart unshared"},
 };
 
 static const char *host(const char *plugin, struct launch launch)
@@ -95,10 +96,37 @@ TEST_EACH(linked_plugin_of_a_preloaded_host, linked_ways, library_only())
     CHECK_STR(host("linked_plugin.so", (struct launch){.argument = variant->argument}), "library");
 }
 
+TEST(thread_of_a_linked_plugin_in_its_own_namespace, library_only())
+{
+    CHECK_STR(host("linked_plugin.so", (struct launch){.argument = "apart thread"}), "library");
+}
+
 TEST(linked_library_of_a_plain_program, library_only())
 {
     struct launch launch = {.program = "host_of_linked_plugin", .argument = "linked", .preload = ""};
     CHECK_STR(host("", launch), "glibc");
     CHECK_SYS(setenv("LD_BIND_NOW", "1", 1));
     CHECK_STR(host("", launch), "glibc");
+}
+
+TEST_EACH(plugin_with_the_archive, ways, library_only())
+{
+    struct launch launch = {.argument = variant->argument, .preload = ""};
+    CHECK_STR(host("archive_plugin.so", launch), "glibc");
+    launch.preload = ours();
+    CHECK_STR(host("archive_plugin.so", launch), "library");
+}
+
+static const struct way strangers[] = {
+    {"without_versions", "unversioned_plugin.so"},
+    {"with_the_oldest_version", "oldest_plugin.so"},
+};
+
+TEST_EACH(linked_plugin_after_a_user_of_the_oldest_calls, strangers, library_only())
+{
+    CHECK_SYS(setenv("STRANGER", fixture(variant->argument), 1));
+    struct launch launch = {.argument = "stranger", .preload = ""};
+    CHECK_STR(host("linked_plugin.so", launch), "glibc");
+    launch.argument = "stranger second";
+    CHECK_STR(host("linked_plugin.so", launch), "glibc");
 }

@@ -6,6 +6,7 @@
 
 mod layouts;
 pub mod mutex_calls;
+mod namespace;
 mod redirect;
 mod tools;
 
@@ -99,31 +100,34 @@ fn decide(own: Object, glibc: Object, arrival: Arrival) {
     let knows_layouts = is_second_copy || tools.has_race_detector || layouts::are_as_expected();
     let prefers_glibc = options::locks() == Provider::Libc || tools.has_race_detector;
 
+    let is_apart = namespace::is_apart(own);
+    KNOWS_LAYOUTS.store(knows_layouts, Relaxed);
+
+    let may_serve = comes_first && knows_layouts && !(prefers_glibc || is_apart);
+    let serves = may_serve
+        && !(tools.fakes_time || is_second_copy)
+        && (arrival == Arrival::First || !redirect::is_too_late(glibc))
+        && redirect::to_us(own, glibc);
+
     let is_linked = || own.all().next() == Some(own) || own.all().any(|it| it.needs(SONAME));
     let initialises_shared = match options::shared() {
         Some(provider) => provider == Provider::Rsync,
-        None => comes_first && !prefers_glibc && is_linked(),
+        // Unless some copy serves, a look-up can end in glibc, which would misread our format.
+        None => (serves || may_serve && is_second_copy) && is_linked(),
     };
     INITIALISES_SHARED.store(initialises_shared && knows_layouts, Relaxed);
-    KNOWS_LAYOUTS.store(knows_layouts, Relaxed);
-
-    let serves = comes_first
-        && knows_layouts
-        && !(prefers_glibc || tools.fakes_time || is_second_copy)
-        && (arrival == Arrival::First || !redirect::is_too_late(glibc))
-        && redirect::to_us(own, glibc);
     if serves {
         return;
     }
-    if comes_first {
+    if !comes_first {
+        redirect::from_oldest_condvar_calls(own, glibc);
+    } else if !is_apart || namespace::follow_the_host(own, glibc).is_none() {
         let between = ahead_of_glibc.skip_while(|&object| object != own).skip(1);
         for (call, name) in Call::all() {
             if let Some(address) = between.clone().find_map(|it| it.address_of(name)) {
                 call.set_address(address);
             }
         }
-    } else {
-        redirect::from_oldest_condvar_calls(glibc);
     }
     glibc::step_aside();
 }

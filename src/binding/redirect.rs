@@ -6,7 +6,7 @@
 
 use super::SONAME;
 use crate::options;
-use crate::sys::elf::{Definition, Object, Reference};
+use crate::sys::elf::{Definition, Object};
 use crate::sys::glibc::Call;
 use crate::sys::next;
 use crate::sys::protection::Image;
@@ -31,7 +31,8 @@ fn image_of(glibc: Object) -> Image {
 
 /// Whether another copy of the library has done [`to_us`].
 pub fn is_done(glibc: Object) -> bool {
-    !image_of(glibc).contains(Call::pthread_cond_wait.address())
+    let address = glibc.address_of(b"pthread_cond_wait");
+    address.is_some_and(|address| !image_of(glibc).contains(address))
 }
 
 /// Whether a plug-in is bound to glibc's calls already, and may have used them.
@@ -74,42 +75,55 @@ pub fn to_us(own: Object, glibc: Object) -> bool {
         && image_of(glibc).with_writable(theirs.start(), redirect)
 }
 
-/// For when glibc comes before us. A library that was linked with `-lrsync` asks for no version,
+/// For when glibc comes before us. An object that was linked with the library asks for no version,
 /// and so gets glibc's oldest condvar calls, while the rest of the process has the current ones.
-pub fn from_oldest_condvar_calls(glibc: Object) {
+pub fn from_oldest_condvar_calls(own: Object, glibc: Object) {
     let Some(symbols) = glibc.symbols() else {
         return;
     };
     let oldest = |call: Call| symbols.definitions(call.name()).find(|it| !it.is_default);
-    let old_addresses = TWO_FORMATS.map(|call| oldest(call).map(|it| it.address()));
-    let is_old = |reference: &Reference| old_addresses.contains(&Some(reference.value()));
+    let old_addresses = TWO_FORMATS.map(|call| oldest(call).map_or(0, Definition::address));
+    let new_addresses = TWO_FORMATS.map(Call::address);
+    if old_addresses == new_addresses || old_addresses.contains(&0) {
+        return;
+    }
+    // With the static archive, the library is part of some other file.
+    let file = own.path().rsplit(|&byte| byte == b'/').next();
+    let names = [Some(SONAME), own.soname(), Some(own.path()), file];
+    let is_user = |it: &Object| *it == own || names.iter().flatten().any(|name| it.needs(name));
 
-    // Look-ups to come, unless some old binary may have live condvars in the old format.
-    let strangers = glibc.all().filter(|object| !object.needs(SONAME));
-    let is_in_use = strangers.flat_map(Object::references).any(|it| is_old(&it));
-    let redirect = || {
+    // Other objects may have live condvars in the old format. They then keep it, for all six calls.
+    let strangers = || glibc.all().filter(|it| !is_user(it));
+    let mut references = strangers().flat_map(Object::references);
+    if references.any(|it| old_addresses.contains(&it.value())) {
+        strangers().for_each(|it| rebind(it, &old_addresses, &old_addresses, true));
+    }
+    let is_redirected = image_of(glibc).with_writable(symbols.start(), || {
         for call in TWO_FORMATS {
             // SAFETY: the table is writable here, and the versions have one signature.
             oldest(call).inspect(|old| unsafe { old.redirect(call.address()) });
         }
-    };
-    let is_redirected = !is_in_use && image_of(glibc).with_writable(symbols.start(), redirect);
+    });
+    let users = glibc.all().filter(is_user);
+    users.for_each(|it| rebind(it, &old_addresses, &new_addresses, !is_redirected));
+}
 
-    for user in glibc.all().filter(|object| object.needs(SONAME)) {
-        for reference in user.references().filter(|it| !it.has_version()) {
-            let is_named = |call: &&Call| reference.name() == Some(call.name());
-            let Some(call) = TWO_FORMATS.iter().find(is_named) else {
-                continue;
-            };
-            let Some(image) = Image::containing(reference.slot.addr()) else {
-                continue;
-            };
+type Addresses = [usize; TWO_FORMATS.len()];
+
+/// Binds the references of `object` that lead to the `old` calls, to the `new` ones.
+#[inline(never)]
+fn rebind(object: Object, old: &Addresses, new: &Addresses, lazy_too: bool) {
+    for reference in object.references() {
+        let is_named = |call: &Call| reference.name() == Some(call.name());
+        if let Some(index) = TWO_FORMATS.iter().position(is_named)
+            && matches!(reference.version(), None | Some(b"GLIBC_2.2.5"))
+            && let Some(image) = Image::containing(reference.slot.addr())
             // Until a lazy reference is first used, it leads into its own object.
-            if is_old(&reference) || !is_redirected && image.contains(reference.value()) {
-                // SAFETY: the word is writable here, and is meant for this call's address.
-                let bind = || unsafe { reference.slot.write_unaligned(call.address()) };
-                image.with_writable(reference.slot.addr(), bind);
-            }
+            && (reference.value() == old[index] || lazy_too && image.contains(reference.value()))
+        {
+            // SAFETY: the word is writable here, and is meant for this call's address.
+            let bind = || unsafe { reference.slot.write_unaligned(new[index]) };
+            image.with_writable(reference.slot.addr(), bind);
         }
     }
 }

@@ -26,6 +26,7 @@ const DT_JMPREL: usize = 23;
 const DT_GNU_HASH: usize = 0x6fff_fef5;
 const DT_VERSYM: usize = 0x6fff_fff0;
 const DT_RELACOUNT: usize = 0x6fff_fff9;
+const DT_VERNEED: usize = 0x6fff_fffe;
 
 const STT_GNU_IFUNC: u8 = 10;
 /// In a symbol's version index: only a reference that names the version finds it.
@@ -51,6 +52,26 @@ struct Relocation {
     addend: isize,
 }
 
+/// `Elf64_Verneed`.
+#[repr(C)]
+struct NeededFile {
+    revision: u16,
+    count: u16,
+    name: u32,
+    first: u32,
+    next: u32,
+}
+
+/// `Elf64_Vernaux`.
+#[repr(C)]
+struct NeededVersion {
+    hash: u32,
+    flags: u16,
+    index: u16,
+    name: u32,
+    next: u32,
+}
+
 /// The executable or a shared library. It must stay loaded while this is in use.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Object(*const LinkMap);
@@ -65,8 +86,8 @@ impl Object {
         unsafe { &*self.0 }
     }
 
-    /// The object that holds this code. `None` in a statically linked program.
-    pub fn own() -> Option<Self> {
+    /// The first object of the first namespace.
+    pub fn executable() -> Option<Self> {
         #[repr(C)]
         struct Rendezvous {
             version: c_int,
@@ -75,6 +96,12 @@ impl Object {
         unsafe extern "C" {
             static _r_debug: Rendezvous;
         }
+        // SAFETY: the loader sets the field before any library's code runs.
+        Self::at(unsafe { _r_debug.first })
+    }
+
+    /// The object that holds this code. `None` in a statically linked program.
+    pub fn own() -> Option<Self> {
         let dynamic: *const [usize; 2];
         // SAFETY: takes the address of a symbol that the linker defines, or leaves 0.
         unsafe {
@@ -84,8 +111,7 @@ impl Object {
         if dynamic.is_null() {
             return None;
         }
-        // SAFETY: the loader sets the field before any library's code runs.
-        let mut objects = Self::at(unsafe { _r_debug.first })?.and_later();
+        let mut objects = Self::executable()?.and_later();
         let own = objects.find(|object| object.map().dynamic == dynamic);
         // Only the loader knows the lists that `dlmopen` made.
         own.or_else(|| Some(Self::containing(dynamic.addr())?.0))
@@ -107,7 +133,12 @@ impl Object {
 
     /// The object with this SONAME.
     pub fn named(soname: &[u8]) -> Option<Self> {
-        Self::own()?.all().find(|it| it.soname() == Some(soname))
+        Self::own()?.neighbour(soname)
+    }
+
+    /// The same in this object's namespace.
+    pub fn neighbour(self, soname: &[u8]) -> Option<Self> {
+        self.all().find(|it| it.soname() == Some(soname))
     }
 
     pub fn glibc() -> Option<Self> {
@@ -205,9 +236,24 @@ impl Object {
     }
 
     fn table<T>(self, tag: usize) -> Option<*const T> {
-        // The loader has added the bias, except in a read-only section such as the vDSO's.
-        let (value, bias) = (self.entry(tag)?, self.bias());
-        Some((if value < bias { value + bias } else { value }) as *const T)
+        let bias = if self.is_relocated() { 0 } else { self.bias() };
+        Some(self.entry(tag)?.wrapping_add(bias) as *const T)
+    }
+
+    /// Whether the loader has added the bias to the dynamic section's addresses. It cannot in a
+    /// read-only one, such as the vDSO's.
+    #[inline(never)]
+    fn is_relocated(self) -> bool {
+        const FAR: usize = 1 << 32;
+        let (symbols, bias) = (self.entry(DT_SYMTAB).unwrap_or(0), self.bias());
+        let is_near = |address: usize| address.abs_diff(self.map().dynamic.addr()) < FAR;
+        match (is_near(symbols), is_near(symbols.wrapping_add(bias))) {
+            (true, false) => true,
+            (false, true) => false,
+            // A small bias, as under Valgrind. The wrong reading may then be the nearer one, but
+            // the symbols come early in the file.
+            _ => symbols as isize >= bias as isize,
+        }
     }
 
     #[inline(never)]
@@ -232,10 +278,31 @@ impl Reference {
         self.object.string(offset as usize)
     }
 
-    pub fn has_version(&self) -> bool {
-        // SAFETY: the table has an entry for each symbol.
-        let index = |versions: *const u16| unsafe { *versions.add(self.symbol) } & !HIDDEN;
-        self.object.table(DT_VERSYM).map_or(0, index) > 1
+    /// The version that it asks for, if any.
+    pub fn version(&self) -> Option<&[u8]> {
+        let indices: *const u16 = self.object.table(DT_VERSYM)?;
+        // The loader never relocates this entry.
+        let offset = self.object.entry(DT_VERNEED)?;
+        let mut file = self.object.bias().wrapping_add(offset) as *const NeededFile;
+        // SAFETY: the first table has an entry for each symbol. The other is lists, which are
+        // linked by offsets and end with one of 0.
+        unsafe {
+            let index = *indices.add(self.symbol) & !HIDDEN;
+            loop {
+                let mut version: *const NeededVersion =
+                    file.byte_add((*file).first as usize).cast();
+                for _ in 0..(*file).count {
+                    if (*version).index & !HIDDEN == index {
+                        return self.object.string((*version).name as usize);
+                    }
+                    version = version.byte_add((*version).next as usize);
+                }
+                if (*file).next == 0 {
+                    return None;
+                }
+                file = file.byte_add((*file).next as usize);
+            }
+        }
     }
 
     pub fn value(&self) -> usize {
@@ -350,6 +417,34 @@ mod tests {
             let expected = unsafe { libc::dlsym(libc::RTLD_NEXT, name.as_ptr()) }.addr();
             assert_eq!(glibc.address_of(name.to_bytes()).unwrap_or(0), expected);
             assert_eq!(own.next_definition(name.to_bytes()).unwrap_or(0), expected);
+        }
+    }
+
+    #[test]
+    fn tables_are_found_wherever_an_object_was_linked_and_loaded() {
+        let mut section = [[DT_SYMTAB, 0], [0, 0]];
+        let section = &raw mut section;
+        for size in [0x1000, 0x400_0000] {
+            let symbols = section.addr() - size;
+            let start = symbols - 0x300;
+            let (low, high) = (start - 0x10_8000, start + 0x10_8000);
+            let always = [0, 0x40_0000, start / 4 * 3, 0xffff_ffff_ff70_0000];
+            let both_ways = always.into_iter().flat_map(|at| [(at, true), (at, false)]);
+            for (linked_at, is_relocated) in both_ways.chain([(low, true), (high, true)]) {
+                let bias = start.wrapping_sub(linked_at);
+                let value = symbols.wrapping_sub(if is_relocated { 0 } else { bias });
+                // SAFETY: a local array.
+                unsafe { (*section)[0][1] = value };
+                let map = LinkMap {
+                    bias,
+                    path: ptr::null(),
+                    dynamic: section.cast(),
+                    next: ptr::null(),
+                    previous: ptr::null(),
+                };
+                let found = Object(&map).table::<u8>(DT_SYMTAB).unwrap();
+                assert_eq!(found.addr(), symbols, "{linked_at:x} {is_relocated}");
+            }
         }
     }
 
