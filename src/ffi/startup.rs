@@ -32,6 +32,7 @@ extern "C" fn start(_: c_int, _: Strings, variables: Strings) {
     prepare_waiting();
     // Its wrappers crash until its own constructor has run.
     if !binding::has_thread_sanitizer() {
+        fork::process_mark();
         crate::sys::thread::find_cancel_flags();
         watch::start();
     } else if options::diagnostics().are_wanted() {

@@ -93,7 +93,6 @@ extern "C" fn in_child() {
 }
 
 pub fn install_handlers() {
-    process_mark();
     extern "C" fn before() {
         id_before_fork().set(thread::id());
     }
