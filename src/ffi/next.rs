@@ -80,8 +80,8 @@ macro_rules! next {
     ($name:ident($($argument:ident),*)) => {
         $crate::ffi::next::Next {
             call: Some($crate::sys::glibc::Call::$name),
-            // SAFETY: another definition of the same C function, with the caller's arguments.
             invoke: move |address: usize| -> core::ffi::c_int {
+                // SAFETY: another definition of the same C function, with the caller's arguments.
                 unsafe { $crate::ffi::next::invoke!(address, $($argument),*) }
             },
         }
