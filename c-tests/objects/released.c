@@ -150,6 +150,45 @@ TEST_EACH(created_by, creators)
     CHECK_EQ(drain(semaphore), 1);
 }
 
+ROLE(store_and_stay)
+{
+    rsync_waitable_t *event;
+    rsync_waitable_t *timer;
+    prove_release();
+    stage = named_memory("stage", sizeof *stage);
+    create_all();
+    CHECK_OK(rsync_waitable_create_event(object_name("event"), 0600, SIGNALLED, &event));
+    CHECK_OK(rsync_waitable_create_timer(object_name("timer"), 0600, 0, &timer));
+    CHECK_OK(rsync_waitable_arm(timer, &(struct timespec){0, 1}, &(struct timespec){0, NS_PER_MS}));
+    CHECK_OK(rsync_semset_apply(set, OPS({0, UNDO, -1}, {1, 0, 5})));
+    CHECK_OK(wait_for_all(&(struct group){OBJECTS(mutex, semaphore)}));
+    CHECK_OK(send_number(channel, 7));
+    STORE(stage->turn, 1);
+    return wait_for(semaphore);
+}
+
+/* It leaves an undo, an owned mutex, a message and its place in a queue. */
+TEST(what_a_killed_process_of_the_release_stored_is_served)
+{
+    rsync_waitable_t *event;
+    rsync_waitable_t *timer;
+    stage = named_memory("stage", sizeof *stage);
+    struct task *creator = start_role("store_and_stay", NULL, RELEASED);
+    WAIT_UNTIL(LOAD(stage->turn));
+    wait_until_blocked(creator);
+    kill_process(creator);
+    open_all();
+    CHECK_OK(rsync_waitable_open(object_name("event"), &event));
+    CHECK_OK(rsync_waitable_open(object_name("timer"), &timer));
+    CHECK_EQ(value_of(set, 0), 1);
+    CHECK_EQ(value_of(set, 1), 5);
+    CHECK_EQ(receive_number(channel), 7);
+    CHECK_OK(rsync_waitable_release(semaphore, 1, NULL));
+    CHECK_EQ(wait_for_all(&(struct group){OBJECTS(event, timer, mutex, semaphore)}), ABANDONED + 2);
+    CHECK_ERROR(try_for(event), EAGAIN);
+    CHECK_OK(wait_for(timer));
+}
+
 ROLE(hog)
 {
     prove_release();

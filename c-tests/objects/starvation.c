@@ -117,11 +117,11 @@ TEST_EACH(a_claim_ends_for_whoever_holds_the_rest, kinds)
     CHECK_OK(finish(waiter));
 }
 
-/* The fifth claim is long enough for the stop to land in it. */
+/* The eighth claim is long enough for the stop to land in it. */
 TEST_EACH(a_claimant_that_is_stopped_or_killed_keeps_nothing, kinds)
 {
     struct task *waiter = start_behind_caller(variant);
-    for (int claim = 0; claim < 4; claim++)
+    for (int claim = 0; claim < 7; claim++)
         CHECK_OK(rsync_waitable_wait(pair[overtake_until_claimed(waiter)]));
     int claimed = overtake_until_claimed(waiter);
     wait_until_blocked(waiter);
@@ -135,6 +135,35 @@ TEST_EACH(a_claimant_that_is_stopped_or_killed_keeps_nothing, kinds)
     claimed = overtake_until_claimed(waiter);
     kill_process(waiter);
     CHECK_OK(rsync_waitable_trywait(pair[claimed]));
+}
+
+/* A unit goes straight to another waiter, so the two `watchers` learn only that it has been there. */
+static void pass_by(rsync_waitable_t *semaphore, struct task **watchers)
+{
+    struct task *taker = start_blocked(wait_for, semaphore);
+    CHECK_OK(release_one(semaphore));
+    CHECK_OK(finish(taker));
+    wait_until_blocked(watchers[0]);
+    wait_until_blocked(watchers[1]);
+}
+
+/* An earlier waiter's last round begins during a later one's eighth claim, and lacks only its unit. */
+TEST(a_unit_taken_from_a_later_claimant_goes_back_too, time_limit(10))
+{
+    set_up(&kinds[1]);
+    CHECK_OK(rsync_waitable_trywaitall(pair, 2, NULL));
+    rsync_waitable_t *third = new_semaphore(0, 1);
+    struct task *earlier[] = {START_ALL(pair[0], third), START_ALL(pair[1], third)};
+    pass_by(pair[0], earlier);
+    pass_by(pair[1], earlier);
+    pass_by(third, earlier);
+    struct task *later = start_blocked(take_both, NULL);
+    for (int claim = 0; claim < 7; claim++)
+        CHECK_OK(rsync_waitable_wait(pair[overtake_until_claimed(later)]));
+    int claimed = overtake_until_claimed(later);
+    pass_by(third, earlier);
+    pass_by(third, earlier);
+    CHECK_OK(rsync_waitable_wait(pair[claimed]));
 }
 
 TEST(a_claimed_unit_still_counts)
@@ -159,11 +188,34 @@ TEST(a_claimed_event_can_be_reset)
     CHECK_OK(finish(waiter));
 }
 
-TEST(waiting_for_what_is_never_ready_holds_nothing_back)
+static int leave_alone(rsync_waitable_t *object)
+{
+    (void)object;
+    return 0;
+}
+
+static int put_off(rsync_waitable_t *timer)
+{
+    return rsync_waitable_arm(timer, &(struct timespec){3600, 0}, NULL);
+}
+
+static const struct {
+    const char *name;
+    rsync_waitable_t *(*create)(unsigned flags);
+    int (*keep_unready)(rsync_waitable_t *);
+} never_ready[] = {
+    {"an_idle_event", new_event, leave_alone},
+    {"an_event_that_is_reset", new_event, rsync_waitable_reset},
+    {"a_timer_that_is_put_off", new_timer, put_off},
+};
+
+TEST_EACH(nothing_is_held_back_while_waiting_for, never_ready)
 {
     rsync_waitable_t *mutex = new_mutex(0);
-    struct task *waiter = START_ALL(mutex, new_event(0));
+    rsync_waitable_t *missing = variant->create(MANUAL);
+    struct task *waiter = START_ALL(mutex, missing);
     for (int turn = 0; turn < 50; turn++) {
+        CHECK_OK(variant->keep_unready(missing));
         CHECK_OK(rsync_waitable_trywait(mutex));
         CHECK_OK(rsync_waitable_unlock(mutex));
         wait_until_blocked(waiter);

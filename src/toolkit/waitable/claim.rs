@@ -20,7 +20,8 @@ use rsync_posix_formats::toolkit::waitable::{CLAIMING, FOR_ALL};
 
 const PATIENT_ROUNDS: u32 = 2;
 const FIRST_CLAIM: u64 = MILLISECOND;
-/// Claims grow fourfold, but by no more than this.
+/// Claims double, but grow by no more than this. One that meets a holder waiting for the claimed
+/// objects stalls it to the end, so faster growth makes a run of bad luck dear.
 const MOST_GROWTH: u64 = 256 * MILLISECOND;
 const ENDLESS: u64 = u64::MAX;
 
@@ -110,28 +111,32 @@ impl Claim {
             Stage::Claiming { .. } => {
                 each().for_each(|one| one.object.end_claim(one.place));
                 let end = now + self.length;
-                self.length += (3 * self.length).min(MOST_GROWTH);
+                self.length += self.length.min(MOST_GROWTH);
                 self.stage = Stage::Pausing { end };
                 return Some(end);
             }
         }
         self.stage = Stage::Watching;
         let unseen = || each().filter(|one| !one.has_been_ready());
-        if unseen().count() == 0 {
-            if self.patient_rounds_left == 0 {
-                let end = now + self.length;
-                each().for_each(|one| one.object.claim(one.place, end));
-                self.stage = Stage::Claiming { end };
-                return Some(end);
-            }
+        if self.patient_rounds_left != 0 && unseen().count() == 0 {
             self.patient_rounds_left -= 1;
             each().for_each(Wanted::begin_round);
         }
+        if self.patient_rounds_left != 0 {
+            return None;
+        }
         // The rarest object must not pass by as it ends the round. Until then this keeps nothing.
-        if unseen().count() == 1 && self.patient_rounds_left == 0 {
+        if unseen().count() == 1 {
             unseen().for_each(|one| one.object.claim(one.place, ENDLESS));
         }
-        None
+        // That may have got its unit at once, from a later claimant, and nobody will ring for it.
+        if unseen().count() != 0 {
+            return None;
+        }
+        let end = now + self.length;
+        each().for_each(|one| one.object.claim(one.place, end));
+        self.stage = Stage::Claiming { end };
+        Some(end)
     }
 }
 

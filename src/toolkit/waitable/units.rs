@@ -173,7 +173,10 @@ impl<'a> Locked<'a> {
     }
 
     pub fn clear(&self) {
-        self.set_units(0);
+        // A waiter for all takes any write for a sign that the object has been ready.
+        if self.state.units.get() != 0 {
+            self.set_units(0);
+        }
         for place in self.queue.iter().filter(|one| one.phase.get() == GRANTED) {
             let phase = if is_claiming(&place) {
                 WAITING
