@@ -68,12 +68,17 @@ TEST_EACH(making_a_table, joiners, ON_TABLE)
 /* The outsider's lock hides the tokens, so /proc/locks is read. */
 TEST_EACH(joining_a_table, joiners, ON_TABLE)
 {
-    start_holder(kernel_lock, F_RDLCK, 0, 0);
+    struct holder *outsider = start_holder(kernel_lock, F_RDLCK, 0, 0);
     kill_process(start_holder(try_lock, F_WRLCK, 1, 1)->task);
     start_holder(try_lock, F_WRLCK, 0, 1);
     int fd = open_named("file", variant->flags);
     CHECK_OK(measured(fd, F_GETLK, F_WRLCK, 0, 1));
     CHECK_ERROR(measured(fd, variant->command, F_WRLCK, 0, 1), EAGAIN);
+    if (variant->flags == O_WRONLY) {
+        /* Its token would be a write lock, beneath the outsider's. */
+        CHECK_ERROR(measured(fd, variant->command, F_WRLCK, 1, 1), EAGAIN);
+        release(outsider);
+    }
     CHECK_OK(measured(fd, variant->command, F_WRLCK, 1, 1));
 }
 
@@ -84,6 +89,15 @@ TEST(large_trees, ON_TABLE)
         CHECK_OK((range < 130 ? measured : control)(fd, F_SETLK, F_WRLCK, 2 * range, 1));
     CHECK_OK(measured(fd, F_SETLK, F_RDLCK, 11111, 22222));
     CHECK_OK(measured(fd, F_SETLK, F_UNLCK, 0, 0));
+}
+
+TEST(growing_with_no_descriptor_free, ON_TABLE)
+{
+    int fd = open_file();
+    CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
+    use_up_descriptors(32);
+    for (int range = 1; range < 300; range++)
+        CHECK_OK(measured(fd, F_SETLK, F_WRLCK, 2 * range, 1));
 }
 
 static int hold_second_and_want_file(void *unused)

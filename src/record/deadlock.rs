@@ -203,11 +203,7 @@ fn is_worth_a_look(table: &Table, home: &Table, start: Now) -> bool {
 
 /// Runs a step that opens files, even if the program has used up its descriptors.
 fn with_descriptors(step: &mut dyn FnMut() -> Result) {
-    let result = match step() {
-        Err(Errno::EMFILE) => helper::with_spare_descriptors(step),
-        result => result,
-    };
-    if result.is_err() {
+    if helper::despite_descriptor_limit(step).is_err() {
         report_blindness();
     }
 }

@@ -29,11 +29,20 @@ struct Job<'a> {
     result: Result,
 }
 
-/// Runs `body` where it can have two descriptors open at once. They do not outlast it, but mappings
-/// do. It must take no lock, as it has the caller's thread id.
+/// Runs `body`, and after `EMFILE` runs it again where it can have two descriptors open at once.
+/// They do not outlast it there, but mappings do. It must take no lock, as it keeps the caller's
+/// thread id.
+#[inline(always)]
+pub fn despite_descriptor_limit(body: &mut dyn FnMut() -> Result) -> Result {
+    match body() {
+        Err(Errno::EMFILE) => with_spare_descriptors(body),
+        result => result,
+    }
+}
+
 #[cold]
 #[inline(never)]
-pub fn with_spare_descriptors(body: &mut dyn FnMut() -> Result) -> Result {
+fn with_spare_descriptors(body: &mut dyn FnMut() -> Result) -> Result {
     // The first child after an `unshare` is the init of its namespace, which would end with it.
     if file::status_of(c"/proc/thread-self/ns/pid_for_children")?.st_ino != process::pid_namespace()
     {

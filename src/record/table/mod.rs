@@ -23,7 +23,7 @@ use crate::sys::file::{self, Fd, FileId, OpenFd, ShortPath};
 use crate::sys::memory::{self, Buffer, Pages};
 use crate::sys::signals::effective_user;
 use crate::sys::truncation::Protection;
-use crate::sys::{Errno, Result, process, thread};
+use crate::sys::{Errno, Result, helper, process, thread};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU64, compiler_fence};
 use ledger::{Backing, Cells};
@@ -316,12 +316,20 @@ impl Table {
 impl Backing for Table {
     fn reserve(&self, first: u32, count: u32) -> Result {
         debug_assert!(count >= CELLS_PER_PAGE);
-        let fd = open_file(self.name, 0).map_err(|_| Errno::ENOLCK)?;
-        if !fd.refers_to(self.identity) {
-            return Err(DAMAGED);
-        }
-        let (offset, length) = (first as usize * CELL_BYTES, count as usize * CELL_BYTES);
-        fd.allocate(offset, length).map_err(|_| Errno::ENOLCK)
+        let grown = helper::despite_descriptor_limit(&mut || {
+            let fd = open_file(self.name, 0)?;
+            if !fd.refers_to(self.identity) {
+                return Err(DAMAGED);
+            }
+            fd.allocate(first as usize * CELL_BYTES, count as usize * CELL_BYTES)
+        });
+        grown.map_err(|error| {
+            if error == DAMAGED {
+                error
+            } else {
+                Errno::ENOLCK
+            }
+        })
     }
 }
 

@@ -140,6 +140,23 @@ fn a_broken_seal_changes_no_answer() {
     assert!(noticed > ROUNDS / 20);
 }
 
+/// The scan for holders has a short cut past owners that have no trees.
+#[test]
+fn no_flipped_bit_hides_an_only_range() {
+    let (memory, span) = (Memory::new(), Span::new(5, 5));
+    let mut ledger = memory.ledger();
+    let slot = ledger.add_owner(&mut { ANOTHER_OWNER }).unwrap();
+    change(&mut ledger, slot, span, Some(Mode::Write)).unwrap();
+    assert_eq!(ledger.holdings(slot).unwrap().roots, [0, 0]);
+    for word in &memory.cells()[format::owner_cell(slot) as usize + 1] {
+        for bit in 0..64 {
+            word.fetch_xor(1 << bit, Relaxed);
+            assert_eq!(first_holder(&memory, span), Err(DAMAGED));
+            word.fetch_xor(1 << bit, Relaxed);
+        }
+    }
+}
+
 #[test]
 fn nonsense_under_a_valid_seal_is_an_error_at_worst() {
     within_a_minute(|| {
