@@ -168,6 +168,19 @@ TEST(initialising_forgets_the_readers)
     CHECK_OK(initialise_and_reuse(rwlock));
 }
 
+/* As `realloc` does to a table of structures. */
+TEST(free_lock_may_be_moved)
+{
+    create_default();
+    pthread_rwlock_t *old = rwlock, moved = *rwlock;
+    rwlock = &moved;
+    CHECK_OK(read_lock(rwlock));
+    CHECK_OK(try_to_write(old));
+    struct task *writer = queue(write_once);
+    CHECK_OK(unlock(rwlock));
+    CHECK_OK(finish(writer));
+}
+
 /* The cases below stop a call after `stop_at` instructions, for every value that it can have. */
 static int steps, stop_at;
 static void (*interruption)(void);
@@ -271,14 +284,33 @@ static void start_writer(void)
     WAIT_UNTIL(is_blocked(writer->id) || is_finished(writer));
 }
 
+/* Only a preferred writer would stay asleep if its wake-up were lost. */
 TEST(writer_may_arrive_anywhere_in_an_unlock_and_free_the_lock)
 {
     for (int error;; CHECK_OK(finish(writer))) {
-        create_default();
+        create(PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP);
         CHECK_OK(read_lock(rwlock));
         if (!interrupt(unlock, start_writer, &error))
             break;
         CHECK_OK(error);
+    }
+}
+
+static void queue_writer(void)
+{
+    writer = start_thread(write_once, rwlock);
+    WAIT_UNTIL(is_blocked(writer->id) || is_finished(writer));
+}
+
+/* The writer may be waiting for an entry that its reader is about to withdraw. */
+TEST(writer_may_arrive_anywhere_in_a_read_lock)
+{
+    for (int error;; CHECK_OK(finish(writer))) {
+        create(PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP);
+        if (!interrupt(read_lock, queue_writer, &error))
+            break;
+        CHECK_OK(error);
+        CHECK_OK(unlock(rwlock));
     }
 }
 

@@ -296,6 +296,9 @@ TEST(waiting_for_a_misaligned_lock_gives_an_error, library_only())
     CHECK_OK(try_to_write(rwlock));
 }
 
+/* A thread shows as blocked a moment before its sleep is counted, and may have napped first. */
+enum { FIRST_SLEEPS = 3 };
+
 static long sleeps_so_far(pid_t thread)
 {
     const char *label = "\nvoluntary_ctxt_switches:";
@@ -304,11 +307,9 @@ static long sleeps_so_far(pid_t thread)
     return atol(line + strlen(label));
 }
 
-TEST(timeouts_behind_a_writer_wake_no_reader)
+static void check_timeouts_wake_no_reader(pthread_rwlock_t *rwlock)
 {
     enum { TIMEOUTS = 100 };
-    pthread_rwlock_t *rwlock = new_rwlock(&preferences[0]);
-    CHECK_OK(in_thread((int (*)(void *))pthread_rwlock_wrlock, rwlock));
     struct task *reader = start_thread(read_once, rwlock);
     wait_until_blocked(reader);
     long before = sleeps_so_far(reader->id);
@@ -318,6 +319,37 @@ TEST(timeouts_behind_a_writer_wake_no_reader)
                     ETIMEDOUT);
         wait_until_blocked(reader);
     }
-    /* A sleeper also looks again by itself, at most 20 times within the case's time limit. */
-    CHECK(sleeps_so_far(reader->id) - before <= 20);
+    CHECK(sleeps_so_far(reader->id) - before <= FIRST_SLEEPS);
+}
+
+TEST(timeouts_behind_a_writer_wake_no_reader)
+{
+    pthread_rwlock_t *rwlock = new_rwlock(&preferences[0]);
+    CHECK_OK(in_thread((int (*)(void *))pthread_rwlock_wrlock, rwlock));
+    check_timeouts_wake_no_reader(rwlock);
+}
+
+TEST_EACH(timeouts_behind_a_queued_writer_wake_no_reader, preferences,
+          only_if(holds_readers_back(variant)))
+{
+    pthread_rwlock_t *rwlock = new_rwlock(variant);
+    CHECK_OK(pthread_rwlock_rdlock(rwlock));
+    queue_writer(variant, rwlock);
+    check_timeouts_wake_no_reader(rwlock);
+}
+
+/* A writer that woke by itself would also hide a lost wake-up from the other cases and the soak. */
+TEST_EACH(preferred_writer_sleeps_until_it_is_woken, preferences,
+          only_if(holds_readers_back(variant)))
+{
+    pthread_rwlock_t *rwlock = new_rwlock(variant);
+    CHECK_OK(pthread_rwlock_rdlock(rwlock));
+    struct task *writer = start_thread(write_once, rwlock);
+    WAIT_UNTIL(try_to_read(rwlock) == EBUSY);
+    wait_until_blocked(writer);
+    long before = sleeps_so_far(writer->id);
+    sleep_ms(150);
+    CHECK(sleeps_so_far(writer->id) - before <= FIRST_SLEEPS);
+    CHECK_OK(pthread_rwlock_unlock(rwlock));
+    CHECK_OK(finish(writer));
 }

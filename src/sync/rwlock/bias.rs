@@ -60,7 +60,7 @@ impl RwLock {
         let entry = self.column().clear(slot);
         match entry {
             Entry::Absent if is_counted => self.release_read(),
-            Entry::Awaited => self.wake_waiters(),
+            Entry::Awaited => self.wake_waiters(ANYONE_ASLEEP),
             Entry::Absent | Entry::Present => {}
         }
         is_counted || entry == Entry::Absent

@@ -316,9 +316,9 @@ impl RwLock {
         }
     }
 
-    /// Has the crowd and one writer look at the lock again.
-    fn wake_waiters(&self) {
-        let state = self.state.fetch_and(!ANYONE_ASLEEP, Release) | WRITERS_ASLEEP;
+    /// Has one writer look at the lock again, and the crowd too if its bit is among `bits`.
+    fn wake_waiters(&self, bits: u32) {
+        let state = self.state.fetch_and(!bits, Release) & bits | WRITERS_ASLEEP;
         self.sleepers().wake(state);
     }
 

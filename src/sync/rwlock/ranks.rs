@@ -66,24 +66,28 @@ impl Ranks {
         let join = |[listed, count]: Slot| {
             (listed == rank && (1..u8::MAX).contains(&count)).then(|| [rank, count + 1])
         };
-        self.change_first(join) || self.change_first(|[_, count]| (count == 0).then_some([rank, 1]))
+        let open = |[_, count]: Slot| (count == 0).then_some([rank, 1]);
+        self.change_first(join).is_some() || self.change_first(open).is_some()
     }
 
-    pub fn remove(&self, Rank(rank): Rank) {
-        self.change_first(|slot| match slot {
+    /// True only if a waiter of the same rank has yet to remove itself.
+    pub fn remove(&self, Rank(rank): Rank) -> bool {
+        let left = self.change_first(|slot| match slot {
             [listed, 1] if listed == rank => Some([0, 0]),
             [listed, count] if listed == rank && count > 1 => Some([rank, count - 1]),
             _ => None,
         });
+        left.is_some_and(|[_, count]| count > 0)
     }
 
     /// Drops the entries that go before `rank`. Waiters that still exist list themselves again.
     pub fn evict_above(&self, rank: Rank) {
         let evict = |[listed, _]: Slot| Rank(listed).goes_before(rank).then_some([0, 0]);
-        while self.change_first(evict) {}
+        while self.change_first(evict).is_some() {}
     }
 
-    fn change_first(&self, change: impl Fn(Slot) -> Option<Slot>) -> bool {
+    /// Returns what the slot has become.
+    fn change_first(&self, change: impl Fn(Slot) -> Option<Slot>) -> Option<Slot> {
         let change_word = |word| {
             let mut slots = unpack(word);
             let mut changes = slots
@@ -93,7 +97,8 @@ impl Ranks {
             *slot = changed;
             Some(pack(slots))
         };
-        let update = |word: &AtomicU64| word.fetch_update(Relaxed, Relaxed, change_word).is_ok();
-        self.0.iter().any(update)
+        let update = |word: &AtomicU64| word.fetch_update(Relaxed, Relaxed, change_word).ok();
+        let before = self.0.iter().find_map(update)?;
+        unpack(before).into_iter().find_map(change)
     }
 }

@@ -4,7 +4,8 @@ use super::hold::Period;
 use super::ranks::Rank;
 use super::seats::{Stay, linger_if_seated};
 use super::state::{
-    CROWD_ASLEEP, WRITERS_ASLEEP, is_free, is_full, is_write_locked, may_have_readers,
+    ANYONE_ASLEEP, CROWD_ASLEEP, WRITERS_ASLEEP, is_free, is_full, is_write_locked,
+    may_have_readers,
 };
 use super::{
     Access, CLAIMING_WRITER_QUEUE, CROWD_QUEUE, PREFERS_WRITERS, RwLock, WRITER_QUEUE,
@@ -178,7 +179,16 @@ impl<'a> Waiter<'a> {
     }
 
     fn is_ranked(&mut self) -> bool {
-        self.access == Access::Write && self.lock.kind == PREFERS_WRITERS || self.priority() > 0
+        self.is_preferred_writer() || self.priority() > 0
+    }
+
+    fn is_preferred_writer(&self) -> bool {
+        self.access == Access::Write && self.lock.kind == PREFERS_WRITERS
+    }
+
+    /// A preferred writer's rank keeps new readers out without one.
+    fn needs_hold(&self) -> bool {
+        self.access == Access::Write && !(self.is_listed && self.is_preferred_writer())
     }
 
     fn is_outranked(&mut self) -> bool {
@@ -235,7 +245,7 @@ impl<'a> Waiter<'a> {
         let longest = match self.turn(state) {
             Turn::Now => return Wake::Changed,
             Turn::Within(time) => Some(time),
-            Turn::AfterRelease if self.access == Access::Write && may_have_readers(state) => {
+            Turn::AfterRelease if self.needs_hold() && may_have_readers(state) => {
                 let until_next_hold = lock.hold.renew(self.standing.waited());
                 // In a model a limit would hide lost wake-ups.
                 Some(until_next_hold).filter(|_| !cfg!(loom))
@@ -257,9 +267,7 @@ impl<'a> Waiter<'a> {
     fn leave(&mut self, has_lock: bool) {
         let lock = self.lock;
         self.standing.leave(&lock.claim);
-        if self.is_listed {
-            lock.ranks.remove(self.rank());
-        }
+        let leaves_an_equal = self.is_listed && lock.ranks.remove(self.rank());
         if self.access == Access::Write {
             lock.hold.clear();
         }
@@ -268,7 +276,11 @@ impl<'a> Waiter<'a> {
             // and that of `wake_waiters` pair with the acquire in `sleep`.
             let defer = |state| is_write_locked(state).then_some(state | WRITERS_ASLEEP);
             if lock.state.fetch_update(Release, Relaxed, defer).is_err() {
-                lock.wake_waiters();
+                // Nor could those whom an equal keeps out. The last of them wakes the crowd.
+                lock.wake_waiters(match leaves_an_equal && self.is_preferred_writer() {
+                    true => WRITERS_ASLEEP,
+                    false => ANYONE_ASLEEP,
+                });
             }
         }
     }

@@ -177,6 +177,16 @@ fn a_writer_that_times_out_strands_no_reader() {
     }
 }
 
+#[test]
+fn the_last_writer_to_time_out_wakes_the_readers() {
+    let parts = [
+        Stage::read,
+        Stage::write_or_time_out,
+        Stage::write_or_time_out,
+    ];
+    explore(2, || Stage::preferring_writers().held(Read), &parts);
+}
+
 /// A reader loads the ranks twice before it sleeps, so one stale load could not mislead it.
 #[test]
 fn a_reader_does_not_sleep_on_a_withdrawn_rank() {
