@@ -27,6 +27,8 @@ use core::sync::atomic::AtomicU32 as Field;
 use credit::Credit;
 use hold::Hold;
 use ranks::Ranks;
+#[cfg(loom)]
+pub use seats::stays_until_nap;
 use slots::Entry;
 use state::{
     ANYONE_ASLEEP, CROWD_ASLEEP, FEW_READERS, MOST_READERS, WRITE_LOCKED, WRITERS_ASLEEP,

@@ -51,9 +51,19 @@ pub enum Stay {
     Nap(u64),
 }
 
+#[cfg(loom)]
+crate::sys::tls::per_thread! {
+    /// Set to n, it makes a modelled thread's nth stay a nap that lasts until its deadline.
+    pub fn stays_until_nap() -> core::cell::Cell<u8>
+}
+
 /// Runs `linger`, which says whether it got the lock, unless enough waiters are awake.
 pub fn linger_if_seated(lock: usize, access: Access, linger: impl FnOnce() -> bool) -> Stay {
     let stay = || if linger() { Stay::GotLock } else { Stay::Sleep };
+    #[cfg(loom)]
+    if stays_until_nap().replace(stays_until_nap().get().saturating_sub(1)) == 1 {
+        return Stay::Nap(u64::MAX);
+    }
     if cfg!(loom) {
         return stay();
     }

@@ -1,12 +1,12 @@
 //! Readers in slots. The first and third parts share one slot.
 
-use super::{Stage, explore, explore_then};
+use super::{Relay, Stage, explore, explore_then, hand_over};
 use crate::sync::rwlock::Access::{Read, Write};
 use crate::sync::rwlock::PREFERS_WRITERS;
 use crate::sys::atomic::AtomicU32;
-use crate::sys::atomic::Ordering::AcqRel;
 use crate::sys::futex::Scope;
-use crate::sys::model;
+use crate::sys::model::{self, Upset};
+use crate::wait::Deadline;
 
 impl Stage {
     /// Every write unlock, and every reader that meets another, will try to grant a bias.
@@ -83,17 +83,10 @@ fn another_thread_may_unlock() {
 /// of the one that the second has put in a slot.
 #[test]
 fn a_negative_count_is_cancelled() {
-    type Relay = (Stage, AtomicU32);
-    /// Whichever of two parts comes second unlocks.
-    fn hand_over((stage, arrivals): &Relay) {
-        if arrivals.fetch_add(1, AcqRel) == 1 {
-            stage.finish_reading();
-        }
-    }
     let lock_in_a_slot = |relay: &Relay| {
         relay.0.read();
         relay.0.lock(Read);
-        hand_over(relay);
+        hand_over(relay, Read);
     };
     explore_then(
         2,
@@ -101,7 +94,7 @@ fn a_negative_count_is_cancelled() {
         &[
             |relay: &Relay| relay.0.finish_reading(),
             lock_in_a_slot,
-            hand_over,
+            |relay: &Relay| hand_over(relay, Read),
         ],
         |relay: &Relay| relay.0.check_is_free(),
     );
@@ -138,6 +131,16 @@ fn a_late_reader_strands_no_writer() {
         stage.write();
     };
     explore_until_free(3, Stage::biased, &[write_twice, Stage::read]);
+
+    // One that goes on to take the lock wakes the writer anyway, though only after giving way to it.
+    let read_unless_refused = |stage: &Stage| {
+        model::upset_next_sleep(Upset::Refusal);
+        if stage.lock.lock_until(Read, &Deadline::NEVER).is_ok() {
+            stage.finish_reading();
+        }
+    };
+    let stage = || Stage::biased_of_kind(PREFERS_WRITERS);
+    explore_until_free(3, stage, &[write_twice, read_unless_refused]);
 }
 
 #[test]

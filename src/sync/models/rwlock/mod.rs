@@ -2,8 +2,10 @@ mod bias;
 
 use super::{Data, explore, explore_then, some_deadline};
 use crate::sync::rwlock::Access::{self, Read, Write};
-use crate::sync::rwlock::{PREFERS_WRITERS, RwLock};
+use crate::sync::rwlock::{PREFERS_WRITERS, RwLock, stays_until_nap};
 use crate::sys::Errno;
+use crate::sys::atomic::AtomicU32;
+use crate::sys::atomic::Ordering::AcqRel;
 use crate::sys::clock::MILLISECOND;
 use crate::sys::futex::Scope;
 use crate::sys::model::{self, Allocation, Upset};
@@ -93,6 +95,16 @@ impl Stage {
     }
 }
 
+/// A stage, and how many parts have come to [`hand_over`].
+type Relay = (Stage, AtomicU32);
+
+/// Whichever of two parts comes second unlocks.
+fn hand_over((stage, arrivals): &Relay, access: Access) {
+    if arrivals.fetch_add(1, AcqRel) == 1 {
+        stage.finish(access);
+    }
+}
+
 #[test]
 fn writers_exclude_each_other() {
     explore_then(3, Stage::default_kind, &[Stage::write as _; 3], |stage| {
@@ -158,6 +170,28 @@ fn a_writer_that_times_out_strands_no_writer() {
         Stage::write,
     ];
     explore(3, || Stage::default_kind().held(Write), &parts);
+}
+
+/// The second part is woken and loses the lock again. A nap, unlike a sleep, sets no bit.
+#[test]
+fn a_writer_that_times_out_in_a_nap_strands_no_writer() {
+    let relay = || {
+        let stage = Stage::default_kind().held(Write);
+        model::set_sleep_time(0);
+        (stage, AtomicU32::new(0))
+    };
+    let lock_again = |relay: &Relay| {
+        relay.0.finish_writing();
+        relay.0.lock(Write);
+        hand_over(relay, Write);
+    };
+    let nap_once_woken = |relay: &Relay| {
+        stays_until_nap().set(2);
+        relay.0.write_or_time_out();
+        hand_over(relay, Write);
+    };
+    let write = |relay: &Relay| relay.0.write();
+    explore(3, relay, &[lock_again, nap_once_woken, write]);
 }
 
 #[test]
