@@ -55,6 +55,16 @@ case_second_read_behind_writer() {
     says_then 'behind the waiting writer thread "writer"' "$(site second_read_behind_writer hangs.c reads-again)"
 }
 
+case_biased_rwlock_upgrade() {
+    watch 98 run -- hangs biased_upgrade
+    says_then 'holds rwlock `cache_lock` to read' "$(site upgrade hangs.c reads)"
+}
+
+case_biased_rwlock_read_again() {
+    watch 98 run -- hangs biased_second_read
+    says 'behind the waiting writer thread "writer"'
+}
+
 case_two_processes() {
     watch 98 run -- two_processes
     says '2 threads in 2 processes' "taken at $(site main two_processes.c parent-holds)" \

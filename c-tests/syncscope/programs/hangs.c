@@ -7,6 +7,21 @@ static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 static pthread_rwlock_t cache_lock = PTHREAD_RWLOCK_INITIALIZER;
 static int arrived;
 
+static void *read_often(void *lock)
+{
+    for (int i = 0; i < 1000; i++)
+        MUST(pthread_rwlock_rdlock(lock) || pthread_rwlock_unlock(lock));
+    return NULL;
+}
+
+/* From here on the lock's readers write nothing to it. */
+static void make_biased(pthread_rwlock_t *lock)
+{
+    MUST(pthread_rwlock_rdlock(lock));
+    finish(start("reader", read_often, lock));
+    MUST(pthread_rwlock_unlock(lock));
+}
+
 static void *upgrade(void *unused)
 {
     pthread_rwlock_rdlock(&cache_lock); // @reads
@@ -41,6 +56,18 @@ static void second_read_behind_writer(void)
     }
     pthread_rwlock_rdlock(&strict_lock); // @reads-again
     exit(1);
+}
+
+static void biased_upgrade(void)
+{
+    make_biased(&cache_lock);
+    rwlock_upgrade();
+}
+
+static void biased_second_read(void)
+{
+    make_biased(&strict_lock);
+    second_read_behind_writer();
 }
 
 static pthread_spinlock_t spinlock;
@@ -370,7 +397,7 @@ static void on_shared_objects(void)
     }
 }
 
-PLAY(SCENARIO(on_shared_objects),
+PLAY(SCENARIO(on_shared_objects), SCENARIO(biased_upgrade), SCENARIO(biased_second_read),
      SCENARIO(rwlock_upgrade), SCENARIO(second_read_behind_writer), SCENARIO(spinlock_and_mutex),
      SCENARIO(once_and_mutex), SCENARIO(owner_gone), SCENARIO(owner_gone_in_busy_process),
      SCENARIO(relock), SCENARIO(held_across_fork), SCENARIO(all_blocked),
