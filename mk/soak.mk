@@ -33,7 +33,8 @@ test-soak: $(LIB) $(SOAK_DIR)/soak $(SOAK_DIR)/faults.so
 	$(call soak_for,10)
 
 $(SOAK_DIR)/soak: $(SOAK_SHARED) $(addprefix c-tests/soak/, \
-		soak.h watchdog.c crew.c objects.c locks.c futexes.c pools.c meetings.c disturbances.c)
+		soak.h watchdog.c crew.c preemption.c objects.c locks.c futexes.c pools.c meetings.c \
+		jobs.c disturbances.c)
 	@mkdir -p $(@D)
 	$(SOAK_CC)
 

@@ -14,6 +14,7 @@ const struct activity_kind activities[ACTIVITIES] = {
     [ROBUST_MUTEXES] = {"robust mutex", use_robust_mutex, false},
     [FUTEXES] = {"lock on syscall(SYS_futex)", use_futex, false},
     [RECORD_LOCKS] = {"record lock", use_record_lock, true},
+    [JOBS] = {"job for a pool", feed_a_pool, true},
     [MEETINGS] = {"barrier, once and relay", call_meeting, true},
     [SIGNALS] = {"signal", send_signals, true},
     [CANCELLATIONS] = {"cancellation", cancel_a_waiter, true},
@@ -81,6 +82,7 @@ static struct mix draw_mix(uint64_t epoch, uint64_t *random)
     }
     mix.weights[below(random, RECORD_LOCKS)] += 4; /* never without a lock activity */
     mix.write_one_in = 4u << 4 * below(random, 3);
+    mix.preempts = below(random, 2) == 0;
     if (board->without_kills)
         mix.weights[KILLS] = 0;
     return mix;
@@ -104,17 +106,20 @@ static void *work(void *slot)
     self->id = gettid();
     while (!all_workers_exist)
         pause_us(20);
+    start_preemption();
     bool keeps_time = self == board->slots;
     uint64_t end = clock_ns(CLOCK_MONOTONIC) + board->mix.milliseconds * UINT64_C(1000000);
     while (attend_meetings(self, keeps_time && clock_ns(CLOCK_MONOTONIC) >= end)) {
         enum activity activity = draw_activity(self);
         unsigned longest = activities[activity].is_disturbance ? 1 : board->mix.burst;
         for (unsigned steps = 1 + below(&self->random, longest); steps > 0; steps--) {
+            maybe_preempt_soon(self);
             activities[activity].step(self);
             self->operations[activity]++;
             maybe_delay(self);
         }
     }
+    stop_preemption();
     self->id = 0;
     return NULL;
 }

@@ -45,7 +45,7 @@ void send_signals(struct slot *self)
     OK(pthread_kill(workers[below(&self->random, board->mix.workers)], SIGUSR1));
 }
 
-static struct slot *prepare_helper(struct slot *self, int index)
+struct slot *prepare_helper(struct slot *self, int index)
 {
     struct slot *helper = self + 1 + index;
     helper->random = next_random(&self->random);
@@ -69,6 +69,15 @@ static int join_thread(pthread_t *thread, void **result)
     return pthread_join(*thread, result);
 }
 
+/* Gives the thread's result. */
+void *join_helper(struct slot *self, struct slot *helper, pthread_t thread)
+{
+    void *result;
+    OK(BLOCK(self, join_thread, &thread, &result));
+    vacate(helper);
+    return result;
+}
+
 static void *borrow_until_cancelled(void *slot)
 {
     struct slot *self = slot;
@@ -90,13 +99,10 @@ void cancel_a_waiter(struct slot *self)
     for (unsigned turns = below(&self->random, 64); turns > 0; turns--)
         perform(self, turns % 2 ? SEMAPHORES : CONDVARS);
     OK(pthread_cancel(thread));
-    void *result;
-    OK(BLOCK(self, join_thread, &thread, &result));
-    REQUIRE(result == PTHREAD_CANCELED);
-    vacate(helper);
+    REQUIRE(join_helper(self, helper, thread) == PTHREAD_CANCELED);
 }
 
-enum farewell { BY_SEMAPHORE, BY_CONDVAR, BY_BARRIER, FAREWELLS };
+enum farewell { BY_SEMAPHORE, BY_CONDVAR, BY_BARRIER, BY_RWLOCK, FAREWELLS };
 
 struct doomed {
     enum farewell farewell;
@@ -104,6 +110,8 @@ struct doomed {
     pthread_mutex_t mutex;
     pthread_cond_t condvar;
     pthread_barrier_t barrier;
+    pthread_rwlock_t rwlock;
+    unsigned dawdling_us;
     bool released;
 };
 
@@ -117,6 +125,16 @@ static void *release_doomed(void *argument)
         doomed->released = true;
         OK(pthread_cond_signal(&doomed->condvar));
         OK(pthread_mutex_unlock(&doomed->mutex));
+    } else if (doomed->farewell == BY_RWLOCK) {
+        /* Meeting the other thread's read lock this often earns a bias. */
+        for (int i = 0; i < 128; i++) {
+            OK(pthread_rwlock_rdlock(&doomed->rwlock));
+            OK(pthread_rwlock_unlock(&doomed->rwlock));
+        }
+        OK(pthread_rwlock_rdlock(&doomed->rwlock));
+        OK(sem_post(&doomed->semaphore));
+        pause_us(doomed->dawdling_us);
+        OK(pthread_rwlock_unlock(&doomed->rwlock));
     } else {
         pthread_barrier_wait(&doomed->barrier);
     }
@@ -126,8 +144,12 @@ static void *release_doomed(void *argument)
 static void await_release(struct slot *self, struct doomed *doomed)
 {
     if (doomed->farewell == BY_SEMAPHORE) {
-        while (BLOCK(self, sem_wait, &doomed->semaphore) != 0)
-            EXPECT(errno, EINTR);
+        await_post(self, &doomed->semaphore);
+    } else if (doomed->farewell == BY_RWLOCK) {
+        await_post(self, &doomed->semaphore);
+        OK(pthread_rwlock_unlock(&doomed->rwlock));
+        OK(BLOCK(self, pthread_rwlock_wrlock, &doomed->rwlock));
+        OK(pthread_rwlock_unlock(&doomed->rwlock));
     } else if (doomed->farewell == BY_CONDVAR) {
         OK(BLOCK(self, pthread_mutex_lock, &doomed->mutex));
         while (!doomed->released)
@@ -149,12 +171,17 @@ void free_at_once(struct slot *self)
     OK(pthread_mutex_init(&doomed->mutex, NULL));
     OK(pthread_cond_init(&doomed->condvar, NULL));
     OK(pthread_barrier_init(&doomed->barrier, NULL, 2));
+    doomed->rwlock = (pthread_rwlock_t)PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP;
+    doomed->dawdling_us = below(&self->random, 2);
+    if (doomed->farewell == BY_RWLOCK)
+        OK(pthread_rwlock_rdlock(&doomed->rwlock));
     pthread_t thread;
     OK(pthread_create(&thread, NULL, release_doomed, doomed));
     await_release(self, doomed);
     OK(BLOCK(self, pthread_barrier_destroy, &doomed->barrier));
     OK(BLOCK(self, pthread_cond_destroy, &doomed->condvar));
     OK(pthread_mutex_destroy(&doomed->mutex));
+    OK(pthread_rwlock_destroy(&doomed->rwlock));
     OK(sem_destroy(&doomed->semaphore));
     OK(mprotect(doomed, sizeof *doomed, PROT_NONE));
     OK(BLOCK(self, join_thread, &thread, NULL));

@@ -9,24 +9,28 @@ enum { FREE, HELD, CONTENDED };
 static atomic_uint word;
 static occupant inside;
 
-static int futex_wait(atomic_uint *address, const struct timespec *deadline)
+static int futex_wait(atomic_uint *address, int operation, const struct timespec *timeout)
 {
-    long result = syscall(SYS_futex, address, FUTEX_WAIT_BITSET_PRIVATE, CONTENDED, deadline, NULL,
-                          FUTEX_BITSET_MATCH_ANY);
+    long result = syscall(SYS_futex, address, operation, CONTENDED, timeout, NULL, FUTEX_BITSET_MATCH_ANY);
     return result == 0 ? 0 : errno;
 }
 
 static void wait_once(struct slot *self)
 {
     bool is_timed = below(&self->random, 8) == 0;
-    struct timespec deadline = soon(self, CLOCK_MONOTONIC);
-    int result = BLOCK(self, futex_wait, &word, is_timed ? &deadline : NULL);
+    bool is_relative = below(&self->random, 2) == 0;
+    uint64_t length = below(&self->random, 512u << below(&self->random, 10));
+    uint64_t deadline = clock_ns(CLOCK_MONOTONIC) + length;
+    uint64_t ns = is_relative ? length : deadline;
+    struct timespec timeout = {(time_t)(ns / 1000000000), (long)(ns % 1000000000)};
+    int operation = is_relative ? FUTEX_WAIT_PRIVATE : FUTEX_WAIT_BITSET_PRIVATE;
+    int result = BLOCK(self, futex_wait, &word, operation, is_timed ? &timeout : NULL);
     if (result != ETIMEDOUT) {
         REQUIRE(result == 0 || result == EAGAIN || result == EINTR);
         return;
     }
     REQUIRE(is_timed);
-    REQUIRE(clock_ns(CLOCK_MONOTONIC) >= deadline.tv_sec * UINT64_C(1000000000) + deadline.tv_nsec);
+    REQUIRE(clock_ns(CLOCK_MONOTONIC) >= deadline);
     self->timeouts++;
 }
 

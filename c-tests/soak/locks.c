@@ -122,10 +122,20 @@ static int attempt_rwlock(struct slot *self, pthread_rwlock_t *rwlock, unsigned 
                    : BLOCK(self, pthread_rwlock_rdlock, rwlock);
 }
 
+static void unlock_abandoned(struct guarded_rwlock *guard)
+{
+    int count = guard->abandoned;
+    while (count > 0 && !atomic_compare_exchange_weak(&guard->abandoned, &count, count - 1))
+        continue;
+    if (count > 0)
+        OK(pthread_rwlock_unlock(&guard->rwlock));
+}
+
 void use_rwlock(struct slot *self)
 {
     struct objects *objects = some_objects(self);
     struct guarded_rwlock *guard = PICK(self, objects->rwlocks);
+    unlock_abandoned(guard);
     unsigned attempt = below(&self->random, ATTEMPT_KINDS);
     bool writing = below(&self->random, board->mix.write_one_in) == 0;
     int result = attempt_rwlock(self, &guard->rwlock, attempt, writing);
@@ -133,7 +143,14 @@ void use_rwlock(struct slot *self)
         return;
     OK(result);
     if (writing) {
+        REQUIRE(guard->writer == NULL);
         guard->version++;
+        /* Stays until a reader that was suspended on its way in may have come back. */
+        if (board->mix.preempts && board->mix.write_one_in > 4 && below(&self->random, 4) == 0) {
+            guard->writer = self;
+            pause_us(1);
+            guard->writer = NULL;
+        }
         occupy(self, &guard->writer);
     } else {
         uint64_t version = guard->version;
@@ -144,7 +161,13 @@ void use_rwlock(struct slot *self)
             OK(BLOCK(self, pthread_rwlock_rdlock, &guard->rwlock));
             OK(pthread_rwlock_unlock(&guard->rwlock));
         }
-        REQUIRE(guard->version == version);
+        REQUIRE(guard->version == version && guard->writer == NULL);
+        if (below(&self->random, 32) == 0) {
+            guard->abandoned++;
+            maybe_delay(self);
+            unlock_abandoned(guard);
+            return;
+        }
     }
     OK(pthread_rwlock_unlock(&guard->rwlock));
 }

@@ -84,15 +84,10 @@ static int call_c11_once(once_flag *flag)
     return 0;
 }
 
-static int await_post(sem_t *semaphore)
-{
-    return (int)TEMP_FAILURE_RETRY(sem_wait(semaphore));
-}
-
 static void relay_by_semaphore(struct slot *self, unsigned place)
 {
     if (place > 0)
-        OK(BLOCK(self, await_post, &runners[place].semaphore));
+        await_post(self, &runners[place].semaphore);
     EXPECT(baton++, place);
     if (baton < (unsigned)board->mix.workers)
         OK(sem_post(&runners[place + 1].semaphore));

@@ -34,7 +34,7 @@ static bool attempt_semaphore(struct slot *self, sem_t *semaphore)
         self->timeouts++;
     } else {
         EXPECT(errno, EINTR);
-        REQUIRE(board->mix.weights[SIGNALS] > 0);
+        REQUIRE(board->mix.weights[SIGNALS] > 0 || board->mix.preempts);
     }
     return false;
 }
@@ -49,6 +49,12 @@ void use_semaphore(struct slot *self)
     maybe_delay(self);
     pool->holders--;
     OK(sem_post(pool->semaphore));
+}
+
+void await_post(struct slot *self, sem_t *semaphore)
+{
+    while (BLOCK(self, sem_wait, semaphore) != 0)
+        EXPECT(errno, EINTR);
 }
 
 /* Also the clean-up after a cancellation, which must find the mutex held. */

@@ -16,7 +16,7 @@ enum { MAX_WORKERS = 16, HELPERS_PER_WORKER = 3, SLOTS_PER_WORKER = 1 + HELPERS_
 
 enum activity {
     MUTEXES, C11_MUTEX, RWLOCKS, SPINLOCK, SEMAPHORES, CONDVARS, ROBUST_MUTEXES, FUTEXES,
-    RECORD_LOCKS, MEETINGS, SIGNALS, CANCELLATIONS, FREED_OBJECTS, FORKS, KILLS, ACTIVITIES
+    RECORD_LOCKS, JOBS, MEETINGS, SIGNALS, CANCELLATIONS, FREED_OBJECTS, FORKS, KILLS, ACTIVITIES
 };
 
 /* One thread or child process. A worker's helpers have the slots after its own. Only the occupant
@@ -39,6 +39,7 @@ struct mix {
     int workers;
     int milliseconds;
     bool one_cpu;
+    bool preempts;
     unsigned delay_one_in; /* 0 for no injected delays */
     unsigned write_one_in; /* of the uses of an rwlock */
     unsigned burst;        /* the longest run of one lock activity */
@@ -65,6 +66,7 @@ struct guarded_rwlock {
     pthread_rwlock_t rwlock;
     occupant writer;
     volatile uint64_t version;
+    atomic_int abandoned; /* read locks that any thread may unlock */
 };
 
 struct semaphore_pool {
@@ -140,6 +142,11 @@ void pause_us(unsigned microseconds);
 void maybe_delay(struct slot *self);
 struct timespec soon(struct slot *self, clockid_t clock);
 
+/* preemption.c */
+void start_preemption(void);
+void maybe_preempt_soon(struct slot *self);
+void stop_preemption(void);
+
 /* objects.c */
 void create_objects(struct objects *objects, bool shared, uint64_t *random);
 void destroy_objects(struct objects *objects);
@@ -160,8 +167,12 @@ void create_process_locks(void);
 
 /* pools.c */
 void use_semaphore(struct slot *self);
+void await_post(struct slot *self, sem_t *semaphore);
 void use_condvar(struct slot *self);
 void eavesdrop(struct slot *self, struct condvar_pool *pool);
+
+/* jobs.c */
+void feed_a_pool(struct slot *self);
 
 /* meetings.c */
 void open_meetings(void);
@@ -172,6 +183,8 @@ bool attend_meetings(struct slot *self, bool time_is_up);
 /* disturbances.c */
 void start_disturbances(uint64_t *random);
 void finish_disturbances(void);
+struct slot *prepare_helper(struct slot *self, int index);
+void *join_helper(struct slot *self, struct slot *helper, pthread_t thread);
 void send_signals(struct slot *self);
 void cancel_a_waiter(struct slot *self);
 void free_at_once(struct slot *self);

@@ -143,8 +143,9 @@ static void print_state(const char *event)
     printf("%s with seed %" PRIu64 " in epoch %" PRIu64 " (make soak SEED=%" PRIu64 " EPOCH=%" PRIu64
            " starts there)\n",
            event, seed, mix->epoch, seed, mix->epoch);
-    printf("  %d workers%s, bursts of %u, a delay in %u; weights:", mix->workers,
-           mix->one_cpu ? " on one CPU" : "", mix->burst, mix->delay_one_in);
+    printf("  %d workers%s%s, bursts of %u, a delay in %u; weights:", mix->workers,
+           mix->one_cpu ? " on one CPU" : "", mix->preempts ? ", preempted" : "", mix->burst,
+           mix->delay_one_in);
     for (int activity = 0; activity < ACTIVITIES; activity++) {
         if (mix->weights[activity] > 0)
             printf(" %s %u;", activities[activity].name, mix->weights[activity]);
