@@ -38,6 +38,8 @@ static const struct workload workloads[] = {
     UNCONTENDED("signal", "signal a condvar that has no waiter", .pattern = &lone_signal),
     UNCONTENDED("barrier", "pass a barrier of one", .pattern = &lone_barrier),
     UNCONTENDED("once", "call a finished pthread_once", .pattern = &lone_once),
+    {"passed-syscall", "getppid through syscall(), which the library only passes on", &lone_syscall,
+     .sizes = {FIXED(1, 0.97)}, .stretch = 0.4},
 
     {"mutex-empty", "a mutex around one increment", &contended_mutex, .sizes = {FEW_AND_MANY(3, 3)}},
     {"sem-lock", "a semaphore as a lock around one increment", &contended_semaphore,
@@ -67,6 +69,8 @@ static const struct workload workloads[] = {
      .sizes = {FEW_AND_MANY(20, 2)}},
     {"queue", "a 16-slot queue on a mutex and two condvars; half put, half take", &bounded_queue,
      .sizes = {FEW_AND_MANY(2, 1.3)}},
+    {"queue-200ns", "the same, with 200 ns of work on each side of an item", &bounded_queue,
+     .sizes = {FEW_AND_MANY(2, 1.3)}, .outside_ns = 200},
 
     {"shared-mutex", "processes, a shared mutex around one increment", &contended_mutex,
      .sizes = {FEW_AND_MANY(1.1, 1.1)}, .arrangement = PROCESSES},
@@ -106,7 +110,7 @@ static struct cell make_cell(const struct workload *workload, const struct size 
         .setting = setting,
         .metric = workload->metric,
         .target = setting == FREE ? size->target : CRAMPED_TARGET,
-        .has_nsync = has_peers && (calls & (SPINLOCK | RECURSIVE | ROBUST)) == 0,
+        .has_nsync = has_peers && (calls & (SPINLOCK | RECURSIVE | ROBUST | SYSCALL)) == 0,
         .has_parking_lot = has_peers && (calls & ~(MUTEX | CONDVAR | RWLOCK)) == 0,
         .threads = thread_count(size),
         .workload = workload,

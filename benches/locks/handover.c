@@ -93,6 +93,7 @@ static void produce(struct worker *self)
         objects->queue[item % QUEUE_SLOTS] = item;
         OK(pthread_cond_signal(&objects->condvars[NOT_EMPTY]));
         OK(pthread_mutex_unlock(&objects->mutex));
+        work_outside(self);
         count_operations(self, 1);
     }
     OK(pthread_mutex_lock(&objects->mutex));
@@ -126,6 +127,7 @@ static void consume(struct worker *self)
         REQUIRE(objects->queue[item % QUEUE_SLOTS] == item);
         OK(pthread_cond_signal(&objects->condvars[NOT_FULL]));
         OK(pthread_mutex_unlock(&objects->mutex));
+        work_outside(self);
         count_operations(self, 1);
     }
 }

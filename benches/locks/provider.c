@@ -5,6 +5,7 @@
 #include <dlfcn.h>
 #include <gnu/libc-version.h>
 #include <string.h>
+#include <unistd.h>
 
 #define CALL(family, function) {family, #function, (void *)function}
 
@@ -23,6 +24,7 @@ static const struct {
     CALL(BARRIER, pthread_barrier_init),   CALL(BARRIER, pthread_barrier_wait),
     CALL(SPINLOCK, pthread_spin_init),     CALL(SPINLOCK, pthread_spin_lock),
     CALL(SPINLOCK, pthread_spin_unlock),   CALL(ONCE, pthread_once),
+    CALL(SYSCALL, syscall),
 };
 
 static const char *file_of(void *address)

@@ -1,6 +1,9 @@
 /* One thread alone with each primitive. Operations go in batches, to keep the loop's cost out. */
 #include "workload.h"
 
+#include <sys/syscall.h>
+#include <unistd.h>
+
 enum { BATCH = 256 };
 
 #define LONE_PATTERN(name, families, operation)        \
@@ -68,6 +71,12 @@ static inline void call_once_again(struct objects *objects)
     REQUIRE(initialisations == 1);
 }
 
+static inline void ask_for_parent(struct objects *objects)
+{
+    (void)objects;
+    REQUIRE(syscall(SYS_getppid) >= 0);
+}
+
 LONE_PATTERN(lone_mutex, MUTEX, lock_and_unlock);
 LONE_PATTERN(lone_reader, RWLOCK, read_and_unlock);
 LONE_PATTERN(lone_writer, RWLOCK, write_and_unlock);
@@ -76,3 +85,4 @@ LONE_PATTERN(lone_spinlock, SPINLOCK, spin_and_unlock);
 LONE_PATTERN(lone_signal, CONDVAR, signal_nobody);
 LONE_PATTERN(lone_barrier, BARRIER, pass_barrier);
 LONE_PATTERN(lone_once, ONCE, call_once_again);
+LONE_PATTERN(lone_syscall, SYSCALL, ask_for_parent);

@@ -31,6 +31,7 @@ enum calls {
     ONCE = 1 << 6,
     RECURSIVE = 1 << 7, /* these two choose the kind of the mutex */
     ROBUST = 1 << 8,
+    SYSCALL = 1 << 9,
 };
 
 enum { QUEUE_SLOTS = 16 };
@@ -110,7 +111,7 @@ struct workload {
 };
 
 extern const struct pattern lone_mutex, lone_reader, lone_writer, lone_semaphore, lone_spinlock,
-    lone_signal, lone_barrier, lone_once;
+    lone_signal, lone_barrier, lone_once, lone_syscall;
 extern const struct pattern contended_mutex, contended_semaphore, contended_spinlock,
     contended_rwlock;
 extern const struct pattern semaphore_ping_pong, condvar_ping_pong, barrier_rounds, bounded_queue,

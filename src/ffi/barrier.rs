@@ -8,6 +8,7 @@ use super::shared::{dispatch, is_for_glibc};
 use crate::sync::Barrier;
 use crate::sys::futex::Scope;
 use crate::sys::glibc;
+use crate::sys::hint::prepare_to_write;
 use crate::watch::{self, Kind};
 use libc::{c_int, c_uint, pthread_barrier_t, pthread_barrierattr_t};
 
@@ -65,6 +66,7 @@ pub unsafe extern "C-unwind" fn pthread_barrier_wait(barrier: *mut pthread_barri
         Kind::Barrier,
         barrier,
         move || {
+            prepare_to_write(barrier);
             let ours = |barrier: &Barrier| match barrier.wait() {
                 Ok(true) => libc::PTHREAD_BARRIER_SERIAL_THREAD,
                 result => status(result.map(drop)),

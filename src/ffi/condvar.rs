@@ -12,6 +12,7 @@ use crate::sys::Errno;
 use crate::sys::clock::Clock;
 use crate::sys::futex::Scope;
 use crate::sys::glibc::{self, Call};
+use crate::sys::hint::prepare_to_write;
 use crate::wait::Deadline;
 use crate::watch::{self, Kind};
 use libc::{c_int, clockid_t, pthread_cond_t, pthread_condattr_t, pthread_mutex_t, timespec};
@@ -80,6 +81,7 @@ unsafe fn wait_until(
             invoke,
         };
         observed::awaiting(next, cond, mutex, Patience::Limited, move || {
+            prepare_to_write(cond);
             dispatch(
                 cond,
                 || wait_in_glibc(cond, mutex, Some(until)),
@@ -178,6 +180,7 @@ pub unsafe extern "C-unwind" fn pthread_cond_wait(
         mutex,
         Patience::Endless,
         move || {
+            prepare_to_write(cond);
             // SAFETY: the C contract.
             let held = unsafe { object(mutex) };
             let ours = |cond: &Condvar| {

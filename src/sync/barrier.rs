@@ -4,15 +4,19 @@
 use super::identity;
 use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sys::atomic::{AtomicU32, AtomicU64};
-use crate::sys::clock::MILLISECOND;
+use crate::sys::clock::{MICROSECOND, MILLISECOND};
 use crate::sys::futex::{self, EVERYONE, Queues, Scope, Word};
 use crate::sys::{Errno, Result};
-use crate::wait::{Awaited, Deadline, Recheck, linger, poll};
+use crate::wait::{Awaited, Deadline, Recheck, linger, pause_for, poll};
 use crate::watch;
 
 const SLEEPERS: u64 = 1;
 const ONE_ROUND: u32 = 2;
 const ONE_ARRIVAL: u64 = 1 << 32;
+
+/// An arrival moves a cache line, which takes at least this many nanoseconds.
+const ARRIVAL_TIME: u64 = 50;
+const LONGEST_PAUSE: u64 = 2 * MICROSECOND;
 
 /// How long `destroy` waits for a process that may have been killed at a shared barrier.
 const LONGEST_SHARED_DEPARTURE: u64 = 1000 * MILLISECOND;
@@ -71,7 +75,7 @@ impl Barrier {
         // Each arrival releases its thread's writes, and the last one acquires them all.
         let (Ok(before) | Err(before)) = self.state.fetch_update(AcqRel, Relaxed, arrive);
         if arrivals(before) != last {
-            self.await_end_of(round(before), scope)?;
+            self.await_end_of(round(before), count, scope)?;
             return Ok(false);
         }
         if before & SLEEPERS != 0 {
@@ -105,14 +109,24 @@ impl Barrier {
     }
 
     #[inline(never)]
-    fn await_end_of(&self, own_round: u32, scope: Scope) -> Result {
+    fn await_end_of(&self, own_round: u32, count: u32, scope: Scope) -> Result {
         watch::begin_wait!(watch::Kind::Barrier, identity(self), false);
         // Acquire pairs with the arrival that ended the round.
         let ended = || round(self.state.load(Acquire)) != own_round;
         let mark = |state| (round(state) == own_round).then_some(state | SLEEPERS);
         // Another process can be killed between ending the round and waking anyone.
         let longest = Recheck::rarely().filter(|_| scope == Scope::Shared);
-        if !linger(identity(self), Awaited::Event, &Deadline::NEVER, ended) {
+        // Each look takes the cache line from those who are still to come.
+        let look = || {
+            let state = self.state.load(Acquire);
+            let is_over = round(state) != own_round;
+            let still_to_come = count.saturating_sub(arrivals(state));
+            if !is_over && still_to_come > 1 && !cfg!(loom) {
+                pause_for(LONGEST_PAUSE.min(u64::from(still_to_come - 1) * ARRIVAL_TIME));
+            }
+            is_over
+        };
+        if !linger(identity(self), Awaited::Event, &Deadline::NEVER, look) {
             while !ended() && self.state.fetch_update(Acquire, Acquire, mark).is_ok() {
                 let marked = own_round | SLEEPERS as u32;
                 let wake = Deadline::NEVER.sleep(&self.state, marked, scope, Queues::ALL, longest);

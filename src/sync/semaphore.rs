@@ -10,10 +10,11 @@ use crate::sys::futex::{self, Scope, Wake, Word};
 use crate::sys::hint::{likely, prepare_to_write};
 use crate::sys::{Errno, Result};
 use crate::wait::{
-    Awaited, Claim, Deadline, GRACE, Rotation, Seat, Standing, Ticket, Turns, cancel, linger,
+    Awaited, Claim, Deadline, GRACE, Plan, Rotation, Seat, Standing, Ticket, Turns, cancel,
     recent_priority,
 };
 use crate::watch;
+use core::cell::Cell;
 
 const LARGEST_VALUE: u32 = i32::MAX as u32;
 const ONE_SLEEPER: u64 = 1 << 32;
@@ -159,7 +160,9 @@ impl Semaphore {
                 break Ok(());
             }
             has_slept = true;
-            let wake = self.sleep(&mut standing, deadline);
+            let Some(wake) = self.take_or_sleep(&mut standing, deadline) else {
+                break Ok(());
+            };
             if matches!(wake, Wake::TimedOut | Wake::Interrupted | Wake::Failed(_)) {
                 standing.leave(&self.claim);
             }
@@ -174,56 +177,73 @@ impl Semaphore {
         result
     }
 
-    /// Tries for a token at least once.
     fn linger(&self, standing: &mut Standing, deadline: &Deadline) -> bool {
+        let Some(plan) = Plan::new(identity(self), Awaited::CountingLock(&self.turns)) else {
+            return false;
+        };
         let uses_seat = || self.uses_seat(self.state.load(Relaxed));
         if uses_seat() && !self.seat.is_free() {
-            return self.take_in_turn(standing);
+            return false;
         }
-        let mut ticket = None;
+        let ticket = Cell::new(None);
+        let is_given = || ticket.get().is_some_and(Ticket::accept);
         let attempt = || {
-            let has_token = ticket.is_some_and(Ticket::accept) || self.take_in_turn(standing);
-            if !has_token && ticket.is_none() && uses_seat() {
-                ticket = self.seat.take();
+            let has_token = self.take_in_turn(standing);
+            if !has_token && ticket.get().is_none() && uses_seat() {
+                ticket.set(self.seat.take());
             }
             has_token
         };
-        let awaited = Awaited::CountingLock(&self.turns);
-        let has_token = linger(identity(self), awaited, deadline, attempt)
-            || ticket.is_some_and(Ticket::accept)
-            || self.take_in_turn(standing);
-        if let Some(ticket) = ticket {
+        let has_token = plan.follow_until_given(deadline, is_given, attempt) || is_given();
+        if let Some(ticket) = ticket.get() {
             ticket.close();
         }
         has_token
     }
 
-    /// Sleeps while there is no token for this waiter.
-    fn sleep(&self, standing: &mut Standing, deadline: &Deadline) -> Wake {
-        let seen = self.value();
-        let deferring = seen == 1 && standing.defers_to(&self.claim);
-        if seen > 0 && !deferring {
-            return Wake::Changed;
+    /// Takes a token, or else counts this thread as a sleeper and returns the value to sleep on. Relaxed
+    /// would do for that: a post changes the same word, so either it sees this sleeper or the kernel
+    /// sees its token.
+    fn take_or_count_sleeper(&self, standing: &mut Standing) -> Option<u32> {
+        // Among many waiters each further access would fetch the cache line anew.
+        prepare_to_write(self);
+        let mut reserved = 0;
+        if self.claim.is_raised() && self.value() > 0 {
+            standing.leave(&self.claim);
+            reserved = standing.defers_to(&self.claim).into();
+        }
+        let change = |state| match value(state) > reserved {
+            true => Some(state - 1),
+            false => Some(state.wrapping_add(ONE_SLEEPER)),
+        };
+        // As in `take_above`.
+        let (Ok(before) | Err(before)) = self.state.fetch_update(AcqRel, Relaxed, change);
+        Some(value(before)).filter(|&seen| seen <= reserved)
+    }
+
+    /// None if it took a token.
+    fn take_or_sleep(&self, standing: &mut Standing, deadline: &Deadline) -> Option<Wake> {
+        let seen = self.take_or_count_sleeper(standing)?;
+        let (scope, deferring) = (self.scope(), seen > 0);
+        if !deferring {
+            standing.lost(&self.claim);
         }
         // Tokens go by priority, which only the kernel's queue knows.
-        if self.scope() == Scope::Private && recent_priority() > 0 {
+        if recent_priority() > 0 && scope == Scope::Private {
             self.seat.withdraw();
         }
-        // Relaxed: a post changes the same word, so either it sees this sleeper or the kernel sees
-        // its token.
-        self.state.fetch_add(ONE_SLEEPER, Relaxed);
-        let (scope, queue) = (self.scope(), standing.queue());
+        let queue = standing.queue();
         let longest = deferring.then_some(GRACE);
         let wake = cancel::with_cleanup(
             || self.abandon_sleep(),
             || cancel::sleep(deadline, &self.state, seen, scope, queue, longest),
         );
         self.state.fetch_sub(ONE_SLEEPER, Relaxed);
-        match wake {
+        Some(match wake {
             // The kernel never restarts a sleep that has a limit, even under SA_RESTART.
             Wake::Interrupted if deferring => Wake::Changed,
             wake => wake,
-        }
+        })
     }
 
     /// Leaves after a cancellation, and passes on a wake that this thread may have used up.

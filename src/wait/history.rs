@@ -6,7 +6,7 @@
 
 use super::budget::Budget;
 use crate::sys::thread::{self, INDICES};
-use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 /// One thread's waits for one object.
 pub struct ObjectHistory {
@@ -15,6 +15,10 @@ pub struct ObjectHistory {
     pub staying: Budget,
     /// When the last wait began, in units of `linger::TICK`.
     pub last_wait: AtomicU32,
+    /// The low half of the address that it was for.
+    pub last_object: AtomicU32,
+    /// For `spin::Backoff`.
+    pub gap: AtomicU16,
 }
 
 const OBJECTS_PER_KIND: usize = 16;
@@ -62,6 +66,8 @@ impl ObjectHistory {
             yielding: Budget::new(),
             staying: Budget::new(),
             last_wait: AtomicU32::new(0),
+            last_object: AtomicU32::new(0),
+            gap: AtomicU16::new(0),
         }
     }
 }

@@ -72,8 +72,14 @@ impl<'a> Plan<'a> {
         Self::with(object, awaited, options::spin() == Spin::Eager)
     }
 
-    /// A moment's spin, for the answer of a thread that should be lingering.
+    /// A moment's spin, for the answer of a thread that should be lingering. None for a thread that
+    /// competes for `object` itself: handing over what it will soon want back makes a convoy.
     pub(super) fn for_answer(object: usize) -> Option<Self> {
+        if !cfg!(loom)
+            && History::own().of(object, false).last_object.load(Relaxed) == object as u32
+        {
+            return None;
+        }
         let plan = Self::new(object, Awaited::Event)?;
         (cfg!(loom) || plan.spin_time > 0).then_some(Self {
             spin_time: SLEEP_COST / 4,
@@ -102,6 +108,7 @@ impl<'a> Plan<'a> {
         }
         let (now, last) = ((rough_now() / TICK) as u32, history.last_wait.load(Relaxed));
         history.last_wait.store(now, Relaxed);
+        history.last_object.store(object as u32, Relaxed);
         let may_resume = is_eager || now / PERIOD != last / PERIOD;
         let short = |budget: &Budget| budget.grant(&SHORT, may_resume).min(1) * SLEEP_COST;
         (plan.spin_time, plan.yield_time) = (short(&history.spinning), short(&history.yielding));
@@ -116,20 +123,32 @@ impl<'a> Plan<'a> {
 
     /// Calls `ready` until it returns true, or the time is up. False means: go to sleep.
     #[inline]
-    pub fn follow(&self, deadline: &Deadline, mut ready: impl FnMut() -> bool) -> bool {
+    pub fn follow(&self, deadline: &Deadline, ready: impl FnMut() -> bool) -> bool {
+        self.follow_until_given(deadline, || false, ready)
+    }
+
+    /// Also ends when `is_given`, which slows no other thread and so is asked without back-off.
+    #[inline]
+    pub fn follow_until_given(
+        &self,
+        deadline: &Deadline,
+        is_given: impl Fn() -> bool,
+        mut ready: impl FnMut() -> bool,
+    ) -> bool {
         if cfg!(loom) {
             return ready();
         }
         let mut backoff = match self.awaited {
-            Awaited::CountingLock(turns) => Some(spin::Backoff::new(turns)),
+            Awaited::CountingLock(turns) => Some(spin::Backoff::new(turns, &self.history.gap)),
             Awaited::Lock | Awaited::Event => None,
         };
+        let is_crowded = backoff.as_ref().is_some_and(spin::Backoff::is_waiting);
         let mut ready = || match &mut backoff {
-            Some(backoff) => backoff.look(&mut ready),
-            None => ready(),
+            Some(backoff) => is_given() || backoff.look(&mut ready),
+            None => is_given() || ready(),
         };
         let left = deadline.time_left();
-        if self.spin_time > 0 && left > 0 && self.spin(&mut ready) {
+        if self.spin_time > 0 && left > 0 && self.spin(is_crowded, &mut ready) {
             return true;
         }
         let left = left.saturating_sub(self.spin_time);
@@ -137,12 +156,15 @@ impl<'a> Plan<'a> {
     }
 
     #[inline]
-    fn spin(&self, ready: &mut impl FnMut() -> bool) -> bool {
+    fn spin(&self, is_crowded: bool, ready: &mut impl FnMut() -> bool) -> bool {
         let waited = match self.awaited {
             Awaited::Lock => spin::for_lock(self.object, self.spin_time, ready),
             Awaited::CountingLock(turns) => {
                 turns.sit_out_streak();
-                spin::for_lock(self.object, self.spin_time, ready)
+                match is_crowded {
+                    true => spin::steadily(self.spin_time, ready),
+                    false => spin::for_lock(self.object, self.spin_time, ready),
+                }
             }
             Awaited::Event => spin::steadily(self.spin_time, ready),
         };

@@ -19,4 +19,5 @@ pub use handoff::{Seat, Ticket};
 pub use history::Receipt;
 pub use linger::{Awaited, LONGEST_STAY, Plan, linger, poll};
 pub use priority::{fresh_priority, recent_priority};
+pub use spin::pause_for;
 pub use streak::Turns;

@@ -27,7 +27,6 @@ use crate::sync::mutex::Mutex;
 use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sys::clock::{MILLISECOND, rough_now, rough_since};
 use crate::sys::futex::{self, EVERYONE, Scope, Wake, Word};
-use crate::sys::hint::prepare_to_write;
 use crate::sys::{Errno, Result, fork};
 use crate::wait::{Awaited, Deadline, Plan, cancel, linger, poll, queue_without_claim};
 use crate::watch;
@@ -101,7 +100,6 @@ impl Condvar {
     }
 
     pub(super) fn wait_private(&self, mutex: &Mutex, deadline: &Deadline) -> Result {
-        prepare_to_write(self);
         let plan = Plan::new(identity(self), Awaited::Event);
         let waiter = Waiter::new(mutex, plan.is_some());
         let is_unlocked = Cell::new(false);

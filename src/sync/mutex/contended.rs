@@ -8,7 +8,8 @@ use crate::sync::identity;
 use crate::sys::Result;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed};
 use crate::sys::futex::Scope;
-use crate::wait::{Awaited, Deadline, GRACE, Recheck, Standing, linger, recent_priority};
+use crate::sys::hint::prepare_to_write;
+use crate::wait::{Awaited, Deadline, GRACE, Plan, Recheck, Standing, recent_priority};
 use crate::watch;
 
 /// How a protocol spells its states.
@@ -56,18 +57,16 @@ impl Mutex {
                 found = self.take_in_turn(encoding, &mut standing, owes_mark);
                 found.is_some()
             };
-            let _ = (owes_mark && attempt())
-                || linger(
-                    identity(self),
-                    Awaited::CountingLock(&self.turns),
-                    deadline,
-                    &mut attempt,
-                )
-                || attempt();
-            if let Some(word) = found {
-                break Ok(word);
+            if let Some(plan) = Plan::new(identity(self), Awaited::CountingLock(&self.turns)) {
+                let _ = (owes_mark && attempt()) || plan.follow(deadline, attempt);
             }
-            let word = self.mark_if_held(encoding);
+            let word = match found
+                .ok_or(())
+                .or_else(|()| self.last_look(encoding, &mut standing, owes_mark))
+            {
+                Ok(word) => break Ok(word),
+                Err(word) => word,
+            };
             let longest = if !encoding.is_free(word) {
                 // Waking early would cost a real-time thread its place among its equals.
                 let keeps_place = scope == Scope::Private && recent_priority() > 0;
@@ -80,7 +79,7 @@ impl Mutex {
             owes_mark = true;
             let wake = deadline.sleep(&self.word, word, scope, standing.queue(), longest);
             if let Some(error) = wake.ending() {
-                break self.take_or_mark(encoding).ok_or(error);
+                break self.take_or_mark(encoding, true).or(Err(error));
             }
         };
         standing.leave(&self.claim);
@@ -106,6 +105,24 @@ impl Mutex {
         self.try_take(encoding, owes_mark || standing.is_claimant())
     }
 
+    /// Takes the word and returns what it held, or else gives the value to sleep on. Among many
+    /// waiters each further access would fetch the cache line anew.
+    #[inline]
+    fn last_look(
+        &self,
+        encoding: impl Encoding,
+        standing: &mut Standing,
+        owes_mark: bool,
+    ) -> core::result::Result<u32, u32> {
+        prepare_to_write(self);
+        if self.claim.is_raised() {
+            let found = self.take_in_turn(encoding, standing, owes_mark);
+            return found.ok_or_else(|| self.mark_if_held(encoding));
+        }
+        (self.take_or_mark(encoding, owes_mark || standing.is_claimant()))
+            .inspect_err(|_| standing.lost(&self.claim))
+    }
+
     /// Returns the word as it now stands. Relaxed: the mark guards no data, and a release sees it
     /// because both change the same word.
     pub(super) fn mark_if_held(&self, encoding: impl Encoding) -> u32 {
@@ -119,12 +136,23 @@ impl Mutex {
         }
     }
 
-    fn take_or_mark(&self, encoding: impl Encoding) -> Option<u32> {
-        while encoding.is_free(self.mark_if_held(encoding)) {
-            if let Some(word) = self.try_take(encoding, true) {
-                return Some(word);
-            }
+    /// Returns what the word held if this took it, and otherwise what it holds now.
+    #[inline]
+    fn take_or_mark(
+        &self,
+        encoding: impl Encoding,
+        keeps_mark: bool,
+    ) -> core::result::Result<u32, u32> {
+        let change = |word| match (encoding.is_free(word), keeps_mark) {
+            (true, true) => Some(encoding.marked(encoding.taken(word))),
+            (true, false) => Some(encoding.taken(word)),
+            (false, _) => Some(encoding.marked(word)).filter(|&marked| marked != word),
+        };
+        // Acquire as in `try_take`.
+        let (Ok(word) | Err(word)) = self.word.fetch_update(Acquire, Relaxed, change);
+        match encoding.is_free(word) {
+            true => Ok(word),
+            false => Err(encoding.marked(word)),
         }
-        None
     }
 }
