@@ -42,8 +42,9 @@ static const struct workload workloads[] = {
      .sizes = {FIXED(1, 0.97)}, .stretch = 0.4},
 
     {"mutex-empty", "a mutex around one increment", &contended_mutex, .sizes = {FEW_AND_MANY(3, 3)}},
+    /* On one CPU each time slice is fast or slow as a whole, so a run needs many. */
     {"sem-lock", "a semaphore as a lock around one increment", &contended_semaphore,
-     .sizes = {FEW_AND_MANY(3, 3)}},
+     .sizes = {FEW_AND_MANY(3, 3)}, .stretch = 4},
     {"mutex-50ns", "a mutex, 50 ns of work inside and 200 ns outside", &contended_mutex,
      .sizes = {FEW_AND_MANY(1.15, 1.15), PER_CPU(32, 1.15)}, .inside_ns = 50, .outside_ns = 200},
     {"mutex-5us", "a mutex, 5 us of work inside and 5 us outside", &contended_mutex,

@@ -34,7 +34,7 @@ static int wait_until_open(void *unused)
 }
 
 /* Returns with the mutex held. */
-static void broadcast_to_a_crowd(void)
+static void gather_a_crowd(void)
 {
     condvar = SHARED(pthread_cond_t);
     CHECK_OK(pthread_cond_init(condvar, NULL));
@@ -45,6 +45,11 @@ static void broadcast_to_a_crowd(void)
     }
     CHECK_OK(pthread_mutex_lock(&mutex));
     is_open = true;
+}
+
+static void broadcast_to_a_crowd(void)
+{
+    gather_a_crowd();
     CHECK_OK(pthread_cond_broadcast(condvar));
 }
 
@@ -161,4 +166,16 @@ TEST(two_real_time_waiters_both_go_before_a_hog)
     is_open = true;
     CHECK_OK(pthread_cond_broadcast(condvar));
     CHECK_EQ(finish(hog), 2);
+}
+
+/* A signal under the mutex may move its sleeper too, who still has business with the condvar. */
+TEST(condvar_goes_after_single_signals_while_the_mutex_is_held)
+{
+    gather_a_crowd();
+    for (int i = 0; i < CROWD; i++)
+        CHECK_OK(pthread_cond_signal(condvar));
+    CHECK_OK(pthread_cond_destroy(condvar));
+    CHECK_SYS(mprotect(condvar, sizeof *condvar, PROT_NONE));
+    unlock(NULL);
+    check_all_return();
 }

@@ -135,6 +135,7 @@ pub unsafe extern "C-unwind" fn pthread_rwlock_rdlock(lock: *mut pthread_rwlock_
         Kind::ReadLock,
         lock,
         Patience::Endless,
+        #[inline(always)]
         move || {
             let ours = |lock: &RwLock| status(lock.lock_until(Access::Read, &Deadline::NEVER));
             // SAFETY: the C contract.
@@ -200,6 +201,7 @@ pub unsafe extern "C-unwind" fn pthread_rwlock_wrlock(lock: *mut pthread_rwlock_
         Kind::WriteLock,
         lock,
         Patience::Endless,
+        #[inline(always)]
         move || {
             let ours = |lock: &RwLock| status(lock.lock_until(Access::Write, &Deadline::NEVER));
             // SAFETY: the C contract.
@@ -264,6 +266,7 @@ pub unsafe extern "C-unwind" fn pthread_rwlock_unlock(lock: *mut pthread_rwlock_
         next!(pthread_rwlock_unlock(lock)),
         Kind::WriteLock,
         lock,
+        #[inline(always)]
         move || {
             let ours = |lock: &RwLock| status(lock.unlock());
             // SAFETY: the C contract.

@@ -11,7 +11,7 @@ use crate::sys::hint::{likely, prepare_to_write};
 use crate::sys::{Errno, Result};
 use crate::wait::{
     Awaited, Claim, Deadline, GRACE, Plan, Rotation, Seat, Standing, Ticket, Turns, cancel,
-    recent_priority,
+    note_partner, recent_priority,
 };
 use crate::watch;
 use core::cell::Cell;
@@ -85,6 +85,9 @@ impl Semaphore {
         // The semaphore may be freed the moment a waiter can have the token.
         let (address, scope, claimed) =
             (self.state.address(), self.scope(), self.claim.is_raised());
+        if has_sleepers(seen) {
+            note_partner();
+        }
         if value(seen) == 0
             && self.uses_seat(seen)
             && !claimed

@@ -205,10 +205,10 @@ pub fn wake_in(address: Address, count: u32, scope: Scope, queues: Queues) -> u3
         .unwrap_or_else(|| wake(libc::FUTEX_WAKE, EVERYONE))
 }
 
-/// Moves the sleepers of one private word to another, provided the first holds `expected`;
-/// otherwise `EAGAIN`. None in a confined process.
+/// Moves the sleepers of one private word to another, and returns how many; `EAGAIN`
+/// unless the first holds `expected`. None in a confined process.
 #[cfg(not(loom))]
-pub fn requeue_all(from: Address, expected: u32, to: Address) -> Option<Result> {
+pub fn requeue_all(from: Address, expected: u32, to: Address) -> Option<Result<usize>> {
     compare_and_requeue(from, expected, EVERYONE, to)
 }
 
@@ -227,16 +227,21 @@ pub fn may_hold(word: &impl Word, expected: u32) -> bool {
 /// address. None in a confined process.
 #[cfg(not(loom))]
 pub fn compare(address: Address, expected: u32) -> Option<Result> {
-    compare_and_requeue(address, expected, 0, address)
+    compare_and_requeue(address, expected, 0, address).map(|answer| answer.map(drop))
 }
 
 #[cfg(not(loom))]
-fn compare_and_requeue(from: Address, expected: u32, count: u32, to: Address) -> Option<Result> {
+fn compare_and_requeue(
+    from: Address,
+    expected: u32,
+    count: u32,
+    to: Address,
+) -> Option<Result<usize>> {
     let operation = Scope::Private.operation(libc::FUTEX_CMP_REQUEUE);
     let (count, expected) = (count as usize, expected as usize);
     let arguments = [from.0, operation, 0, count, to.0, expected];
     // SAFETY: the kernel only reads the first word, and reports a bad address.
-    sandbox::optional(|| unsafe { syscall(libc::SYS_futex, arguments) }.map(drop))
+    sandbox::optional(|| unsafe { syscall(libc::SYS_futex, arguments) })
 }
 
 /// Whether the kernel has priority-inheriting futexes. Asks once, by the very call that glibc asks

@@ -16,7 +16,6 @@ pub struct Terms {
     pub overdraft: u64,
     /// Keeps an old run of luck from paying for a long run of failures.
     pub most_savings: u64,
-    pub allowance: u64,
 }
 
 /// A hint, so relaxed, and updates may race.
@@ -35,10 +34,10 @@ impl Budget {
 
     /// The time that one wait may spend, which is 0 during a suspension. That ends only at a wait
     /// for which `may_resume` is true.
-    pub fn grant(&self, terms: &Terms, may_resume: bool) -> u64 {
+    pub fn grant(&self, terms: &Terms, allowance: u64, may_resume: bool) -> u64 {
         let mut balance = i64::from(self.balance.load(Relaxed));
         if self.is_suspended.load(Relaxed) {
-            balance = (balance + terms.allowance as i64).min(0);
+            balance = (balance + allowance as i64).min(0);
             self.balance.store(balance as i32, Relaxed);
             if balance < 0 || !may_resume {
                 return 0;
@@ -65,13 +64,12 @@ mod tests {
     const TERMS: Terms = Terms {
         overdraft: 1000,
         most_savings: 4000,
-        allowance: 10,
     };
 
     /// Waits of the given lengths, each worth 200 if seen out. Returns the time lost, and how many were.
     fn play(budget: &Budget, waits: impl Iterator<Item = u64>) -> (i64, usize) {
         waits.fold((0, 0), |(lost, seen_out), wait| {
-            let limit = budget.grant(&TERMS, true);
+            let limit = budget.grant(&TERMS, 10, true);
             let (earned, spent) = (if wait <= limit { 200 } else { 0 }, wait.min(limit));
             budget.settle(&TERMS, earned, spent);
             (
@@ -100,8 +98,8 @@ mod tests {
     fn a_suspension_ends_when_it_is_paid_off_and_allowed_to() {
         let budget = Budget::new();
         budget.settle(&TERMS, 0, 1000);
-        assert!((0..99).all(|_| budget.grant(&TERMS, true) == 0));
-        assert!((0..500).all(|_| budget.grant(&TERMS, false) == 0));
-        assert_eq!(budget.grant(&TERMS, true), 1000);
+        assert!((0..99).all(|_| budget.grant(&TERMS, 10, true) == 0));
+        assert!((0..500).all(|_| budget.grant(&TERMS, 10, false) == 0));
+        assert_eq!(budget.grant(&TERMS, 10, true), 1000);
     }
 }

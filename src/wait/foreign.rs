@@ -11,6 +11,9 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use core::time::Duration;
 use libc::timespec;
 
+/// What nearly every mutex on a futex holds while threads wait for it.
+const CONTENDED_LOCK: u32 = 2;
+
 /// The arguments of `FUTEX_WAIT` or `FUTEX_WAIT_BITSET`, none of them checked yet.
 pub struct FutexWait {
     pub word: usize,
@@ -42,6 +45,9 @@ impl FutexWait {
         // Only the kernel may read the word: a program may unmap one on which a thread still waits.
         let look = || futex::compare(Address(self.word), self.expected);
         let mut answer = look();
+        if self.expected == CONTENDED_LOCK && deadline.outlasts(LONGEST_STAY) {
+            plan.back_off_if_thrashing(answer == Some(Err(Errno::EAGAIN)));
+        }
         if answer == Some(Ok(())) {
             let is_over = || {
                 answer = look();

@@ -27,11 +27,16 @@ const OBJECTS_PER_KIND: usize = 16;
 pub struct History {
     /// Locks, then events.
     objects: [[ObjectHistory; OBJECTS_PER_KIND]; 2],
+    /// For `linger::note_partner`.
+    pub partnered_waits: AtomicU8,
     /// For `priority`.
     pub priority: AtomicU64,
     /// For `streak`.
     pub run_start: AtomicU64,
     pub waits_since_offer: AtomicU8,
+    pub last_turn_asked: AtomicU64,
+    /// For `yielding`.
+    pub yield_savings: AtomicU64,
     /// For `Receipt`.
     last_received: AtomicU64,
 }
@@ -51,9 +56,12 @@ impl History {
     const fn new() -> Self {
         Self {
             objects: [const { [const { ObjectHistory::new() }; OBJECTS_PER_KIND] }; 2],
+            partnered_waits: AtomicU8::new(0),
             priority: AtomicU64::new(0),
             run_start: AtomicU64::new(0),
             waits_since_offer: AtomicU8::new(0),
+            last_turn_asked: AtomicU64::new(0),
+            yield_savings: AtomicU64::new(0),
             last_received: AtomicU64::new(0),
         }
     }

@@ -28,20 +28,21 @@ pub const LONGEST_STAY: u64 = 100 * MICROSECOND;
 /// For the two steps that save CPU time whenever they succeed.
 const SHORT: Terms = Terms {
     overdraft: 3 * SLEEP_COST / 2,
-    most_savings: 16 * SLEEP_COST,
-    allowance: SLEEP_COST / 128,
+    most_savings: 64 * SLEEP_COST,
 };
 
 /// Staying longer is a loss by itself. It is how two threads that wake each other get back to
 /// answering within a spin.
 const LONG: Terms = Terms {
     overdraft: 80 * MICROSECOND,
-    most_savings: 3 * LONGEST_STAY,
-    allowance: SLEEP_COST / 128,
+    most_savings: 10 * LONGEST_STAY,
 };
 
 /// So this part of what the short steps save pays for it.
-const SUBSIDY: u64 = 4;
+const SUBSIDY: u64 = 2;
+
+/// Each wait pays this part of its worth towards the debt of a suspended step.
+const ALLOWANCE_SHARE: u64 = 128;
 
 const TICK: u64 = 1024;
 
@@ -50,7 +51,7 @@ const TICK: u64 = 1024;
 const PERIOD: u32 = 2048;
 
 /// Waits that are further apart than this gain too little from a long stay.
-const FREQUENT: u32 = 300;
+const FREQUENT: u64 = 300 * MICROSECOND;
 
 /// How long one wait will stay awake.
 #[derive(Clone, Copy)]
@@ -60,6 +61,9 @@ pub struct Plan<'a> {
     history: &'static ObjectHistory,
     /// Every avoided sleep counts as a gain, however long it took.
     is_eager: bool,
+    /// What an avoided sleep earns.
+    worth: u64,
+    since_last_wait: u64,
     spin_time: u64,
     yield_time: u64,
     stay_time: u64,
@@ -96,6 +100,8 @@ impl<'a> Plan<'a> {
             awaited,
             history,
             is_eager,
+            worth: SLEEP_COST,
+            since_last_wait: 0,
             spin_time: 0,
             yield_time: 0,
             stay_time: 0,
@@ -109,16 +115,42 @@ impl<'a> Plan<'a> {
         let (now, last) = ((rough_now() / TICK) as u32, history.last_wait.load(Relaxed));
         history.last_wait.store(now, Relaxed);
         history.last_object.store(object as u32, Relaxed);
+        plan.since_last_wait = u64::from(now.wrapping_sub(last)) * TICK;
+        let partnered = &History::own().partnered_waits;
+        if let Some(left) = partnered.load(Relaxed).checked_sub(1) {
+            partnered.store(left, Relaxed);
+            plan.worth = 3 * SLEEP_COST;
+        }
+        let allowance = plan.worth / ALLOWANCE_SHARE;
         let may_resume = is_eager || now / PERIOD != last / PERIOD;
-        let short = |budget: &Budget| budget.grant(&SHORT, may_resume).min(1) * SLEEP_COST;
+        let short =
+            |budget: &Budget| budget.grant(&SHORT, allowance, may_resume).min(1) * SLEEP_COST;
         (plan.spin_time, plan.yield_time) = (short(&history.spinning), short(&history.yielding));
-        if is_eager || now.wrapping_sub(last) < FREQUENT {
-            plan.stay_time = match history.staying.grant(&LONG, may_resume) {
+        if is_eager || plan.since_last_wait < FREQUENT {
+            plan.stay_time = match history.staying.grant(&LONG, allowance, may_resume) {
                 1.. if is_eager => LONGEST_STAY,
                 time => time.min(LONGEST_STAY),
             };
         }
         (plan.spin_time + plan.yield_time + plan.stay_time > 0).then_some(plan)
+    }
+
+    /// For a lock whose turns we cannot count. A thread that is back within moments of its last wait,
+    /// and finds that the lock `has_moved_on` already, only passes the cache line to and fro. It does
+    /// better to let the holder have a streak.
+    pub(super) fn back_off_if_thrashing(&self, has_moved_on: bool) {
+        const SHORTEST_PAUSE: u64 = MICROSECOND / 4;
+        const LONGEST_PAUSE: u64 = 32 * MICROSECOND;
+        const MOMENT: u64 = 6 * MICROSECOND;
+        let last_pause = u64::from(self.history.gap.load(Relaxed));
+        let pause = match has_moved_on && self.since_last_wait < last_pause + MOMENT {
+            true => (2 * last_pause).clamp(SHORTEST_PAUSE, LONGEST_PAUSE),
+            false => last_pause / 4,
+        };
+        self.history.gap.store(pause as u16, Relaxed);
+        if has_moved_on && pause > 4 * SHORTEST_PAUSE {
+            spin::pause_for(pause);
+        }
     }
 
     /// Calls `ready` until it returns true, or the time is up. False means: go to sleep.
@@ -138,8 +170,13 @@ impl<'a> Plan<'a> {
         if cfg!(loom) {
             return ready();
         }
+        let left = deadline.time_left();
+        let may_spin = self.spin_time > 0 && left > 0;
         let mut backoff = match self.awaited {
-            Awaited::CountingLock(turns) => Some(spin::Backoff::new(turns, &self.history.gap)),
+            Awaited::CountingLock(turns) => Some(match may_spin && turns.sit_out_streak() {
+                true => spin::Backoff::after_streak(turns),
+                false => spin::Backoff::resume(turns, &self.history.gap),
+            }),
             Awaited::Lock | Awaited::Event => None,
         };
         let is_crowded = backoff.as_ref().is_some_and(spin::Backoff::is_waiting);
@@ -147,8 +184,7 @@ impl<'a> Plan<'a> {
             Some(backoff) => is_given() || backoff.look(&mut ready),
             None => is_given() || ready(),
         };
-        let left = deadline.time_left();
-        if self.spin_time > 0 && left > 0 && self.spin(is_crowded, &mut ready) {
+        if may_spin && self.spin(is_crowded, &mut ready) {
             return true;
         }
         let left = left.saturating_sub(self.spin_time);
@@ -158,15 +194,10 @@ impl<'a> Plan<'a> {
     #[inline]
     fn spin(&self, is_crowded: bool, ready: &mut impl FnMut() -> bool) -> bool {
         let waited = match self.awaited {
-            Awaited::Lock => spin::for_lock(self.object, self.spin_time, ready),
-            Awaited::CountingLock(turns) => {
-                turns.sit_out_streak();
-                match is_crowded {
-                    true => spin::steadily(self.spin_time, ready),
-                    false => spin::for_lock(self.object, self.spin_time, ready),
-                }
+            Awaited::Lock | Awaited::CountingLock(_) if !is_crowded => {
+                spin::for_lock(self.object, self.spin_time, ready)
             }
-            Awaited::Event => spin::steadily(self.spin_time, ready),
+            _ => spin::steadily(self.spin_time, ready),
         };
         let cost = waited.unwrap_or(self.spin_time);
         self.settle_short(&self.history.spinning, waited.is_some(), cost);
@@ -194,7 +225,7 @@ impl<'a> Plan<'a> {
             spin::steadily(time, ready).map_or((false, time), |waited| (true, waited))
         };
         let (earned, spent) = match (is_ready, self.is_eager) {
-            (true, false) => (SLEEP_COST, cost),
+            (true, false) => (self.worth, cost),
             (true, true) => (LONGEST_STAY / 2, 0),
             (false, false) => (0, cost),
             (false, true) => (0, time),
@@ -205,13 +236,24 @@ impl<'a> Plan<'a> {
 
     fn settle_short(&self, budget: &Budget, is_ready: bool, cost: u64) {
         let (earned, spent) = match (is_ready, self.is_eager) {
-            (true, false) => (SLEEP_COST, cost),
+            (true, false) => (self.worth, cost),
             (true, true) => (SLEEP_COST, 0),
             (false, _) => (0, cost),
         };
         let subsidy = earned.saturating_sub(spent) / SUBSIDY;
         budget.settle(&SHORT, earned - subsidy, spent);
         self.history.staying.settle(&LONG, subsidy, 0);
+    }
+}
+
+/// Records that the calling thread has released a waiter. A thread that both waits and wakes also spares
+/// its partners a sleep by answering soon, so its next few waits earn treble. A worker that only takes
+/// jobs from outside never gets that.
+#[inline]
+pub fn note_partner() {
+    const PARTNERED_WAITS: u8 = 8;
+    if !cfg!(loom) {
+        (History::own().partnered_waits).store(PARTNERED_WAITS, Relaxed);
     }
 }
 

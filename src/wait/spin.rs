@@ -58,10 +58,9 @@ pub fn for_lock(object: usize, time: u64, ready: &mut impl FnMut() -> bool) -> O
 
 /// Makes looks at a lock rarer each time another thread has had a turn since the last. The more
 /// waiters there are the more often that happens, so their looks together stay about as frequent.
-/// A wait starts at half of the gap with which the last one ended.
 pub struct Backoff<'a> {
     turns: &'a Turns,
-    remembered_gap: &'a AtomicU16,
+    remembered_gap: Option<&'a AtomicU16>,
     seen: Option<u16>,
     gap: u64,
     last_look: u64,
@@ -71,14 +70,27 @@ impl<'a> Backoff<'a> {
     const SHORTEST_GAP: u64 = MICROSECOND / 4;
     const LONGEST_GAP: u64 = 8 * MICROSECOND;
 
+    /// For a thread whose turn it is, however many the holder has.
     #[inline(always)]
-    pub fn new(turns: &'a Turns, remembered_gap: &'a AtomicU16) -> Self {
+    pub fn after_streak(turns: &'a Turns) -> Self {
+        Self {
+            turns,
+            remembered_gap: None,
+            seen: None,
+            gap: 0,
+            last_look: 0,
+        }
+    }
+
+    /// Starts at half of the gap with which the thread's last wait ended.
+    #[inline(always)]
+    pub fn resume(turns: &'a Turns, remembered_gap: &'a AtomicU16) -> Self {
         let gap = u64::from(remembered_gap.load(Relaxed)) / 2;
         let gap = if gap < Self::SHORTEST_GAP { 0 } else { gap };
         remembered_gap.store(gap as u16, Relaxed);
         Self {
             turns,
-            remembered_gap,
+            remembered_gap: Some(remembered_gap),
             seen: None,
             gap,
             last_look: if gap > 0 { rough_now() } else { 0 },
@@ -104,8 +116,14 @@ impl<'a> Backoff<'a> {
             return true;
         }
         if self.seen.replace(turns).is_some_and(|seen| seen != turns) {
-            self.gap = (4 * self.gap).clamp(2 * Self::SHORTEST_GAP, Self::LONGEST_GAP);
-            self.remembered_gap.store(self.gap as u16, Relaxed);
+            self.gap = match self.remembered_gap {
+                None => Self::SHORTEST_GAP,
+                Some(remembered) => {
+                    let gap = (4 * self.gap).clamp(2 * Self::SHORTEST_GAP, Self::LONGEST_GAP);
+                    remembered.store(gap as u16, Relaxed);
+                    gap
+                }
+            };
         }
         self.last_look = rough_now();
         false

@@ -48,14 +48,20 @@ impl Turns {
         self.0.store(count, Relaxed);
     }
 
+    /// False if the calling thread has asked about the lock at `object` already in this turn.
+    pub fn is_first_ask(&self, object: usize) -> bool {
+        let turn = (object as u64) << u16::BITS | u64::from(self.so_far());
+        cfg!(loom) || History::own().last_turn_asked.swap(turn, Relaxed) != turn
+    }
+
     pub fn so_far(&self) -> u16 {
         self.0.load(Relaxed)
     }
 
     /// Stays away for as long as the holder's streak lasts and is deserved. The end of a streak goes
-    /// unnoticed for no longer than it had lasted.
+    /// unnoticed for no longer than it had lasted. False if none was owed.
     #[inline]
-    pub(super) fn sit_out_streak(&self) {
+    pub(super) fn sit_out_streak(&self) -> bool {
         let history = History::own();
         let now = rough_now();
         let limit = streak_owed(history, now);
@@ -69,6 +75,7 @@ impl Turns {
         }
         own_turns().set(0);
         history.run_start.store(now + watched, Relaxed);
+        limit > 0
     }
 
     fn show_streak_within(&self, gap: u64) -> bool {

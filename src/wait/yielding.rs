@@ -1,9 +1,11 @@
 //! Waiting by giving up the CPU while staying runnable.
 //!
 //! That is the quickest way to let the awaited thread run here. But beside a thread that never
-//! blocks, one yield loses a whole time slice, so such a yield bans yielding for many times as long.
-//! The ban is for the whole process, since its threads wait for each other.
+//! blocks, one yield loses a whole time slice, so such a yield bans yielding for many times as long,
+//! unless the thread's yields have saved more than that. The ban is for the whole process, since its threads wait for each other.
 
+use super::budget::SLEEP_COST;
+use super::history::History;
 use crate::sys::clock::{MICROSECOND, MILLISECOND, rough_now, rough_since};
 use crate::sys::sched;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -18,7 +20,8 @@ const ABSENCE_COST: u64 = 32 * MICROSECOND;
 /// Just under the scheduler's shortest time slice.
 const LOST_SLICE: u64 = 600 * MICROSECOND;
 const BAN_PER_LOSS: u64 = 16;
-const LONGEST_BAN: u64 = 1000 * MILLISECOND;
+const LONGEST_BAN: u64 = 250 * MILLISECOND;
+const MOST_SAVINGS: u64 = 16 * MILLISECOND;
 
 /// Written once a ban, and a hint, so relaxed.
 #[repr(align(64))]
@@ -60,7 +63,7 @@ fn ban_for(loss: u64) {
 /// Yields until `ready`, or until that has cost `most` or taken `longest`. Returns whether it was
 /// enough, and what it cost.
 pub fn until(most: u64, longest: u64, ready: &mut dyn FnMut() -> bool) -> (bool, u64) {
-    let start = rough_now();
+    let (start, savings) = (rough_now(), &History::own().yield_savings);
     let (mut elapsed, mut cost) = (0, 0);
     while cost < most && elapsed < longest && !is_banned() {
         sched::yield_cpu();
@@ -72,9 +75,15 @@ pub fn until(most: u64, longest: u64, ready: &mut dyn FnMut() -> bool) -> (bool,
             ABSENCE_COST
         };
         if away >= LOST_SLICE {
-            ban_for(away);
+            let saved = savings.load(Relaxed);
+            savings.store(saved.saturating_sub(away), Relaxed);
+            if saved < away {
+                ban_for(away);
+            }
         }
         if ready() {
+            let saved = savings.load(Relaxed) + SLEEP_COST.saturating_sub(cost);
+            savings.store(saved.min(MOST_SAVINGS), Relaxed);
             return (true, cost);
         }
     }

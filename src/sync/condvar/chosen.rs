@@ -2,7 +2,7 @@
 
 use super::list::List;
 use super::waiter::{Sleeper, Waiter};
-use crate::sync::mutex::Mutex;
+use crate::sync::mutex::{Mutex, Requeue};
 use crate::sys::atomic::AtomicU32;
 use crate::sys::futex::{self, EVERYONE, Scope, Word};
 use core::iter::successors;
@@ -38,57 +38,70 @@ impl Chosen {
         self.pins
     }
 
+    /// The mutex to whose queue the sleepers are to be moved, since they would only wake to find the
+    /// caller holding it. Each release of it wakes one, so after the first of a hold, and for a
+    /// small broadcast, it is quicker to wake them.
+    #[inline]
+    pub fn mutex_to_move_to(&self) -> Option<*const Mutex> {
+        let first = self.waiters.first()?;
+        if self.count < STAMPEDE && !(self.count == 1 && first.is_asleep()) {
+            return None;
+        }
+        let mut all = successors(Some(first), |waiter| waiter.links.next());
+        // SAFETY: a mutex lives while it has waiters.
+        let mutex = unsafe { &*first.mutex };
+        let is_usable = mutex.accepts_requeue()
+            && mutex.is_held_by_caller()
+            && all.all(|waiter| waiter.mutex == first.mutex)
+            && (self.count > 1 || mutex.is_first_requeue_of_hold());
+        is_usable.then_some(first.mutex)
+    }
+
     /// Returns how many signals must be sent again: a waiter in a signal handler may stay there.
     #[inline]
-    pub fn release(self) -> u32 {
+    pub fn release(self, held_mutex: Option<&Mutex>) -> u32 {
         let is_real_time = || self.waiters.first().is_some_and(|it| it.priority > 0);
         if self.count >= STAMPEDE || (self.count > 1 && is_real_time()) {
-            self.release_crowd();
+            self.release_crowd(held_mutex);
             return 0;
         }
+        let requeue = held_mutex.map_or(Requeue::None, |_| Requeue::Alone);
         let (mut missed, mut misses) = ([None; STAMPEDE as usize], 0);
-        self.release_each(false, |sleeper| {
-            if !sleeper.wake() {
+        self.release_each(requeue, |sleeper| {
+            let was_found = match held_mutex {
+                Some(mutex) => sleeper.move_to(mutex.queue_address()),
+                None => sleeper.wake(),
+            };
+            if !was_found {
                 missed[misses] = Some(sleeper);
                 misses += 1;
             }
         });
+        held_mutex.inspect(|mutex| mutex.expect_sleepers());
         let missed = missed[..misses].iter().flatten();
         missed.filter(|sleeper| sleeper.is_held_up()).count() as u32
     }
 
-    /// Sleepers that would only wake to find the caller holding the mutex are moved to its queue,
-    /// from which each release wakes the next. Otherwise they are gathered for a single wake, so
-    /// that the first cannot take the CPU from the caller before the last is woken.
+    /// Without a mutex to move them to they are gathered for a single wake, so that the first cannot
+    /// take the CPU from the caller before the last is woken.
     #[cold]
-    fn release_crowd(self) {
-        if let Some(mutex) = self.held_mutex() {
-            self.release_each(true, |sleeper| sleeper.move_to(mutex.queue_address()));
+    fn release_crowd(self, held_mutex: Option<&Mutex>) {
+        if let Some(mutex) = held_mutex {
+            self.release_each(Requeue::InCrowd, |it| _ = it.move_to(mutex.queue_address()));
             return mutex.expect_sleepers();
         }
         let gathering = AtomicU32::new(0);
-        self.release_each(false, |sleeper| sleeper.move_to(gathering.address()));
+        self.release_each(Requeue::None, |it| _ = it.move_to(gathering.address()));
         futex::wake(gathering.address(), EVERYONE, Scope::Private);
     }
 
-    /// The mutex of all the waiters, if the caller holds it. Not with pins: their waiters would keep
-    /// `destroy` waiting, whose caller may hold the mutex too.
-    fn held_mutex(&self) -> Option<&Mutex> {
-        let address = self.waiters.first()?.mutex;
-        let mut all = successors(self.waiters.first(), |waiter| waiter.links.next());
-        // SAFETY: a mutex lives while it has waiters, and then for as long as the caller holds it.
-        let mutex = unsafe { &*address };
-        let is_usable = self.pins == 0 && mutex.accepts_requeue() && mutex.is_held_by_caller();
-        (is_usable && all.all(|waiter| waiter.mutex == address)).then_some(mutex)
-    }
-
     #[inline]
-    fn release_each(&self, will_requeue: bool, mut rouse: impl FnMut(Sleeper)) {
+    fn release_each(&self, requeue: Requeue, mut rouse: impl FnMut(Sleeper)) {
         let mut next = self.waiters.first();
         while let Some(waiter) = next {
             next = waiter.links.next();
             // SAFETY: chosen in `take`, and both callers consume the list.
-            if let Some(sleeper) = unsafe { Waiter::release(waiter, will_requeue) } {
+            if let Some(sleeper) = unsafe { Waiter::release(waiter, requeue) } {
                 rouse(sleeper);
             }
         }

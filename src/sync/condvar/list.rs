@@ -38,6 +38,12 @@ impl Links {
         self.previous().is_none() && self.next().is_none()
     }
 
+    #[cfg(loom)]
+    pub fn overwrite(&self) {
+        self.previous.set(None);
+        self.next.set(None);
+    }
+
     pub fn previous(&self) -> Option<&Waiter> {
         self.previous.get()
     }

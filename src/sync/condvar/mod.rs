@@ -15,6 +15,7 @@ use crate::sys::atomic::Ordering::Relaxed;
 use crate::sys::clock::Clock;
 use crate::sys::futex::{EVERYONE, Scope};
 use crate::wait::{Deadline, Rotation, cancel};
+use core::sync::atomic::AtomicU32;
 use list::List;
 
 const GLIBC_SHARED: u32 = 1;
@@ -29,11 +30,13 @@ pub struct Condvar {
     rotation: Rotation,
     /// Where glibc 2.41 and its backports keep their flags. Always 0 in ours.
     newer_glibc_flags: u32,
-    unused: u32,
+    /// With the other half, the mutex word to which a sleeper with a pin was last moved, or 0.
+    pinned_queue_low: AtomicU32,
     /// In older glibc's place and format, so that its shared variables can be told from ours.
     glibc_flags: u32,
     /// 0 when private, otherwise the version of the shared format, which is 1.
     shared: u32,
+    pinned_queue_high: AtomicU32,
 }
 
 #[cfg(not(loom))]
@@ -53,7 +56,8 @@ impl Condvar {
             list: List::default(),
             rotation: Rotation::default(),
             newer_glibc_flags: 0,
-            unused: 0,
+            pinned_queue_low: AtomicU32::new(0),
+            pinned_queue_high: AtomicU32::new(0),
             glibc_flags: if clock == Clock::Monotonic {
                 MONOTONIC
             } else {

@@ -26,9 +26,11 @@ use crate::sync::identity;
 use crate::sync::mutex::Mutex;
 use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sys::clock::{MILLISECOND, rough_now, rough_since};
-use crate::sys::futex::{self, EVERYONE, Scope, Wake, Word};
+use crate::sys::futex::{self, Address, EVERYONE, Scope, Wake, Word};
 use crate::sys::{Errno, Result, fork};
-use crate::wait::{Awaited, Deadline, Plan, cancel, linger, poll, queue_without_claim};
+use crate::wait::{
+    Awaited, Deadline, Plan, cancel, linger, note_partner, poll, queue_without_claim,
+};
 use crate::watch;
 use core::cell::Cell;
 use core::iter::successors;
@@ -78,6 +80,7 @@ impl Condvar {
     pub(super) fn release_private(&self, count: u32) {
         let count = count.min(BROADCAST);
         if self.lock_or_delegate(count) {
+            note_partner();
             self.unlock_list(count);
         }
     }
@@ -114,7 +117,7 @@ impl Condvar {
             }
             watch::end_wait();
             match is_unlocked.get() {
-                true => (mutex.relock_after_wait(release.is_requeued)).map(|()| is_signalled),
+                true => (mutex.relock_after_wait(release.requeue)).map(|()| is_signalled),
                 false => Ok(false),
             }
         };
@@ -141,9 +144,28 @@ impl Condvar {
         let deserted = || current(self.state.load(Acquire), self.home()) == 0;
         if !deserted() {
             watch::begin_wait!(watch::Kind::Condvar, identity(self), false);
-            poll(identity(self), Awaited::Event, &Deadline::NEVER, deserted);
+            poll(identity(self), Awaited::Event, &Deadline::NEVER, || {
+                // Whoever holds that mutex may be waiting for the caller, or be the caller.
+                if let Some(queue) = self.take_pinned_queue() {
+                    futex::wake(queue, EVERYONE, Scope::Private);
+                }
+                deserted()
+            });
             watch::end_wait();
         }
+    }
+
+    /// For a signaller that still has its pin. The low bit keeps the low half from being 0.
+    fn note_pinned_queue(&self, Address(queue): Address) {
+        self.pinned_queue_high.store((queue >> 32) as u32, Relaxed);
+        self.pinned_queue_low.store(queue as u32 | 1, Release);
+    }
+
+    fn take_pinned_queue(&self) -> Option<Address> {
+        // Acquire pairs with `note_pinned_queue`, for the high half.
+        let low = self.pinned_queue_low.swap(0, Acquire) as usize;
+        let high = self.pinned_queue_high.load(Relaxed) as usize;
+        (low != 0).then_some(Address(high << 32 | low & !1))
     }
 
     /// Adds `waiter` to the locked list, and says whether it is one of the few that may linger.
@@ -271,7 +293,12 @@ impl Condvar {
             futex::wake(address, EVERYONE, Scope::Private);
         }
         let is_pinned = chosen.pins() > 0;
-        let to_repeat = chosen.release();
+        // SAFETY: the caller holds it.
+        let held_mutex = chosen.mutex_to_move_to().map(|mutex| unsafe { &*mutex });
+        let to_repeat = chosen.release(held_mutex);
+        if let Some(mutex) = held_mutex.filter(|_| is_pinned) {
+            self.note_pinned_queue(mutex.queue_address());
+        }
         is_pinned.then_some(to_repeat)
     }
 

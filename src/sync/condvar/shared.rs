@@ -12,7 +12,7 @@
 
 use super::Condvar;
 use crate::sync::identity;
-use crate::sync::mutex::Mutex;
+use crate::sync::mutex::{Mutex, Requeue};
 use crate::sys::atomic::Ordering::Relaxed;
 use crate::sys::clock::rough_now;
 use crate::sys::futex::{self, EVERYONE, Queues, Scope, Wake, Word};
@@ -88,7 +88,7 @@ impl Condvar {
         let when_cancelled = || {
             futex::wake(address, 1, Scope::Shared);
             watch::end_wait();
-            let _ = mutex.relock_after_wait(false);
+            let _ = mutex.relock_after_wait(Requeue::None);
         };
 
         watch::begin_condition_wait!(identity(self), identity(mutex), deadline.is_set());
@@ -98,7 +98,7 @@ impl Condvar {
         if wake == Wake::Woken && recent_priority() > 0 && futex::may_hold(&self.state, sequence) {
             futex::wake(address, EVERYONE, Scope::Shared);
         }
-        mutex.relock_after_wait(false)?;
+        mutex.relock_after_wait(Requeue::None)?;
         match wake {
             Wake::TimedOut => Err(Errno::ETIMEDOUT),
             Wake::Failed(error) => Err(error),

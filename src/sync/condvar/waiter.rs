@@ -5,11 +5,11 @@
 //! | `AWAKE` or `ASLEEP` | in the list | the waiter |
 //! | `LEAVING` | in the list, which it will leave by itself; signals pass it by | the waiter |
 //! | `CHOSEN`, perhaps with `ASLEEP` and `PINNED` | taken from the list by a signaller, who still needs it | that signaller; the waiter may add `ASLEEP` |
-//! | `RELEASED`, perhaps with `PINNED` or `REQUEUED` | free to go | that signaller, when it has done with the variable |
+//! | `RELEASED`, perhaps with `PINNED`, `REQUEUED` and `IN_CROWD` | free to go | that signaller, when it has done with the variable |
 //! | `GONE` | has seen that, so that no late requeue can match | the waiter |
 
 use super::list::Links;
-use crate::sync::mutex::Mutex;
+use crate::sync::mutex::{Mutex, Requeue};
 use crate::sys::Errno;
 use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::{self, Acquire, Relaxed};
@@ -26,6 +26,8 @@ const GONE: u32 = 8;
 const PINNED: u32 = 16;
 /// The waiter may have been moved to the mutex's queue.
 const REQUEUED: u32 = 32;
+/// And others with it.
+const IN_CROWD: u32 = 64;
 /// Unusual, since the kernel compares with it after the waiter's stack may have been reused.
 const RELEASED: u32 = 0x7273_6300;
 
@@ -73,7 +75,7 @@ pub(super) enum Status {
 /// What a waiter still has to do.
 pub(super) struct Release {
     pub is_pinned: bool,
-    pub is_requeued: bool,
+    pub requeue: Requeue,
 }
 
 fn is_released(state: u32) -> bool {
@@ -102,6 +104,11 @@ impl Waiter {
         self.means_to_linger
             && self.state.load(Relaxed) == AWAKE
             && now.saturating_sub(self.arrival) < STALE
+    }
+
+    /// A hint.
+    pub fn is_asleep(&self) -> bool {
+        self.state.load(Relaxed) & ASLEEP != 0
     }
 
     /// A hint. A real-time waiter keeps its place whatever it does.
@@ -158,12 +165,19 @@ impl Waiter {
     pub fn finish(&self) -> Release {
         let state = self.state.load(Relaxed);
         self.state.store(GONE, Relaxed);
+        // Stands for the stack being used again.
+        #[cfg(loom)]
+        self.links.overwrite();
         if state & PINNED != 0 {
             self.receipt.sign(self.arrival);
         }
         Release {
             is_pinned: state & PINNED != 0,
-            is_requeued: state & REQUEUED != 0,
+            requeue: match state & (REQUEUED | IN_CROWD) {
+                0 => Requeue::None,
+                REQUEUED => Requeue::Alone,
+                _ => Requeue::InCrowd,
+            },
         }
     }
 
@@ -171,11 +185,15 @@ impl Waiter {
     ///
     /// # Safety
     /// The caller chose `waiter`, and does not touch it again.
-    pub unsafe fn release(waiter: *const Self, will_requeue: bool) -> Option<Sleeper> {
+    pub unsafe fn release(waiter: *const Self, requeue: Requeue) -> Option<Sleeper> {
         // SAFETY: a chosen waiter stays until the swap.
         let (word, arrival, receipt) =
             unsafe { (&(*waiter).state, (*waiter).arrival, (*waiter).receipt) };
-        let requeued = if will_requeue { REQUEUED } else { 0 };
+        let requeued = match requeue {
+            Requeue::None => 0,
+            Requeue::Alone => REQUEUED,
+            Requeue::InCrowd => REQUEUED | IN_CROWD,
+        };
         let (address, state) = (
             word.address(),
             RELEASED | requeued | word.load(Relaxed) & PINNED,
@@ -196,11 +214,12 @@ impl Sleeper {
         futex::wake(self.address, 1, Scope::Private) > 0
     }
 
-    /// Moves it to another futex word, or failing that wakes it.
-    pub fn move_to(self, queue: Address) {
-        let moved = futex::requeue_all(self.address, self.state, queue);
-        if !matches!(moved, Some(Ok(()) | Err(Errno::EAGAIN))) {
-            self.wake();
+    /// Moves it to another futex word, or failing that wakes it. False as for `wake`.
+    pub fn move_to(self, queue: Address) -> bool {
+        match futex::requeue_all(self.address, self.state, queue) {
+            Some(Ok(count)) => count > 0,
+            Some(Err(Errno::EAGAIN)) => false,
+            _ => self.wake(),
         }
     }
 

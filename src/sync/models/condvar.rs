@@ -363,3 +363,17 @@ fn a_signal_that_is_repeated_keeps_the_variable_alive() {
     };
     explore(2, Stage::private, &[signal, wait_once, wait_once]);
 }
+
+#[test]
+fn a_signal_under_the_mutex_moves_its_sleeper() {
+    let produce_twice = |stage: &Stage| {
+        for _ in 0..2 {
+            stage.locked(|| {
+                stage.tokens.add(1);
+                stage.condvar.signal();
+            });
+        }
+    };
+    let parts = [produce_twice, Stage::consume, Stage::consume];
+    explore_then(2, Stage::private, &parts, Stage::expect_requeues);
+}

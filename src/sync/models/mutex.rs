@@ -92,6 +92,18 @@ fn excludes_and_wakes_every_sleeper() {
     });
 }
 
+/// The woken thread may find the mutex taken again, and get it at any later look.
+#[test]
+fn a_woken_thread_that_is_overtaken_still_owes_the_mark() {
+    let release_and_overtake = |stage: &Stage| {
+        model::await_sleepers(2);
+        stage.finish_turn();
+        stage.take_turn();
+    };
+    let parts = [release_and_overtake, Stage::take_turn, Stage::take_turn];
+    explore(3, || Stage::plain().held(), &parts);
+}
+
 #[test]
 fn try_lock_and_recursion_exclude() {
     let try_twice = |stage: &Stage| {

@@ -139,7 +139,7 @@ fn a_hand_off_loses_no_token_and_makes_none() {
         stage.wait();
         assert_eq!(stage.data.get(), 1);
     }
-    model::check(2, || {
+    model::check(3, || {
         let stage = Rc::new(Stage::empty());
         let spawn = |part: fn(&Stage)| {
             let stage = stage.clone();

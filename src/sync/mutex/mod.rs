@@ -11,8 +11,10 @@ mod kind;
 mod owned;
 mod part;
 mod plain;
+mod requeue;
 
 pub use kind::Kind;
+pub(super) use requeue::Requeue;
 
 use crate::sys::atomic::{AtomicU32, const_unless_loom};
 use crate::sys::futex::Scope;
@@ -308,17 +310,16 @@ impl Mutex {
         self.unlock()
     }
 
-    /// `maybe_requeued`: a broadcast may have moved this thread and others to the mutex's queue.
     #[inline]
-    pub(super) fn relock_after_wait(&self, maybe_requeued: bool) -> Result {
-        if maybe_requeued {
+    pub(super) fn relock_after_wait(&self, requeue: Requeue) -> Result {
+        if requeue == Requeue::InCrowd {
             self.hasten_requeued();
         }
         self.lock()?;
         if !self.kind().counts_holder() {
             self.uncount_user();
         }
-        if maybe_requeued {
+        if requeue != Requeue::None {
             self.expect_sleepers();
         }
         Ok(())

@@ -7,7 +7,6 @@
 //! | 2 | held, and threads may be asleep | a waiter, or a holder that owes the mark |
 
 use super::contended::Encoding;
-use super::kind::Protocol;
 use super::{Effort, Mutex};
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::futex::{Address, Scope, Word};
@@ -89,36 +88,5 @@ impl Mutex {
             return finish_release(address, scope, claimed);
         }
         Ok(())
-    }
-
-    /// Whether a broadcast may move a condition variable's sleepers to this mutex's word.
-    pub(in crate::sync) fn accepts_requeue(&self) -> bool {
-        let kind = self.kind();
-        kind.protocol() == Some(Protocol::Plain) && kind.scope() == Scope::Private
-    }
-
-    pub(in crate::sync) fn queue_address(&self) -> Address {
-        self.word.address()
-    }
-
-    pub(in crate::sync) fn is_held_by_caller(&self) -> bool {
-        self.owner.load(Relaxed) == thread::id()
-    }
-
-    /// A wake takes longer than most holds. So each thread that a broadcast moved here wakes another
-    /// before it takes its turn, and a crowd comes back in a few rounds rather than one by one.
-    #[cold]
-    pub(super) fn hasten_requeued(&self) {
-        if Plain.is_free(self.word.load(Relaxed)) {
-            Claim::wake_one(self.word.address(), Scope::Private, false);
-        }
-    }
-
-    /// Makes the holder's release wake a sleeper.
-    pub(in crate::sync) fn expect_sleepers(&self) {
-        // Free only if another thread unlocked it on the holder's behalf.
-        if self.accepts_requeue() && Plain.is_free(self.mark_if_held(Plain)) {
-            Claim::wake_one(self.word.address(), Scope::Private, false);
-        }
     }
 }

@@ -171,17 +171,19 @@ pub fn compare(address: Address, expected: u32) -> Option<Result> {
     })
 }
 
-pub fn requeue_all(from: Address, expected: u32, to: Address) -> Option<Result> {
-    if let refusal @ Some(Err(_)) = compare(from, expected) {
-        return refusal;
+pub fn requeue_all(from: Address, expected: u32, to: Address) -> Option<Result<usize>> {
+    if let Err(refusal) = compare(from, expected)? {
+        return Some(Err(refusal));
     }
     let from = (from, Scope::Private);
-    for sleeper in dequeue(usize::MAX, |sleeper| sleeper.keys.contains(&from)) {
-        REQUEUED.set(REQUEUED.get() + 1);
+    let sleepers = dequeue(usize::MAX, |sleeper| sleeper.keys.contains(&from));
+    let count = sleepers.len();
+    REQUEUED.set(REQUEUED.get() + count);
+    for sleeper in sleepers {
         let keys = vec![(to, Scope::Private)];
         enqueue(Sleeper { keys, ..sleeper });
     }
-    Some(Ok(()))
+    Some(Ok(count))
 }
 
 /// How many sleepers have been moved to another word in this run.

@@ -1,0 +1,58 @@
+//! Taking a condition variable's sleepers into a plain mutex's queue.
+
+use super::Mutex;
+use super::contended::Encoding;
+use super::kind::Protocol;
+use super::plain::Plain;
+use crate::sync::identity;
+use crate::sys::atomic::Ordering::Relaxed;
+use crate::sys::futex::{Address, Scope, Word};
+use crate::sys::thread;
+use crate::wait::Claim;
+
+/// Whether a condition waiter may have been moved here. If so it may have used up a release's wake, and
+/// owes the mark.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Requeue {
+    None,
+    Alone,
+    InCrowd,
+}
+
+impl Mutex {
+    /// Whether sleepers may be moved to this mutex's word.
+    pub(in crate::sync) fn accepts_requeue(&self) -> bool {
+        let kind = self.kind();
+        kind.protocol() == Some(Protocol::Plain) && kind.scope() == Scope::Private
+    }
+
+    pub(in crate::sync) fn queue_address(&self) -> Address {
+        self.word.address()
+    }
+
+    pub(in crate::sync) fn is_held_by_caller(&self) -> bool {
+        self.owner.load(Relaxed) == thread::id()
+    }
+
+    /// A hint, for the holder.
+    pub(in crate::sync) fn is_first_requeue_of_hold(&self) -> bool {
+        self.turns.is_first_ask(identity(self))
+    }
+
+    /// A wake takes longer than most holds. So each thread that a broadcast moved here wakes another
+    /// before it takes its turn, and a crowd comes back in a few rounds rather than one by one.
+    #[cold]
+    pub(super) fn hasten_requeued(&self) {
+        if Plain.is_free(self.word.load(Relaxed)) {
+            Claim::wake_one(self.word.address(), Scope::Private, false);
+        }
+    }
+
+    /// Makes the holder's release wake a sleeper.
+    pub(in crate::sync) fn expect_sleepers(&self) {
+        // Free only if another thread unlocked it on the holder's behalf.
+        if self.accepts_requeue() && Plain.is_free(self.mark_if_held(Plain)) {
+            Claim::wake_one(self.word.address(), Scope::Private, false);
+        }
+    }
+}
