@@ -179,3 +179,42 @@ TEST(condvar_goes_after_single_signals_while_the_mutex_is_held)
     unlock(NULL);
     check_all_return();
 }
+
+static int wait_once(void *own_mutex)
+{
+    CHECK_OK(pthread_mutex_lock(own_mutex));
+    CHECK_OK(pthread_cond_wait(condvar, own_mutex));
+    return pthread_mutex_unlock(own_mutex);
+}
+
+/* The condvar is free for another mutex as soon as the waiters of the first are signalled. */
+TEST(condvar_goes_while_two_mutexes_are_held)
+{
+    static pthread_mutex_t second = PTHREAD_MUTEX_INITIALIZER;
+    gather_a_crowd();
+    CHECK_OK(pthread_cond_signal(condvar));
+    CHECK_OK(pthread_cond_broadcast(condvar));
+    struct task *late[2];
+    for (size_t i = 0; i < COUNT_OF(late); i++)
+        wait_until_blocked(late[i] = start_thread(wait_once, &second));
+    CHECK_OK(pthread_mutex_lock(&second));
+    CHECK_OK(pthread_cond_signal(condvar));
+    CHECK_OK(pthread_cond_signal(condvar));
+    CHECK_OK(pthread_cond_destroy(condvar));
+    CHECK_OK(pthread_mutex_unlock(&second));
+    unlock(NULL);
+    check_all_return();
+    for (size_t i = 0; i < COUNT_OF(late); i++)
+        CHECK_OK(finish(late[i]));
+}
+
+/* Either it returns, or it leaves the signal to another. */
+TEST(one_that_was_signalled_alone_is_cancelled)
+{
+    gather_a_crowd();
+    CHECK_OK(pthread_cond_signal(condvar));
+    CHECK_OK(pthread_cancel(waiters[0]->thread));
+    unlock(NULL);
+    finish(waiters[0]);
+    WAIT_UNTIL(LOAD(returned) > 0);
+}

@@ -4,7 +4,10 @@
 
 #include <sys/param.h>
 
-enum { TURN_US = 200, TOO_MANY_TURNS = 100, ATTEMPTS = 12, READERS = 4 };
+enum { ATTEMPTS = 12, READERS = 4 };
+
+static int turn_us = 200;
+static int too_many_turns = 100;
 
 struct contest {
     struct object object;
@@ -52,8 +55,8 @@ static int relock_at_once(void *pointer)
         int64_t asked = now_ns();
         obstruct(&contest->object);
         /* The lock was left to the waiter for a while, but the waiter got no CPU. */
-        bool was_offered = now_ns() - asked >= TURN_US * NS_PER_US && is_runnable(contest->waiter);
-        sleep_us(TURN_US);
+        bool was_offered = now_ns() - asked >= turn_us * NS_PER_US && is_runnable(contest->waiter);
+        sleep_us(turn_us);
         WAIT_UNTIL(!is_runnable(contest->waiter));
         if (!was_offered)
             count_turn(hog);
@@ -70,9 +73,9 @@ static int read_overlapping(void *pointer)
     while (take_turn(contest)) {
         CHECK_OK(pthread_rwlock_rdlock(&contest->object.rwlock));
         ADD(contest->readers_inside, 1);
-        sleep_us(READERS * TURN_US);
+        sleep_us(READERS * turn_us);
         if (LOAD(contest->readers_inside) == 1)
-            sleep_us(TURN_US);
+            sleep_us(turn_us);
         if (!is_runnable(contest->waiter))
             count_turn(hog);
         ADD(contest->readers_inside, -1);
@@ -87,13 +90,13 @@ static void check_bounded_waiting(struct contest *contest, enum form form)
         int warm = rounds(contest) + 3;
         WAIT_UNTIL(rounds(contest) >= warm);
         int start = rounds(contest);
-        STORE(contest->last_round, start + TOO_MANY_TURNS);
+        STORE(contest->last_round, start + too_many_turns);
         CHECK_OK(acquire_by(&contest->object, form, (struct timespec){LONG_MAX, 0}));
         int waited = rounds(contest) - start;
         STORE(contest->last_round, INT_MAX);
         CHECK_OK(release(&contest->object));
         printf("waited %d turns\n", waited);
-        CHECK_LT(waited, TOO_MANY_TURNS);
+        CHECK_LT(waited, too_many_turns);
     }
 }
 
@@ -135,7 +138,7 @@ static bool glibc_lets_hogs_barge(const struct primitive *primitive)
 TEST_EACH(waiter_gets_past_a_relocking_hog, primitives, only_if(bounds_waiting(variant)),
           variant->family == SPINLOCK ? library_only() : (void)0,
           glibc_differs(glibc_lets_hogs_barge(variant) ? "starves the waiter" : NULL,
-                        "waited < TOO_MANY_TURNS"))
+                        "waited < too_many_turns"))
 {
     contend(variant, relock_at_once, 1);
 }
@@ -147,9 +150,20 @@ TEST_EACH(waiter_gets_past_a_hog_without_spinning, primitives, library_only(),
     contend(variant, relock_at_once, 1);
 }
 
+/* A hog that has stood back for the other's claim has waited long enough to make its own, and so the
+ * two could pass the lock to and fro over the sleeper's head. */
+TEST_EACH(waiter_gets_past_two_slow_hogs, primitives, library_only(),
+          only_if(bounds_waiting(variant) && !variant->shared && variant->variety == 0 &&
+                  variant->family != SPINLOCK))
+{
+    turn_us = 2000;
+    too_many_turns = 10;
+    contend(variant, relock_at_once, 2);
+}
+
 TEST_EACH(writer_gets_past_overlapping_readers, primitives, only_if(variant->family == WRITE_LOCK),
           glibc_differs(variant->variety == PTHREAD_RWLOCK_DEFAULT_NP ? "starves the writer" : NULL,
-                        "waited < TOO_MANY_TURNS"))
+                        "waited < too_many_turns"))
 {
     contend(variant, read_overlapping, READERS);
 }

@@ -1,4 +1,5 @@
 /* Which system calls a lock path makes, as a seccomp filter sees them, and what a process may forbid. */
+#include "../rwlock/rwlock.h"
 #include "filters.h"
 #include "primitives.h"
 
@@ -314,6 +315,49 @@ TEST(the_time_stamp_counter_may_be_off)
 {
     CHECK_OK(in_process(play_without_the_counter, NULL));
     CHECK_OK(in_process(play_without_the_counter, "by syscall"));
+}
+
+static int rwlock_users;
+
+static int use_biased_rwlock(void *is_filtered)
+{
+    if (is_filtered != NULL)
+        confine(AS_GLIBC);
+    else
+        CHECK_SYS(prctl(PR_SET_TSC, PR_TSC_SIGSEGV, 0, 0, 0));
+    for (int round = 0; round < 200; round++) {
+        CHECK_OK(read_often(&game.rwlock));
+        CHECK_OK(write_once(&game.rwlock));
+    }
+    ADD(rwlock_users, -1);
+    return (int)syscall(SYS_exit, 0);
+}
+
+/* Each user's first write finds a reader in a slot, and has to sleep until it leaves. */
+static int revoke_a_bias(void *is_filtered)
+{
+    struct task *users[PLAYERS];
+    make_biased(&game.rwlock);
+    CHECK_OK(pthread_rwlock_rdlock(&game.rwlock));
+    rwlock_users = PLAYERS;
+    for (int i = 0; i < PLAYERS; i++)
+        wait_until_blocked(users[i] = start_thread(use_biased_rwlock, is_filtered));
+    CHECK_OK(pthread_rwlock_unlock(&game.rwlock));
+    for (int i = 0; i < PLAYERS; i++)
+        finish(users[i]);
+    CHECK_EQ(rwlock_users, 0);
+    return try_to_write(&game.rwlock);
+}
+
+TEST(a_biased_rwlock_needs_only_glibcs_calls)
+{
+    filter_route = BY_PRCTL;
+    CHECK_EQ(trapped_call(revoke_a_bias, "filtered"), NO_CALL);
+}
+
+TEST(a_biased_rwlock_needs_no_time_stamp_counter)
+{
+    CHECK_OK(in_process(revoke_a_bias, NULL));
 }
 
 static void *post_slowly(void *semaphore)

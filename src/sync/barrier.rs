@@ -70,10 +70,11 @@ impl Barrier {
         let last = count.checked_sub(1).ok_or(Errno::EINVAL)?;
         let arrive = |state| match arrivals(state) == last {
             true => Some(round(state).wrapping_add(ONE_ROUND).into()),
-            false => Some(state + ONE_ARRIVAL),
+            // More arrivals than that are damage, and their round would never end.
+            false => (arrivals(state) < last).then(|| state + ONE_ARRIVAL),
         };
         // Each arrival releases its thread's writes, and the last one acquires them all.
-        let (Ok(before) | Err(before)) = self.state.fetch_update(AcqRel, Relaxed, arrive);
+        let before = (self.state.fetch_update(AcqRel, Relaxed, arrive)).or(Err(Errno::EINVAL))?;
         if arrivals(before) != last {
             self.await_end_of(round(before), count, scope)?;
             return Ok(false);

@@ -117,7 +117,10 @@ impl Standing {
     /// Records that the waiter found the lock taken once more.
     #[inline]
     pub fn lost(&mut self, claim: &Claim) {
-        self.deferring_since = None;
+        // Standing back uses up no patience, or a newcomer would claim ahead of the sleepers.
+        if let Some(start) = self.deferring_since.take() {
+            self.waiting_since = self.waiting_since.wrapping_add(rough_since(start));
+        }
         if self.is_out_of_patience() && claim.try_raise() {
             self.is_claimant = true;
         }

@@ -157,6 +157,10 @@ impl Condvar {
 
     /// For a signaller that still has its pin. The low bit keeps the low half from being 0.
     fn note_pinned_queue(&self, Address(queue): Address) {
+        // There is room for one, and the variable may have gone on to another mutex.
+        if let Some(earlier) = self.take_pinned_queue().filter(|it| it.0 != queue) {
+            futex::wake(earlier, EVERYONE, Scope::Private);
+        }
         self.pinned_queue_high.store((queue >> 32) as u32, Relaxed);
         self.pinned_queue_low.store(queue as u32 | 1, Release);
     }

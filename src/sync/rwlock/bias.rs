@@ -20,10 +20,12 @@
 use super::RwLock;
 use super::slots::{Column, Entry, Slot};
 use super::state::{
-    ANYONE_ASLEEP, SLOTS_OPEN, counted_readers, is_biased, uses_slots, with_bias, without_slots,
+    ANYONE_ASLEEP, SLOTS_OPEN, as_write_locked, counted_readers, is_biased, uses_slots, with_bias,
+    without_slots,
 };
 use crate::sync::identity;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use crate::sys::futex::Scope;
 use crate::sys::hint::likely;
 
 /// Loom knows sequential consistency only in fences.
@@ -112,6 +114,12 @@ impl RwLock {
 
     /// Closes the slots, and returns one that is occupied or else takes them out of use.
     pub(super) fn revoke_bias(&self) -> Option<&'static Slot> {
+        if self.scope() == Scope::Shared {
+            // Damage: no entry anywhere balances its count. Like any other word with that bit, it
+            // is taken for a write lock.
+            let _ = self.state.fetch_update(Relaxed, Relaxed, as_write_locked);
+            return None;
+        }
         let visit = self.column().visit();
         // Writes even if the slots are closed, to show the visit to `grant_bias`.
         let close = |state| uses_slots(state).then_some(state & !SLOTS_OPEN);
@@ -160,6 +168,10 @@ impl RwLock {
 
     /// For a holder. If that is the writer, success releases the lock.
     pub(super) fn grant_bias(&self) -> bool {
+        // Only damage gives a shared lock credit.
+        if self.scope() == Scope::Shared {
+            return false;
+        }
         let visit = self.column().visit();
         // In this order. A scan that began before the slots went out of use shows as a visit, since
         // the acquire pairs with its write. A later one finds nothing to scan until this grant.

@@ -95,3 +95,7 @@ pub fn with_bias(state: u32) -> Option<u32> {
 pub fn without_slots(state: u32) -> Option<u32> {
     (uses_slots(state) && counted_readers(state) >= 0).then(|| (state & !BIASED) - ZERO)
 }
+
+pub fn as_write_locked(state: u32) -> Option<u32> {
+    uses_slots(state).then_some(state & ANYONE_ASLEEP | WRITE_LOCKED)
+}
