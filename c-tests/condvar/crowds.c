@@ -218,3 +218,14 @@ TEST(one_that_was_signalled_alone_is_cancelled)
     finish(waiters[0]);
     WAIT_UNTIL(LOAD(returned) > 0);
 }
+
+/* Nobody can be moved there, so the release has nobody to wake. The waiters get no CPU meanwhile. */
+TEST(a_signal_in_a_sandbox_leaves_the_mutex_unmarked)
+{
+    pin_to_one_cpu();
+    CHECK_SYS(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0));
+    gather_a_crowd();
+    set_priority(1);
+    CHECK_OK(pthread_cond_signal(condvar));
+    CHECK_EQ(mutex.__data.__lock, 1);
+}

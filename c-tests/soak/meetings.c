@@ -99,9 +99,15 @@ static void relay_by_condvar(struct slot *self, unsigned place)
     while (baton != place)
         OK(BLOCK(self, pthread_cond_wait, &runners[place].condvar, &baton_mutex));
     baton++;
-    OK(pthread_mutex_unlock(&baton_mutex));
+    bool signals_inside = below(&self->random, 2);
+    if (!signals_inside)
+        OK(pthread_mutex_unlock(&baton_mutex));
     maybe_delay(self);
     OK(pthread_cond_signal(&runners[(place + 1) % MAX_WORKERS].condvar));
+    if (signals_inside) {
+        maybe_delay(self);
+        OK(pthread_mutex_unlock(&baton_mutex));
+    }
 }
 
 static void relay_by_c11_condvar(struct slot *self, unsigned place)

@@ -5,6 +5,7 @@ use super::waiter::{Sleeper, Waiter};
 use crate::sync::mutex::{Mutex, Requeue};
 use crate::sys::atomic::AtomicU32;
 use crate::sys::futex::{self, EVERYONE, Scope, Word};
+use crate::sys::sandbox;
 use core::iter::successors;
 
 /// Fewer waiters than this cannot stampede, and are quicker woken than moved.
@@ -50,7 +51,8 @@ impl Chosen {
         let mut all = successors(Some(first), |waiter| waiter.links.next());
         // SAFETY: a mutex lives while it has waiters.
         let mutex = unsafe { &*first.mutex };
-        let is_usable = mutex.accepts_requeue()
+        let is_usable = !sandbox::is_confined()
+            && mutex.accepts_requeue()
             && mutex.is_held_by_caller()
             && all.all(|waiter| waiter.mutex == first.mutex)
             && (self.count > 1 || mutex.is_first_requeue_of_hold());
