@@ -131,7 +131,7 @@ impl Search<'_> {
             let joined = process.joined_by(waiter.tid);
             return Vec::from_iter(joined.map(|tid| (process.clone(), tid, false)));
         };
-        // A broadcast can move a sleeper to its mutex's queue without its knowing.
+        // A signal can move a sleeper to its mutex's queue without its knowing.
         let (wait, awaits_signal) = (wait.retaking().unwrap_or(*wait), wait.retakes != 0);
         if !wait.kind.is_owned() || wait.timed {
             return Vec::new();
