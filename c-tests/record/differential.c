@@ -164,7 +164,24 @@ static struct task *start_player(int number)
     return player;
 }
 
-TEST(the_table_agrees_with_the_kernel, library_only(), with_options("shm_locks=%s/table"), time_limit(180))
+static int stand_by(void *unused)
+{
+    (void)unused;
+    int fd = open_named(names[TABLE], O_RDWR);
+    CHECK_OK(try_lock(fd, F_RDLCK, 0, 1));
+    CHECK_OK(try_lock(fd, F_UNLCK, 0, 1));
+    CHECK_SYS(sem_post(&game->done));
+    return pause();
+}
+
+/* Owners that hold nothing, but make the library take its paths for crowds. */
+static const struct {
+    const char *name;
+    int count;
+} bystanders[] = {{"alone", 0}, {"in_a_crowd", 8}};
+
+TEST_EACH(the_table_agrees_with_the_kernel, bystanders, library_only(), with_options("shm_locks=%s/table"),
+          time_limit(180))
 {
     const char *seed = getenv("RECORD_SEED");
     struct task *players[PROCESSES];
@@ -173,6 +190,10 @@ TEST(the_table_agrees_with_the_kernel, library_only(), with_options("shm_locks=%
     printf("seed %lu\n", game->seed);
     CHECK_SYS(sem_init(&game->done, 1, 0));
     CHECK_SYS(mkdir(case_path("table"), 0700));
+    for (int count = 0; count < variant->count; count++) {
+        start_process(stand_by, NULL);
+        CHECK_SYS(sem_wait(&game->done));
+    }
     /* Every player starts with this description, so they share it. */
     for (int side = 0; side < SIDES; side++) {
         descriptors[0][side] = open_named(names[side], O_RDWR);

@@ -147,3 +147,28 @@ TEST_EACH(a_handle_gives_the_file_a_table, owners, WITH_A_FOLDER)
         CHECK_OK(rsync_record_trylock(handle, F_RDLCK, 1, 1));
     }
 }
+
+static const off_t beside_the_tokens = 0x7a5c000000000000 - 1;
+
+static int hold_beside_the_tokens(void *round)
+{
+    rsync_record_t *handle;
+    CHECK_OK(rsync_record_open(case_path(outside(*(int *)round)), O_RDWR, &handle));
+    CHECK_OK(rsync_record_lock(handle, F_WRLCK, beside_the_tokens, 1));
+    STORE(*(int *)round, -1);
+    return pause();
+}
+
+TEST(a_write_lock_that_meets_no_fence_still_finds_the_table, WITH_A_FOLDER)
+{
+    int *told = SHARED(int);
+    make_files();
+    for (int round = 0; round < ROUNDS; round++) {
+        int fd = open_and_use(round, F_SETLK);
+        *told = round;
+        start_process(hold_beside_the_tokens, told);
+        while (LOAD(*told) != -1)
+            sched_yield();
+        CHECK_ERROR(try_lock(fd, F_WRLCK, beside_the_tokens, 1), EAGAIN);
+    }
+}

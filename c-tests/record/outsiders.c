@@ -1,6 +1,8 @@
 /* The table beside processes that use the kernel's locks, and which files it takes. */
 #include "records.h"
 
+#include <rsync.h>
+
 TEST(an_outsider_gets_no_write_lock_until_the_file_is_closed, ON_TABLE)
 {
     int fd = open_file();
@@ -55,6 +57,29 @@ TEST(an_outsiders_read_lock_hides_no_owner, ON_TABLE)
     WAIT_UNTIL(!LOAD(holder->holds));
     CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
     CHECK_ERROR(OTHER_TRIES(F_WRLCK, 0, 1), EAGAIN);
+}
+
+static const struct {
+    const char *name;
+    bool has_handle;
+} waiters[] = {{"handle", true}, {"process", false}};
+
+/* Only /proc/locks shows what lies behind the outsider's lock. */
+TEST_EACH(nor_does_it_hide_a_death_when_no_descriptor_is_free, waiters, ON_TABLE, time_limit(10))
+{
+    rsync_record_t *handle;
+    struct timespec past = {0};
+    start_holder(kernel_lock, F_RDLCK, 0, 0);
+    struct holder *holder = start_holder(try_lock, F_WRLCK, 0, 1);
+    int fd = open_file();
+    CHECK_OK(try_lock(fd, F_WRLCK, 1, 1));
+    CHECK_OK(rsync_record_open(case_path("file"), O_RDWR, &handle));
+    use_up_descriptors(32);
+    CHECK_ERROR(rsync_record_clocklock(handle, F_WRLCK, 0, 1, CLOCK_MONOTONIC, &past), ETIMEDOUT);
+    if (!variant->has_handle)
+        CHECK_ERROR(try_lock(fd, F_WRLCK, 0, 1), EAGAIN);
+    kill_process(holder->task);
+    CHECK_OK(variant->has_handle ? rsync_record_lock(handle, F_WRLCK, 0, 1) : wait_lock(fd, F_WRLCK, 0, 1));
 }
 
 TEST(a_write_lock_from_the_kernel_is_kept_and_can_be_unlocked, ON_TABLE)

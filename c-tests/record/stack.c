@@ -125,6 +125,16 @@ TEST(waiting_and_finding_a_deadlock, ON_TABLE)
     CHECK_ERROR(measured(second, F_SETLKW, F_WRLCK, 0, 1), EDEADLK);
 }
 
+TEST(finding_a_hidden_token_with_no_descriptor_free, ON_TABLE)
+{
+    start_holder(kernel_lock, F_RDLCK, 0, 0);
+    start_holder(try_lock, F_WRLCK, 0, 1);
+    int fd = open_file();
+    CHECK_ERROR(measured(fd, F_SETLK, F_WRLCK, 0, 1), EAGAIN);
+    use_up_descriptors(32);
+    CHECK_ERROR(measured(fd, F_SETLK, F_WRLCK, 0, 1), EAGAIN);
+}
+
 TEST(explaining_damage, ON_TABLE)
 {
     uint32_t bystander = getppid();

@@ -8,7 +8,7 @@ mod outside;
 mod session;
 
 use super::bindings::{self, Borrowed};
-use super::member::Member;
+use super::member::{CROWD, Member};
 use super::request::{self, Access};
 use super::site::{Family, Found, Site};
 use super::table::{DAMAGED, Lock, STALLED, Table, UNKNOWN_VERSION};
@@ -29,9 +29,6 @@ per_thread! {
     /// The table that this thread is working on with signals not blocked.
     fn exposed_table() -> Cell<*const Table>
 }
-
-/// Among this many owners, the kernel finds a file's identity sooner than a token.
-const CROWD: u32 = 8;
 
 /// Counts the calls that have had to find out who serves them, from 1. Relaxed: it matters only to
 /// a call that the program has ordered after those.

@@ -7,8 +7,8 @@ use super::site::{Family, Site};
 use super::table::{self, Audience, DAMAGED, Ledger, STALLED, Table, UNKNOWN_VERSION, sweep};
 use super::turn::Turn;
 use crate::sys::{Errno, Result, process, thread};
-use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
-use rsync_posix_formats::record::{Holdings, Mode, Name, Owner, OwnerKind, Span, Token};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use rsync_posix_formats::record::{Fence, Holdings, Mode, Name, Owner, OwnerKind, Span, Token};
 
 /// A process sweeps when it makes its first table, and then once in so many.
 const TABLES_PER_SWEEP: u32 = 32;
@@ -36,6 +36,7 @@ impl Applicant<'_> {
             pid: process::id(),
             seat: None,
             fence_fd: self.site.fd,
+            has_fenced: AtomicBool::new(false),
             turn: Turn::default(),
             seen_at: AtomicU64::new(0),
         };
@@ -111,10 +112,10 @@ impl Applicant<'_> {
             let mut owner = ledger.owner(seat.slot)?;
             if needs_reader && self.kind == OwnerKind::Description {
                 // The fence is on a descriptor of some other process, which may end first.
-                owner.fenced = false;
+                owner.fence = Fence::Ranges;
                 ledger.set_owner(seat.slot, owner)?;
             }
-            Ok((recovered, owner.fenced))
+            Ok((recovered, owner.fence == Fence::Whole))
         })?;
         member.seat = seat;
         if let Some(seat) = seat
@@ -185,7 +186,7 @@ impl Member {
             return Err(error);
         }
         if self.kind == OwnerKind::Handle {
-            self.fence(&mut owner, Span::ALL)?;
+            self.fence(ledger, &mut owner, Span::ALL)?;
             ledger.set_owner(slot, owner)?;
         }
         Ok(Seat {

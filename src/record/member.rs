@@ -8,11 +8,14 @@ use crate::sys::file::Fd;
 use crate::sys::signals::task_exists;
 use crate::sys::{Errno, Result, thread};
 use crate::watch::{self, Kind};
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use rsync_posix_formats::record::{Holdings, Mode, Owner, OwnerKind, Span, Token, Waiter};
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use rsync_posix_formats::record::{Fence, Holdings, Mode, Owner, OwnerKind, Span, Token, Waiter};
 
 /// For how many milliseconds after its last sign of life a woken waiter makes try-locks fail.
 const HANDOVER: u32 = 250;
+
+/// Among this many owners, the kernel's walk past their locks is much of the cost of finding a token.
+pub const CROWD: u32 = 8;
 
 /// An owner's entry in a table.
 #[derive(Clone, Copy)]
@@ -31,6 +34,9 @@ pub struct Member {
     pub seat: Option<Seat>,
     /// A readable descriptor of the file: the site's own, unless that is write-only.
     pub fence_fd: Fd,
+    /// It has raised a wide fence itself. Before an `exec`, a program that does not know
+    /// [`Fence::Lower`] may have breached the fence and left that value. Changes under the guard.
+    pub has_fenced: AtomicBool,
     pub turn: Turn,
     /// For `fcntl`: its count of look-ups when it last saw the token, or 0.
     pub seen_at: AtomicU64,
@@ -166,12 +172,39 @@ impl Member {
         Ok(false)
     }
 
+    /// The part of `span` in which an outsider may have a write lock, despite the owner's fence.
+    #[inline(always)]
+    fn unfenced(&self, owner: &Owner, span: Span) -> Option<Span> {
+        match owner.fence {
+            Fence::Whole => None,
+            Fence::Lower if self.has_fenced.load(Relaxed) => span.without(Token::BELOW).next(),
+            _ => Some(span),
+        }
+    }
+
     /// Makes sure that no outsider has or gets a write lock on `span`. The fence goes round the
     /// whole file if it can, so that later locks need no system call.
+    ///
+    /// Its part above the tokens is a kernel lock of its own, which slows every search for a later
+    /// owner's token. So in a crowd a process does without that until it needs it. A description
+    /// cannot: at any time it may be shared with a program that does not know [`Fence::Lower`].
     #[cold]
-    pub fn fence(&self, owner: &mut Owner, span: Span) -> Result<bool> {
-        owner.fenced = self.family().fence(self.fence_fd, Span::ALL)?;
-        Ok(owner.fenced || span != Span::ALL && self.family().fence(self.fence_fd, span)?)
+    pub fn fence(&self, ledger: &Ledger, owner: &mut Owner, span: Span) -> Result<bool> {
+        let is_sparing = self.kind == OwnerKind::Process
+            && ledger.state.owners > CROWD
+            && Token::BELOW.covers(span);
+        let (fence, wide) = if is_sparing {
+            (Fence::Lower, Token::BELOW)
+        } else {
+            (Fence::Whole, Span::ALL)
+        };
+        if self.family().fence(self.fence_fd, wide)? {
+            owner.fence = fence;
+            self.has_fenced.store(true, Relaxed);
+            return Ok(true);
+        }
+        owner.fence = Fence::Ranges;
+        Ok(span != wide && self.family().fence(self.fence_fd, span)?)
     }
 
     /// Takes a lock if that can be done at once. A request that `would_wait` keeps to the order
@@ -200,7 +233,8 @@ impl Member {
         may_fence: bool,
     ) -> Result<Attempt> {
         let (slot, before) = self.own_entry(ledger)?;
-        if !before.fenced && !may_fence {
+        let is_fenced = self.unfenced(&before, wanted.span).is_none();
+        if !is_fenced && !may_fence {
             return Err(STALE);
         }
         let mut owner = Owner {
@@ -234,7 +268,7 @@ impl Member {
             && ledger.state.waiters > 0
             && self.must_let_another_go_first(ledger, &asker, wanted)?;
         let refused =
-            is_held || is_yielding || !owner.fenced && !self.fence(&mut owner, wanted.span)?;
+            is_held || is_yielding || !is_fenced && !self.fence(ledger, &mut owner, wanted.span)?;
         if refused && patient.is_none() {
             return Ok(Attempt::Refused);
         }
@@ -292,7 +326,7 @@ impl Member {
         let (slot, owner) = self.own_entry(ledger)?;
         let Holdings { latest, roots } = ledger.holdings(slot)?;
         let is_plain = latest.is_none()
-            && owner.fenced
+            && self.unfenced(&owner, wanted.span).is_none()
             && owner.thread == self.user_after(&owner)
             && ledger.state.waiters == 0
             && (ledger.state.owners == 1 || ledger.next_holder(0, slot, wanted)?.is_none())
@@ -346,7 +380,7 @@ impl Member {
                 has_rivals = ledger.state.waiters > 0;
                 let (slot, owner) = self.own_entry(ledger)?;
                 let Holdings { latest, roots } = ledger.holdings(slot)?;
-                if !owner.fenced || latest.is_none_or(|latest| latest.span != span) {
+                if owner.fence == Fence::Ranges || latest.is_none_or(|latest| latest.span != span) {
                     return self.unlock_in(ledger, span, may_fence);
                 }
                 ledger.set_holdings(
@@ -383,11 +417,12 @@ impl Member {
     #[inline(never)]
     fn unlock_in(&self, ledger: &mut Ledger, span: Span, may_fence: bool) -> Result {
         let (slot, owner) = self.own_entry(ledger)?;
-        if !owner.fenced && !may_fence {
+        let moves_fence = owner.fence == Fence::Ranges;
+        if moves_fence && !may_fence {
             return Err(STALE);
         }
         let holdings = self.assign(ledger, slot, span, None)?;
-        if !owner.fenced {
+        if moves_fence {
             ledger.commit()?;
             self.family().unfence(self.fence_fd, span)?;
         }
@@ -434,7 +469,7 @@ impl Member {
 
     /// A lock in the way of `wanted`: a live owner's, or else an outsider's write lock.
     pub fn query(&self, wanted: Lock) -> Result<Option<Found>> {
-        let (holder, fenced) = self.table.transact(|ledger| {
+        let (holder, unfenced) = self.table.transact(|ledger| {
             let (slot, owner) = match self.seat {
                 Some(_) => self.own_entry(ledger)?,
                 None => (u32::MAX, Owner::default()),
@@ -443,14 +478,12 @@ impl Member {
                 Some(Holder { slot, lock }) => Some((ledger.owner(slot)?, lock)),
                 None => None,
             };
-            Ok((holder, owner.fenced))
+            Ok((holder, self.unfenced(&owner, wanted.span)))
         })?;
         let Some((owner, lock)) = holder else {
-            return if fenced {
-                Ok(None)
-            } else {
-                self.site.outside_writer(self.family(), wanted.span)
-            };
+            return unfenced.map_or(Ok(None), |span| {
+                self.site.outside_writer(self.family(), span)
+            });
         };
         // `fcntl` knows a pid only as the mark of a process's lock.
         let has_pid =

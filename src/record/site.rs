@@ -8,7 +8,7 @@ use super::listing::{self, Listed};
 use super::request::{describe, span_of};
 use super::table::{Lock, STALE, STALLED};
 use crate::sys::file::{Fd, FileId};
-use crate::sys::{Errno, Result};
+use crate::sys::{Errno, Result, helper};
 use core::ffi::c_int;
 use core::ops::ControlFlow::{Break, Continue};
 use rsync_posix_formats::record::{Mode, OwnerKind, Span, Token};
@@ -169,7 +169,7 @@ impl Site {
             return Ok(None);
         }
         let (mut certain, mut likely, mut devices_agree) = (None, None, false);
-        listing::read_all(|lock| {
+        let mut visit = |lock: Listed| {
             if lock.inode == self.file.inode {
                 let same_device = lock.device == self.file.device;
                 devices_agree |= same_device;
@@ -186,7 +186,8 @@ impl Site {
             } else {
                 Continue(())
             }
-        })?;
+        };
+        helper::despite_descriptor_limit(&mut || listing::read_all(&mut visit))?;
         Ok(certain.or(likely.filter(|_| !devices_agree)))
     }
 
@@ -265,7 +266,8 @@ impl Site {
             return Ok(self.own_lock(family, is_token)?.is_some());
         }
         match self.ask(libc::F_OFD_GETLK, Some(Mode::Write), token.span()) {
-            Ok(Some(_)) if self.own_lock(family, is_token)?.is_some() => Ok(true),
+            // The short list is quicker, but cannot be read without a free descriptor.
+            Ok(Some(_)) if matches!(self.own_lock(family, is_token), Ok(Some(_))) => Ok(true),
             Ok(Some(_)) => Ok(self
                 .find_token(family, token.span())?
                 .is_some_and(|found| found.pid == pid as i32)),

@@ -162,6 +162,17 @@ pub enum OwnerKind {
     Handle = 3,
 }
 
+/// What an owner's fence covers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Fence {
+    /// At least the ranges that it holds.
+    #[default]
+    Ranges = 0,
+    Whole = 1,
+    /// All below the tokens, unless a program that does not know this value has been the owner since.
+    Lower = 2,
+}
+
 /// The first of an owner's two cells.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Owner {
@@ -171,8 +182,7 @@ pub struct Owner {
     /// With the table's id this makes the owner's [`Token`](super::Token).
     pub serial: u32,
     pub kind: OwnerKind,
-    /// The owner's fence covers the whole file.
-    pub fenced: bool,
+    pub fence: Fence,
 }
 
 impl Record for Owner {
@@ -190,12 +200,16 @@ impl Record for Owner {
             thread,
             serial,
             kind,
-            fenced: flags & 4 != 0,
+            fence: match flags >> 2 & 3 {
+                0 => Fence::Ranges,
+                2 => Fence::Lower,
+                _ => Fence::Whole,
+            },
         }
     }
 
     fn encode(self) -> [u64; 3] {
-        let flags = self.kind as u32 | u32::from(self.fenced) << 2;
+        let flags = self.kind as u32 | (self.fence as u32) << 2;
         [pair(self.pid, self.thread), pair(self.serial, flags), 0]
     }
 }

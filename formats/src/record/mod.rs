@@ -7,8 +7,8 @@ mod snapshot;
 mod tests;
 
 pub use cells::{
-    Cell, Holdings, Lock, Mode, Node, Owner, OwnerKind, Record, State, Waiter, Wish, index_of,
-    seal, unseal,
+    Cell, Fence, Holdings, Lock, Mode, Node, Owner, OwnerKind, Record, State, Waiter, Wish,
+    index_of, seal, unseal,
 };
 pub use name::{NAME_PREFIX, Name, Token};
 pub use snapshot::{Held, Problem, Snapshot, Waiting};

@@ -15,7 +15,7 @@ use crate::sys::{Errno, Result};
 use core::mem::MaybeUninit;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use core::time::Duration;
-use rsync_posix_formats::record::Mode;
+use rsync_posix_formats::record::{Mode, Token};
 
 /// Answers lapse every 2^23 nanoseconds, or 8 ms.
 const LAPSE_SHIFT: u32 = 23;
@@ -136,8 +136,10 @@ fn serve_if_proved(call: Call, mode: Option<Mode>, entry: &Entry) -> Option<Resu
     if Fingerprint::of(call.fd, occasion)?.digest != entry.file.load(Relaxed) {
         return None;
     }
-    if call.verb != Verb::Get && mode != Some(Mode::Read) {
-        // The fences of a table would refuse a write lock.
+    // SAFETY: promised to `Call::new`.
+    let start = unsafe { call.lock.read_unaligned() }.l_start;
+    if call.verb != Verb::Get && mode != Some(Mode::Read) && start <= Token::BELOW.last as i64 {
+        // The fences of a table would refuse a write lock there.
         match call.set_in_kernel() {
             Err(Errno::EAGAIN | Errno::EACCES) => {}
             outcome => return Some(outcome),

@@ -57,11 +57,12 @@ impl Ledger<'_> {
     /// The first owner from slot `from` on, other than `asker`, that holds something in the way of
     /// `wanted`. It may be dead.
     pub fn next_holder(&self, from: u32, asker: u32, wanted: Lock) -> Result<Option<Holder>> {
-        let mut rest = from..self.state.owners;
-        while let Some(slot) =
-            rest.find(|&slot| slot != asker && !self.is_clear_of(slot, wanted.span))
-        {
-            if let Some(lock) = self.conflict_with(slot, wanted)? {
+        // The limit spares the scan a check of each cell's number.
+        let mut rest = from..self.state.owners.min(MAX_OWNERS);
+        while let Some(slot) = rest.find(|&slot| !self.is_clear_of(slot, wanted.span)) {
+            if slot != asker
+                && let Some(lock) = self.conflict_with(slot, wanted)?
+            {
                 return Ok(Some(Holder { slot, lock }));
             }
         }

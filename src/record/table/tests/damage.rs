@@ -19,7 +19,7 @@ const ANOTHER_OWNER: Owner = Owner {
     thread: 1,
     serial: 0,
     kind: OwnerKind::Handle,
-    fenced: true,
+    fence: rsync_posix_formats::record::Fence::Whole,
 };
 
 /// A table with owners, trees, discarded nodes and waiters, and a copy of its cells in use.

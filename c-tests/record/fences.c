@@ -1,0 +1,103 @@
+/* In a crowd, a process raises its fence above the tokens only when it locks something there. */
+#include "records.h"
+
+enum { CROWD = 8 };
+
+/* Above the tokens. */
+static const off_t far = INT64_MAX - 100;
+
+static void make_crowd(struct holder *crowd[CROWD])
+{
+    for (int index = 0; index < CROWD; index++)
+        crowd[index] = start_holder(try_lock, F_RDLCK, 100, 1);
+}
+
+static void disperse(struct holder *crowd[CROWD])
+{
+    for (int index = 0; index < CROWD; index++)
+        kill_process(crowd[index]->task);
+}
+
+/* Locks byte 0 in a crowd, whose own fences have then gone. */
+static int outlast_a_crowd(void)
+{
+    struct holder *crowd[CROWD];
+    make_crowd(crowd);
+    int fd = open_file();
+    CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
+    disperse(crowd);
+    return fd;
+}
+
+static const struct {
+    const char *name;
+    int flags;
+} second_descriptors[] = {{"the_same", -1}, {"readable", O_RDWR}, {"write_only", O_WRONLY}};
+
+TEST_EACH(the_fence_grows_with_a_lock_through_any_descriptor, second_descriptors, ON_TABLE)
+{
+    int fd = outlast_a_crowd();
+    if (variant->flags != -1)
+        fd = open_named("file", variant->flags);
+    CHECK_OK(try_lock(fd, F_UNLCK, 0, 1));
+    CHECK_OK(try_lock(fd, F_UNLCK, 0, 0));
+    CHECK_ERROR(OUTSIDER_TRIES(F_WRLCK, 0, 1), EAGAIN);
+    CHECK_ERROR(OUTSIDER_TRIES(F_WRLCK, 1L << 62, 1), EAGAIN);
+    CHECK_OK(OUTSIDER_TRIES(F_WRLCK, far, 1));
+    CHECK_OK(try_lock(fd, F_WRLCK, 5, 0));
+    CHECK_ERROR(OUTSIDER_TRIES(F_WRLCK, far, 1), EAGAIN);
+}
+
+TEST(an_outsiders_write_lock_above_the_tokens_is_respected, ON_TABLE)
+{
+    int fd = outlast_a_crowd();
+    struct holder *outsider = start_holder(kernel_lock, F_WRLCK, far, 1);
+    struct flock lock = {.l_type = F_RDLCK};
+    CHECK_SYS(fcntl(fd, F_GETLK, &lock));
+    CHECK_EQ(lock.l_pid, outsider->task->id);
+    CHECK_OK(try_lock(fd, F_UNLCK, 0, 1));
+    CHECK_ERROR(try_lock(fd, F_RDLCK, 0, 0), EAGAIN);
+    CHECK_ERROR(try_lock(fd, F_RDLCK, far, 1), EAGAIN);
+    CHECK_OK(try_lock(fd, F_WRLCK, far + 2, 1));
+    CHECK_ERROR(OUTSIDER_TRIES(F_WRLCK, far + 2, 1), EAGAIN);
+    release(outsider);
+    CHECK_OK(try_lock(fd, F_WRLCK, 0, 0));
+    CHECK_ERROR(OUTSIDER_TRIES(F_WRLCK, far, 1), EAGAIN);
+}
+
+TEST(an_outsiders_write_lock_below_them_is_too, ON_TABLE)
+{
+    struct holder *crowd[CROWD];
+    start_holder(kernel_lock, F_WRLCK, 10, 1);
+    make_crowd(crowd);
+    int fd = open_file();
+    CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
+    CHECK_ERROR(OUTSIDER_TRIES(F_WRLCK, 0, 1), EAGAIN);
+    CHECK_ERROR(try_lock(fd, F_RDLCK, 10, 1), EAGAIN);
+}
+
+ROLE(lock_again)
+{
+    CHECK_OK(try_lock(atoi(argument), F_WRLCK, 0, 1));
+    return OUTSIDER_TRIES(F_WRLCK, 0, 1);
+}
+
+/* The release takes the fence for one around the ranges alone, and so breaches it. */
+ROLE(unlock_and_exec)
+{
+    CHECK_ERROR(OUTSIDER_TRIES(F_WRLCK, 0, 1), EAGAIN);
+    CHECK_OK(try_lock(atoi(argument), F_UNLCK, 0, 1));
+    exec_role("lock_again", argument, LIBRARY);
+}
+
+static int lock_and_exec(void *unused)
+{
+    (void)unused;
+    exec_role("unlock_and_exec", formatted("%d", outlast_a_crowd()), RELEASED);
+}
+
+TEST(the_fence_is_raised_again_after_an_exec_of_the_release, ON_TABLE)
+{
+    released_path();
+    CHECK_ERROR(in_process(lock_and_exec, NULL), EAGAIN);
+}
