@@ -87,12 +87,16 @@ ROLE(unlock_and_exec)
 {
     CHECK_ERROR(OUTSIDER_TRIES(F_WRLCK, 0, 1), EAGAIN);
     CHECK_OK(try_lock(atoi(argument), F_UNLCK, 0, 1));
+    CHECK_OK(OUTSIDER_TRIES(F_WRLCK, 0, 1));
+    /* The roles of the release would otherwise stay on it. */
+    CHECK_SYS(setenv("C_TEST_LIBRARY", getenv("NEWER_LIBRARY"), 1));
     exec_role("lock_again", argument, LIBRARY);
 }
 
 static int lock_and_exec(void *unused)
 {
     (void)unused;
+    CHECK_SYS(setenv("NEWER_LIBRARY", library_path(), 1));
     exec_role("unlock_and_exec", formatted("%d", outlast_a_crowd()), RELEASED);
 }
 
