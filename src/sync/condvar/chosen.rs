@@ -4,7 +4,7 @@ use super::list::List;
 use super::waiter::{Sleeper, Waiter};
 use crate::sync::mutex::{Mutex, Requeue};
 use crate::sys::atomic::AtomicU32;
-use crate::sys::futex::{self, EVERYONE, Scope, Word};
+use crate::sys::futex::{self, Address, EVERYONE, Scope, Word};
 use crate::sys::sandbox;
 use core::iter::successors;
 
@@ -37,6 +37,14 @@ impl Chosen {
     /// How many of the waiters will touch the variable again.
     pub fn pins(&self) -> u32 {
         self.pins
+    }
+
+    /// The word of the waiters' mutex, if any has a pin.
+    #[inline]
+    pub fn pinned_queue(&self) -> Option<Address> {
+        let first = self.waiters.first().filter(|_| self.pins > 0)?;
+        // SAFETY: a mutex lives while it has waiters.
+        Some(unsafe { &*first.mutex }.queue_address())
     }
 
     /// The mutex to whose queue the sleepers are to be moved, since they would only wake to find the

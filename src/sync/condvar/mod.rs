@@ -30,7 +30,7 @@ pub struct Condvar {
     rotation: Rotation,
     /// Where glibc 2.41 and its backports keep their flags. Always 0 in ours.
     newer_glibc_flags: u32,
-    /// With the other half, the mutex word to which a sleeper with a pin was last moved, or 0.
+    /// With the other half, the mutex word to which sleepers with pins may be moved.
     pinned_queue_low: AtomicU32,
     /// In older glibc's place and format, so that its shared variables can be told from ours.
     glibc_flags: u32,

@@ -45,6 +45,9 @@ const PINS: u64 = ONE_HOME - ONE_PIN;
 const ONE_HOME: u64 = 1 << 36;
 const HOME: u64 = !(ONE_HOME - 1);
 
+/// In the low half of the pinned queue: a sleeper has been moved there.
+const HAS_MOVED: u32 = 1;
+
 const BROADCAST: u32 = (SIGNALS / ONE_SIGNAL) as u32;
 
 /// More would only take turns on the CPUs that the signallers need.
@@ -146,8 +149,9 @@ impl Condvar {
             watch::begin_wait!(watch::Kind::Condvar, identity(self), false);
             poll(identity(self), Awaited::Event, &Deadline::NEVER, || {
                 // Whoever holds that mutex may be waiting for the caller, or be the caller.
-                if let Some(queue) = self.take_pinned_queue() {
-                    futex::wake(queue, EVERYONE, Scope::Private);
+                // Acquire pairs with the release in `unlock_once`.
+                if self.pinned_queue_low.fetch_and(!HAS_MOVED, Acquire) & HAS_MOVED != 0 {
+                    futex::wake(self.pinned_queue(), EVERYONE, Scope::Private);
                 }
                 deserted()
             });
@@ -155,21 +159,16 @@ impl Condvar {
         }
     }
 
-    /// For a signaller that still has its pin. The low bit keeps the low half from being 0.
-    fn note_pinned_queue(&self, Address(queue): Address) {
-        // There is room for one, and the variable may have gone on to another mutex.
-        if let Some(earlier) = self.take_pinned_queue().filter(|it| it.0 != queue) {
-            futex::wake(earlier, EVERYONE, Scope::Private);
-        }
-        self.pinned_queue_high.store((queue >> 32) as u32, Relaxed);
-        self.pinned_queue_low.store(queue as u32 | 1, Release);
+    /// The one mutex word to which sleepers with pins may be moved. Relaxed: it changes only under
+    /// the list's lock, and while there are no pins.
+    fn pinned_queue(&self) -> Address {
+        let (low, high) = (&self.pinned_queue_low, &self.pinned_queue_high);
+        Address((high.load(Relaxed) as usize) << 32 | (low.load(Relaxed) & !HAS_MOVED) as usize)
     }
 
-    fn take_pinned_queue(&self) -> Option<Address> {
-        // Acquire pairs with `note_pinned_queue`, for the high half.
-        let low = self.pinned_queue_low.swap(0, Acquire) as usize;
-        let high = self.pinned_queue_high.load(Relaxed) as usize;
-        (low != 0).then_some(Address(high << 32 | low & !1))
+    fn set_pinned_queue(&self, Address(queue): Address) {
+        self.pinned_queue_high.store((queue >> 32) as u32, Relaxed);
+        self.pinned_queue_low.store(queue as u32, Relaxed);
     }
 
     /// Adds `waiter` to the locked list, and says whether it is one of the few that may linger.
@@ -280,6 +279,11 @@ impl Condvar {
             if count > 0 {
                 self.choose(count, &mut chosen);
             }
+            if let Some(queue) = chosen.pinned_queue()
+                && self.state.load(Relaxed) & PINS == 0
+            {
+                self.set_pinned_queue(queue);
+            }
             let occupied = if self.list.is_empty() { 0 } else { OCCUPIED };
             let pins = chosen.pins() + u32::from(chosen.pins() > 0);
             let added = occupied + u64::from(pins) * ONE_PIN;
@@ -299,9 +303,11 @@ impl Condvar {
         let is_pinned = chosen.pins() > 0;
         // SAFETY: the caller holds it.
         let held_mutex = chosen.mutex_to_move_to().map(|mutex| unsafe { &*mutex });
+        let held_mutex =
+            held_mutex.filter(|it| !is_pinned || it.queue_address() == self.pinned_queue());
         let to_repeat = chosen.release(held_mutex);
-        if let Some(mutex) = held_mutex.filter(|_| is_pinned) {
-            self.note_pinned_queue(mutex.queue_address());
+        if is_pinned && held_mutex.is_some() {
+            self.pinned_queue_low.fetch_or(HAS_MOVED, Release);
         }
         is_pinned.then_some(to_repeat)
     }
