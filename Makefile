@@ -24,14 +24,17 @@ INSTALL_DATA :=
 .DELETE_ON_ERROR:
 .PHONY: all lib test bench clean
 
-lib: $(LIB)
+lib: $(LIB) $(STATIC_LIB)
 
-$(LIB) $(STATIC_LIB) &: $(LIB_SOURCES)
+$(LIB): $(LIB_SOURCES)
 	@command -v $(firstword $(CARGO)) >/dev/null || { echo 'cargo is not on PATH: install Rust first.' >&2; exit 1; }
 	$(CARGO) build --release --package rsync-posix --target-dir target
 	install -D -m 755 target/release/librsync.so $(LIB)
-	install -m 644 target/release/librsync.a $(STATIC_LIB)
 	ln -sf librsync.so $(BUILD)/lib/$(SONAME)
+
+$(STATIC_LIB): $(LIB_SOURCES) | $(LIB)
+	$(CARGO) rustc --profile archive --package rsync-posix --lib --crate-type staticlib --target-dir target
+	install -m 644 target/archive/librsync.a $@
 
 include $(sort $(wildcard mk/*.mk))
 

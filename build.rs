@@ -34,6 +34,7 @@ fn main() -> io::Result<()> {
     println!("cargo::rustc-cdylib-link-arg=-Wl,-Bsymbolic-functions");
 
     let folder = PathBuf::from(env::var_os("OUT_DIR").unwrap_or_default());
+    replace_fatal_handlers(&folder)?;
     if linker_adds_versions(&folder)? {
         let script = folder.join("versions.ld");
         fs::write(&script, versioned_aliases(&VERSIONED_CALLS))?;
@@ -45,6 +46,39 @@ fn main() -> io::Result<()> {
         );
     }
     Ok(())
+}
+
+/// Sends panics and failed allocations straight to `src/ffi/fatal.rs`. Should a compiler name its
+/// handlers otherwise, std's stay, and the library is only larger.
+fn replace_fatal_handlers(folder: &Path) -> io::Result<()> {
+    const PANIC: &str = "17rust_begin_unwind";
+    const ALLOCATION_FAILURE: &str = "26___rust_alloc_error_handler";
+    // The names start with a hash of the compiler's version.
+    let source = folder.join("handler.rs");
+    let handler = "#![no_std] #[panic_handler] fn f(_: &core::panic::PanicInfo) -> ! { loop {} }";
+    fs::write(&source, handler)?;
+    let assembly = rustc()
+        .args(["--crate-type=lib", "--emit=asm=-", "--out-dir"])
+        .args([folder, &source])
+        .output()?;
+    let assembly = String::from_utf8_lossy(&assembly.stdout);
+    let mut labels = assembly.lines().filter_map(|line| line.strip_suffix(':'));
+    if let Some(prefix) = labels.find_map(|label| label.strip_suffix(PANIC)) {
+        for (name, ours) in [
+            (PANIC, "librsync_on_panic"),
+            (ALLOCATION_FAILURE, "librsync_on_allocation_failure"),
+        ] {
+            let name = format!("{prefix}{name}");
+            println!(
+                "cargo::rustc-cdylib-link-arg=-Wl,--wrap={name},--defsym=__wrap_{name}={ours}"
+            );
+        }
+    }
+    Ok(())
+}
+
+fn rustc() -> Command {
+    Command::new(env::var_os("RUSTC").unwrap_or("rustc".into()))
 }
 
 /// A linker script. `dlvsym` passes over a name without a version, which would send a wrapped call
@@ -67,7 +101,7 @@ fn linker_adds_versions(folder: &Path) -> io::Result<bool> {
     fs::write(&script, versioned_aliases(&["probe"]))?;
     let flags = env::var("CARGO_ENCODED_RUSTFLAGS").unwrap_or_default();
     let linker = env::var("RUSTC_LINKER").map(|linker| format!("-Clinker={linker}"));
-    let trial = Command::new(env::var_os("RUSTC").unwrap_or("rustc".into()))
+    let trial = rustc()
         .args(flags.split_terminator('\x1f'))
         .args(linker)
         .arg(format!("-Clink-arg={}", script.display()))

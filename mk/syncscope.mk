@@ -25,7 +25,7 @@ $(BUILD)/completions/%: $(SYNCSCOPE)
 	$(SYNCSCOPE) completions $* >$@.part && mv $@.part $@
 
 # CASE=word runs the cases with that word in their name.
-test-syncscope: $(LIB) $(SYNCSCOPE)
+test-syncscope: $(LIB) $(STATIC_LIB) $(SYNCSCOPE)
 	@$(MAKE) -s released
 	@CC='$(CC)' CXX='$(CXX)' c-tests/syncscope/run.sh $(BUILD) $(CASE)
 

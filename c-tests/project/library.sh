@@ -1,5 +1,5 @@
 #!/bin/bash
-# What the built library exports and needs, its size, and where it refuses to build.
+# What the built library exports and needs, its size, how it aborts, and where it refuses to build.
 # Usage: library.sh LIBRARY
 # shellcheck source=c-tests/project/common.sh
 source c-tests/project/common.sh
@@ -28,6 +28,22 @@ strip -o "$scratch/stripped" "$library"
 size=$(stat -c %s "$scratch/stripped")
 ((size < 1000000)) || fail "it is $size bytes stripped"
 pass "it is $size bytes stripped"
+
+# No input is known to cause either, so call what the compiler's own checks would.
+${CC:-cc} -Wall -Wextra -Werror -o "$scratch/call_at" c-tests/project/call_at.c
+ulimit -c 0
+# expect_abort FUNCTION MESSAGE_PATTERN
+expect_abort() {
+    local offset output status=0
+    offset=$(nm --demangle "$library" | awk -v name="$1" '$3 == name { print $1 }')
+    [[ $offset ]] || fail "it has no $1"
+    output=$(timeout 30 "$scratch/call_at" "$(realpath "$library")" "$offset" 2>&1) || status=$?
+    expect_equal "status after $1" "$status" 134
+    [[ $output == "librsync: internal error: "$2 && $output != *$'\n'* ]] || fail "$1 printed: $output"
+}
+expect_abort core::panicking::panic_cannot_unwind 'panicked at *cannot unwind'
+expect_abort alloc::alloc::handle_alloc_error 'out of memory'
+pass "a panic or a failed allocation aborts with one line"
 
 # Run by hand, because cargo would need the standard library of each target.
 rustc --edition 2024 -o "$scratch/build-script" build.rs

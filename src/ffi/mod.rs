@@ -11,6 +11,7 @@ mod barrier;
 mod c11;
 mod condvar;
 mod convert;
+mod fatal;
 mod fcntl;
 mod lock;
 mod monitor;

@@ -1,7 +1,7 @@
 //! What runs when the library is loaded, usually before any other constructor. Lock calls can still
 //! come earlier, and do not depend on it.
 
-use super::observed;
+use super::{fatal, observed};
 use crate::binding::{self, Arrival};
 use crate::options::{self, Environment};
 use crate::sys::clock::Clock;
@@ -9,8 +9,6 @@ use crate::sys::syscall::write_error_line;
 use crate::sys::{fork, next, sandbox, sched};
 use crate::watch;
 use core::ffi::{c_char, c_int};
-use std::io::Write;
-use std::panic::{self, PanicHookInfo};
 
 type Strings = *const *const c_char;
 
@@ -26,8 +24,7 @@ extern "C" fn start(_: c_int, _: Strings, variables: Strings) {
     };
     // SAFETY: the dynamic loader passes the environment.
     binding::settle(Some(unsafe { Environment::adopt(variables) }), arrival);
-    // A function item has no size, so this box allocates nothing.
-    panic::set_hook(Box::new(abort_on_panic));
+    fatal::install_hook();
     fork::install_handlers();
     prepare_waiting();
     // Its wrappers crash until its own constructor has run.
@@ -50,14 +47,4 @@ fn prepare_waiting() {
         sandbox::confine();
     }
     Clock::Monotonic.now_or_later();
-}
-
-/// The entry points let unwinding through for cancellation's sake, so a panic has to stop here.
-fn abort_on_panic(panic: &PanicHookInfo) {
-    let mut message = [0; 400];
-    let mut rest = &mut message[..];
-    let _ = write!(rest, "{panic}");
-    let unused = rest.len();
-    write_error_line(&[b"librsync: internal error: ", &message[..400 - unused]]);
-    std::process::abort();
 }
