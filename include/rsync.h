@@ -818,7 +818,9 @@ typedef struct rsync_record_t rsync_record_t;
  * `EINVAL`. Gives the errors of `open`, and `EACCES` if the file's table is closed to the caller or
  * was not made by a user of the file.
  */
-int rsync_record_open(const char *path, int access, rsync_record_t **handle);
+int rsync_record_open(const char *path,
+                      int access,
+                      rsync_record_t **handle);
 
 /**
  * Drops the handle's locks and frees it. No other call on it may be under way. The process's

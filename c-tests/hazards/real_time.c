@@ -153,8 +153,9 @@ TEST_EACH(shared_rwlock_serves_by_priority, queues,
 }
 
 /* With a CPU to spare, the scheduler no longer does the ordering. These priorities are above
- * those of any other case, which would otherwise delay them. */
-TEST(rwlock_serves_by_priority_on_all_cpus, glibc_differs("ignores priorities", "MLhml"))
+ * those of any other case, which would otherwise delay them. glibc lets both readers in at once,
+ * in either order, and the writers after them. */
+TEST(rwlock_serves_by_priority_on_all_cpus, glibc_differs("ignores priorities", "hml\""))
 {
     queued_on = new_object(write_lock(false));
     set_priority(49);
