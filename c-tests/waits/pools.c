@@ -125,7 +125,7 @@ TEST_EACH(workers_sleep_under_a_steady_load, pools)
     for (int job = 1; job <= 3000; job++) {
         variant->give();
         do
-            sleep_us(40);
+            sleep_us(20);
         while (LOAD(done) < job);
     }
     CHECK_GE(sleeps_of_workers(), LOAD(waits) / 2);

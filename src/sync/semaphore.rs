@@ -85,7 +85,7 @@ impl Semaphore {
         // The semaphore may be freed the moment a waiter can have the token.
         let (address, scope, claimed) =
             (self.state.address(), self.scope(), self.claim.is_raised());
-        if has_sleepers(seen) {
+        if self.uses_seat(seen) {
             note_partner();
         }
         if value(seen) == 0

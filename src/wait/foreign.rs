@@ -3,7 +3,8 @@
 //! To the program that is only a delay before its call, which any thread can suffer. If the word
 //! changes meanwhile, the kernel would have said `EAGAIN`.
 
-use super::{Awaited, Deadline, LONGEST_STAY, Plan};
+use super::history::History;
+use super::{Awaited, Deadline, LONGEST_STAY, Plan, pause_for};
 use crate::sys::Errno;
 use crate::sys::clock::{Clock, MICROSECOND, from_timespec, rough_now, to_timespec};
 use crate::sys::futex::{self, Address};
@@ -11,7 +12,8 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use core::time::Duration;
 use libc::timespec;
 
-/// What nearly every mutex on a futex holds while threads wait for it.
+/// What nearly every mutex on a futex holds when it is free, and while threads wait for it.
+const FREE_LOCK: u32 = 0;
 const CONTENDED_LOCK: u32 = 2;
 
 /// The arguments of `FUTEX_WAIT` or `FUTEX_WAIT_BITSET`, none of them checked yet.
@@ -45,9 +47,6 @@ impl FutexWait {
         // Only the kernel may read the word: a program may unmap one on which a thread still waits.
         let look = || futex::compare(Address(self.word), self.expected);
         let mut answer = look();
-        if self.expected == CONTENDED_LOCK && deadline.outlasts(LONGEST_STAY) {
-            plan.back_off_if_thrashing(answer == Some(Err(Errno::EAGAIN)));
-        }
         if answer == Some(Ok(())) {
             let is_over = || {
                 answer = look();
@@ -58,6 +57,9 @@ impl FutexWait {
             });
         }
         let has_changed = answer == Some(Err(Errno::EAGAIN));
+        if has_changed && self.expected == CONTENDED_LOCK && deadline.outlasts(LONGEST_STAY) {
+            sit_out_streak(self.word, plan.since_last_wait());
+        }
         // Only the kernel knows whether a page may hold a shared futex.
         if has_changed && self.operation & libc::FUTEX_PRIVATE_FLAG != 0 {
             return Outcome::Changed;
@@ -115,6 +117,35 @@ unsafe fn read_time(address: usize) -> Option<Duration> {
     let time = (is_in_one_page && is_readable())
         .then(|| unsafe { (address as *const timespec).read_unaligned() })?;
     (time.tv_sec >= 0 && (0..1_000_000_000).contains(&time.tv_nsec)).then(|| from_timespec(&time))
+}
+
+/// A thread that is back at a lock within moments may only be passing its cache line to and fro. If
+/// a few looks show that others keep it busy with short holds, they get a streak, as on our own locks.
+/// A word that is no such lock fails that test, and is spared it for a while.
+fn sit_out_streak(word: usize, since_last_wait: u64) {
+    const MOMENT: u64 = 12 * MICROSECOND;
+    const SHORTEST_STREAK: u64 = 4 * MICROSECOND;
+    const LONGEST_STREAK: u64 = 48 * MICROSECOND;
+    const LOOKS: usize = 8;
+    const WAITS_BETWEEN_TESTS: u8 = 16;
+    let history = History::own().of(word, true);
+    let last = u64::from(history.gap.swap(0, Relaxed));
+    if since_last_wait > last + MOMENT {
+        return;
+    }
+    if let Some(left) = history.waits_until_test.load(Relaxed).checked_sub(1) {
+        return history.waits_until_test.store(left, Relaxed);
+    }
+    let is_held = |_: &_| futex::compare(Address(word), FREE_LOCK) == Some(Err(Errno::EAGAIN));
+    if (3..LOOKS).contains(&(0..LOOKS).filter(is_held).count()) {
+        let streak = (2 * last).clamp(SHORTEST_STREAK, LONGEST_STREAK);
+        history.gap.store(streak as u16, Relaxed);
+        pause_for(streak);
+    } else if last > SHORTEST_STREAK {
+        history.gap.store((last / 2) as u16, Relaxed);
+    } else {
+        history.waits_until_test.store(WAITS_BETWEEN_TESTS, Relaxed);
+    }
 }
 
 /// Runs `linger` unless another thread is lingering for the same change. They would all see it and

@@ -17,8 +17,10 @@ pub struct ObjectHistory {
     pub last_wait: AtomicU32,
     /// The low half of the address that it was for.
     pub last_object: AtomicU32,
-    /// For `spin::Backoff`.
+    /// How long the last wait kept away: see `spin::Backoff` and `foreign`.
     pub gap: AtomicU16,
+    /// For `foreign`.
+    pub waits_until_test: AtomicU8,
 }
 
 const OBJECTS_PER_KIND: usize = 16;
@@ -76,6 +78,7 @@ impl ObjectHistory {
             last_wait: AtomicU32::new(0),
             last_object: AtomicU32::new(0),
             gap: AtomicU16::new(0),
+            waits_until_test: AtomicU8::new(0),
         }
     }
 }

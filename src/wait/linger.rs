@@ -119,7 +119,10 @@ impl<'a> Plan<'a> {
         let partnered = &History::own().partnered_waits;
         if let Some(left) = partnered.load(Relaxed).checked_sub(1) {
             partnered.store(left, Relaxed);
-            plan.worth = 3 * SLEEP_COST;
+            // A ban shows that other threads have a use for the CPU.
+            if !yielding::is_banned() {
+                plan.worth = 3 * SLEEP_COST;
+            }
         }
         let allowance = plan.worth / ALLOWANCE_SHARE;
         let may_resume = is_eager || now / PERIOD != last / PERIOD;
@@ -135,22 +138,9 @@ impl<'a> Plan<'a> {
         (plan.spin_time + plan.yield_time + plan.stay_time > 0).then_some(plan)
     }
 
-    /// For a lock whose turns we cannot count. A thread that is back within moments of its last wait,
-    /// and finds that the lock `has_moved_on` already, only passes the cache line to and fro. It does
-    /// better to let the holder have a streak.
-    pub(super) fn back_off_if_thrashing(&self, has_moved_on: bool) {
-        const SHORTEST_PAUSE: u64 = MICROSECOND / 4;
-        const LONGEST_PAUSE: u64 = 32 * MICROSECOND;
-        const MOMENT: u64 = 6 * MICROSECOND;
-        let last_pause = u64::from(self.history.gap.load(Relaxed));
-        let pause = match has_moved_on && self.since_last_wait < last_pause + MOMENT {
-            true => (2 * last_pause).clamp(SHORTEST_PAUSE, LONGEST_PAUSE),
-            false => last_pause / 4,
-        };
-        self.history.gap.store(pause as u16, Relaxed);
-        if has_moved_on && pause > 4 * SHORTEST_PAUSE {
-            spin::pause_for(pause);
-        }
+    /// How long ago the thread began its last wait for this object.
+    pub(super) fn since_last_wait(&self) -> u64 {
+        self.since_last_wait
     }
 
     /// Calls `ready` until it returns true, or the time is up. False means: go to sleep.

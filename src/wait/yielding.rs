@@ -35,7 +35,7 @@ static BAN: Ban = Ban {
     length: AtomicU64::new(0),
 };
 
-fn is_banned() -> bool {
+pub fn is_banned() -> bool {
     rough_since(BAN.start.load(Relaxed)) < BAN.length.load(Relaxed)
 }
 
