@@ -125,25 +125,25 @@ unsafe fn read_time(address: usize) -> Option<Duration> {
 fn sit_out_streak(word: usize, since_last_wait: u64) {
     const MOMENT: u64 = 12 * MICROSECOND;
     const SHORTEST_STREAK: u64 = 4 * MICROSECOND;
-    const LONGEST_STREAK: u64 = 48 * MICROSECOND;
+    const LONGEST_STREAK: u64 = 64 * MICROSECOND;
     const LOOKS: usize = 8;
-    const WAITS_BETWEEN_TESTS: u8 = 16;
+    const WAITS_BETWEEN_TESTS: u8 = 8;
     let history = History::own().of(word, true);
-    let last = u64::from(history.gap.swap(0, Relaxed));
-    if since_last_wait > last + MOMENT {
+    let last = u64::from(history.gap.load(Relaxed));
+    let shorter = Some(last * 3 / 4).filter(|&time| time >= SHORTEST_STREAK);
+    history.gap.store(shorter.unwrap_or(0) as u16, Relaxed);
+    if since_last_wait > 2 * last + MOMENT {
         return;
     }
     if let Some(left) = history.waits_until_test.load(Relaxed).checked_sub(1) {
         return history.waits_until_test.store(left, Relaxed);
     }
     let is_held = |_: &_| futex::compare(Address(word), FREE_LOCK) == Some(Err(Errno::EAGAIN));
-    if (3..LOOKS).contains(&(0..LOOKS).filter(is_held).count()) {
+    if (LOOKS / 2 + 1..LOOKS).contains(&(0..LOOKS).filter(is_held).count()) {
         let streak = (2 * last).clamp(SHORTEST_STREAK, LONGEST_STREAK);
         history.gap.store(streak as u16, Relaxed);
         pause_for(streak);
-    } else if last > SHORTEST_STREAK {
-        history.gap.store((last / 2) as u16, Relaxed);
-    } else {
+    } else if last == 0 {
         history.waits_until_test.store(WAITS_BETWEEN_TESTS, Relaxed);
     }
 }
