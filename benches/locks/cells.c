@@ -18,7 +18,7 @@
 #define STEADY(label, text, pool, gap_us, judged, ceiling)                                   \
     {"steady-" label, text ", with a job every " #gap_us " us", pool, .metric = judged,      \
      .sizes = {FIXED(1, ceiling), FIXED(4, ceiling), FIXED(16, ceiling)}, .is_steady = true, \
-     .outside_ns = gap_us * 1000, .stretch = gap_us < 1000 ? 1 : 2}
+     .outside_ns = gap_us * 1000, .stretch = 3}
 #define STEADY_POOL(label, pool, gap_us)                                                          \
     STEADY(label "-" #gap_us "-cpu", "workers' CPU time for a job", pool, gap_us, CPU_PER_OP, 1.25), \
     STEADY(label "-" #gap_us "-latency", "a job's median latency", pool, gap_us, LATENCY, 1.1)
