@@ -141,6 +141,33 @@ TEST_EACH(by_the_thread_that_broadcasts, primitives,
     }
 }
 
+/* The limit is for a destroy that waits for this thread. */
+static void stay_until_freed(int number)
+{
+    (void)number;
+    ADD(attempts, 1);
+    for (int64_t start = now_ns(); !LOAD(is_freed) && ms_since(start) < 100;)
+        sleep_ms(1);
+}
+
+TEST_EACH(while_a_waiter_is_out_of_the_kernel, primitives,
+          only_if(variant->family == CONDVAR && variant->variety == CLOCK_REALTIME))
+{
+    struct element element = {PTHREAD_MUTEX_INITIALIZER, .condvar = SHARED(pthread_cond_t)};
+    init_condvar(element.condvar, variant->shared, CLOCK_REALTIME);
+    handle_signal(SIGUSR1, stay_until_freed, SA_RESTART);
+    struct task *waiter = start_thread(wait_for_deletion, &element);
+    wait_until_blocked(waiter);
+    send_signal(waiter, SIGUSR1);
+    WAIT_UNTIL(LOAD(attempts) > 0);
+    element.is_deleted = true;
+    CHECK_OK(pthread_cond_broadcast(element.condvar));
+    CHECK_OK(pthread_cond_destroy(element.condvar));
+    revoke_page(element.condvar);
+    STORE(is_freed, true);
+    CHECK_OK(finish(waiter));
+}
+
 static int meet_and_free_if_serial(void *barrier)
 {
     if (pthread_barrier_wait(barrier) == PTHREAD_BARRIER_SERIAL_THREAD) {

@@ -101,6 +101,8 @@ impl Condvar {
         mutex.relock_after_wait(Requeue::None)?;
         match wake {
             Wake::TimedOut => Err(Errno::ETIMEDOUT),
+            // The variable was mapped on arrival, so it has been signalled and freed since.
+            Wake::Failed(Errno::EFAULT) => Ok(()),
             Wake::Failed(error) => Err(error),
             _ => Ok(()),
         }
