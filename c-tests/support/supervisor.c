@@ -117,6 +117,8 @@ static int kill_group(pid_t leader)
 {
     int status;
     kill(-leader, SIGKILL);
+    /* A real-time thread that spins in the kernel heeds no signal, and lets nothing else run. */
+    sched_setscheduler(leader, SCHED_OTHER, &(struct sched_param){0});
     CHECK_SYS(waitpid(leader, &status, 0));
     while (waitpid(-leader, NULL, 0) > 0)
         continue;

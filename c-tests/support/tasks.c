@@ -190,11 +190,14 @@ bool is_blocked(pid_t id)
 void wait_until_blocked_at(const char *file, int line, const struct task *task)
 {
     int64_t since = now_ns();
-    while (!is_blocked(task->id)) {
-        if (is_finished(task))
-            fail_case(file, line, "the task should block, but finished with %d", task->result);
+    /* In this order: a look-up in /proc spins in the kernel until an exiting thread has gone, which
+     * is for ever if that has a lower real-time priority on the same CPU. */
+    while (!is_finished(task)) {
+        if (is_blocked(task->id))
+            return;
         pause_polling(file, line, "the task blocks", since);
     }
+    fail_case(file, line, "the task should block, but finished with %d", task->result);
 }
 
 int signals_handled;
