@@ -1,4 +1,4 @@
-# Builds the library. Each file in mk/ adds one area's targets to the lists below.
+# Builds the library. Each file in tools/make/ adds one area's targets to the lists below.
 
 CARGO ?= cargo
 CFLAGS ?= -O2 -g
@@ -9,7 +9,7 @@ LIB := $(BUILD)/lib/librsync.so
 STATIC_LIB := $(BUILD)/lib/librsync.a
 C_WARNINGS := -Wall -Wextra -Werror
 LINK_RSYNC := -L$(BUILD)/lib -Wl,-rpath,$(abspath $(BUILD)/lib) -lrsync -pthread
-LIB_SOURCES := Cargo.toml Cargo.lock build.rs $(shell find src formats $(wildcard detect) -name '*.rs')
+LIB_SOURCES := Cargo.toml Cargo.lock build.rs $(shell find src crates/formats crates/detector -name '*.rs')
 
 ALL_TARGETS := lib
 TEST_TARGETS :=
@@ -36,14 +36,14 @@ $(STATIC_LIB): $(LIB_SOURCES) | $(LIB)
 	$(CARGO) rustc --profile archive --package rsync-posix --lib --crate-type staticlib --target-dir target
 	install -m 644 target/archive/librsync.a $@
 
-include $(sort $(wildcard mk/*.mk))
+include $(sort $(wildcard tools/make/*.mk))
 
 all: $(ALL_TARGETS)
 
 install: $(INSTALL_PROGRAMS) $(foreach pair,$(INSTALL_DATA),$(firstword $(subst :, ,$(pair))))
 
 test: all
-	+@MAKE='$(MAKE)' UNAVAILABLE='$(UNAVAILABLE_TESTS)' scripts/run-suites.sh $(TEST_TARGETS)
+	+@MAKE='$(MAKE)' UNAVAILABLE='$(UNAVAILABLE_TESTS)' tools/run-suites.sh $(TEST_TARGETS)
 
 # One at a time even under -j, or they would measure each other.
 bench:

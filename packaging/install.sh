@@ -1,5 +1,5 @@
 #!/bin/bash
-# Installs or removes the built files: install.sh install|uninstall. mk/install.mk sets the variables.
+# Installs or removes the built files: install.sh install|uninstall. tools/make/install.mk sets the variables.
 # Both actions walk one list, so uninstalling removes exactly what installing wrote.
 # shellcheck disable=SC2153
 set -euo pipefail

@@ -2,8 +2,8 @@
 # Usage: run.sh DIRECTORY
 # Checks that the benchmark built in DIRECTORY works and cannot be fooled. It judges no speed.
 
-# shellcheck source=c-tests/project/common.sh
-source c-tests/project/common.sh
+# shellcheck source=c-tests/suites/project/common.sh
+source c-tests/suites/project/common.sh
 directory=$1
 
 # expect_refusal MESSAGE OPTION...

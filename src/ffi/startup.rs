@@ -1,7 +1,8 @@
 //! What runs when the library is loaded, usually before any other constructor. Lock calls can still
 //! come earlier, and do not depend on it.
 
-use super::{fatal, observed};
+use super::fatal;
+use super::standard::observed;
 use crate::binding::{self, Arrival};
 use crate::options::{self, Environment};
 use crate::sys::clock::Clock;

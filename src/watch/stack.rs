@@ -7,7 +7,7 @@ use super::watcher::Watcher;
 use crate::sys::observe;
 use core::ops::Range;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use rsync_posix_detect::unwind::{Loader, Rule};
+use rsync_posix_detector::unwind::{Loader, Rule};
 use rsync_posix_formats::watch::{Id, MAX_FRAMES, Registers, mix};
 
 /// Enough to get past a project's own lock wrapper.
@@ -156,7 +156,7 @@ impl Watcher {
         ) else {
             return;
         };
-        let note = |loaded: &rsync_posix_detect::unwind::LoadedModule, bias, name: &[u8]| {
+        let note = |loaded: &rsync_posix_detector::unwind::LoadedModule, bias, name: &[u8]| {
             let key = name
                 .iter()
                 .fold(mix(loaded.start, bias ^ loaded.end << 1), |key, &byte| {

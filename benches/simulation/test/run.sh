@@ -2,8 +2,8 @@
 # Usage: run.sh DIRECTORY
 # Checks that the simulation built in DIRECTORY counts rightly and cannot be fooled.
 
-# shellcheck source=c-tests/project/common.sh
-source c-tests/project/common.sh
+# shellcheck source=c-tests/suites/project/common.sh
+source c-tests/suites/project/common.sh
 known=$1/simulation-known
 simulate=("$1/simulation" --ms 1)
 

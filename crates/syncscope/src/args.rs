@@ -1,0 +1,254 @@
+//! The command line.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::{Arg, ArgAction, ArgGroup, ArgMatches, Command, ValueHint, value_parser};
+use clap_complete::Shell;
+use rsync_posix_detector::Pid;
+use rsync_posix_formats::watch::Mode;
+
+use crate::failure::Failure;
+use crate::output::{Destination, Format};
+
+pub enum Request {
+    Watch(WatchOptions),
+    Compare(CompareOptions),
+    Inspect(Pid, Destination),
+    Explain(Pid),
+    Snapshot(Pid, Destination),
+    List(Destination),
+    Completions(Shell),
+}
+
+pub struct WatchOptions {
+    pub mode: Mode,
+    pub command: Vec<OsString>,
+    pub keep: bool,
+    pub suppressions: Vec<PathBuf>,
+    pub destination: Destination,
+}
+
+pub struct CompareOptions {
+    pub command: Vec<OsString>,
+    pub rounds: u32,
+    pub shows_output: bool,
+    pub destination: Destination,
+}
+
+fn flag(name: &'static str, help: &'static str) -> Arg {
+    Arg::new(name)
+        .long(name)
+        .action(ArgAction::SetTrue)
+        .help(help)
+}
+
+fn file(name: &'static str, help: &'static str) -> Arg {
+    let arg = Arg::new(name)
+        .long(name)
+        .value_name("FILE")
+        .value_hint(ValueHint::FilePath);
+    arg.value_parser(value_parser!(PathBuf)).help(help)
+}
+
+fn reporting(name: &'static str, about: &'static str) -> Command {
+    Command::new(name)
+        .about(about)
+        .arg(file("output", "Write the report to FILE").short('o'))
+        .arg(flag("json", "Write the report as JSON"))
+}
+
+fn with_graph(command: Command) -> Command {
+    command
+        .arg(flag("dot", "Write the report as a Graphviz graph"))
+        .group(ArgGroup::new("format").args(["json", "dot"]))
+}
+
+fn with_ranking(command: Command) -> Command {
+    let top = Arg::new("top")
+        .long("top")
+        .value_name("N")
+        .default_value("10");
+    command
+        .arg(file("html", "Also write a self-contained web page to FILE"))
+        .arg(file(
+            "folded",
+            "Also write folded stacks, for a flame graph, to FILE",
+        ))
+        .arg(
+            top.value_parser(value_parser!(u32).range(1..))
+                .help("Show N objects in the text report"),
+        )
+}
+
+fn program() -> Arg {
+    Arg::new("command")
+        .value_name("PROGRAM")
+        .help("The program and its arguments")
+        .required(true)
+        .num_args(1..)
+        .trailing_var_arg(true)
+        .value_hint(ValueHint::CommandWithArguments)
+        .value_parser(value_parser!(OsString))
+}
+
+fn watching(name: &'static str, about: &'static str) -> Command {
+    with_graph(reporting(name, about))
+        .arg(flag(
+            "keep",
+            "Leave a deadlocked program running, for a debugger",
+        ))
+        .arg(file("suppressions", "Silence the findings that FILE names").action(ArgAction::Append))
+        .arg(program())
+}
+
+fn comparing() -> Command {
+    let rounds = Arg::new("rounds")
+        .long("rounds")
+        .value_name("N")
+        .default_value("10")
+        .value_parser(value_parser!(u32).range(1..=1000))
+        .help("Measure N runs without the library and N with it");
+    let about = "Tell whether the library makes a program faster, by running it many times";
+    reporting("compare", about)
+        .arg(rounds)
+        .arg(flag(
+            "show-output",
+            "Send the program's output to standard error",
+        ))
+        .arg(program())
+}
+
+fn of_process(name: &'static str, about: &'static str, help: &'static str) -> Command {
+    let pid = Arg::new("pid").value_name("PID").required(true).help(help);
+    with_graph(reporting(name, about)).arg(pid.value_parser(value_parser!(Pid).range(1..)))
+}
+
+pub fn command() -> Command {
+    let shell = Arg::new("shell")
+        .value_name("SHELL")
+        .required(true)
+        .value_parser(value_parser!(Shell));
+    Command::new("syncscope")
+        .version(env!("CARGO_PKG_VERSION"))
+        .about(env!("CARGO_PKG_DESCRIPTION"))
+        .after_help(
+            "Exit status: the program's own; 98 for a deadlock, 99 for the other findings of check,\n\
+             125 if syncscope itself fails. compare gives 0 once it has reported.",
+        )
+        .subcommand_required(true)
+        .arg_required_else_help(true)
+        .subcommands([
+            watching("run", "Run a program, and explain and end it if it deadlocks"),
+            watching("check", "Also report lock orders that could deadlock, and misuse"),
+            with_ranking(watching("profile", "Rank what a program's threads wait for")),
+            comparing(),
+            with_ranking(of_process(
+                "snapshot",
+                "Show the profile so far of a program that is being profiled",
+                "syncscope itself, or any process under it",
+            )),
+            of_process(
+                "inspect",
+                "Show who waits for what in a running process",
+                "A process that has loaded the library",
+            )
+            .arg(flag("for-watchdog", "Name the deadlock that the library has found").hide(true)),
+            reporting("list", "List named semaphores, other named objects and record-lock tables"),
+            Command::new("completions").about("Print a completion script for a shell").arg(shell),
+        ])
+}
+
+pub fn parse() -> Request {
+    let matches = command().try_get_matches().unwrap_or_else(|error| {
+        let _ = error.print();
+        // clap's own status, 2, would pass for the program's.
+        std::process::exit(if error.use_stderr() {
+            Failure::OWN.into()
+        } else {
+            0
+        })
+    });
+    let (name, matches) = matches.subcommand().expect("a subcommand is required");
+    let pid = || value(matches, "pid").expect("it is required");
+    let watch = |mode| {
+        Request::Watch(WatchOptions {
+            mode,
+            command: values(matches, "command"),
+            keep: matches.get_flag("keep"),
+            suppressions: values(matches, "suppressions"),
+            destination: destination(matches),
+        })
+    };
+    match name {
+        "run" => watch(Mode::Deadlock),
+        "check" => watch(Mode::Check),
+        "profile" => watch(Mode::Profile),
+        "compare" => Request::Compare(CompareOptions {
+            command: values(matches, "command"),
+            rounds: value(matches, "rounds").expect("it has a default"),
+            shows_output: matches.get_flag("show-output"),
+            destination: destination(matches),
+        }),
+        "snapshot" => Request::Snapshot(pid(), destination(matches)),
+        "inspect" if matches.get_flag("for-watchdog") => Request::Explain(pid()),
+        "inspect" => Request::Inspect(pid(), destination(matches)),
+        "list" => Request::List(destination(matches)),
+        _ => Request::Completions(value(matches, "shell").expect("it is required")),
+    }
+}
+
+/// `None` also if the subcommand has no such option.
+fn value<T: Clone + Send + Sync + 'static>(matches: &ArgMatches, name: &str) -> Option<T> {
+    matches.try_get_one(name).ok().flatten().cloned()
+}
+
+fn values<T: Clone + Send + Sync + 'static>(matches: &ArgMatches, name: &str) -> Vec<T> {
+    matches
+        .get_many(name)
+        .into_iter()
+        .flatten()
+        .cloned()
+        .collect()
+}
+
+fn destination(matches: &ArgMatches) -> Destination {
+    let format = match (value(matches, "json"), value(matches, "dot")) {
+        (Some(true), _) => Format::Json,
+        (_, Some(true)) => Format::Dot,
+        _ => Format::Text,
+    };
+    let extra = |(name, format)| Some((format, value(matches, name)?));
+    Destination {
+        format,
+        file: value(matches, "output"),
+        extras: [("html", Format::Html), ("folded", Format::Folded)]
+            .into_iter()
+            .filter_map(extra)
+            .collect(),
+        top: value(matches, "top").unwrap_or(0),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_manual_page_names_every_command_and_option() {
+        let page = include_str!("../syncscope.1").replace("\\-", "-");
+        let command = super::command();
+        command.clone().debug_assert();
+        for subcommand in command.get_subcommands() {
+            assert!(
+                page.contains(&format!(".B {}", subcommand.get_name())),
+                "{subcommand}"
+            );
+            for option in subcommand
+                .get_arguments()
+                .filter(|argument| !argument.is_hide_set())
+                .filter_map(|argument| argument.get_long())
+            {
+                assert!(page.contains(&format!("--{option}")), "{option}");
+            }
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! Semaphore sets, waitable objects and channels.
+
+use std::fs::File;
+use std::io;
+
+use rsync_posix_detector::procfs::Stat;
+use rsync_posix_formats::toolkit::{
+    self, Description, Family, Header, Thread, channel, semset, waitable,
+};
+
+use super::{NamedObject, Party, read_start};
+
+pub fn noun(family: Family) -> &'static str {
+    match family {
+        Family::SemaphoreSet => "semaphore set",
+        Family::Waitable => "waitable object",
+        Family::Channel => "channel",
+    }
+}
+
+pub fn read(file: &File, object: &mut NamedObject) -> io::Result<()> {
+    let problem = |error: toolkit::Error| io::Error::other(error.to_string());
+    let header = Header::decode(&read_start(file, Header::SIZE)?).map_err(problem)?;
+    match toolkit::describe(&read_start(file, header.described_length())?).map_err(problem)? {
+        Description::SemaphoreSet(view) => semaphore_set(view, object),
+        Description::Waitable(view) => waitable(view, object),
+        Description::Channel(view) => channel(view, object),
+    }
+    Ok(())
+}
+
+fn party(thread: Thread, detail: impl Into<Option<String>>) -> Party {
+    Party::new(thread.pid, thread.tid, detail.into())
+}
+
+fn semaphore_set(set: semset::View, object: &mut NamedObject) {
+    object.values = set.values().map(u64::from).collect();
+    object.detail = set.is_removed().then(|| "removed".into());
+    for adjustment in set.adjustments() {
+        let pid = adjustment.process.pid();
+        let has_ended = Stat::of(pid).is_none_or(|stat| stat.has_ended());
+        let when = if has_ended {
+            "at the next call, since it has ended"
+        } else {
+            "when it ends"
+        };
+        let detail = format!(
+            "semaphore {} gets {:+} {when}",
+            adjustment.semaphore, adjustment.amount
+        );
+        object.holders.push(party(Thread { pid, tid: pid }, detail));
+    }
+    for waiter in set.waiters() {
+        let wish = if waiter.for_zero { "be zero" } else { "rise" };
+        object.waiters.push(party(
+            waiter.thread,
+            format!("for semaphore {} to {wish}", waiter.semaphore),
+        ));
+    }
+}
+
+fn waitable(view: waitable::View, object: &mut NamedObject) {
+    let reset = |is_manual| {
+        if is_manual {
+            "manual-reset"
+        } else {
+            "auto-reset"
+        }
+    };
+    let mut value = view.value();
+    object.detail = Some(match view.kind {
+        waitable::Kind::Mutex if view.is_abandoned() => "abandoned mutex".into(),
+        waitable::Kind::Mutex => "mutex".into(),
+        waitable::Kind::Semaphore { maximum } => format!("semaphore with a maximum of {maximum}"),
+        waitable::Kind::Event { manual_reset } => format!("{} event", reset(manual_reset)),
+        waitable::Kind::Timer { manual_reset } => match view
+            .schedule()
+            .map(|it| it.due.checked_sub(monotonic_now()))
+        {
+            Some(Some(left)) => format!(
+                "{} timer, due in {:.3} s",
+                reset(manual_reset),
+                left as f64 / 1e9
+            ),
+            overdue => {
+                value |= u32::from(overdue.is_some());
+                format!("{} timer", reset(manual_reset))
+            }
+        },
+    });
+    object.values.push(value.into());
+    object.holders.extend(
+        view.owner()
+            .map(|(owner, depth)| party(owner, (depth > 1).then(|| format!("{depth} times")))),
+    );
+    object.waiters.extend(
+        view.waiters()
+            .map(|it| party(it.thread, it.for_all.then(|| "with others at once".into()))),
+    );
+}
+
+fn monotonic_now() -> u64 {
+    let mut now = libc::timespec {
+        tv_sec: 0,
+        tv_nsec: 0,
+    };
+    // SAFETY: the pointer is to `now`.
+    unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut now) };
+    now.tv_sec as u64 * 1_000_000_000 + now.tv_nsec as u64
+}
+
+fn channel(view: channel::View, object: &mut NamedObject) {
+    object.values.push(view.queued());
+    let state = if view.is_shut_down() {
+        ", shut down"
+    } else {
+        ""
+    };
+    let channel::Layout {
+        capacity,
+        message_size,
+    } = view.layout;
+    object.detail = Some(format!(
+        "room for {capacity} messages of {message_size} bytes{state}"
+    ));
+    for call in view.calls() {
+        object
+            .waiters
+            .push(party(call.caller, "for a reply".to_string()));
+        object.holders.extend(
+            call.server
+                .map(|server| party(server, format!("owes thread {} a reply", call.caller.tid))),
+        );
+    }
+}

@@ -1,0 +1,49 @@
+//! `syncscope`: explains hangs, checks lock order and profiles contention in unchanged programs.
+
+mod args;
+mod check;
+mod compare;
+mod failure;
+mod inspect;
+mod launch;
+mod list;
+mod listener;
+mod output;
+mod profile;
+mod snapshot;
+mod supervise;
+mod suppress;
+mod symbols;
+mod watched;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use args::Request;
+use rsync_posix_detector::text::Printable;
+
+fn main() -> ExitCode {
+    let outcome = match args::parse() {
+        Request::Watch(options) => supervise::run(&options),
+        Request::Compare(options) => compare::run(&options),
+        Request::Inspect(pid, destination) => inspect::run(pid, &destination),
+        Request::Explain(pid) => inspect::explain(pid),
+        Request::Snapshot(pid, destination) => snapshot::run(pid, &destination),
+        Request::List(destination) => list::run(&destination),
+        Request::Completions(shell) => {
+            // clap would panic at a closed pipe.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut args::command(), "syncscope", &mut script);
+            output::print(&script).map(|()| 0)
+        }
+    };
+    ExitCode::from(outcome.unwrap_or_else(|failure| {
+        say(&failure.message);
+        failure.status
+    }))
+}
+
+/// Prints one line of our own on standard error, which may be closed.
+fn say(message: &str) {
+    let _ = std::io::stderr().write_all(format!("syncscope: {}\n", Printable(message)).as_bytes());
+}

@@ -1,0 +1,18 @@
+//! The calls that replace glibc's, declared in `rsync_posix.h`.
+
+mod aliases;
+mod attributes;
+mod barrier;
+mod c11;
+mod condvar;
+mod fcntl;
+mod mutex;
+mod mutex_attr;
+mod next;
+pub(super) mod observed;
+mod once;
+mod rwlock;
+mod semaphore;
+mod shared;
+mod spinlock;
+mod system_calls;

@@ -1,0 +1,38 @@
+# Checks of the sources and of the built file.
+
+.PHONY: test-unit test-abi test-library lint lint-rust lint-scripts
+TEST_TARGETS += test-unit test-abi test-library
+sources_named = $(shell find . \( -name target -o -name $(BUILD) -o -name .git \) -prune -o -name '$(1)' -print)
+LONE_RUST_PROGRAMS := c-tests/suites/syncscope/programs/relock.rs benches/programs/workloads/rust.rs
+CLIPPY := $(CARGO) clippy --locked --all-targets
+
+# The tools are left out: they have no unit tests, and targets of their own.
+test-unit: $(LIB)
+	timeout 900 $(CARGO) test --workspace --exclude rsync-posix-header-generator --exclude rsync-posix-abi-check --target-dir target
+
+test-abi:
+	$(CARGO) run --quiet --package rsync-posix-abi-check --target-dir target
+
+test-library: $(LIB)
+	@c-tests/suites/project/library.sh $(LIB)
+	@CC='$(CC)' c-tests/suites/project/static_tls.sh $(LIB)
+
+lint: lint-rust lint-scripts
+
+lint-rust:
+	$(CARGO) fmt --all --check
+	$(CLIPPY) --workspace --target-dir target -- -D warnings
+	RUSTFLAGS='--cfg loom' $(CLIPPY) --package rsync-posix --target-dir target/loom -- -D warnings
+	$(CARGO) fmt --check --manifest-path $(PARKING_LOT_PEER)/Cargo.toml
+	$(CLIPPY) --manifest-path $(PARKING_LOT_PEER)/Cargo.toml --target-dir target/peers -- -D warnings
+	rustfmt --check --edition 2024 $(LONE_RUST_PROGRAMS)
+	for program in $(LONE_RUST_PROGRAMS); do \
+		clippy-driver --edition 2024 --emit=metadata --out-dir target -D warnings $$program || exit; done
+
+# NODE_PATH lets Debian's eslint run on a Node.js from elsewhere.
+lint-scripts:
+	@tools/require.sh shellcheck flake8 mypy eslint
+	shellcheck --external-sources .ci/run $(call sources_named,*.sh)
+	flake8 --max-line-length 100 $(call sources_named,*.py)
+	mypy --strict --cache-dir $(BUILD)/mypy benches/programs/workloads
+	NODE_PATH=/usr/share/nodejs eslint --format unix $(call sources_named,*.js)

@@ -1,0 +1,13 @@
+# The C headers, which are generated from src/ffi and committed.
+
+.PHONY: headers test-headers
+TEST_TARGETS += test-headers
+GENERATE_HEADERS := $(CARGO) run --quiet --package rsync-posix-header-generator --target-dir target -- src/ffi
+
+headers:
+	$(GENERATE_HEADERS) include
+
+test-headers: $(LIB)
+	$(GENERATE_HEADERS) $(BUILD)/fresh-headers
+	@diff -ru include $(BUILD)/fresh-headers || { echo 'The headers are stale: run make headers.'; exit 1; }
+	c-tests/suites/project/headers.sh $(LIB)
