@@ -12,7 +12,7 @@ use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::atomic::{AtomicU32, const_unless_loom};
 use crate::sys::futex::{self, EVERYONE, Scope, Wake, Word};
 use crate::sys::{Result, fork, thread};
-use crate::wait::{Awaited, Deadline, cancel, linger};
+use crate::wait::{Awaited, Deadline, busy_wait, cancel};
 use crate::watch;
 
 const NOT_RUN: u32 = 0;
@@ -74,7 +74,7 @@ impl Once {
         watch::begin_wait!(watch::Kind::Once, identity(self), false);
         let marked = running | SLEEPERS;
         let changed = || self.0.load(Relaxed) | SLEEPERS != marked;
-        let must_sleep = !linger(identity(self), Awaited::Event, &Deadline::NEVER, changed)
+        let must_sleep = !busy_wait(identity(self), Awaited::Event, &Deadline::NEVER, changed)
             && (self.0.compare_exchange(running, marked, Relaxed, Relaxed)).is_ok();
         let wake = must_sleep.then(|| futex::wait(&self.0, marked, Scope::Private, None));
         watch::end_wait();

@@ -1,6 +1,6 @@
 //! Counting semaphores, with glibc's bytes and protocol.
 //!
-//! While a private one has sleepers only one waiter lingers, and a post that reaches it wakes nobody.
+//! While a private one has sleepers only one waiter busy-waits, and a post that reaches it wakes nobody.
 
 use super::identity;
 use crate::sys::atomic::AtomicU64;
@@ -10,8 +10,8 @@ use crate::sys::futex::{self, Scope, Wake, Word};
 use crate::sys::hint::{likely, prepare_to_write};
 use crate::sys::{Errno, Result};
 use crate::wait::{
-    Awaited, Claim, Deadline, GRACE, Plan, Rotation, Seat, Standing, Ticket, Turns, cancel,
-    note_partner, recent_priority,
+    Aging, Awaited, CLAIM_TIMEOUT, Claim, Deadline, FairnessTimer, HandoffSlot, Plan, Ticket,
+    Turns, cancel, note_partner, recent_priority,
 };
 use crate::watch;
 use core::cell::Cell;
@@ -30,8 +30,8 @@ pub struct Semaphore {
     claim: Claim,
     turns: Turns,
     /// These two are unused in a shared semaphore.
-    rotation: Rotation,
-    seat: Seat,
+    fairness: FairnessTimer,
+    handoff: HandoffSlot,
 }
 
 fn value(state: u64) -> u32 {
@@ -57,8 +57,8 @@ impl Semaphore {
             glibc_padding: 0,
             claim: Claim::new(),
             turns: Turns::new(),
-            rotation: Rotation::default(),
-            seat: Seat::new(),
+            fairness: FairnessTimer::default(),
+            handoff: HandoffSlot::new(),
         })
     }
 
@@ -85,15 +85,15 @@ impl Semaphore {
         // The semaphore may be freed the moment a waiter can have the token.
         let (address, scope, claimed) =
             (self.state.address(), self.scope(), self.claim.is_raised());
-        if self.uses_seat(seen) {
+        if self.hands_off(seen) {
             note_partner();
         }
         if value(seen) == 0
-            && self.uses_seat(seen)
+            && self.hands_off(seen)
             && !claimed
-            && self.seat.is_taken()
-            && !self.rotation.take_turn(rough_now())
-            && self.seat.give(address.0)
+            && self.handoff.is_taken()
+            && !self.fairness.take_turn(rough_now())
+            && self.handoff.give(address.0)
         {
             return Ok(());
         }
@@ -125,7 +125,7 @@ impl Semaphore {
         Scope::shared_if(self.sharing != 0)
     }
 
-    fn uses_seat(&self, state: u64) -> bool {
+    fn hands_off(&self, state: u64) -> bool {
         has_sleepers(state) && self.scope() == Scope::Private
     }
 
@@ -138,13 +138,13 @@ impl Semaphore {
         self.state.fetch_update(AcqRel, Relaxed, take).is_ok()
     }
 
-    fn take_in_turn(&self, standing: &mut Standing) -> bool {
+    fn take_in_turn(&self, aging: &mut Aging) -> bool {
         if self.value() == 0 {
-            standing.lost(&self.claim);
+            aging.lost(&self.claim);
             return false;
         }
-        standing.leave(&self.claim);
-        self.take_above(standing.defers_to(&self.claim).into())
+        aging.leave(&self.claim);
+        self.take_above(aging.defers_to(&self.claim).into())
     }
 
     #[cold]
@@ -155,19 +155,18 @@ impl Semaphore {
             return Ok(());
         }
         watch::begin_wait!(watch::Kind::Semaphore, identity(self), deadline.is_set());
-        let mut standing = Standing::newcomer();
+        let mut aging = Aging::start();
         let mut has_slept = false;
         let result = loop {
-            if has_slept && self.take_in_turn(&mut standing) || self.linger(&mut standing, deadline)
-            {
+            if has_slept && self.take_in_turn(&mut aging) || self.busy_wait(&mut aging, deadline) {
                 break Ok(());
             }
             has_slept = true;
-            let Some(wake) = self.take_or_sleep(&mut standing, deadline) else {
+            let Some(wake) = self.take_or_sleep(&mut aging, deadline) else {
                 break Ok(());
             };
             if matches!(wake, Wake::TimedOut | Wake::Interrupted | Wake::Failed(_)) {
-                standing.leave(&self.claim);
+                aging.leave(&self.claim);
             }
             match wake {
                 Wake::TimedOut => break self.try_wait().or(Err(Errno::ETIMEDOUT)),
@@ -180,20 +179,20 @@ impl Semaphore {
         result
     }
 
-    fn linger(&self, standing: &mut Standing, deadline: &Deadline) -> bool {
+    fn busy_wait(&self, aging: &mut Aging, deadline: &Deadline) -> bool {
         let Some(plan) = Plan::new(identity(self), Awaited::CountingLock(&self.turns)) else {
             return false;
         };
-        let uses_seat = || self.uses_seat(self.state.load(Relaxed));
-        if uses_seat() && !self.seat.is_free() {
+        let hands_off = || self.hands_off(self.state.load(Relaxed));
+        if hands_off() && !self.handoff.is_free() {
             return false;
         }
         let ticket = Cell::new(None);
         let is_given = || ticket.get().is_some_and(Ticket::accept);
         let attempt = || {
-            let has_token = self.take_in_turn(standing);
-            if !has_token && ticket.get().is_none() && uses_seat() {
-                ticket.set(self.seat.take());
+            let has_token = self.take_in_turn(aging);
+            if !has_token && ticket.get().is_none() && hands_off() {
+                ticket.set(self.handoff.take());
             }
             has_token
         };
@@ -207,13 +206,13 @@ impl Semaphore {
     /// Takes a token, or else counts this thread as a sleeper and returns the value to sleep on. Relaxed
     /// would do for that: a post changes the same word, so either it sees this sleeper or the kernel
     /// sees its token.
-    fn take_or_count_sleeper(&self, standing: &mut Standing) -> Option<u32> {
+    fn take_or_count_sleeper(&self, aging: &mut Aging) -> Option<u32> {
         // Among many waiters each further access would fetch the cache line anew.
         prepare_to_write(self);
         let mut reserved = 0;
         if self.claim.is_raised() && self.value() > 0 {
-            standing.leave(&self.claim);
-            reserved = standing.defers_to(&self.claim).into();
+            aging.leave(&self.claim);
+            reserved = aging.defers_to(&self.claim).into();
         }
         let change = |state| match value(state) > reserved {
             true => Some(state - 1),
@@ -225,18 +224,18 @@ impl Semaphore {
     }
 
     /// None if it took a token.
-    fn take_or_sleep(&self, standing: &mut Standing, deadline: &Deadline) -> Option<Wake> {
-        let seen = self.take_or_count_sleeper(standing)?;
+    fn take_or_sleep(&self, aging: &mut Aging, deadline: &Deadline) -> Option<Wake> {
+        let seen = self.take_or_count_sleeper(aging)?;
         let (scope, deferring) = (self.scope(), seen > 0);
         if !deferring {
-            standing.lost(&self.claim);
+            aging.lost(&self.claim);
         }
         // Tokens go by priority, which only the kernel's queue knows.
         if recent_priority() > 0 && scope == Scope::Private {
-            self.seat.withdraw();
+            self.handoff.withdraw();
         }
-        let queue = standing.queue();
-        let longest = deferring.then_some(GRACE);
+        let queue = aging.queue();
+        let longest = deferring.then_some(CLAIM_TIMEOUT);
         let wake = cancel::with_cleanup(
             || self.abandon_sleep(),
             || cancel::sleep(deadline, &self.state, seen, scope, queue, longest),

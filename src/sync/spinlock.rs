@@ -4,8 +4,8 @@
 //! |---|---|---|
 //! | 1 | free | a release |
 //! | 0 or a little less | held; glibc's waiters subtract 1 | whoever takes it |
-//! | about `CLAIMED` | held, and a waiter is out of patience | that waiter |
-//! | 2 | free, but only for waiters that are out of patience | a release by version 0.1 |
+//! | about `CLAIMED` | held, and a waiter is starving | that waiter |
+//! | 2 | free, but only for waiters that are starving | a release by version 0.1 |
 //!
 //! From 2.37 on, glibc's try-call swaps in 0 and takes the lock only if it saw 1. That would turn any
 //! other free value into a lock held by nobody. So a process that sees a claim keeps the reservation
@@ -19,7 +19,7 @@ use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::clock::{rough_now, rough_since};
 use crate::sys::hint::likely;
 use crate::sys::{Errno, Result};
-use crate::wait::{Awaited, Deadline, GRACE, Standing, poll, recent_priority};
+use crate::wait::{Aging, Awaited, CLAIM_TIMEOUT, Deadline, poll, recent_priority};
 use crate::watch;
 use core::sync::atomic::{AtomicU64, AtomicUsize};
 
@@ -85,14 +85,14 @@ impl Spinlock {
     #[inline(never)]
     fn contend(&self) {
         watch::begin_wait!(watch::Kind::Spinlock, identity(self), false);
-        let standing = Standing::newcomer();
-        let attempt = || self.take_in_turn(&standing);
+        let aging = Aging::start();
+        let attempt = || self.take_in_turn(&aging);
         poll(identity(self), Awaited::Lock, &Deadline::NEVER, attempt);
         watch::end_wait();
     }
 
     #[inline]
-    fn take_in_turn(&self, standing: &Standing) -> bool {
+    fn take_in_turn(&self, aging: &Aging) -> bool {
         let (word, reservation) = (self.0.load(Relaxed), self.reservation());
         if is_claimed(word) {
             // The holder's release reserves the lock only in its own process.
@@ -102,13 +102,13 @@ impl Spinlock {
         if word < FREE {
             // Someone has had the turn.
             reservation.end(self);
-            if standing.is_out_of_patience() {
+            if aging.is_starving() {
                 let _ = self.0.compare_exchange(word, CLAIMED, Relaxed, Relaxed);
             }
             return false;
         }
-        let is_reserved = word > FREE || reservation.is_younger_than(GRACE, self);
-        let may_take = !is_reserved || standing.is_out_of_patience() || recent_priority() > 0;
+        let is_reserved = word > FREE || reservation.is_younger_than(CLAIM_TIMEOUT, self);
+        let may_take = !is_reserved || aging.is_starving() || recent_priority() > 0;
         let is_taken = may_take && self.take(word);
         if is_taken {
             reservation.end(self);
@@ -123,7 +123,7 @@ impl Spinlock {
     }
 }
 
-/// A hint, so every access is relaxed. Made wrongly, it delays newcomers by [`GRACE`] at most; ended
+/// A hint, so every access is relaxed. Made wrongly, it delays newcomers by [`CLAIM_TIMEOUT`] at most; ended
 /// wrongly, or lost to a lock with the same hash, it costs the claimant one more turn.
 struct Reservation {
     lock: AtomicUsize,
@@ -163,7 +163,7 @@ impl Reservation {
 
     /// Writes seldom, since every waiter calls this at every look.
     fn renew(&self, lock: &Spinlock) {
-        if !self.is_younger_than(GRACE / 4, lock) {
+        if !self.is_younger_than(CLAIM_TIMEOUT / 4, lock) {
             self.make(lock);
         }
     }

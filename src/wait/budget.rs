@@ -12,7 +12,7 @@ use core::sync::atomic::{AtomicBool, AtomicI32};
 pub const SLEEP_COST: u64 = 8 * MICROSECOND;
 
 /// In nanoseconds.
-pub struct Terms {
+pub struct Limits {
     pub overdraft: u64,
     /// Keeps an old run of luck from paying for a long run of failures.
     pub most_savings: u64,
@@ -34,7 +34,7 @@ impl Budget {
 
     /// The time that one wait may spend, which is 0 during a suspension. That ends only at a wait
     /// for which `may_resume` is true.
-    pub fn grant(&self, terms: &Terms, allowance: u64, may_resume: bool) -> u64 {
+    pub fn grant(&self, limits: &Limits, allowance: u64, may_resume: bool) -> u64 {
         let mut balance = i64::from(self.balance.load(Relaxed));
         if self.is_suspended.load(Relaxed) {
             balance = (balance + allowance as i64).min(0);
@@ -44,14 +44,14 @@ impl Budget {
             }
             self.is_suspended.store(false, Relaxed);
         }
-        terms.overdraft.saturating_add_signed(balance).max(1)
+        limits.overdraft.saturating_add_signed(balance).max(1)
     }
 
-    pub fn settle(&self, terms: &Terms, earned: u64, spent: u64) {
+    pub fn settle(&self, limits: &Limits, earned: u64, spent: u64) {
         let balance = i64::from(self.balance.load(Relaxed)) + earned as i64 - spent as i64;
         self.balance
-            .store(balance.min(terms.most_savings as i64) as i32, Relaxed);
-        if balance <= -(terms.overdraft as i64) {
+            .store(balance.min(limits.most_savings as i64) as i32, Relaxed);
+        if balance <= -(limits.overdraft as i64) {
             self.is_suspended.store(true, Relaxed);
         }
     }
@@ -61,7 +61,7 @@ impl Budget {
 mod tests {
     use super::*;
 
-    const TERMS: Terms = Terms {
+    const LIMITS: Limits = Limits {
         overdraft: 1000,
         most_savings: 4000,
     };
@@ -69,9 +69,9 @@ mod tests {
     /// Waits of the given lengths, each worth 200 if seen out. Returns the time lost, and how many were.
     fn play(budget: &Budget, waits: impl Iterator<Item = u64>) -> (i64, usize) {
         waits.fold((0, 0), |(lost, seen_out), wait| {
-            let limit = budget.grant(&TERMS, 10, true);
+            let limit = budget.grant(&LIMITS, 10, true);
             let (earned, spent) = (if wait <= limit { 200 } else { 0 }, wait.min(limit));
-            budget.settle(&TERMS, earned, spent);
+            budget.settle(&LIMITS, earned, spent);
             (
                 lost + spent as i64 - earned as i64,
                 seen_out + usize::from(earned > 0),
@@ -97,9 +97,9 @@ mod tests {
     #[test]
     fn a_suspension_ends_when_it_is_paid_off_and_allowed_to() {
         let budget = Budget::new();
-        budget.settle(&TERMS, 0, 1000);
-        assert!((0..99).all(|_| budget.grant(&TERMS, 10, true) == 0));
-        assert!((0..500).all(|_| budget.grant(&TERMS, 10, false) == 0));
-        assert_eq!(budget.grant(&TERMS, 10, true), 1000);
+        budget.settle(&LIMITS, 0, 1000);
+        assert!((0..99).all(|_| budget.grant(&LIMITS, 10, true) == 0));
+        assert!((0..500).all(|_| budget.grant(&LIMITS, 10, false) == 0));
+        assert_eq!(budget.grant(&LIMITS, 10, true), 1000);
     }
 }

@@ -1,7 +1,7 @@
 //! Bounded waiting.
 //!
 //! Newcomers may take a lock ahead of its waiters, because that is where throughput comes from. A
-//! waiter that has lost for [`PATIENCE`] raises the lock's claim, and everyone else then leaves the
+//! waiter that has lost for [`STARVATION`] raises the lock's claim, and everyone else then leaves the
 //! lock alone until that waiter has had its turn. Sleepers are woken in order of arrival, so each
 //! gets to claim in that order.
 
@@ -11,10 +11,10 @@ use crate::sys::clock::{MICROSECOND, MILLISECOND, rough_now, rough_since};
 use crate::sys::futex::{self, Address, Queues, Scope};
 use crate::sys::sandbox;
 
-const PATIENCE: u64 = MILLISECOND;
+const STARVATION: u64 = MILLISECOND;
 
 /// How long a free lock is left to a claimant, who may be suspended, cancelled or gone.
-pub const GRACE: u64 = MILLISECOND;
+pub const CLAIM_TIMEOUT: u64 = MILLISECOND;
 
 const CLAIMANT_QUEUE: Queues = Queues(1);
 const UNCLAIMED_QUEUE: Queues = Queues(2);
@@ -30,7 +30,7 @@ pub fn queue_without_claim() -> Queues {
 }
 
 /// A hint, so every access is relaxed and any bytes are valid. Raised wrongly, it delays one
-/// newcomer by [`GRACE`]; lowered wrongly, it costs the claimant one more turn.
+/// newcomer by [`CLAIM_TIMEOUT`]; lowered wrongly, it costs the claimant one more turn.
 #[repr(transparent)]
 pub struct Claim(AtomicU16);
 
@@ -65,17 +65,17 @@ impl Claim {
     }
 }
 
-/// Gives sleepers a turn every [`PATIENCE`], where lingering waiters would otherwise get them all.
+/// Gives sleepers a turn every [`STARVATION`], where busy waiters would otherwise get them all.
 /// It holds the time of their last, in microseconds. A hint, so relaxed, and any bytes are valid.
 #[derive(Default)]
 #[repr(transparent)]
-pub struct Rotation(core::sync::atomic::AtomicU32);
+pub struct FairnessTimer(core::sync::atomic::AtomicU32);
 
-impl Rotation {
+impl FairnessTimer {
     /// Whether this turn goes to a sleeper.
     pub fn take_turn(&self, now: u64) -> bool {
         let now = (now / MICROSECOND) as u32;
-        let is_due = u64::from(now.wrapping_sub(self.0.load(Relaxed))) * MICROSECOND >= PATIENCE;
+        let is_due = u64::from(now.wrapping_sub(self.0.load(Relaxed))) * MICROSECOND >= STARVATION;
         if is_due {
             self.0.store(now, Relaxed);
         }
@@ -83,17 +83,17 @@ impl Rotation {
     }
 }
 
-/// One waiter's standing during one wait.
+/// How long one waiter has waited, and the rights that come with that.
 #[derive(Clone, Copy)]
-pub struct Standing {
+pub struct Aging {
     waiting_since: u64,
     deferring_since: Option<u64>,
     is_claimant: bool,
     has_slept: bool,
 }
 
-impl Standing {
-    pub fn newcomer() -> Self {
+impl Aging {
+    pub fn start() -> Self {
         Self {
             waiting_since: rough_now(),
             deferring_since: None,
@@ -106,8 +106,8 @@ impl Standing {
         rough_since(self.waiting_since)
     }
 
-    pub fn is_out_of_patience(&self) -> bool {
-        self.waited() >= PATIENCE
+    pub fn is_starving(&self) -> bool {
+        self.waited() >= STARVATION
     }
 
     pub fn is_claimant(&self) -> bool {
@@ -117,17 +117,17 @@ impl Standing {
     /// Records that the waiter found the lock taken once more.
     #[inline]
     pub fn lost(&mut self, claim: &Claim) {
-        // Standing back uses up no patience, or a newcomer would claim ahead of the sleepers.
+        // Deferring does not age a waiter, or a newcomer would claim ahead of the sleepers.
         if let Some(start) = self.deferring_since.take() {
             self.waiting_since = self.waiting_since.wrapping_add(rough_since(start));
         }
-        if self.is_out_of_patience() && claim.try_raise() {
+        if self.is_starving() && claim.try_raise() {
             self.is_claimant = true;
         }
     }
 
     /// Whether the waiter must leave a free lock to someone else. Real-time threads never do:
-    /// POSIX orders them by priority. Ends a claim that has gone unused for [`GRACE`].
+    /// POSIX orders them by priority. Ends a claim that has gone unused for [`CLAIM_TIMEOUT`].
     #[inline]
     pub fn defers_to(&mut self, claim: &Claim) -> bool {
         if self.is_claimant || !claim.is_raised() || recent_priority() > 0 {
@@ -137,7 +137,8 @@ impl Standing {
         if self.has_slept && sandbox::is_confined() {
             return false;
         }
-        let expired = rough_since(*self.deferring_since.get_or_insert_with(rough_now)) >= GRACE;
+        let expired =
+            rough_since(*self.deferring_since.get_or_insert_with(rough_now)) >= CLAIM_TIMEOUT;
         if expired {
             claim.lower();
         }

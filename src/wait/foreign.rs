@@ -1,10 +1,10 @@
-//! Lingering before a futex wait that the program makes itself.
+//! Busy-waiting before a futex wait that the program makes itself.
 //!
 //! To the program that is only a delay before its call, which any thread can suffer. If the word
 //! changes meanwhile, the kernel would have said `EAGAIN`.
 
 use super::history::History;
-use super::{Awaited, Deadline, LONGEST_STAY, Plan, pause_for};
+use super::{Awaited, Deadline, LONGEST_BUSY_WAIT, Plan, pause_for};
 use crate::sys::Errno;
 use crate::sys::clock::{Clock, MICROSECOND, from_timespec, rough_now, to_timespec};
 use crate::sys::futex::{self, Address};
@@ -35,7 +35,7 @@ impl FutexWait {
     /// # Safety
     /// The timeout, if it is readable now, stays so until this returns.
     #[inline]
-    pub unsafe fn linger(&self) -> Outcome {
+    pub unsafe fn busy_wait(&self) -> Outcome {
         let Some(plan) = Plan::new(self.word, Awaited::Event) else {
             return Outcome::Sleep(None);
         };
@@ -57,8 +57,8 @@ impl FutexWait {
             });
         }
         let has_changed = answer == Some(Err(Errno::EAGAIN));
-        if has_changed && self.expected == CONTENDED_LOCK && deadline.outlasts(LONGEST_STAY) {
-            sit_out_streak(self.word, plan.since_last_wait());
+        if has_changed && self.expected == CONTENDED_LOCK && deadline.outlasts(LONGEST_BUSY_WAIT) {
+            wait_out_burst(self.word, plan.since_last_wait());
         }
         // Only the kernel knows whether a page may hold a shared futex.
         if has_changed && self.operation & libc::FUTEX_PRIVATE_FLAG != 0 {
@@ -78,7 +78,7 @@ impl FutexWait {
     /// None for anything that the kernel may refuse.
     ///
     /// # Safety
-    /// As for `linger`.
+    /// As for `busy_wait`.
     unsafe fn deadline(&self) -> Option<Deadline> {
         const ON_REAL_TIME: i32 = libc::FUTEX_WAIT_BITSET | libc::FUTEX_CLOCK_REALTIME;
         let absolute_clock = match self.command() {
@@ -103,7 +103,7 @@ impl FutexWait {
 }
 
 /// # Safety
-/// As for [`FutexWait::linger`].
+/// As for [`FutexWait::busy_wait`].
 unsafe fn read_time(address: usize) -> Option<Duration> {
     const SMALLEST_PAGE: usize = 4096;
     let is_in_one_page = address % SMALLEST_PAGE <= SMALLEST_PAGE - size_of::<timespec>();
@@ -120,17 +120,17 @@ unsafe fn read_time(address: usize) -> Option<Duration> {
 }
 
 /// A thread that is back at a lock within moments may only be passing its cache line to and fro. If
-/// a few looks show that others keep it busy with short holds, they get a streak, as on our own locks.
+/// a few looks show that others keep it busy with short holds, they get a burst, as on our own locks.
 /// A word that is no such lock fails that test, and is spared it for a while.
-fn sit_out_streak(word: usize, since_last_wait: u64) {
+fn wait_out_burst(word: usize, since_last_wait: u64) {
     const MOMENT: u64 = 12 * MICROSECOND;
-    const SHORTEST_STREAK: u64 = 4 * MICROSECOND;
-    const LONGEST_STREAK: u64 = 64 * MICROSECOND;
+    const SHORTEST_BURST: u64 = 4 * MICROSECOND;
+    const LONGEST_BURST: u64 = 64 * MICROSECOND;
     const LOOKS: usize = 8;
     const WAITS_BETWEEN_TESTS: u8 = 8;
     let history = History::own().of(word, true);
     let last = u64::from(history.gap.load(Relaxed));
-    let shorter = Some(last * 3 / 4).filter(|&time| time >= SHORTEST_STREAK);
+    let shorter = Some(last * 3 / 4).filter(|&time| time >= SHORTEST_BURST);
     history.gap.store(shorter.unwrap_or(0) as u16, Relaxed);
     if since_last_wait > 2 * last + MOMENT {
         return;
@@ -140,33 +140,33 @@ fn sit_out_streak(word: usize, since_last_wait: u64) {
     }
     let is_held = |_: &_| futex::compare(Address(word), FREE_LOCK) == Some(Err(Errno::EAGAIN));
     if (LOOKS / 2 + 1..LOOKS).contains(&(0..LOOKS).filter(is_held).count()) {
-        let streak = (2 * last).clamp(SHORTEST_STREAK, LONGEST_STREAK);
-        history.gap.store(streak as u16, Relaxed);
-        pause_for(streak);
+        let burst = (2 * last).clamp(SHORTEST_BURST, LONGEST_BURST);
+        history.gap.store(burst as u16, Relaxed);
+        pause_for(burst);
     } else if last == 0 {
         history.waits_until_test.store(WAITS_BETWEEN_TESTS, Relaxed);
     }
 }
 
-/// Runs `linger` unless another thread is lingering for the same change. They would all see it and
+/// Runs `busy_wait` unless another thread is busy-waiting for the same change. They would all see it and
 /// return, where the program may wake only one.
 #[inline]
-fn alone(word: usize, expected: u32, linger: impl FnOnce()) {
+fn alone(word: usize, expected: u32, busy_wait: impl FnOnce()) {
     /// The value awaited, above the microsecond at which the wait began; or 0. A hint.
     #[repr(align(64))]
-    struct Lingerer(AtomicU64);
-    static LINGERERS: [Lingerer; 61] = [const { Lingerer(AtomicU64::new(0)) }; 61];
+    struct BusyWaiter(AtomicU64);
+    static BUSY_WAITERS: [BusyWaiter; 61] = [const { BusyWaiter(AtomicU64::new(0)) }; 61];
 
-    let slot = &LINGERERS[word / 4 % LINGERERS.len()].0;
+    let slot = &BUSY_WAITERS[word / 4 % BUSY_WAITERS.len()].0;
     let (key, now) = (expected ^ word as u32, (rough_now() / MICROSECOND) as u32);
     let other = slot.load(Relaxed);
     let age = u64::from(now.wrapping_sub(other as u32)) * MICROSECOND;
-    if (other >> 32) as u32 == key && age < 2 * LONGEST_STAY {
+    if (other >> 32) as u32 == key && age < 2 * LONGEST_BUSY_WAIT {
         return;
     }
     let own = u64::from(key) << 32 | u64::from(now);
     slot.store(own, Relaxed);
-    linger();
+    busy_wait();
     if slot.load(Relaxed) == own {
         slot.store(0, Relaxed);
     }

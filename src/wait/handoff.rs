@@ -1,4 +1,4 @@
-//! Giving a unit straight to a lingering waiter, so that no sleeper has to be woken for it.
+//! Giving a unit straight to a busy waiter, so that no sleeper has to be woken for it.
 //!
 //! The waiter may be suspended or gone, so the giver waits a moment for an answer, and otherwise
 //! takes its offer back. They meet in the waiter's mailbox, since the object may be freed as soon as
@@ -7,7 +7,7 @@
 //! | state | meaning | set by |
 //! |---|---|---|
 //! | `CLOSED` | | the waiter, to accept an offer or to leave; the giver, to take one back |
-//! | `OPEN` | the ticket's waiter lingers | that waiter, over anything but `OFFERED` |
+//! | `OPEN` | the ticket's waiter busy-waits | that waiter, over anything but `OFFERED` |
 //! | `OFFERED` | and a giver awaits its answer | that giver |
 
 use super::{Deadline, Plan};
@@ -19,7 +19,7 @@ const CLOSED: u64 = 0;
 const OPEN: u64 = 1;
 const OFFERED: u64 = 2;
 const STATE: u64 = 3;
-/// In a seat, in place of a ticket.
+/// In a slot, in place of a ticket.
 const WITHDRAWN: u64 = u64::MAX;
 const ONE_INDEX: u64 = STATE + 1;
 const ONE_USE: u64 = ONE_INDEX * INDICES as u64;
@@ -51,7 +51,7 @@ impl Ticket {
     /// Whether a unit was on offer, which is now the caller's.
     pub fn accept(self) -> bool {
         let (mailbox, offered) = (self.mailbox(), self.0 | OFFERED);
-        // Acquire pairs with the release in `Seat::give`.
+        // Acquire pairs with the release in `HandoffSlot::give`.
         self.is(OFFERED)
             && (mailbox.compare_exchange(offered, self.0 | CLOSED, Acquire, Relaxed)).is_ok()
     }
@@ -62,12 +62,12 @@ impl Ticket {
     }
 }
 
-/// Where an object of one process names its lingering waiter. A hint: a ticket that is over, or any
+/// Where an object of one process names its busy waiter. A hint: a ticket that is over, or any
 /// other bytes, open no mailbox.
 #[repr(transparent)]
-pub struct Seat(AtomicU64);
+pub struct HandoffSlot(AtomicU64);
 
-impl Seat {
+impl HandoffSlot {
     pub fn new() -> Self {
         Self(AtomicU64::new(0))
     }
@@ -99,12 +99,12 @@ impl Seat {
         let open = |old| (old & STATE != OFFERED).then(|| next(old).0 | OPEN);
         let old = Ticket(index).mailbox().fetch_update(Relaxed, Relaxed, open);
         let ticket = next(old.ok()?);
-        let sit = |seat| (seat != WITHDRAWN).then_some(ticket.0);
-        let _ = self.0.fetch_update(Relaxed, Relaxed, sit);
+        let occupy = |slot| (slot != WITHDRAWN).then_some(ticket.0);
+        let _ = self.0.fetch_update(Relaxed, Relaxed, occupy);
         Some(ticket)
     }
 
-    /// Whether the seated waiter took a unit. If so the seat, at `address`, may have been freed.
+    /// Whether the waiter in the slot took a unit. If so the slot, at `address`, may have been freed.
     pub fn give(&self, address: usize) -> bool {
         let ticket = self.ticket();
         let (mailbox, offered) = (ticket.mailbox(), ticket.0 | OFFERED);

@@ -12,8 +12,8 @@ use core::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering::Re
 pub struct ObjectHistory {
     pub spinning: Budget,
     pub yielding: Budget,
-    pub staying: Budget,
-    /// When the last wait began, in units of `linger::TICK`.
+    pub extending: Budget,
+    /// When the last wait began, in units of `policy::TICK`.
     pub last_wait: AtomicU32,
     /// The low half of the address that it was for.
     pub last_object: AtomicU32,
@@ -29,18 +29,18 @@ const OBJECTS_PER_KIND: usize = 16;
 pub struct History {
     /// Locks, then events.
     objects: [[ObjectHistory; OBJECTS_PER_KIND]; 2],
-    /// For `linger::note_partner`.
+    /// For `policy::note_partner`.
     pub partnered_waits: AtomicU8,
     /// For `priority`.
     pub priority: AtomicU64,
-    /// For `streak`.
+    /// For `burst`.
     pub run_start: AtomicU64,
     pub waits_since_offer: AtomicU8,
     pub last_turn_asked: AtomicU64,
     /// For `yielding`.
     pub yield_savings: AtomicU64,
-    /// For `Receipt`.
-    last_received: AtomicU64,
+    /// For `Acknowledgement`.
+    last_acknowledged: AtomicU64,
 }
 
 impl History {
@@ -64,7 +64,7 @@ impl History {
             waits_since_offer: AtomicU8::new(0),
             last_turn_asked: AtomicU64::new(0),
             yield_savings: AtomicU64::new(0),
-            last_received: AtomicU64::new(0),
+            last_acknowledged: AtomicU64::new(0),
         }
     }
 }
@@ -74,7 +74,7 @@ impl ObjectHistory {
         Self {
             spinning: Budget::new(),
             yielding: Budget::new(),
-            staying: Budget::new(),
+            extending: Budget::new(),
             last_wait: AtomicU32::new(0),
             last_object: AtomicU32::new(0),
             gap: AtomicU16::new(0),
@@ -85,15 +85,15 @@ impl ObjectHistory {
 
 /// Where a thread tells its waker that it has noticed the wake. Unlike its stack, this outlives the wait.
 #[derive(Clone, Copy)]
-pub struct Receipt(&'static AtomicU64);
+pub struct Acknowledgement(&'static AtomicU64);
 
-impl Receipt {
+impl Acknowledgement {
     pub fn own() -> Self {
-        Self(&History::own().last_received)
+        Self(&History::own().last_acknowledged)
     }
 
     /// `arrival` is the time at which the wait began.
-    pub fn sign(self, arrival: u64) {
+    pub fn give(self, arrival: u64) {
         self.0.fetch_max(arrival, Relaxed);
     }
 

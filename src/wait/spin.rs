@@ -72,7 +72,7 @@ impl<'a> Backoff<'a> {
 
     /// For a thread whose turn it is, however many the holder has.
     #[inline(always)]
-    pub fn after_streak(turns: &'a Turns) -> Self {
+    pub fn after_burst(turns: &'a Turns) -> Self {
         Self {
             turns,
             remembered_gap: None,

@@ -1,4 +1,4 @@
-/* A shared spinlock whose waiters run out of patience, beside glibc and the last release. */
+/* A shared spinlock whose waiters starve, beside glibc and the last release. */
 #include "test.h"
 
 enum { FREE = 1, CLAIMED = -(1 << 30), TURN_US = 200, TOO_MANY_TURNS = 100, ATTEMPTS = 8 };

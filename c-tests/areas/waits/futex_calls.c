@@ -1,4 +1,4 @@
-/* The library stands in front of `syscall`, to linger before a futex wait. Nothing else may show. */
+/* The library stands in front of `syscall`, to busy-wait before a futex wait. Nothing else may show. */
 #include "test.h"
 
 #include <linux/futex.h>

@@ -2,7 +2,7 @@
 
 use super::attributes::{self, Field};
 use super::next::{self, Next, invoke, next, step_aside};
-use super::observed::{self, Patience};
+use super::observed::{self, Blocking};
 use super::shared::{dispatch, is_for_glibc};
 use crate::binding;
 use crate::ffi::convert::{deadline, object, status, store};
@@ -80,7 +80,7 @@ unsafe fn wait_until(
             call: Some(call),
             invoke,
         };
-        observed::awaiting(next, cond, mutex, Patience::Limited, move || {
+        observed::awaiting(next, cond, mutex, Blocking::Limited, move || {
             prepare_to_write(cond);
             dispatch(
                 cond,
@@ -178,7 +178,7 @@ pub unsafe extern "C-unwind" fn pthread_cond_wait(
         next!(pthread_cond_wait(cond, mutex)),
         cond,
         mutex,
-        Patience::Endless,
+        Blocking::Forever,
         move || {
             prepare_to_write(cond);
             // SAFETY: the C contract.

@@ -3,7 +3,7 @@
 use super::attributes;
 use super::mutex_attr::new_mutex;
 use super::next::{self, next, step_aside};
-use super::observed::{self, Patience};
+use super::observed::{self, Blocking};
 use crate::ffi::convert::{deadline, object, status, store};
 use crate::sync::mutex::Mutex;
 use crate::sys::Errno;
@@ -50,7 +50,7 @@ pub unsafe extern "C-unwind" fn pthread_mutex_lock(mutex: *mut pthread_mutex_t) 
         next!(pthread_mutex_lock(mutex)),
         Kind::Mutex,
         mutex,
-        Patience::Endless,
+        Blocking::Forever,
         #[inline(always)]
         move || {
             // SAFETY: the C contract.
@@ -65,7 +65,7 @@ pub unsafe extern "C-unwind" fn pthread_mutex_trylock(mutex: *mut pthread_mutex_
         next!(pthread_mutex_trylock(mutex)),
         Kind::Mutex,
         mutex,
-        Patience::Limited,
+        Blocking::Limited,
         #[inline(always)]
         move || {
             // SAFETY: the C contract.
@@ -101,7 +101,7 @@ unsafe fn lock_until(
 ) -> c_int {
     let next = next::timed(call, mutex, clock, time);
     let clock = clock.unwrap_or(libc::CLOCK_REALTIME);
-    observed::taking(next, Kind::Mutex, mutex, Patience::Limited, move || {
+    observed::taking(next, Kind::Mutex, mutex, Blocking::Limited, move || {
         // SAFETY: the C contract.
         let (mutex, deadline) = unsafe { (object(mutex), deadline(clock, time)) };
         status(mutex.and_then(|mutex: &Mutex| match deadline {

@@ -105,8 +105,8 @@ pub fn silent<C>(
 
 /// Whether a lock call waits for as long as it takes.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Patience {
-    Endless,
+pub enum Blocking {
+    Forever,
     Limited,
 }
 
@@ -115,16 +115,16 @@ pub fn taking<C>(
     next: Next<impl Fn(usize) -> c_int>,
     kind: Kind,
     lock: *mut C,
-    patience: Patience,
+    blocking: Blocking,
     call: impl Fn() -> c_int,
 ) -> c_int {
     observe(next, lock, call, move |call| {
-        let taking = Taking::begin(kind, call.address, patience == Patience::Endless);
-        let status = match patience {
-            Patience::Endless => {
+        let taking = Taking::begin(kind, call.address, blocking == Blocking::Forever);
+        let status = match blocking {
+            Blocking::Forever => {
                 call.wait(|record| watch::begin_wait_in(record, kind, call.address, 0, false))
             }
-            Patience::Limited => call.run(),
+            Blocking::Limited => call.run(),
         };
         if let (Some(taking), 0 | libc::EOWNERDEAD) = (taking, status) {
             taking.succeed();
@@ -154,7 +154,7 @@ pub fn awaiting<C, M>(
     next: Next<impl Fn(usize) -> c_int>,
     cond: *mut C,
     mutex: *mut M,
-    patience: Patience,
+    blocking: Blocking,
     call: impl Fn() -> c_int,
 ) -> c_int {
     observe(next, cond, call, move |call| {
@@ -165,7 +165,7 @@ pub fn awaiting<C, M>(
         watch::using(Kind::Condvar, cond);
         watch::releasing(Kind::Mutex, mutex);
         let retaking = Taking::begin(Kind::Mutex, mutex, true);
-        let timed = patience == Patience::Limited;
+        let timed = blocking == Blocking::Limited;
         let status =
             call.wait(|record| watch::begin_wait_in(record, Kind::Condvar, cond, mutex, timed));
         if let Some(retaking) =

@@ -2,7 +2,7 @@
 
 use super::attributes::{self, Field};
 use super::next::{self, next, step_aside};
-use super::observed::{self, Patience};
+use super::observed::{self, Blocking};
 use super::shared::{dispatch, is_for_glibc};
 use crate::ffi::convert::{deadline, status, store};
 use crate::sync::rwlock::{Access, RwLock};
@@ -79,7 +79,7 @@ unsafe fn lock_until(
 ) -> c_int {
     let next = next::timed(call, lock, clock, time);
     let clock = clock.unwrap_or(libc::CLOCK_REALTIME);
-    observed::taking(next, kind_of(access), lock, Patience::Limited, move || {
+    observed::taking(next, kind_of(access), lock, Blocking::Limited, move || {
         // SAFETY: the C contract.
         let deadline = unsafe { deadline(clock, time) };
         let ours =
@@ -134,7 +134,7 @@ pub unsafe extern "C-unwind" fn pthread_rwlock_rdlock(lock: *mut pthread_rwlock_
         next!(pthread_rwlock_rdlock(lock)),
         Kind::ReadLock,
         lock,
-        Patience::Endless,
+        Blocking::Forever,
         #[inline(always)]
         move || {
             let ours = |lock: &RwLock| status(lock.lock_until(Access::Read, &Deadline::NEVER));
@@ -150,7 +150,7 @@ pub unsafe extern "C-unwind" fn pthread_rwlock_tryrdlock(lock: *mut pthread_rwlo
         next!(pthread_rwlock_tryrdlock(lock)),
         Kind::ReadLock,
         lock,
-        Patience::Limited,
+        Blocking::Limited,
         move || {
             let ours = |lock: &RwLock| status(lock.try_lock(Access::Read));
             // SAFETY: the C contract.
@@ -200,7 +200,7 @@ pub unsafe extern "C-unwind" fn pthread_rwlock_wrlock(lock: *mut pthread_rwlock_
         next!(pthread_rwlock_wrlock(lock)),
         Kind::WriteLock,
         lock,
-        Patience::Endless,
+        Blocking::Forever,
         #[inline(always)]
         move || {
             let ours = |lock: &RwLock| status(lock.lock_until(Access::Write, &Deadline::NEVER));
@@ -216,7 +216,7 @@ pub unsafe extern "C-unwind" fn pthread_rwlock_trywrlock(lock: *mut pthread_rwlo
         next!(pthread_rwlock_trywrlock(lock)),
         Kind::WriteLock,
         lock,
-        Patience::Limited,
+        Blocking::Limited,
         move || {
             let ours = |lock: &RwLock| status(lock.try_lock(Access::Write));
             // SAFETY: the C contract.

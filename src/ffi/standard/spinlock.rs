@@ -1,7 +1,7 @@
 //! Spinlocks.
 
 use super::next::next;
-use super::observed::{self, Patience};
+use super::observed::{self, Blocking};
 use crate::ffi::convert::{object, status, store};
 use crate::sync::Spinlock;
 use crate::watch::{self, Kind};
@@ -45,7 +45,7 @@ pub unsafe extern "C-unwind" fn pthread_spin_lock(lock: *mut pthread_spinlock_t)
         next!(pthread_spin_lock(lock)),
         Kind::Spinlock,
         lock,
-        Patience::Endless,
+        Blocking::Forever,
         move || {
             // SAFETY: the C contract.
             status(unsafe { object(lock) }.map(Spinlock::lock))
@@ -59,7 +59,7 @@ pub unsafe extern "C-unwind" fn pthread_spin_trylock(lock: *mut pthread_spinlock
         next!(pthread_spin_trylock(lock)),
         Kind::Spinlock,
         lock,
-        Patience::Limited,
+        Blocking::Limited,
         move || {
             // SAFETY: the C contract.
             status(unsafe { object(lock) }.and_then(Spinlock::try_lock))

@@ -128,7 +128,7 @@ unsafe extern "C-unwind" fn futex_wait(
     };
     let outcome = match options::serves_futex_waits() && !glibc::steps_aside() {
         // SAFETY: a timeout is an argument, and so stays in place during the call.
-        true => unsafe { wait.linger() },
+        true => unsafe { wait.busy_wait() },
         false => Outcome::Sleep(None),
     };
     let timeout = match &outcome {

@@ -2,11 +2,11 @@
 //! one, and can pick one that is still awake. A shared one cannot trust its waiters to live, and has a
 //! protocol of its own.
 
-mod chosen;
 mod list;
 mod private;
 mod shared;
 mod waiter;
+mod wake_list;
 
 use super::mutex::Mutex;
 use crate::sys::Result;
@@ -14,7 +14,7 @@ use crate::sys::atomic::AtomicU64;
 use crate::sys::atomic::Ordering::Relaxed;
 use crate::sys::clock::Clock;
 use crate::sys::futex::{EVERYONE, Scope};
-use crate::wait::{Deadline, Rotation, cancel};
+use crate::wait::{Deadline, FairnessTimer, cancel};
 use core::sync::atomic::AtomicU32;
 use list::List;
 
@@ -27,7 +27,7 @@ pub struct Condvar {
     state: AtomicU64,
     /// All zeros when shared.
     list: List,
-    rotation: Rotation,
+    fairness: FairnessTimer,
     /// Where glibc 2.41 and its backports keep their flags. Always 0 in ours.
     newer_glibc_flags: u32,
     /// With the other half, the mutex word to which sleepers with pins may be moved.
@@ -54,7 +54,7 @@ impl Condvar {
                 Scope::Private => 0,
             }),
             list: List::default(),
-            rotation: Rotation::default(),
+            fairness: FairnessTimer::default(),
             newer_glibc_flags: 0,
             pinned_queue_low: AtomicU32::new(0),
             pinned_queue_high: AtomicU32::new(0),

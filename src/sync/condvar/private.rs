@@ -1,6 +1,6 @@
 //! The protocol of a private condition variable.
 //!
-//! Waiters are listed by priority and then by arrival, but for a few that linger, which stay at the
+//! Waiters are listed by priority and then by arrival, but for a few that busy-wait, which stay at the
 //! end. A signal goes to the last of those, and so wakes no sleeper, unless the first in the list has
 //! a real-time priority or is overdue. `state` locks the list:
 //!
@@ -20,8 +20,8 @@
 //! in shared memory without the attribute for that.
 
 use super::Condvar;
-use super::chosen::Chosen;
 use super::waiter::{Status, Waiter};
+use super::wake_list::WakeList;
 use crate::sync::identity;
 use crate::sync::mutex::Mutex;
 use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -29,7 +29,7 @@ use crate::sys::clock::{MILLISECOND, rough_now, rough_since};
 use crate::sys::futex::{self, Address, EVERYONE, Scope, Wake, Word};
 use crate::sys::{Errno, Result, fork};
 use crate::wait::{
-    Awaited, Deadline, Plan, cancel, linger, note_partner, poll, queue_without_claim,
+    Awaited, Deadline, Plan, busy_wait, cancel, note_partner, poll, queue_without_claim,
 };
 use crate::watch;
 use core::cell::Cell;
@@ -127,13 +127,13 @@ impl Condvar {
 
         self.lock_list();
         // SAFETY: however the thread gets out of this frame, it calls `leave` first.
-        let may_linger = unsafe { self.enlist(&waiter) };
+        let may_busy_wait = unsafe { self.enlist(&waiter) };
         self.unlock_list(0);
         let wait = || {
             mutex.unlock_for_wait()?;
             is_unlocked.set(true);
             watch::begin_condition_wait!(identity(self), identity(mutex), deadline.is_set());
-            match plan.filter(|_| may_linger) {
+            match plan.filter(|_| may_busy_wait) {
                 Some(plan) if plan.follow(deadline, || waiter.is_released()) => Ok(()),
                 _ => sleep(&waiter, deadline),
             }
@@ -171,20 +171,20 @@ impl Condvar {
         self.pinned_queue_low.store(queue as u32, Relaxed);
     }
 
-    /// Adds `waiter` to the locked list, and says whether it is one of the few that may linger.
+    /// Adds `waiter` to the locked list, and says whether it is one of the few that may busy-wait.
     ///
     /// # Safety
     /// `waiter` stays in place until it is released, or has withdrawn.
     #[inline]
     unsafe fn enlist(&self, waiter: &Waiter) -> bool {
         let from_last = || successors(self.list.last(), |later| later.links.previous());
-        let (previous, may_linger) = if waiter.priority > 0 {
+        let (previous, may_busy_wait) = if waiter.priority > 0 {
             let mut earlier = from_last().filter(|it| it.priority >= waiter.priority);
             (earlier.next(), true)
         } else {
             let now = waiter.arrival;
-            let lingers = |it: &&Waiter| it.priority == 0 && it.is_awake(now);
-            let awake = from_last().take_while(lingers).count();
+            let is_busy = |it: &&Waiter| it.priority == 0 && it.is_awake(now);
+            let awake = from_last().take_while(is_busy).count();
             match waiter.is_awake(now) && awake < MOST_AWAKE {
                 true => (self.list.last(), true),
                 false => (from_last().nth(awake), false),
@@ -192,7 +192,7 @@ impl Condvar {
         };
         // SAFETY: the caller's promise.
         unsafe { self.list.insert_after(previous, waiter) };
-        may_linger
+        may_busy_wait
     }
 
     /// Takes `waiter` out of the list. False if a signal came first; then it has been released.
@@ -245,7 +245,7 @@ impl Condvar {
     fn contend_for_list(&self) {
         let (home, start) = (self.home(), rough_now());
         let try_lock = || self.try_lock_list(rough_since(start) >= LONGEST_FOREIGN_HOLD);
-        while !linger(identity(self), Awaited::Lock, &Deadline::NEVER, try_lock) && !try_lock() {
+        while !busy_wait(identity(self), Awaited::Lock, &Deadline::NEVER, try_lock) && !try_lock() {
             let mark = |state| (current(state, home) & LOCKED != 0).then_some(state | CONTENDED);
             match self.state.fetch_update(Relaxed, Relaxed, mark) {
                 Ok(state) => {
@@ -274,7 +274,7 @@ impl Condvar {
     /// If the caller is left with a pin, returns how many signals must be sent again.
     #[inline]
     fn unlock_once(&self, mut count: u32) -> Option<u32> {
-        let (address, mut chosen) = (self.state.address(), Chosen::default());
+        let (address, mut chosen) = (self.state.address(), WakeList::default());
         let before = loop {
             if count > 0 {
                 self.choose(count, &mut chosen);
@@ -312,11 +312,11 @@ impl Condvar {
         is_pinned.then_some(to_repeat)
     }
 
-    fn choose(&self, count: u32, chosen: &mut Chosen) {
+    fn choose(&self, count: u32, chosen: &mut WakeList) {
         let is_broadcast = count == BROADCAST;
         let mut left = if is_broadcast { EVERYONE } else { count };
         let mut take = |waiter| u32::from(chosen.take(&self.list, waiter, is_broadcast));
-        if let Some(awake) = self.awake_favourite().filter(|_| !is_broadcast) {
+        if let Some(awake) = self.preferred_busy_waiter().filter(|_| !is_broadcast) {
             left -= take(awake);
         }
         for takes_stalled in [is_broadcast, true] {
@@ -330,14 +330,14 @@ impl Condvar {
         }
     }
 
-    /// A lingering waiter that may go before the first in the list.
-    fn awake_favourite(&self) -> Option<&Waiter> {
+    /// A busy waiter that may go before the first in the list.
+    fn preferred_busy_waiter(&self) -> Option<&Waiter> {
         let (first, last) = self.list.first().zip(self.list.last())?;
         if core::ptr::eq(first, last) || first.priority > 0 {
             return None;
         }
         let now = rough_now();
-        (last.is_awake(now) && !self.rotation.take_turn(now)).then_some(last)
+        (last.is_awake(now) && !self.fairness.take_turn(now)).then_some(last)
     }
 }
 

@@ -5,7 +5,7 @@
 //! kernel's queue is the only list of waiters, so one that is killed absorbs nothing.
 //!
 //! The variable may be destroyed once its waiters are signalled, and a waiter may never come back.
-//! So a waiter does not linger, and never touches the variable after it has released the mutex.
+//! So a waiter does not busy-wait, and never touches the variable after it has released the mutex.
 //!
 //! The mutex orders the program's data and a waiter's arrival before any signal that is owed to it,
 //! so relaxed is enough.

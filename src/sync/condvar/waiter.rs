@@ -5,7 +5,7 @@
 //! | `AWAKE` or `ASLEEP` | in the list | the waiter |
 //! | `LEAVING` | in the list, which it will leave by itself; signals pass it by | the waiter |
 //! | `CHOSEN`, perhaps with `ASLEEP` and `PINNED` | taken from the list by a signaller, who still needs it | that signaller; the waiter may add `ASLEEP` |
-//! | `RELEASED`, perhaps with `PINNED`, `REQUEUED` and `IN_CROWD` | free to go | that signaller, when it has done with the variable |
+//! | `RELEASED`, perhaps with `PINNED`, `REQUEUED` and `IN_BATCH` | free to go | that signaller, when it has done with the variable |
 //! | `GONE` | has seen that, so that no late requeue can match | the waiter |
 
 use super::list::Links;
@@ -15,7 +15,9 @@ use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::{self, Acquire, Relaxed};
 use crate::sys::clock::{MICROSECOND, MILLISECOND, rough_now, rough_since};
 use crate::sys::futex::{self, Address, Scope, Word};
-use crate::wait::{Deadline, LONGEST_STAY, Receipt, queue_without_claim, recent_priority};
+use crate::wait::{
+    Acknowledgement, Deadline, LONGEST_BUSY_WAIT, queue_without_claim, recent_priority,
+};
 
 const AWAKE: u32 = 0;
 const ASLEEP: u32 = 1;
@@ -27,12 +29,12 @@ const PINNED: u32 = 16;
 /// The waiter may have been moved to the mutex's queue.
 const REQUEUED: u32 = 32;
 /// And others with it.
-const IN_CROWD: u32 = 64;
+const IN_BATCH: u32 = 64;
 /// Unusual, since the kernel compares with it after the waiter's stack may have been reused.
 const RELEASED: u32 = 0x7273_6300;
 
 /// A waiter that still counts as awake after this long is not running.
-const STALE: u64 = 2 * LONGEST_STAY;
+const STALE: u64 = 2 * LONGEST_BUSY_WAIT;
 
 /// One that has not got to sleep after this long may be in a signal handler.
 const STALLED: u64 = MILLISECOND;
@@ -44,16 +46,16 @@ const SLOW_RESPONSE: u64 = 100 * MICROSECOND;
 /// Up to this age a waiter may have been preempted on its way to sleep.
 const LONGEST_PREEMPTION: u64 = 20 * MILLISECOND;
 
-/// On a cache line of its own, which is all that a lingering waiter reads.
+/// On a cache line of its own, which is all that a busy waiter reads.
 #[repr(C, align(64))]
 pub(super) struct Waiter {
     state: AtomicU32,
     pub priority: u8,
-    means_to_linger: bool,
+    means_to_busy_wait: bool,
     pub links: Links,
     pub mutex: *const Mutex,
     pub arrival: u64,
-    receipt: Receipt,
+    acknowledgement: Acknowledgement,
 }
 
 /// What a signaller is left with, since a released waiter may vanish at once.
@@ -62,7 +64,7 @@ pub(super) struct Sleeper {
     address: Address,
     state: u32,
     arrival: u64,
-    receipt: Receipt,
+    acknowledgement: Acknowledgement,
 }
 
 /// With the value to sleep on.
@@ -83,15 +85,15 @@ fn is_released(state: u32) -> bool {
 }
 
 impl Waiter {
-    pub fn new(mutex: &Mutex, means_to_linger: bool) -> Self {
+    pub fn new(mutex: &Mutex, means_to_busy_wait: bool) -> Self {
         Self {
             state: AtomicU32::new(AWAKE),
-            means_to_linger,
+            means_to_busy_wait,
             priority: recent_priority(),
             links: Links::default(),
             mutex,
             arrival: rough_now(),
-            receipt: Receipt::own(),
+            acknowledgement: Acknowledgement::own(),
         }
     }
 
@@ -101,7 +103,7 @@ impl Waiter {
 
     /// A hint, which may be wrong either way.
     pub fn is_awake(&self, now: u64) -> bool {
-        self.means_to_linger
+        self.means_to_busy_wait
             && self.state.load(Relaxed) == AWAKE
             && now.saturating_sub(self.arrival) < STALE
     }
@@ -140,9 +142,9 @@ impl Waiter {
     }
 
     /// None if the waiter is leaving; otherwise whether it is now pinned. That is so if it can be
-    /// cancelled, which only a sleeper can, and `has_company` to pass the signal on to.
-    pub fn choose(&self, has_company: bool) -> Option<bool> {
-        let pins = |state| has_company && state == ASLEEP;
+    /// cancelled, which only a sleeper can, and `has_others` to pass the signal on to.
+    pub fn choose(&self, has_others: bool) -> Option<bool> {
+        let pins = |state| has_others && state == ASLEEP;
         let choose = |state| state | CHOSEN | if pins(state) { PINNED } else { 0 };
         self.change_if_listed(choose).map(pins)
     }
@@ -169,14 +171,14 @@ impl Waiter {
         #[cfg(loom)]
         self.links.overwrite();
         if state & PINNED != 0 {
-            self.receipt.sign(self.arrival);
+            self.acknowledgement.give(self.arrival);
         }
         Release {
             is_pinned: state & PINNED != 0,
-            requeue: match state & (REQUEUED | IN_CROWD) {
+            requeue: match state & (REQUEUED | IN_BATCH) {
                 0 => Requeue::None,
                 REQUEUED => Requeue::Alone,
-                _ => Requeue::InCrowd,
+                _ => Requeue::InBatch,
             },
         }
     }
@@ -187,12 +189,17 @@ impl Waiter {
     /// The caller chose `waiter`, and does not touch it again.
     pub unsafe fn release(waiter: *const Self, requeue: Requeue) -> Option<Sleeper> {
         // SAFETY: a chosen waiter stays until the swap.
-        let (word, arrival, receipt) =
-            unsafe { (&(*waiter).state, (*waiter).arrival, (*waiter).receipt) };
+        let (word, arrival, acknowledgement) = unsafe {
+            (
+                &(*waiter).state,
+                (*waiter).arrival,
+                (*waiter).acknowledgement,
+            )
+        };
         let requeued = match requeue {
             Requeue::None => 0,
             Requeue::Alone => REQUEUED,
-            Requeue::InCrowd => REQUEUED | IN_CROWD,
+            Requeue::InBatch => REQUEUED | IN_BATCH,
         };
         let (address, state) = (
             word.address(),
@@ -203,7 +210,7 @@ impl Waiter {
             address,
             state,
             arrival,
-            receipt,
+            acknowledgement,
         })
     }
 }
@@ -236,7 +243,7 @@ impl Sleeper {
         }
         let age = start.saturating_sub(self.arrival);
         let limit = LONGEST_PREEMPTION.saturating_sub(age).max(SLOW_RESPONSE);
-        while !self.receipt.covers(self.arrival) {
+        while !self.acknowledgement.covers(self.arrival) {
             let waited = rough_since(start);
             if waited >= QUICK_RESPONSE {
                 if waited >= limit || recent_priority() > 0 {

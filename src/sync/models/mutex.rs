@@ -5,7 +5,7 @@ use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::{Relaxed, Release};
 use crate::sys::futex::{self, Scope, Word};
 use crate::sys::model::{self, Allocation, Upset};
-use crate::wait::GRACE;
+use crate::wait::CLAIM_TIMEOUT;
 
 struct Stage {
     mutex: Allocation<Mutex>,
@@ -36,7 +36,7 @@ impl Stage {
 
     /// A claim expires after one nap.
     fn with_short_claims(self) -> Self {
-        model::set_sleep_time(GRACE);
+        model::set_sleep_time(CLAIM_TIMEOUT);
         self
     }
 
@@ -50,8 +50,8 @@ impl Stage {
         self.finish_turn();
     }
 
-    fn take_turn_impatiently(&self) {
-        model::set_own_time_step(GRACE);
+    fn take_turn_with_timeout(&self) {
+        model::set_own_time_step(CLAIM_TIMEOUT);
         self.take_turn();
     }
 
@@ -162,7 +162,7 @@ fn a_claim_strands_nobody() {
     let stage = || Stage::plain().with_short_claims().held();
     let parts = [
         Stage::finish_turn,
-        Stage::take_turn_impatiently,
+        Stage::take_turn_with_timeout,
         Stage::take_turn,
     ];
     explore(3, stage, &parts);
@@ -171,7 +171,7 @@ fn a_claim_strands_nobody() {
 #[test]
 fn a_claimant_that_times_out_strands_nobody() {
     let claim_and_give_up = |stage: &Stage| {
-        model::set_own_time_step(GRACE);
+        model::set_own_time_step(CLAIM_TIMEOUT);
         stage.take_turn_or_time_out();
     };
     let stage = || Stage::plain().with_short_claims().held();

@@ -3,7 +3,7 @@ use crate::sync::Semaphore;
 use crate::sys::Errno;
 use crate::sys::futex::Scope;
 use crate::sys::model::{self, Allocation, Upset};
-use crate::wait::{Deadline, GRACE};
+use crate::wait::{CLAIM_TIMEOUT, Deadline};
 use std::rc::Rc;
 
 struct Stage {
@@ -13,7 +13,7 @@ struct Stage {
 
 impl Stage {
     fn new(value: u32, scope: Scope) -> Self {
-        model::set_sleep_time(GRACE);
+        model::set_sleep_time(CLAIM_TIMEOUT);
         Self {
             semaphore: Allocation::new(Semaphore::new(value, scope).unwrap()),
             data: Data::default(),
@@ -106,7 +106,7 @@ fn a_waiter_that_gives_up_loses_no_token() {
 #[test]
 fn a_claim_strands_nobody() {
     let claim = |stage: &Stage| {
-        model::set_own_time_step(GRACE);
+        model::set_own_time_step(CLAIM_TIMEOUT);
         stage.wait();
     };
     let parts = [claim, Stage::wait, Stage::post_twice];
@@ -116,7 +116,7 @@ fn a_claim_strands_nobody() {
 #[test]
 fn a_cancelled_claimant_strands_nobody() {
     let claim_and_vanish = |stage: &Stage| {
-        model::set_own_time_step(GRACE);
+        model::set_own_time_step(CLAIM_TIMEOUT);
         stage.take_turn_or_be_cancelled();
     };
     let parts = [claim_and_vanish, Stage::take_turn, Stage::post];
@@ -132,7 +132,7 @@ fn may_be_freed_by_its_waiter() {
     explore(4, Stage::empty, &[wait_and_free, Stage::post]);
 }
 
-/// With one waiter asleep, the other takes the seat and may be given its token directly.
+/// With one waiter asleep, the other takes the hand-off slot and may be given its token directly.
 #[test]
 fn a_hand_off_loses_no_token_and_makes_none() {
     fn wait_and_read(stage: &Stage) {
@@ -147,10 +147,10 @@ fn a_hand_off_loses_no_token_and_makes_none() {
         };
         let sleeper = spawn(wait_and_read);
         model::await_sleepers(1);
-        let lingerer = spawn(wait_and_read);
+        let busy_waiter = spawn(wait_and_read);
         stage.data.add(1);
         stage.post_twice();
-        for thread in [sleeper, lingerer] {
+        for thread in [sleeper, busy_waiter] {
             thread.join().unwrap();
         }
         stage.expect_value::<0>();

@@ -1,7 +1,7 @@
 use super::{Data, explore};
 use crate::sync::Spinlock;
 use crate::sys::model::{self, Allocation};
-use crate::wait::GRACE;
+use crate::wait::CLAIM_TIMEOUT;
 
 /// Only one thread at a time may wait: two could hand the processor to each other for ever.
 struct Stage {
@@ -48,8 +48,8 @@ fn excludes() {
 #[test]
 fn a_claim_strands_nobody() {
     let claim = |stage: &Stage| {
-        model::set_sleep_time(GRACE);
-        model::set_own_time_step(GRACE);
+        model::set_sleep_time(CLAIM_TIMEOUT);
+        model::set_own_time_step(CLAIM_TIMEOUT);
         stage.take_turn();
     };
     explore(4, Stage::new, &[Stage::take_two_turns, claim]);

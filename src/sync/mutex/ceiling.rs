@@ -4,7 +4,7 @@
 use super::held_ceilings::{checked, held_ceilings};
 use super::kind::Protocol;
 use super::plain::{MARKED, Plain, STATE};
-use super::{Effort, Kind, Mutex};
+use super::{Kind, LockMode, Mutex};
 use crate::sys::atomic::Ordering::{Relaxed, Release};
 use crate::sys::futex::{Scope, Word};
 use crate::sys::{Errno, Result, sched, thread};
@@ -48,20 +48,20 @@ impl Mutex {
             return Ok(old);
         }
         let scope = self.kind().scope();
-        let old = ceiling_in(self.take_ceiling_word(scope, Effort::Wait(&Deadline::NEVER))?);
+        let old = ceiling_in(self.take_ceiling_word(scope, LockMode::Wait(&Deadline::NEVER))?);
         self.free_ceiling_word(scope, bits);
         Ok(old)
     }
 
     #[inline(never)]
-    pub(super) fn acquire_with_ceiling(&self, scope: Scope, effort: Effort) -> Result {
+    pub(super) fn acquire_with_ceiling(&self, scope: Scope, mode: LockMode) -> Result {
         loop {
             let ceiling = ceiling_in(self.word.load(Relaxed));
             if sched::assigned_priority()? > ceiling {
                 return Err(Errno::EINVAL);
             }
             held_ceilings().add(ceiling)?;
-            let taken = self.take_ceiling_word(scope, effort);
+            let taken = self.take_ceiling_word(scope, mode);
             match taken {
                 Ok(word) if ceiling_in(word) == ceiling => return Ok(()),
                 // The ceiling changed while this thread waited.
@@ -106,10 +106,10 @@ impl Mutex {
         result
     }
 
-    fn take_ceiling_word(&self, scope: Scope, effort: Effort) -> Result<u32> {
+    fn take_ceiling_word(&self, scope: Scope, mode: LockMode) -> Result<u32> {
         match self.try_take(Plain, false) {
             Some(word) => Ok(word),
-            None => self.acquire_plain(scope, effort),
+            None => self.acquire_plain(scope, mode),
         }
     }
 

@@ -9,7 +9,7 @@ use crate::sys::Result;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed};
 use crate::sys::futex::Scope;
 use crate::sys::hint::prepare_to_write;
-use crate::wait::{Awaited, Deadline, GRACE, Plan, Recheck, Standing, recent_priority};
+use crate::wait::{Aging, Awaited, CLAIM_TIMEOUT, Deadline, Plan, Recheck, recent_priority};
 use crate::watch;
 
 /// How a protocol spells its states.
@@ -48,13 +48,13 @@ impl Mutex {
     ) -> Result<u32> {
         let (subject, address) = encoding.subject(self);
         watch::begin_wait!(subject, address, deadline.is_set());
-        let mut standing = Standing::newcomer();
+        let mut aging = Aging::start();
         let mut recheck = Recheck::default();
         let mut owes_mark = false;
         let result = loop {
             let mut found = None;
             let mut attempt = || {
-                found = self.take_in_turn(encoding, &mut standing, owes_mark);
+                found = self.take_in_turn(encoding, &mut aging, owes_mark);
                 found.is_some()
             };
             if let Some(plan) = Plan::new(identity(self), Awaited::CountingLock(&self.turns)) {
@@ -62,7 +62,7 @@ impl Mutex {
             }
             let word = match found
                 .ok_or(())
-                .or_else(|()| self.last_look(encoding, &mut standing, owes_mark))
+                .or_else(|()| self.last_look(encoding, &mut aging, owes_mark))
             {
                 Ok(word) => break Ok(word),
                 Err(word) => word,
@@ -71,18 +71,18 @@ impl Mutex {
                 // Waking early would cost a real-time thread its place among its equals.
                 let keeps_place = scope == Scope::Private && recent_priority() > 0;
                 recheck.next_limit().filter(|_| !keeps_place)
-            } else if standing.defers_to(&self.claim) {
-                Some(GRACE)
+            } else if aging.defers_to(&self.claim) {
+                Some(CLAIM_TIMEOUT)
             } else {
                 continue;
             };
             owes_mark = true;
-            let wake = deadline.sleep(&self.word, word, scope, standing.queue(), longest);
+            let wake = deadline.sleep(&self.word, word, scope, aging.queue(), longest);
             if let Some(error) = wake.ending() {
                 break self.take_or_mark(encoding, true).or(Err(error));
             }
         };
-        standing.leave(&self.claim);
+        aging.leave(&self.claim);
         watch::end_wait();
         result
     }
@@ -91,18 +91,18 @@ impl Mutex {
     fn take_in_turn(
         &self,
         encoding: impl Encoding,
-        standing: &mut Standing,
+        aging: &mut Aging,
         owes_mark: bool,
     ) -> Option<u32> {
         if !encoding.is_free(self.word.load(Relaxed)) {
-            standing.lost(&self.claim);
+            aging.lost(&self.claim);
             return None;
         }
-        if standing.defers_to(&self.claim) {
+        if aging.defers_to(&self.claim) {
             return None;
         }
         // Those who defer to a claimant sleep on the free word, where they can leave no mark.
-        self.try_take(encoding, owes_mark || standing.is_claimant())
+        self.try_take(encoding, owes_mark || aging.is_claimant())
     }
 
     /// Takes the word and returns what it held, or else gives the value to sleep on. Among many
@@ -111,16 +111,16 @@ impl Mutex {
     fn last_look(
         &self,
         encoding: impl Encoding,
-        standing: &mut Standing,
+        aging: &mut Aging,
         owes_mark: bool,
     ) -> core::result::Result<u32, u32> {
         prepare_to_write(self);
         if self.claim.is_raised() {
-            let found = self.take_in_turn(encoding, standing, owes_mark);
+            let found = self.take_in_turn(encoding, aging, owes_mark);
             return found.ok_or_else(|| self.mark_if_held(encoding));
         }
-        (self.take_or_mark(encoding, owes_mark || standing.is_claimant()))
-            .inspect_err(|_| standing.lost(&self.claim))
+        (self.take_or_mark(encoding, owes_mark || aging.is_claimant()))
+            .inspect_err(|_| aging.lost(&self.claim))
     }
 
     /// Returns the word as it now stands. Relaxed: the mark guards no data, and a release sees it

@@ -1,16 +1,16 @@
 //! The word of a priority-inheriting mutex. The kernel queues the waiters and hands the mutex over,
-//! so they neither linger nor claim.
+//! so they neither busy-wait nor claim.
 //!
 //! The kernel looks the owner's id up in the waiter's PID namespace. An owner in another one looks
 //! like nobody (`ESRCH`), like the waiter itself (`EDEADLK`) or like a stranger, and none of these
 //! may leave the waiter asleep beside a free mutex.
 //!
 //! So the waiter for a shared mutex looks again now and then, which costs it its place in the queue.
-//! To make that rare, the holder leaves its [`sign`] in `turns`, and a waiter with the same sign
+//! To make that rare, the holder leaves its [`namespace_tag`] in `turns`, and a waiter with the same tag
 //! trusts the kernel.
 
 use super::owned::OWNER_DIED;
-use super::{Effort, Kind, Mutex};
+use super::{Kind, LockMode, Mutex};
 use crate::sync::identity;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::clock::{Clock, MILLISECOND};
@@ -23,12 +23,12 @@ use core::time::Duration;
 /// Between tries, while the kernel will not queue the waiter, or may have queued it wrongly.
 const SHORTEST_NAP: u64 = 10 * MILLISECOND;
 const LONGEST_NAP: u64 = 2000 * MILLISECOND;
-/// Between looks behind a trusted holder, since a sign can be stale.
+/// Between looks behind a trusted holder, since a tag can be stale.
 const TRUSTING_SLEEP: u64 = 60_000 * MILLISECOND;
 
 /// Alike in related processes of one PID namespace. Even, since taking the mutex counts one turn.
 #[inline(never)]
-fn sign() -> u16 {
+fn namespace_tag() -> u16 {
     ((fork::family() >> 16) as u16 & !1).max(2)
 }
 
@@ -43,28 +43,28 @@ impl Mutex {
 
     /// Takes the word, and says whether its last owner died holding it.
     #[cold]
-    pub(super) fn take_inheriting(&self, kind: Kind, id: u32, effort: Effort) -> Result<bool> {
-        let owner_died = self.take_inheriting_word(kind, id, effort)?;
-        self.leave_sign(kind);
+    pub(super) fn take_inheriting(&self, kind: Kind, id: u32, mode: LockMode) -> Result<bool> {
+        let owner_died = self.take_inheriting_word(kind, id, mode)?;
+        self.leave_tag(kind);
         Ok(owner_died)
     }
 
     #[inline]
-    pub(super) fn leave_sign(&self, kind: Kind) {
+    pub(super) fn leave_tag(&self, kind: Kind) {
         if kind.scope() == Scope::Shared {
-            self.turns.restart_at(sign());
+            self.turns.restart_at(namespace_tag());
         }
     }
 
-    fn take_inheriting_word(&self, kind: Kind, id: u32, effort: Effort) -> Result<bool> {
-        match effort {
+    fn take_inheriting_word(&self, kind: Kind, id: u32, mode: LockMode) -> Result<bool> {
+        match mode {
             // Acquire pairs with the release in `free_inheriting`. The kernel orders its own changes.
             _ if self.word.compare_exchange(0, id, Acquire, Relaxed).is_ok() => return Ok(false),
-            Effort::Try if self.id_in_word() != 0 => return Err(Errno::EBUSY),
-            Effort::Try => {
+            LockMode::Try if self.id_in_word() != 0 => return Err(Errno::EBUSY),
+            LockMode::Try => {
                 futex::try_lock_inheriting(&self.word, kind.scope()).or(Err(Errno::EBUSY))?;
             }
-            Effort::Wait(deadline) => {
+            LockMode::Wait(deadline) => {
                 watch::begin_wait!(watch::Kind::Mutex, identity(self), deadline.is_set());
                 let result = self.wait_inheriting(kind, deadline);
                 watch::end_wait();
@@ -84,7 +84,7 @@ impl Mutex {
         let mut back_off = || pause(deadline, nap).map(|()| nap = LONGEST_NAP.min(2 * nap));
         loop {
             // A stranger never hands the mutex over.
-            let is_trusted = self.turns.so_far() & !1 == sign();
+            let is_trusted = self.turns.so_far() & !1 == namespace_tag();
             let longest = if is_trusted {
                 TRUSTING_SLEEP
             } else {
@@ -116,7 +116,7 @@ impl Mutex {
 
     #[inline(always)]
     pub(super) fn free_inheriting(&self, scope: Scope, id: u32) -> Result {
-        // The next holder may leave no sign. One that is queued already shares this namespace.
+        // The next holder may leave no tag. One that is queued already shares this namespace.
         if scope == Scope::Shared && self.word.load(Relaxed) == id {
             self.turns.restart_at(0);
         }

@@ -47,9 +47,9 @@ pub struct Mutex {
 const _: () =
     assert!(core::mem::offset_of!(Mutex, links) + size_of::<usize>() == robust::WORD_BEFORE_NEXT);
 
-/// How far a caller will go for a mutex that is held.
+/// What a caller does about a mutex that is held.
 #[derive(Clone, Copy)]
-enum Effort<'a> {
+enum LockMode<'a> {
     Try,
     Wait(&'a Deadline),
 }
@@ -85,15 +85,15 @@ impl Mutex {
     pub fn lock_until(&self, deadline: &Deadline) -> Result {
         prepare_to_write(self);
         if self.claim.is_raised() {
-            return self.acquire(Effort::Wait(deadline));
+            return self.acquire(LockMode::Wait(deadline));
         }
-        self.acquire_at_once(Effort::Wait(deadline))
+        self.acquire_at_once(LockMode::Wait(deadline))
     }
 
     /// Ignores a claim: POSIX lets this fail only if the mutex is held.
     #[inline(always)]
     pub fn try_lock(&self) -> Result {
-        self.acquire_at_once(Effort::Try)
+        self.acquire_at_once(LockMode::Try)
     }
 
     #[inline(always)]
@@ -132,41 +132,41 @@ impl Mutex {
     /// The fast path. Whatever it cannot do without a stack frame it leaves to `acquire`. The common
     /// kinds are spelt out, so that each gets straight code with its other cases compiled away.
     #[inline(always)]
-    fn acquire_at_once(&self, effort: Effort) -> Result {
+    fn acquire_at_once(&self, mode: LockMode) -> Result {
         let (kind, Some(id)) = (self.kind(), thread::id_if_at_hand()) else {
-            return self.acquire(effort);
+            return self.acquire(mode);
         };
         if kind.is_default() {
-            return self.acquire_plain_at_once(Kind::NORMAL, id, effort);
+            return self.acquire_plain_at_once(Kind::NORMAL, id, mode);
         }
         rarely();
         if kind.is(Kind::RECURSIVE) {
-            return self.acquire_plain_at_once(Kind::RECURSIVE, id, effort);
+            return self.acquire_plain_at_once(Kind::RECURSIVE, id, mode);
         }
         rarely();
         if kind.is(Kind::NORMAL.shared()) {
-            return self.acquire_plain_at_once(Kind::NORMAL.shared(), id, effort);
+            return self.acquire_plain_at_once(Kind::NORMAL.shared(), id, mode);
         }
-        self.acquire_other_at_once(kind, id, effort)
+        self.acquire_other_at_once(kind, id, mode)
     }
 
     #[inline(never)]
-    fn acquire_other_at_once(&self, kind: Kind, id: u32, effort: Effort) -> Result {
+    fn acquire_other_at_once(&self, kind: Kind, id: u32, mode: LockMode) -> Result {
         if kind.is_plain() {
-            self.acquire_plain_at_once(kind, id, effort)
+            self.acquire_plain_at_once(kind, id, mode)
         } else {
-            self.acquire_owned_at_once(kind, id, effort)
+            self.acquire_owned_at_once(kind, id, mode)
         }
     }
 
     #[inline(always)]
-    fn acquire_plain_at_once(&self, kind: Kind, id: u32, effort: Effort) -> Result {
+    fn acquire_plain_at_once(&self, kind: Kind, id: u32, mode: LockMode) -> Result {
         if kind.checks_owner() && self.owner.load(Relaxed) == id {
             rarely();
-            return self.acquire_again(kind, effort);
+            return self.acquire_again(kind, mode);
         }
         if !self.take_plain(kind.scope()) {
-            return self.acquire(effort);
+            return self.acquire(mode);
         }
         self.note_holder(kind, id);
         Ok(())
@@ -174,27 +174,27 @@ impl Mutex {
 
     #[cold]
     #[inline(never)]
-    fn acquire(&self, effort: Effort) -> Result {
+    fn acquire(&self, mode: LockMode) -> Result {
         let (kind, id) = (self.kind(), thread::id());
         let protocol = kind.protocol().ok_or(Errno::EINVAL)?;
         if kind.checks_owner() && self.is_held_by(id, protocol) {
-            return self.acquire_again(kind, effort);
+            return self.acquire_again(kind, mode);
         }
         match protocol {
-            Protocol::Plain => self.acquire_plain(kind.scope(), effort).map(drop)?,
-            Protocol::Ceiling => self.acquire_with_ceiling(kind.scope(), effort)?,
-            Protocol::Owned => return self.acquire_owned(kind, id, effort),
+            Protocol::Plain => self.acquire_plain(kind.scope(), mode).map(drop)?,
+            Protocol::Ceiling => self.acquire_with_ceiling(kind.scope(), mode)?,
+            Protocol::Owned => return self.acquire_owned(kind, id, mode),
         }
         self.note_holder(kind, id);
         Ok(())
     }
 
     #[inline]
-    fn acquire_again(&self, kind: Kind, effort: Effort) -> Result {
+    fn acquire_again(&self, kind: Kind, mode: LockMode) -> Result {
         if !kind.is_recursive() {
-            return Err(match effort {
-                Effort::Try => Errno::EBUSY,
-                Effort::Wait(_) => Errno::EDEADLK,
+            return Err(match mode {
+                LockMode::Try => Errno::EBUSY,
+                LockMode::Wait(_) => Errno::EDEADLK,
             });
         }
         let depth = self.depth.load(Relaxed).checked_add(1);
@@ -312,7 +312,7 @@ impl Mutex {
 
     #[inline]
     pub(super) fn relock_after_wait(&self, requeue: Requeue) -> Result {
-        if requeue == Requeue::InCrowd {
+        if requeue == Requeue::InBatch {
             self.hasten_requeued();
         }
         self.lock()?;

@@ -3,7 +3,7 @@
 
 use super::contended::Encoding;
 use super::kind::Protocol;
-use super::{Effort, Kind, Mutex};
+use super::{Kind, LockMode, Mutex};
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::futex::{Scope, Word};
 use crate::sys::hint::likely;
@@ -54,7 +54,7 @@ impl Mutex {
 
     /// The fast path, for a word of 0.
     #[inline(always)]
-    pub(super) fn acquire_owned_at_once(&self, kind: Kind, id: u32, effort: Effort) -> Result {
+    pub(super) fn acquire_owned_at_once(&self, kind: Kind, id: u32, mode: LockMode) -> Result {
         // Acquire pairs with the release in `free_owned`.
         let take = || self.word.compare_exchange(0, id, Acquire, Relaxed).is_ok();
         if likely(kind.is_robust_only())
@@ -66,22 +66,22 @@ impl Mutex {
             }
             list.end_change();
         } else if kind.protocol() == Some(Protocol::Owned) && !kind.is_robust() && take() {
-            self.leave_sign(kind);
+            self.leave_tag(kind);
             self.note_holder(kind, id);
             return Ok(());
         }
-        self.acquire(effort)
+        self.acquire(mode)
     }
 
-    pub(super) fn acquire_owned(&self, kind: Kind, id: u32, effort: Effort) -> Result {
+    pub(super) fn acquire_owned(&self, kind: Kind, id: u32, mode: LockMode) -> Result {
         if !kind.is_robust() {
-            self.take_owned(kind, id, effort)?;
+            self.take_owned(kind, id, mode)?;
             self.note_holder(kind, id);
             return Ok(());
         }
         let list = List::own()?;
         list.begin_change(&self.links, kind.is_inheriting());
-        let taken = self.take_owned(kind, id, effort);
+        let taken = self.take_owned(kind, id, mode);
         self.adopt(list, kind, id, taken.inspect_err(|_| list.end_change())?)
     }
 
@@ -114,13 +114,13 @@ impl Mutex {
 
     /// Takes the word, and says whether its last owner died holding it.
     #[inline]
-    fn take_owned(&self, kind: Kind, id: u32, effort: Effort) -> Result<bool> {
+    fn take_owned(&self, kind: Kind, id: u32, mode: LockMode) -> Result<bool> {
         if kind.is_inheriting() {
-            return self.take_inheriting(kind, id, effort);
+            return self.take_inheriting(kind, id, mode);
         }
-        let found = match effort {
-            Effort::Try => self.try_take(OwnedBy(id), false).ok_or(Errno::EBUSY),
-            Effort::Wait(deadline) => self.contend(OwnedBy(id), Scope::Shared, deadline),
+        let found = match mode {
+            LockMode::Try => self.try_take(OwnedBy(id), false).ok_or(Errno::EBUSY),
+            LockMode::Wait(deadline) => self.contend(OwnedBy(id), Scope::Shared, deadline),
         };
         found.map(|word| word & OWNER_DIED != 0)
     }

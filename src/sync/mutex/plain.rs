@@ -7,7 +7,7 @@
 //! | 2 | held, and threads may be asleep | a waiter, or a holder that owes the mark |
 
 use super::contended::Encoding;
-use super::{Effort, Mutex};
+use super::{LockMode, Mutex};
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::futex::{Address, Scope, Word};
 use crate::sys::hint::likely;
@@ -69,10 +69,10 @@ impl Mutex {
         exchange.is_ok()
     }
 
-    pub(super) fn acquire_plain(&self, scope: Scope, effort: Effort) -> Result<u32> {
-        match effort {
-            Effort::Try => self.try_take(Plain, false).ok_or(Errno::EBUSY),
-            Effort::Wait(deadline) => self.contend(Plain, scope, deadline),
+    pub(super) fn acquire_plain(&self, scope: Scope, mode: LockMode) -> Result<u32> {
+        match mode {
+            LockMode::Try => self.try_take(Plain, false).ok_or(Errno::EBUSY),
+            LockMode::Wait(deadline) => self.contend(Plain, scope, deadline),
         }
     }
 

@@ -16,7 +16,7 @@ use crate::wait::Claim;
 pub enum Requeue {
     None,
     Alone,
-    InCrowd,
+    InBatch,
 }
 
 impl Mutex {
@@ -40,7 +40,7 @@ impl Mutex {
     }
 
     /// A wake takes longer than most holds. So each thread that a broadcast moved here wakes another
-    /// before it takes its turn, and a crowd comes back in a few rounds rather than one by one.
+    /// before it takes its turn, and a batch comes back in a few rounds rather than one by one.
     #[cold]
     pub(super) fn hasten_requeued(&self) {
         if Plain.is_free(self.word.load(Relaxed)) {

@@ -140,8 +140,8 @@ impl RwLock {
 
     /// For a counted reader that found others inside, in `state`.
     #[inline]
-    pub(super) fn note_meeting(&self, state: u32) {
-        if !is_biased(state) && self.credit.note_meeting(counted_readers(state) as u32) {
+    pub(super) fn note_overlap(&self, state: u32) {
+        if !is_biased(state) && self.credit.note_overlap(counted_readers(state) as u32) {
             self.bias_as_reader();
         }
     }
@@ -161,7 +161,7 @@ impl RwLock {
 
     pub(super) fn has_waiters(&self) -> bool {
         self.state.load(Relaxed) & ANYONE_ASLEEP != 0
-            || self.hold.is_set()
+            || self.holdoff.is_set()
             || self.claim.is_raised()
             || !self.ranks.are_empty()
     }

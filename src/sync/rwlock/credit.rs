@@ -1,16 +1,16 @@
 //! Whether a bias pays, reckoned in read locks that stayed off a contended cache line.
 //!
-//! Readers that meet earn a lock its bias, and writes wear those earnings away. From then on each
+//! Readers that overlap earn a lock its bias, and writes wear those earnings away. From then on each
 //! write is charged for its scan and credited with the reads that the scan finds. A lock that is
 //! still in credit is biased again as the writer releases it.
 
 use super::slots::Scan;
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
-/// Meetings of two readers that earn a bias. Each further reader would lengthen the scans.
-const MEETINGS: u32 = 80;
-const MEETINGS_PER_READER: u32 = 4;
-/// A write takes this fraction of the meetings away.
+/// Overlaps of two readers that earn a bias. Each further reader would lengthen the scans.
+const OVERLAPS: u32 = 80;
+const OVERLAPS_PER_READER: u32 = 4;
+/// A write takes this fraction of the overlaps away.
 const WEAR: u8 = 4;
 
 /// From here up a bias is deserved. A lock that falls below starts again from 0.
@@ -42,12 +42,12 @@ impl Credit {
 
     /// Notes a reader that found `others` inside. True if a bias is deserved.
     #[inline]
-    pub fn note_meeting(&self, others: u32) -> bool {
+    pub fn note_overlap(&self, others: u32) -> bool {
         let credit = self.0.load(Relaxed);
         if credit >= DESERVED {
             return true;
         }
-        let needed = MEETINGS + MEETINGS_PER_READER * others.saturating_sub(1).min(11);
+        let needed = OVERLAPS + OVERLAPS_PER_READER * others.saturating_sub(1).min(11);
         let is_earned = u32::from(credit) >= needed;
         let credit = if is_earned {
             DESERVED + ADVANCE

@@ -3,16 +3,16 @@
 //! Exclusion rests on `state`, and under a [bias] also on the readers' slots.
 //!
 //! Who goes next rests on three hints, each of which expires: `claim` keeps new writers out for a
-//! starving waiter, `hold` keeps new readers out for a waiting writer, and `ranks` orders real-time
+//! starving waiter, `holdoff` keeps new readers out for a waiting writer, and `ranks` orders real-time
 //! waiters and those of a writer-preferring lock.
 
 mod bias;
 mod credit;
-mod hold;
+mod holdoff;
 mod ranks;
-mod seats;
 mod slots;
 mod state;
+mod throttle;
 mod waiter;
 
 use crate::sys::atomic::AtomicU32;
@@ -25,20 +25,20 @@ use crate::wait::{Claim, Deadline, Turns};
 use core::cell::Cell;
 use core::sync::atomic::AtomicU32 as Field;
 use credit::Credit;
-use hold::Hold;
+use holdoff::Holdoff;
 use ranks::Ranks;
-#[cfg(loom)]
-pub use seats::stays_until_nap;
 use slots::Entry;
 use state::{
-    ANYONE_ASLEEP, CROWD_ASLEEP, FEW_READERS, MOST_READERS, WRITE_LOCKED, WRITERS_ASLEEP,
+    ANYONE_ASLEEP, FEW_READERS, MOST_READERS, READERS_ASLEEP, WRITE_LOCKED, WRITERS_ASLEEP,
     counted_readers, is_biased, is_free, is_full, is_write_locked, uses_slots, without_one_reader,
 };
+#[cfg(loom)]
+pub use throttle::waits_until_nap;
 use waiter::Waiter;
 
 const CLAIMING_WRITER_QUEUE: Queues = Queues(1);
 const WRITER_QUEUE: Queues = Queues(2);
-const CROWD_QUEUE: Queues = Queues(4);
+const READER_QUEUE: Queues = Queues(4);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Access {
@@ -59,7 +59,7 @@ pub struct RwLock {
     state: AtomicU32,
     claim: Claim,
     turns: Turns,
-    hold: Hold,
+    holdoff: Holdoff,
     /// Where glibc's static initialisers put it.
     kind: u8,
     credit: Credit,
@@ -93,7 +93,7 @@ impl RwLock {
             claim: Claim::new(),
             shared: (scope == Scope::Shared).into(),
             turns: Turns::new(),
-            hold: Hold::default(),
+            holdoff: Holdoff::default(),
             kind: kind as u8,
             credit: Credit::default(),
         }
@@ -147,7 +147,7 @@ impl RwLock {
 
     #[inline(always)]
     fn admits_readers(&self) -> bool {
-        self.ranks.are_empty() && !self.hold.is_set()
+        self.ranks.are_empty() && !self.holdoff.is_set()
     }
 
     #[inline(always)]
@@ -318,7 +318,7 @@ impl RwLock {
         }
     }
 
-    /// Has one writer look at the lock again, and the crowd too if its bit is among `bits`.
+    /// Has one writer look at the lock again, and the readers too if their bit is among `bits`.
     fn wake_waiters(&self, bits: u32) {
         let state = self.state.fetch_and(!bits, Release) & bits | WRITERS_ASLEEP;
         self.sleepers().wake(state);
@@ -348,7 +348,7 @@ impl RwLock {
         if i64::from(counted_readers(before)) > read_locks_held().get().into()
             && scope == Scope::Private
         {
-            self.note_meeting(before);
+            self.note_overlap(before);
         }
         note_read_lock();
         true
@@ -418,8 +418,8 @@ impl Sleepers {
     fn call_kernel(self, state: u32) {
         let Self { address, scope, .. } = self;
         let writers = Queues(CLAIMING_WRITER_QUEUE.0 | WRITER_QUEUE.0);
-        if state & CROWD_ASLEEP != 0 {
-            futex::wake_in(address, EVERYONE, scope, CROWD_QUEUE);
+        if state & READERS_ASLEEP != 0 {
+            futex::wake_in(address, EVERYONE, scope, READER_QUEUE);
         }
         if state & WRITERS_ASLEEP != 0
             && (!self.is_claimed || futex::wake_in(address, 1, scope, CLAIMING_WRITER_QUEUE) == 0)

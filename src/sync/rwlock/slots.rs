@@ -25,7 +25,7 @@ pub struct Slot {
 
 /// Processors fetch cache lines in pairs.
 #[repr(align(128))]
-pub struct Apart<T>(pub T);
+pub struct CachePadded<T>(pub T);
 
 /// A number below `range`, which is a power of two up to 256.
 #[inline(always)]
@@ -35,25 +35,25 @@ pub fn hash(lock: usize, range: usize) -> usize {
 }
 
 struct Table {
-    rows: [Apart<[Slot; COLUMNS]>; ROWS],
+    rows: [CachePadded<[Slot; COLUMNS]>; ROWS],
     /// The rows from here on have never been used.
-    rows_used: Apart<AtomicU32>,
-    visitors: [Apart<AtomicU32>; VISITOR_COUNTS],
+    rows_used: CachePadded<AtomicU32>,
+    visitors: [CachePadded<AtomicU32>; VISITOR_COUNTS],
 }
 
 #[cfg(not(loom))]
 static TABLE: Table = Table {
-    rows: [const { Apart([const { Slot::new() }; COLUMNS]) }; ROWS],
-    rows_used: Apart(AtomicU32::new(0)),
-    visitors: [const { Apart(AtomicU32::new(0)) }; VISITOR_COUNTS],
+    rows: [const { CachePadded([const { Slot::new() }; COLUMNS]) }; ROWS],
+    rows_used: CachePadded(AtomicU32::new(0)),
+    visitors: [const { CachePadded(AtomicU32::new(0)) }; VISITOR_COUNTS],
 };
 
 #[cfg(loom)]
 loom::lazy_static! {
     static ref TABLE: Table = Table {
-        rows: core::array::from_fn(|_| Apart(core::array::from_fn(|_| Slot::new()))),
-        rows_used: Apart(AtomicU32::new(0)),
-        visitors: core::array::from_fn(|_| Apart(AtomicU32::new(0))),
+        rows: core::array::from_fn(|_| CachePadded(core::array::from_fn(|_| Slot::new()))),
+        rows_used: CachePadded(AtomicU32::new(0)),
+        visitors: core::array::from_fn(|_| CachePadded(AtomicU32::new(0))),
     };
 }
 

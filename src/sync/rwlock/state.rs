@@ -17,10 +17,10 @@ const SLOTS_IN_USE: u32 = WRITE_LOCKED | 1 << 28;
 pub const SLOTS_OPEN: u32 = 1 << 27;
 const BIASED: u32 = SLOTS_IN_USE | SLOTS_OPEN;
 /// Readers or real-time writers may be asleep. A release wakes them all.
-pub const CROWD_ASLEEP: u32 = 1 << 30;
+pub const READERS_ASLEEP: u32 = 1 << 30;
 /// Other writers may be asleep. A release wakes one, who then owes the rest this bit.
 pub const WRITERS_ASLEEP: u32 = 1 << 31;
-pub const ANYONE_ASLEEP: u32 = CROWD_ASLEEP | WRITERS_ASLEEP;
+pub const ANYONE_ASLEEP: u32 = READERS_ASLEEP | WRITERS_ASLEEP;
 
 /// Stands for a count of 0 while slots are in use, when the count can be negative.
 const ZERO: u32 = 1 << 26;

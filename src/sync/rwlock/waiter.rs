@@ -1,14 +1,14 @@
 //! One thread's wait for a read-write lock.
 
-use super::hold::Period;
+use super::holdoff::Period;
 use super::ranks::Rank;
-use super::seats::{Stay, linger_if_seated};
 use super::state::{
-    ANYONE_ASLEEP, CROWD_ASLEEP, WRITERS_ASLEEP, is_free, is_full, is_write_locked,
+    ANYONE_ASLEEP, READERS_ASLEEP, WRITERS_ASLEEP, is_free, is_full, is_write_locked,
     may_have_readers,
 };
+use super::throttle::{Outcome, busy_wait_if_room};
 use super::{
-    Access, CLAIMING_WRITER_QUEUE, CROWD_QUEUE, PREFERS_WRITERS, RwLock, WRITER_QUEUE,
+    Access, CLAIMING_WRITER_QUEUE, PREFERS_WRITERS, READER_QUEUE, RwLock, WRITER_QUEUE,
     read_locks_held,
 };
 use crate::sync::identity;
@@ -16,11 +16,11 @@ use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::clock::{MILLISECOND, rough_now, rough_since};
 use crate::sys::futex::Wake;
 use crate::sys::{Errno, Result};
-use crate::wait::{Awaited, Deadline, GRACE, Recheck, Standing, fresh_priority, linger};
+use crate::wait::{Aging, Awaited, CLAIM_TIMEOUT, Deadline, Recheck, busy_wait, fresh_priority};
 use crate::watch;
 
 /// How long a free lock is left to a higher-ranked waiter, who may be suspended or gone.
-const RANK_GRACE: u64 = 20 * MILLISECOND;
+const RANK_TIMEOUT: u64 = 20 * MILLISECOND;
 
 enum Turn {
     Now,
@@ -33,13 +33,13 @@ enum Turn {
 pub(super) struct Waiter<'a> {
     lock: &'a RwLock,
     access: Access,
-    standing: Standing,
+    aging: Aging,
     recheck: Recheck,
     priority: Option<u8>,
     is_listed: bool,
     outranked_since: Option<u64>,
-    /// The one hold that a reader gives way to.
-    hold: Option<Period>,
+    /// The one hold-off that a reader gives way to.
+    holdoff: Option<Period>,
     has_slept: bool,
     has_met_readers: bool,
 }
@@ -49,12 +49,12 @@ impl<'a> Waiter<'a> {
         Self {
             lock,
             access,
-            standing: Standing::newcomer(),
+            aging: Aging::start(),
             recheck: Recheck::default(),
             priority: None,
             is_listed: false,
             outranked_since: None,
-            hold: None,
+            holdoff: None,
             has_slept: false,
             has_met_readers: false,
         }
@@ -83,15 +83,15 @@ impl<'a> Waiter<'a> {
             if self.has_slept && self.attempt() {
                 return Ok(());
             }
-            let stay = self.linger(deadline);
-            if matches!(stay, Stay::GotLock) || self.attempt() {
+            let outcome = self.busy_wait(deadline);
+            if matches!(outcome, Outcome::GotLock) || self.attempt() {
                 return Ok(());
             }
             if self.access == Access::Read && is_full(lock.state.load(Relaxed)) {
                 return Err(Errno::EAGAIN);
             }
-            let wake = match stay {
-                Stay::Nap(time) if self.may_nap() => deadline.nap(time),
+            let wake = match outcome {
+                Outcome::Nap(time) if self.may_nap() => deadline.nap(time),
                 _ => self.sleep(deadline),
             };
             match wake {
@@ -103,16 +103,16 @@ impl<'a> Waiter<'a> {
         }
     }
 
-    fn linger(&mut self, deadline: &Deadline) -> Stay {
+    fn busy_wait(&mut self, deadline: &Deadline) -> Outcome {
         let (object, awaited) = (identity(self.lock), Awaited::CountingLock(&self.lock.turns));
-        linger_if_seated(object, self.access, || {
-            linger(object, awaited, deadline, || self.attempt())
+        busy_wait_if_room(object, self.access, || {
+            busy_wait(object, awaited, deadline, || self.attempt())
         })
     }
 
     /// Those who are served in order have to be where a release can wake them.
     fn may_nap(&mut self) -> bool {
-        !self.standing.is_out_of_patience() && !self.is_ranked()
+        !self.aging.is_starving() && !self.is_ranked()
     }
 
     fn attempt(&mut self) -> bool {
@@ -150,9 +150,9 @@ impl<'a> Waiter<'a> {
         };
         if excluded {
             self.outranked_since = None;
-            self.standing.lost(&self.lock.claim);
+            self.aging.lost(&self.lock.claim);
             if may_have_readers(state) && !core::mem::replace(&mut self.has_met_readers, true) {
-                self.lock.hold.start_brief();
+                self.lock.holdoff.start_brief();
             }
             return Turn::AfterRelease;
         }
@@ -161,11 +161,11 @@ impl<'a> Waiter<'a> {
             return Turn::AfterRelease;
         }
         if is_free(state) && self.defers_to_rank() {
-            return Turn::Within(RANK_GRACE);
+            return Turn::Within(RANK_TIMEOUT);
         }
         match self.access {
             Access::Read => self.time_held_back().map_or(Turn::Now, Turn::Within),
-            Access::Write if self.standing.defers_to(&self.lock.claim) => Turn::Within(GRACE),
+            Access::Write if self.aging.defers_to(&self.lock.claim) => Turn::Within(CLAIM_TIMEOUT),
             Access::Write => Turn::Now,
         }
     }
@@ -187,7 +187,7 @@ impl<'a> Waiter<'a> {
     }
 
     /// A preferred writer's rank keeps new readers out without one.
-    fn needs_hold(&self) -> bool {
+    fn needs_holdoff(&self) -> bool {
         self.access == Access::Write && !(self.is_listed && self.is_preferred_writer())
     }
 
@@ -209,7 +209,7 @@ impl<'a> Waiter<'a> {
             return false;
         }
         let expired =
-            rough_since(*self.outranked_since.get_or_insert_with(rough_now)) >= RANK_GRACE;
+            rough_since(*self.outranked_since.get_or_insert_with(rough_now)) >= RANK_TIMEOUT;
         if expired {
             self.lock.ranks.evict_above(self.rank());
         }
@@ -217,11 +217,11 @@ impl<'a> Waiter<'a> {
     }
 
     fn time_held_back(&mut self) -> Option<u64> {
-        let current = self.lock.hold.current();
+        let current = self.lock.holdoff.current();
         let left = current.time_left()?;
-        // Learning the priority takes a system call, which a brief hold is not worth.
-        let gives_way = *self.hold.get_or_insert(current) == current
-            && !self.standing.is_claimant()
+        // Learning the priority takes a system call, which a brief hold-off is not worth.
+        let gives_way = *self.holdoff.get_or_insert(current) == current
+            && !self.aging.is_claimant()
             && (current.is_brief() || self.priority() == 0);
         gives_way.then_some(left)
     }
@@ -230,8 +230,8 @@ impl<'a> Waiter<'a> {
         let lock = self.lock;
         self.enlist();
         let (asleep, queue) = if self.access == Access::Read || self.priority() > 0 {
-            (CROWD_ASLEEP, CROWD_QUEUE)
-        } else if self.standing.is_claimant() {
+            (READERS_ASLEEP, READER_QUEUE)
+        } else if self.aging.is_claimant() {
             (WRITERS_ASLEEP, CLAIMING_WRITER_QUEUE)
         } else {
             (WRITERS_ASLEEP, WRITER_QUEUE)
@@ -245,10 +245,10 @@ impl<'a> Waiter<'a> {
         let longest = match self.turn(state) {
             Turn::Now => return Wake::Changed,
             Turn::Within(time) => Some(time),
-            Turn::AfterRelease if self.needs_hold() && may_have_readers(state) => {
-                let until_next_hold = lock.hold.renew(self.standing.waited());
+            Turn::AfterRelease if self.needs_holdoff() && may_have_readers(state) => {
+                let until_next = lock.holdoff.renew(self.aging.waited());
                 // In a model a limit would hide lost wake-ups.
-                Some(until_next_hold).filter(|_| !cfg!(loom))
+                Some(until_next).filter(|_| !cfg!(loom))
             }
             Turn::AfterRelease => self.recheck.next_limit(),
         };
@@ -266,17 +266,17 @@ impl<'a> Waiter<'a> {
 
     fn leave(&mut self, has_lock: bool) {
         let lock = self.lock;
-        self.standing.leave(&lock.claim);
+        self.aging.leave(&lock.claim);
         let leaves_an_equal = self.is_listed && lock.ranks.remove(self.rank());
         if self.access == Access::Write {
-            lock.hold.clear();
+            lock.holdoff.clear();
         }
         if !has_lock && self.may_be_relied_on() {
             // Behind a writer nobody could go on, so its release is left to wake them. This release
             // and that of `wake_waiters` pair with the acquire in `sleep`.
             let defer = |state| is_write_locked(state).then_some(state | WRITERS_ASLEEP);
             if lock.state.fetch_update(Release, Relaxed, defer).is_err() {
-                // Nor could those whom an equal keeps out. The last of them wakes the crowd.
+                // Nor could those whom an equal keeps out. The last of them wakes the readers.
                 lock.wake_waiters(match leaves_an_equal && self.is_preferred_writer() {
                     true => WRITERS_ASLEEP,
                     false => ANYONE_ASLEEP,
@@ -288,6 +288,6 @@ impl<'a> Waiter<'a> {
     /// Whether others may be asleep only for this waiter's sake, or owed a wake that it used up.
     /// Readers are woken together, so one owes nothing.
     fn may_be_relied_on(&self) -> bool {
-        self.access == Access::Write || self.is_listed || self.standing.is_claimant()
+        self.access == Access::Write || self.is_listed || self.aging.is_claimant()
     }
 }

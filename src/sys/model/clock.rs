@@ -25,7 +25,7 @@ pub fn set_time_step(nanoseconds: u64) {
     LOOK_TIME.set(nanoseconds);
 }
 
-/// Like [`set_time_step`] for the calling thread only, which so runs out of patience first.
+/// Like [`set_time_step`] for the calling thread only, which so starves first.
 pub fn set_own_time_step(nanoseconds: u64) {
     thread::with_own(|own| own.look_time.set(nanoseconds));
 }

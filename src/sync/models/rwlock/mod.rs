@@ -2,14 +2,14 @@ mod bias;
 
 use super::{Data, explore, explore_then, some_deadline};
 use crate::sync::rwlock::Access::{self, Read, Write};
-use crate::sync::rwlock::{PREFERS_WRITERS, RwLock, stays_until_nap};
+use crate::sync::rwlock::{PREFERS_WRITERS, RwLock, waits_until_nap};
 use crate::sys::Errno;
 use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::AcqRel;
 use crate::sys::clock::MILLISECOND;
 use crate::sys::futex::Scope;
 use crate::sys::model::{self, Allocation, Upset};
-use crate::wait::{Deadline, GRACE};
+use crate::wait::{CLAIM_TIMEOUT, Deadline};
 
 const BOTH_KINDS: [fn() -> Stage; 2] = [Stage::default_kind, Stage::preferring_writers];
 const BOTH_KINDS_READ_LOCKED: [fn() -> Stage; 2] = [
@@ -186,7 +186,7 @@ fn a_writer_that_times_out_in_a_nap_strands_no_writer() {
         hand_over(relay, Write);
     };
     let nap_once_woken = |relay: &Relay| {
-        stays_until_nap().set(2);
+        waits_until_nap().set(2);
         relay.0.write_or_time_out();
         hand_over(relay, Write);
     };
@@ -247,7 +247,7 @@ fn a_hold_only_delays_a_second_read_lock() {
 #[test]
 fn a_claim_strands_nobody() {
     let claim = |stage: &Stage| {
-        model::set_own_time_step(GRACE);
+        model::set_own_time_step(CLAIM_TIMEOUT);
         stage.read();
     };
     let stage = || Stage::default_kind().held(Write);

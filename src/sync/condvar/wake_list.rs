@@ -8,22 +8,22 @@ use crate::sys::futex::{self, Address, EVERYONE, Scope, Word};
 use crate::sys::sandbox;
 use core::iter::successors;
 
-/// Fewer waiters than this cannot stampede, and are quicker woken than moved.
-const STAMPEDE: u32 = if cfg!(loom) { 2 } else { 4 };
+/// Fewer waiters than this make no thundering herd, and are quicker woken than moved.
+const HERD: u32 = if cfg!(loom) { 2 } else { 4 };
 
 #[derive(Default)]
-pub(super) struct Chosen {
+pub(super) struct WakeList {
     waiters: List,
     count: u32,
     pins: u32,
 }
 
-impl Chosen {
+impl WakeList {
     /// Takes `waiter` out of `list`, unless it is leaving by itself.
     #[inline]
     pub fn take(&mut self, list: &List, waiter: &Waiter, is_broadcast: bool) -> bool {
-        let has_company = !is_broadcast && !waiter.links.are_empty();
-        let Some(is_pinned) = waiter.choose(has_company) else {
+        let has_others = !is_broadcast && !waiter.links.are_empty();
+        let Some(is_pinned) = waiter.choose(has_others) else {
             return false;
         };
         list.remove(waiter);
@@ -53,7 +53,7 @@ impl Chosen {
     #[inline]
     pub fn mutex_to_move_to(&self) -> Option<*const Mutex> {
         let first = self.waiters.first()?;
-        if self.count < STAMPEDE && !(self.count == 1 && first.is_asleep()) {
+        if self.count < HERD && !(self.count == 1 && first.is_asleep()) {
             return None;
         }
         let mut all = successors(Some(first), |waiter| waiter.links.next());
@@ -71,12 +71,12 @@ impl Chosen {
     #[inline]
     pub fn release(self, held_mutex: Option<&Mutex>) -> u32 {
         let is_real_time = || self.waiters.first().is_some_and(|it| it.priority > 0);
-        if self.count >= STAMPEDE || (self.count > 1 && is_real_time()) {
-            self.release_crowd(held_mutex);
+        if self.count >= HERD || (self.count > 1 && is_real_time()) {
+            self.release_batch(held_mutex);
             return 0;
         }
         let requeue = held_mutex.map_or(Requeue::None, |_| Requeue::Alone);
-        let (mut missed, mut misses) = ([None; STAMPEDE as usize], 0);
+        let (mut missed, mut misses) = ([None; HERD as usize], 0);
         self.release_each(requeue, |sleeper| {
             let was_found = match held_mutex {
                 Some(mutex) => sleeper.move_to(mutex.queue_address()),
@@ -95,9 +95,9 @@ impl Chosen {
     /// Without a mutex to move them to they are gathered for a single wake, so that the first cannot
     /// take the CPU from the caller before the last is woken.
     #[cold]
-    fn release_crowd(self, held_mutex: Option<&Mutex>) {
+    fn release_batch(self, held_mutex: Option<&Mutex>) {
         if let Some(mutex) = held_mutex {
-            self.release_each(Requeue::InCrowd, |it| _ = it.move_to(mutex.queue_address()));
+            self.release_each(Requeue::InBatch, |it| _ = it.move_to(mutex.queue_address()));
             return mutex.expect_sleepers();
         }
         let gathering = AtomicU32::new(0);

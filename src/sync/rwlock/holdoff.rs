@@ -1,7 +1,7 @@
 //! A waiting writer's request that new readers hold back until the present ones have left.
 //!
-//! A reader may already hold the lock, or be awaited by one that does, so a hold always ends by
-//! itself and is followed by an equally long gap. Holds lengthen as the writer waits, until one
+//! A reader may already hold the lock, or be awaited by one that does, so a hold-off always ends by
+//! itself and is followed by an equally long gap. Hold-offs lengthen as the writer waits, until one
 //! outlasts the readers.
 
 use crate::sys::atomic::{AtomicU64, Ordering::Relaxed};
@@ -11,11 +11,11 @@ use crate::sys::clock::{MICROSECOND, MILLISECOND, rough_now};
 const BRIEF: u64 = 3 * MICROSECOND;
 const SHORTEST: u64 = MILLISECOND;
 const LONGEST: u64 = 1000 * MILLISECOND;
-/// Up to here a hold is as long as its writer has waited; beyond, it grows by `SLOW_GROWTH`.
+/// Up to here a hold-off is as long as its writer has waited; beyond, it grows by `SLOW_GROWTH`.
 const KNEE: u64 = 32 * MILLISECOND;
 const SLOW_GROWTH: u64 = 32;
 
-/// The low bits of a hold are its length, in these units, and the rest is its start.
+/// The low bits of a hold-off are its length, in these units, and the rest is its start.
 /// All of them set mean [`BRIEF`].
 const LENGTH_UNIT: u64 = MILLISECOND;
 const LENGTH_BITS: u64 = 1023;
@@ -24,9 +24,9 @@ const LENGTH_BITS: u64 = 1023;
 /// costs a writer one more round.
 #[derive(Default)]
 #[repr(transparent)]
-pub struct Hold(AtomicU64);
+pub struct Holdoff(AtomicU64);
 
-/// One hold, as seen at one moment.
+/// One hold-off, as seen at one moment.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Period(u64);
 
@@ -55,13 +55,13 @@ impl Period {
     }
 }
 
-impl Hold {
+impl Holdoff {
     #[inline(always)]
     pub fn is_set(&self) -> bool {
         self.0.load(Relaxed) != 0
     }
 
-    /// The latest hold. Clears one whose gap is over, in case its writer has gone.
+    /// The latest hold-off. Clears one whose gap is over, in case its writer has gone.
     pub fn current(&self) -> Period {
         let period = Period(self.0.load(Relaxed));
         if period.0 != 0 && period.left_of(2).is_none() {
@@ -78,7 +78,7 @@ impl Hold {
         }
     }
 
-    /// Starts a hold if one is due, and returns how long until the next is.
+    /// Starts a hold-off if one is due, and returns how long until the next is.
     pub fn renew(&self, waited: u64) -> u64 {
         let latest = Period(self.0.load(Relaxed));
         if let Some(left) = latest.left_of(2).filter(|_| !latest.is_brief()) {

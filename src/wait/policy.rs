@@ -1,11 +1,11 @@
 //! The one waiting policy: how long a thread stays awake before it sleeps, and what it does.
 //!
-//! It spins for as long as a sleep would cost, yields for as much again, and may then stay longer.
+//! It spins for as long as a sleep would cost, yields for as much again, and may then get extra time.
 //! Each step has a budget of its own.
 
-use super::budget::{Budget, SLEEP_COST, Terms};
+use super::budget::{Budget, Limits, SLEEP_COST};
 use super::history::{History, ObjectHistory};
-use super::{Deadline, GRACE, Turns, spin, yielding};
+use super::{CLAIM_TIMEOUT, Deadline, Turns, spin, yielding};
 use crate::options::{self, Spin};
 use crate::sys::clock::{MICROSECOND, MILLISECOND, rough_now, rough_since};
 use crate::sys::futex::Wake;
@@ -16,26 +16,26 @@ use core::sync::atomic::Ordering::Relaxed;
 pub enum Awaited<'a> {
     /// Something that others compete for. Looking at it slows its holder, so looks back off.
     Lock,
-    /// A lock that counts its turns, so that a waiter can keep out of a holder's streak.
+    /// A lock that counts its turns, so that a waiter can keep out of a holder's burst.
     CountingLock(&'a Turns),
     /// Something that another thread will announce. The sooner it is seen the better.
     Event,
 }
 
 /// Enough for a thread that has just been woken to answer, on a slow day.
-pub const LONGEST_STAY: u64 = 100 * MICROSECOND;
+pub const LONGEST_BUSY_WAIT: u64 = 100 * MICROSECOND;
 
 /// For the two steps that save CPU time whenever they succeed.
-const SHORT: Terms = Terms {
+const SHORT: Limits = Limits {
     overdraft: 3 * SLEEP_COST / 2,
     most_savings: 64 * SLEEP_COST,
 };
 
-/// Staying longer is a loss by itself. It is how two threads that wake each other get back to
+/// Extra time is a loss by itself. It is how two threads that wake each other get back to
 /// answering within a spin.
-const LONG: Terms = Terms {
+const LONG: Limits = Limits {
     overdraft: 80 * MICROSECOND,
-    most_savings: 10 * LONGEST_STAY,
+    most_savings: 10 * LONGEST_BUSY_WAIT,
 };
 
 /// So this part of what the short steps save pays for it.
@@ -50,7 +50,7 @@ const TICK: u64 = 1024;
 /// try them together.
 const PERIOD: u32 = 2048;
 
-/// Waits that are further apart than this gain too little from a long stay.
+/// Waits that are further apart than this gain too little from extra time.
 const FREQUENT: u64 = 300 * MICROSECOND;
 
 /// How long one wait will stay awake.
@@ -66,7 +66,7 @@ pub struct Plan<'a> {
     since_last_wait: u64,
     spin_time: u64,
     yield_time: u64,
-    stay_time: u64,
+    extra_time: u64,
 }
 
 impl<'a> Plan<'a> {
@@ -76,7 +76,7 @@ impl<'a> Plan<'a> {
         Self::with(object, awaited, options::spin() == Spin::Eager)
     }
 
-    /// A moment's spin, for the answer of a thread that should be lingering. None for a thread that
+    /// A moment's spin, for the answer of a thread that should be busy-waiting. None for a thread that
     /// competes for `object` itself: handing over what it will soon want back makes a convoy.
     pub(super) fn for_answer(object: usize) -> Option<Self> {
         if !cfg!(loom)
@@ -88,7 +88,7 @@ impl<'a> Plan<'a> {
         (cfg!(loom) || plan.spin_time > 0).then_some(Self {
             spin_time: SLEEP_COST / 4,
             yield_time: 0,
-            stay_time: 0,
+            extra_time: 0,
             ..plan
         })
     }
@@ -104,7 +104,7 @@ impl<'a> Plan<'a> {
             since_last_wait: 0,
             spin_time: 0,
             yield_time: 0,
-            stay_time: 0,
+            extra_time: 0,
         };
         if cfg!(loom) {
             return Some(plan);
@@ -130,12 +130,12 @@ impl<'a> Plan<'a> {
             |budget: &Budget| budget.grant(&SHORT, allowance, may_resume).min(1) * SLEEP_COST;
         (plan.spin_time, plan.yield_time) = (short(&history.spinning), short(&history.yielding));
         if is_eager || plan.since_last_wait < FREQUENT {
-            plan.stay_time = match history.staying.grant(&LONG, allowance, may_resume) {
-                1.. if is_eager => LONGEST_STAY,
-                time => time.min(LONGEST_STAY),
+            plan.extra_time = match history.extending.grant(&LONG, allowance, may_resume) {
+                1.. if is_eager => LONGEST_BUSY_WAIT,
+                time => time.min(LONGEST_BUSY_WAIT),
             };
         }
-        (plan.spin_time + plan.yield_time + plan.stay_time > 0).then_some(plan)
+        (plan.spin_time + plan.yield_time + plan.extra_time > 0).then_some(plan)
     }
 
     /// How long ago the thread began its last wait for this object.
@@ -163,28 +163,28 @@ impl<'a> Plan<'a> {
         let left = deadline.time_left();
         let may_spin = self.spin_time > 0 && left > 0;
         let mut backoff = match self.awaited {
-            Awaited::CountingLock(turns) => Some(match may_spin && turns.sit_out_streak() {
-                true => spin::Backoff::after_streak(turns),
+            Awaited::CountingLock(turns) => Some(match may_spin && turns.wait_out_burst() {
+                true => spin::Backoff::after_burst(turns),
                 false => spin::Backoff::resume(turns, &self.history.gap),
             }),
             Awaited::Lock | Awaited::Event => None,
         };
-        let is_crowded = backoff.as_ref().is_some_and(spin::Backoff::is_waiting);
+        let is_backing_off = backoff.as_ref().is_some_and(spin::Backoff::is_waiting);
         let mut ready = || match &mut backoff {
             Some(backoff) => is_given() || backoff.look(&mut ready),
             None => is_given() || ready(),
         };
-        if may_spin && self.spin(is_crowded, &mut ready) {
+        if may_spin && self.spin(is_backing_off, &mut ready) {
             return true;
         }
         let left = left.saturating_sub(self.spin_time);
-        self.yield_time + self.stay_time > 0 && left > 0 && self.keep_yielding(left, &mut ready)
+        self.yield_time + self.extra_time > 0 && left > 0 && self.keep_yielding(left, &mut ready)
     }
 
     #[inline]
-    fn spin(&self, is_crowded: bool, ready: &mut impl FnMut() -> bool) -> bool {
+    fn spin(&self, is_backing_off: bool, ready: &mut impl FnMut() -> bool) -> bool {
         let waited = match self.awaited {
-            Awaited::Lock | Awaited::CountingLock(_) if !is_crowded => {
+            Awaited::Lock | Awaited::CountingLock(_) if !is_backing_off => {
                 spin::for_lock(self.object, self.spin_time, ready)
             }
             _ => spin::steadily(self.spin_time, ready),
@@ -199,13 +199,14 @@ impl<'a> Plan<'a> {
     fn keep_yielding(&self, left: u64, ready: &mut dyn FnMut() -> bool) -> bool {
         let may_yield = yielding::is_allowed();
         if self.yield_time > 0 && may_yield {
-            let (is_ready, cost) = yielding::until(self.yield_time, left.min(LONGEST_STAY), ready);
+            let (is_ready, cost) =
+                yielding::until(self.yield_time, left.min(LONGEST_BUSY_WAIT), ready);
             self.settle_short(&self.history.yielding, is_ready, cost);
             if is_ready {
                 return true;
             }
         }
-        let time = self.stay_time.min(left.saturating_sub(self.yield_time));
+        let time = self.extra_time.min(left.saturating_sub(self.yield_time));
         if time == 0 {
             return false;
         }
@@ -216,11 +217,11 @@ impl<'a> Plan<'a> {
         };
         let (earned, spent) = match (is_ready, self.is_eager) {
             (true, false) => (self.worth, cost),
-            (true, true) => (LONGEST_STAY / 2, 0),
+            (true, true) => (LONGEST_BUSY_WAIT / 2, 0),
             (false, false) => (0, cost),
             (false, true) => (0, time),
         };
-        self.history.staying.settle(&LONG, earned, spent);
+        self.history.extending.settle(&LONG, earned, spent);
         is_ready
     }
 
@@ -232,7 +233,7 @@ impl<'a> Plan<'a> {
         };
         let subsidy = earned.saturating_sub(spent) / SUBSIDY;
         budget.settle(&SHORT, earned - subsidy, spent);
-        self.history.staying.settle(&LONG, subsidy, 0);
+        self.history.extending.settle(&LONG, subsidy, 0);
     }
 }
 
@@ -250,7 +251,7 @@ pub fn note_partner() {
 /// Calls `ready` until it returns true, for as long as staying awake has been paying for this
 /// thread and `object` (an address). False means: go to sleep. `ready` may not be called at all.
 #[inline]
-pub fn linger(
+pub fn busy_wait(
     object: usize,
     awaited: Awaited,
     deadline: &Deadline,
@@ -259,7 +260,7 @@ pub fn linger(
     Plan::new(object, awaited).is_some_and(|plan| plan.follow(deadline, ready))
 }
 
-/// Waits for something whose coming wakes nobody: lingers, then naps for an eighth of the time
+/// Waits for something whose coming wakes nobody: busy-waits, then naps for an eighth of the time
 /// waited so far. The naps let a holder of lower priority run. False means that `deadline` came.
 pub fn poll(
     object: usize,
@@ -269,7 +270,7 @@ pub fn poll(
 ) -> bool {
     // A claimant has to look at a lock before its claim expires.
     let longest_nap = match awaited {
-        Awaited::Lock | Awaited::CountingLock(_) => GRACE / 4,
+        Awaited::Lock | Awaited::CountingLock(_) => CLAIM_TIMEOUT / 4,
         Awaited::Event => 10 * MILLISECOND,
     };
     // Eager, because a nap also costs all the time by which it overshoots.
