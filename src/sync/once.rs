@@ -20,7 +20,7 @@ const RUNNING: u32 = 1;
 const DONE: u32 = 2;
 const SLEEPERS: u32 = 4;
 /// The id is only for diagnostics. Its 22 bits are the kernel's limit.
-const ID_SHIFT: u32 = 3;
+const ID_SHIFT: u32 = rsync_posix_formats::watch::objects::ONCE_RUNNER_SHIFT;
 const GENERATION_SHIFT: u32 = ID_SHIFT + 22;
 
 #[repr(transparent)]

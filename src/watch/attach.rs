@@ -1,10 +1,10 @@
 //! Gives each process a region, and hands it to the command.
 
-use super::stack::Unwinder;
-use super::watcher;
+use super::unwinder::Unwinder;
 use crate::sys::memory::ProcessLocal;
 use crate::sys::syscall::write_error_line;
 use crate::sys::{Result, observe, process};
+use core::ffi::c_void;
 use core::ptr::null_mut;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8};
@@ -55,11 +55,14 @@ pub fn settings() -> Option<&'static Settings> {
 }
 
 /// Attaches now, before the program can change its user or its system-call filter.
-pub fn configure(session: Option<Session>) -> bool {
+pub fn configure(
+    session: Option<Session>,
+    on_thread_exit: unsafe extern "C" fn(*mut c_void),
+) -> bool {
     SETTINGS.get_or_init(|| Settings {
         mode: session.map_or(Mode::Deadlock, |session| session.mode),
         unwinder: Unwinder::new(),
-        exit_key: watcher::new_exit_key(),
+        exit_key: new_exit_key(on_thread_exit),
         session,
     });
     let is_attached = region().is_some();
@@ -69,9 +72,16 @@ pub fn configure(session: Option<Session>) -> bool {
     is_attached
 }
 
+/// glibc allocates storage for all but its first 32 keys, which a hook must not cause.
+fn new_exit_key(on_exit: unsafe extern "C" fn(*mut c_void)) -> Option<libc::pthread_key_t> {
+    let mut key = 0;
+    // SAFETY: `key` is writable, and the library is never unloaded.
+    (unsafe { libc::pthread_key_create(&mut key, Some(on_exit)) } == 0 && key < 32).then_some(key)
+}
+
 /// This process's region. A child of `fork` gets its own on first use.
 pub fn region() -> Option<&'static Region> {
-    const PATIENCE: u32 = 10_000;
+    const MAX_RETRIES: u32 = 10_000;
     let (settings, attachment) = (settings()?, ATTACHMENT.get_or_map().ok()?);
     if !attachment.has_begun.swap(true, Relaxed) {
         replace_region(settings.session);
@@ -79,7 +89,7 @@ pub fn region() -> Option<&'static Region> {
         LAST_NUMBER.store(number, Relaxed);
         attachment.number.store(number, Release);
     }
-    (0..PATIENCE).find(|_| {
+    (0..MAX_RETRIES).find(|_| {
         number().is_some() || {
             observe::nap();
             false

@@ -2,30 +2,31 @@
 //!
 //! Only a list's own thread adds to it or moves its top. Any thread may clear an entry.
 
-use super::Kind;
-use super::identity::{mutex_kind, mutex_owner};
-use super::profile::Booking;
+use super::identity::Request;
+use super::object::{mutex_kind, mutex_owner};
+use super::profile::{Attribution, Release};
 use super::watcher::Watcher;
 use crate::sys::observe;
-use rsync_posix_formats::watch::{Claim, Counts, Hold, Id, Mode, Origin, Registers};
+use rsync_posix_formats::watch::{Hold, Kind, Mode, Origin, Registers};
 
 /// An attempt on a lock. The work is done before the lock is taken, so as not to lengthen holds.
 #[derive(Clone, Copy)]
-pub struct Taking {
-    pub(super) kind: Kind,
-    pub(super) address: u64,
-    pub(super) stack: Id,
-    pub(super) serial: u32,
-    pub(super) origin: Origin,
-    booking: Booking,
+pub struct Acquisition {
+    request: Request,
+    attribution: Attribution,
 }
 
-impl Taking {
+impl Acquisition {
     /// `blocking` is false for a call that would give up in the end.
     #[inline(always)]
     pub fn begin(kind: Kind, address: usize, blocking: bool) -> Option<Self> {
         #[inline(never)]
-        fn prepare(kind: Kind, address: u64, blocking: bool, frame: &Registers) -> Option<Taking> {
+        fn prepare(
+            kind: Kind,
+            address: u64,
+            blocking: bool,
+            frame: &Registers,
+        ) -> Option<Acquisition> {
             Watcher::with(|watcher| watcher.prepare(kind, address, blocking, *frame))
         }
         // Unwinding from here has one frame fewer to cross.
@@ -36,23 +37,6 @@ impl Taking {
     pub fn succeed(&self) {
         Watcher::with(|watcher| watcher.hold(self));
     }
-
-    #[inline]
-    pub(super) fn write_to(&self, claim: &Claim) {
-        claim.serial.set(self.serial);
-        claim.origin.set(self.origin.0);
-        claim.stack.set(self.stack);
-        claim.kind.set(self.kind as u32);
-        claim.address.set(self.address);
-    }
-}
-
-/// What is left to do after the lock has been released.
-#[derive(Clone, Copy, Default)]
-pub struct Release {
-    pub(super) counts: Option<&'static Counts>,
-    pub(super) held: u64,
-    pub(super) caused: u64,
 }
 
 impl Release {
@@ -64,40 +48,52 @@ impl Release {
 
 impl Watcher {
     #[inline(always)]
-    fn prepare(self, kind: Kind, address: u64, blocking: bool, frame: Registers) -> Taking {
+    fn prepare(self, kind: Kind, address: u64, blocking: bool, frame: Registers) -> Acquisition {
         let stack = self.short_stack_from(frame);
-        let mut taking = Taking {
+        let (serial, origin) = (0, Origin::default());
+        let mut request = Request {
             kind,
             address,
             stack,
-            serial: 0,
-            origin: Origin::default(),
-            booking: Booking::default(),
+            serial,
+            origin,
         };
+        let mut attribution = Attribution::default();
         if self.mode != Mode::Deadlock {
-            let birth = self.identify(kind, address, || stack);
-            (taking.serial, taking.origin) = (birth.serial, birth.origin);
+            let info = self.identify(kind, address, || stack);
+            (request.serial, request.origin) = (info.serial, info.origin);
             let is_nested =
                 kind.nests() && self.thread.top.get() != 0 && self.own_hold(address).is_none();
             match self.mode {
-                Mode::Profile => taking.booking = self.book_taking(&taking, is_nested && blocking),
-                _ if is_nested && blocking && !birth.handed_off => self.record_dependency(&taking),
+                Mode::Profile => {
+                    attribution = self.attribute_request(&request, is_nested && blocking)
+                }
+                _ if is_nested && blocking && !info.handed_off => self.record_dependency(&request),
                 _ => {}
             }
         }
-        taking
+        Acquisition {
+            request,
+            attribution,
+        }
     }
 
     #[inline(always)]
-    pub fn hold(self, taking: &Taking) {
+    fn hold(
+        self,
+        &Acquisition {
+            ref request,
+            attribution,
+        }: &Acquisition,
+    ) {
         let thread = self.thread;
-        if let Some(hold) = self.own_hold(taking.address) {
-            // Record locks merge and split, so their takings and releases do not pair up.
-            match taking.kind {
-                Kind::RecordLock => hold.claim.stack.set(taking.stack),
+        if let Some(hold) = self.own_hold(request.address) {
+            // Record locks merge and split, so their acquisitions and releases do not pair up.
+            match request.kind {
+                Kind::RecordLock => hold.claim.stack.set(request.stack),
                 _ => hold.depth.set(hold.depth.get().saturating_add(1)),
             }
-            return self.count_brief_hold(taking.booking);
+            return self.count_brief_hold(attribution);
         }
         let entries = thread.hold_entries();
         let index = entries
@@ -107,23 +103,23 @@ impl Watcher {
         let Some(hold) = thread.holds.get(index) else {
             thread.unlisted.set(thread.unlisted.get().saturating_add(1));
             self.region.header.dropped_holds.add(1);
-            return self.count_brief_hold(taking.booking);
+            return self.count_brief_hold(attribution);
         };
-        taking.write_to(&hold.claim);
+        request.write_to(&hold.claim);
         hold.depth.set(1);
         // What a thread takes while ending, the process may not leave it time to release.
-        let is_robust = taking.kind == Kind::Mutex && mutex_kind(taking.address).is_robust();
+        let is_robust = request.kind == Kind::Mutex && mutex_kind(request.address).is_robust();
         hold.excused
-            .set((is_robust || !taking.kind.nests() || thread.ended.get() != 0).into());
+            .set((is_robust || !request.kind.nests() || thread.ended.get() != 0).into());
         if self.mode == Mode::Profile {
-            taking.booking.write_to(&hold.account);
+            attribution.write_to(&hold.account);
             hold.since.set(observe::ticks());
         }
         thread.top.set(entries.len().max(index + 1) as u32);
     }
 
     #[inline(always)]
-    pub fn release(self, kind: Kind, address: u64) -> Release {
+    fn release(self, kind: Kind, address: u64) -> Release {
         let Some(hold) = self.own_hold(address) else {
             self.release_unlisted(kind, address);
             return Release::default();
@@ -174,7 +170,7 @@ impl Watcher {
     }
 
     /// Takes a lock off the lists of up to `most` threads, and says whether any had it.
-    pub fn drop_holds(self, address: u64, most: usize) -> bool {
+    fn drop_holds(self, address: u64, most: usize) -> bool {
         let holds = self
             .region
             .threads()
@@ -183,7 +179,7 @@ impl Watcher {
         let cleared = holds.filter(|it| {
             it.claim.address.get() == address && it.claim.address.replace_if(address, 0)
         });
-        let count_use = |hold: &Hold| self.count_brief_hold(Booking::from(&hold.account));
+        let count_use = |hold: &Hold| self.count_brief_hold(Attribution::from(&hold.account));
         cleared.take(most).map(count_use).count() > 0
     }
 

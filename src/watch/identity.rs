@@ -1,30 +1,30 @@
 //! Tells a lock from earlier ones at its address, and remembers where it came from.
 
+use super::attach;
+use super::object;
 use super::watcher::Watcher;
-use super::{Kind, attach};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use rsync_posix_formats::watch::objects::{self, MutexKind};
-use rsync_posix_formats::watch::{Birth, Claim, Id, MAX_FRAMES, Mode, Origin};
+use rsync_posix_formats::watch::{Claim, Id, Kind, LockInfo, MAX_FRAMES, Mode, Origin};
 
-/// A word of the standard object at `address`. Relaxed access is enough: none guards other data.
-#[inline]
-fn field(address: u64, offset: u64) -> &'static AtomicU32 {
-    // SAFETY: hooks are given live objects, use the word at once, and pass offsets for their kind.
-    unsafe { AtomicU32::from_ptr((address + offset) as *mut u32) }
+/// A [`Claim`] that is not yet in the region.
+#[derive(Clone, Copy)]
+pub struct Request {
+    pub kind: Kind,
+    pub address: u64,
+    pub stack: Id,
+    pub serial: u32,
+    pub origin: Origin,
 }
 
-#[inline]
-pub fn mutex_kind(address: u64) -> MutexKind {
-    MutexKind(field(address, objects::MUTEX_KIND).load(Relaxed))
-}
-
-pub fn mutex_owner(address: u64) -> Option<u32> {
-    objects::thread_in(field(address, objects::MUTEX_OWNER).load(Relaxed))
-}
-
-#[inline]
-fn stamp(kind: Kind, address: u64) -> Option<&'static AtomicU32> {
-    objects::stamp_offset(kind, || mutex_kind(address).is_robust()).map(|at| field(address, at))
+impl Request {
+    #[inline]
+    pub fn write_to(&self, claim: &Claim) {
+        claim.serial.set(self.serial);
+        claim.origin.set(self.origin.0);
+        claim.stack.set(self.stack);
+        claim.kind.set(self.kind as u32);
+        claim.address.set(self.address);
+    }
 }
 
 fn new_serial() -> u32 {
@@ -34,14 +34,13 @@ fn new_serial() -> u32 {
 
 impl Watcher {
     pub fn create(self, kind: Kind, address: u64) {
-        self.drop_own_hold(address);
         let serial = new_serial();
-        if let Some(stamp) = stamp(kind, address) {
+        if let Some(stamp) = object::serial(kind, address) {
             stamp.store(serial, Relaxed);
         }
-        self.record_birth(
+        self.store_info(
             address,
-            Birth {
+            LockInfo {
                 serial,
                 origin: Origin::new(self.short_stack(), true),
                 handed_off: false,
@@ -49,23 +48,18 @@ impl Watcher {
         );
     }
 
-    pub fn forget(self, address: u64) {
-        self.drop_own_hold(address);
-        self.region.births.remove(address);
-    }
-
     /// `stack` is asked for if this is the object's first use.
     #[inline]
-    pub fn identify(self, kind: Kind, address: u64, stack: impl FnOnce() -> Id) -> Birth {
-        let stamp = stamp(kind, address);
+    pub fn identify(self, kind: Kind, address: u64, stack: impl FnOnce() -> Id) -> LockInfo {
+        let stamp = object::serial(kind, address);
         let is_current =
-            |birth: &Birth| stamp.is_none_or(|stamp| stamp.load(Relaxed) == birth.serial);
-        let known = self.region.births.get(address).filter(is_current);
-        known.unwrap_or_else(|| self.meet(address, stamp, stack()))
+            |info: &LockInfo| stamp.is_none_or(|stamp| stamp.load(Relaxed) == info.serial);
+        let known = self.region.locks.get(address).filter(is_current);
+        known.unwrap_or_else(|| self.first_use(address, stamp, stack()))
     }
 
     #[cold]
-    fn meet(self, address: u64, stamp: Option<&AtomicU32>, stack: Id) -> Birth {
+    fn first_use(self, address: u64, stamp: Option<&AtomicU32>, stack: Id) -> LockInfo {
         let fresh = new_serial();
         let stamped = stamp.map(|stamp| {
             stamp
@@ -74,68 +68,68 @@ impl Watcher {
                 .unwrap_or(fresh)
         });
         let inherited = self
-            .inherited_birth(address)
-            .filter(|birth| stamped.is_none_or(|it| it == birth.serial));
+            .inherited_info(address)
+            .filter(|info| stamped.is_none_or(|it| it == info.serial));
         let serial = stamped.unwrap_or(fresh);
-        let birth = inherited.unwrap_or(Birth {
+        let info = inherited.unwrap_or(LockInfo {
             serial,
             origin: Origin::new(stack, false),
             handed_off: false,
         });
-        self.record_birth(address, birth);
-        birth
+        self.store_info(address, info);
+        info
     }
 
     /// In a child of `fork`, takes over what the parent knows of a lock.
-    pub fn adopt_birth(self, address: u64) {
+    pub fn adopt_info(self, address: u64) {
         if attach::inherited().is_some()
-            && self.region.births.get(address).is_none()
-            && let Some(birth) = self.inherited_birth(address)
+            && self.region.locks.get(address).is_none()
+            && let Some(info) = self.inherited_info(address)
         {
-            self.record_birth(address, birth);
+            self.store_info(address, info);
         }
     }
 
-    fn inherited_birth(self, address: u64) -> Option<Birth> {
+    fn inherited_info(self, address: u64) -> Option<LockInfo> {
         let parent = attach::inherited()?;
-        let birth = parent.births.get(address)?;
+        let info = parent.locks.get(address)?;
         let mut frames = [0; MAX_FRAMES];
         let count = frames
             .iter_mut()
-            .zip(parent.frames(birth.origin.stack()))
+            .zip(parent.frames(info.origin.stack()))
             .map(|(place, frame)| *place = frame)
             .count();
         let origin = Origin::new(
             self.intern(&frames[..count]),
-            birth.origin.is_initialisation(),
+            info.origin.is_initialisation(),
         );
-        Some(Birth { origin, ..birth })
+        Some(LockInfo { origin, ..info })
     }
 
     /// A thread releases a lock that another has taken, as it would post a semaphore.
     pub fn note_hand_off(self, kind: Kind, address: u64) {
-        let birth = self.identify(kind, address, || self.short_stack());
-        if !birth.handed_off {
-            self.record_birth(
+        let info = self.identify(kind, address, || self.short_stack());
+        if !info.handed_off {
+            self.store_info(
                 address,
-                Birth {
+                LockInfo {
                     handed_off: true,
-                    ..birth
+                    ..info
                 },
             );
         }
     }
 
-    fn record_birth(self, address: u64, birth: Birth) {
-        self.region.births.put(address, birth);
+    fn store_info(self, address: u64, info: LockInfo) {
+        self.region.locks.put(address, info);
         // Deadlocks are reported while the process lives; the rest may be reported after.
         if self.mode != Mode::Deadlock {
             self.note_module(address);
         }
-        if self.mode == Mode::Check && birth.handed_off {
+        if self.mode == Mode::Check && info.handed_off {
             self.region
                 .handed_off
-                .find_or_insert(Claim::identity_of(address, birth.serial), |()| {});
+                .find_or_insert(Claim::identity_of(address, info.serial), |()| {});
         }
     }
 }

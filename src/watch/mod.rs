@@ -9,13 +9,17 @@
 mod attach;
 mod holds;
 mod identity;
+mod object;
 mod order;
 mod profile;
 mod stack;
+mod unwinder;
+mod waits;
 mod watchdog;
 mod watcher;
 
-pub use holds::{Release, Taking};
+pub use holds::Acquisition;
+pub use profile::Release;
 pub use rsync_posix_formats::watch::{Kind, Wait};
 
 use crate::options;
@@ -44,7 +48,7 @@ pub fn start() {
     if session.is_none() && on_deadlock.is_none() {
         return;
     }
-    if attach::configure(session) {
+    if attach::configure(session, waits::on_thread_exit) {
         IS_ON.store(true, Relaxed);
         // Under the command, it is the command that looks for deadlocks.
         if let (None, Some(response)) = (session, on_deadlock) {
@@ -114,8 +118,8 @@ pub fn acquired(kind: Kind, address: usize, blocking: bool) {
     #[cold]
     #[inline(never)]
     fn record(kind: Kind, address: usize, blocking: bool) {
-        if let Some(taking) = Taking::begin(kind, address, blocking) {
-            taking.succeed();
+        if let Some(acquisition) = Acquisition::begin(kind, address, blocking) {
+            acquisition.succeed();
         }
     }
     if is_on() {
@@ -154,7 +158,10 @@ pub fn using(kind: Kind, address: usize) {
 
 #[inline(always)]
 pub fn created(kind: Kind, address: usize) {
-    when_on(move |watcher| watcher.create(kind, address as u64));
+    when_on(move |watcher| {
+        watcher.drop_own_hold(address as u64);
+        watcher.create(kind, address as u64);
+    });
 }
 
 /// The thread is about to try to destroy a lock.
@@ -168,7 +175,10 @@ pub fn destroying(kind: Kind, address: usize) {
 /// The object is no more; its memory is not touched.
 #[inline(always)]
 pub fn destroyed(_kind: Kind, address: usize) {
-    when_on(move |watcher| watcher.forget(address as u64));
+    when_on(move |watcher| {
+        watcher.drop_own_hold(address as u64);
+        watcher.region.locks.remove(address as u64);
+    });
 }
 
 #[inline(always)]

@@ -1,14 +1,13 @@
 //! What `check` records. The command does the judging, after the process has ended.
 
-use super::Kind;
-use super::holds::Taking;
-use super::identity::mutex_owner;
-use super::watcher::{Watcher, sign};
-use rsync_posix_formats::watch::{Claim, mix};
+use super::identity::Request;
+use super::object::mutex_owner;
+use super::watcher::{Watcher, write_name};
+use rsync_posix_formats::watch::{Claim, Kind, mix};
 
 impl Watcher {
     /// Keeps the whole set of held locks, since one of them may be what makes an order safe.
-    pub fn record_dependency(self, taking: &Taking) {
+    pub fn record_dependency(self, request: &Request) {
         let held = || {
             self.thread
                 .holds()
@@ -20,8 +19,8 @@ impl Watcher {
             (count + 1, hash(claim).wrapping_add(set))
         });
         let wanted = mix(
-            Claim::identity_of(taking.address, taking.serial),
-            taking.kind as u64,
+            Claim::identity_of(request.address, request.serial),
+            request.kind as u64,
         );
         let key = mix(mix(0, set), wanted);
         let (region, used) = (self.region, &self.region.header.claims_used);
@@ -45,8 +44,8 @@ impl Watcher {
                 .count();
             dependency.first_held.set(first);
             dependency.held_count.set(copied as u32);
-            taking.write_to(&dependency.wanted);
-            sign(&dependency.who);
+            request.write_to(&dependency.wanted);
+            write_name(&dependency.who);
         });
     }
 
@@ -58,7 +57,7 @@ impl Watcher {
             Some((
                 thread,
                 thread
-                    .debts()
+                    .unreleased()
                     .find(|claim| claim.address.get() == address)?,
             ))
         });
@@ -76,7 +75,7 @@ impl Watcher {
                 misuse.holder.name.set(holder.who.name.bytes());
                 misuse.destroyed.copy_from(held);
                 misuse.destroyed.stack.set(stack);
-                sign(&misuse.destroyer);
+                write_name(&misuse.destroyer);
             },
         );
     }

@@ -1,20 +1,21 @@
 //! What `profile` records: times, by object and by call stack.
 
-use super::Kind;
-use super::holds::{Release, Taking};
+use super::identity::Request;
 use super::watcher::Watcher;
 use crate::sys::observe::ticks;
 use core::sync::atomic::Ordering::Relaxed;
-use rsync_posix_formats::watch::{Account, Counts, Histogram, Hold, Id, Origin, Subject, mix};
+use rsync_posix_formats::watch::{
+    Account, Counts, Histogram, Hold, Id, Kind, Origin, Subject, mix,
+};
 
 /// Where a time goes. Either number is 0 if its table was full.
 #[derive(Clone, Copy, Default)]
-pub struct Booking {
+pub struct Attribution {
     subject: Id,
     tally: Id,
 }
 
-impl Booking {
+impl Attribution {
     #[inline]
     pub fn write_to(self, account: &Account) {
         account.subject.set(self.subject);
@@ -22,7 +23,7 @@ impl Booking {
     }
 }
 
-impl From<&Account> for Booking {
+impl From<&Account> for Attribution {
     #[inline]
     fn from(account: &Account) -> Self {
         Self {
@@ -76,6 +77,14 @@ impl Backlog<'_> {
     }
 }
 
+/// What is left to do after the lock has been released.
+#[derive(Clone, Copy, Default)]
+pub struct Release {
+    counts: Option<&'static Counts>,
+    held: u64,
+    caused: u64,
+}
+
 impl Release {
     #[inline]
     pub fn finish(self) {
@@ -90,9 +99,10 @@ impl Release {
 }
 
 impl Watcher {
-    pub fn book_taking(self, taking: &Taking, is_nested: bool) -> Booking {
-        let booking = self.book(taking.kind, taking.address, taking.origin, taking.stack);
-        let inner = booking.subject;
+    pub fn attribute_request(self, request: &Request, is_nested: bool) -> Attribution {
+        let attribution =
+            self.attribute(request.kind, request.address, request.origin, request.stack);
+        let inner = attribution.subject;
         if is_nested {
             let held = self
                 .thread
@@ -107,34 +117,34 @@ impl Watcher {
                     });
             }
         }
-        booking
+        attribution
     }
 
     #[inline]
     pub fn end_hold(self, hold: &Hold) -> Release {
-        let (now, booking) = (ticks(), Booking::from(&hold.account));
+        let (now, attribution) = (ticks(), Attribution::from(&hold.account));
         let backlog = self
             .region
             .subjects
-            .get(booking.subject)
+            .get(attribution.subject)
             .map(Backlog)
             .filter(Backlog::has_waiters);
         Release {
-            counts: self.counts(booking),
+            counts: self.counts(attribution),
             held: now.saturating_sub(hold.since.get()),
             caused: backlog.map_or(0, |backlog| backlog.settle(now)),
         }
     }
 
     /// For an acquisition whose end will not be timed.
-    pub fn count_brief_hold(self, booking: Booking) {
-        if let Some(counts) = self.counts(booking) {
+    pub fn count_brief_hold(self, attribution: Attribution) {
+        if let Some(counts) = self.counts(attribution) {
             counts.uses.add(1);
         }
     }
 
     pub fn count_use(self, kind: Kind, address: u64) {
-        self.count_brief_hold(Booking {
+        self.count_brief_hold(Attribution {
             subject: self.subject(kind, address, self.origin_of(kind, address)),
             tally: 0,
         });
@@ -149,7 +159,8 @@ impl Watcher {
             .get(subject)
             .map(Backlog)
             .filter(Backlog::has_waiters)
-            && let Some(counts) = self.counts(self.book(kind, address, origin, self.short_stack()))
+            && let Some(counts) =
+                self.counts(self.attribute(kind, address, origin, self.short_stack()))
         {
             counts.caused.add(backlog.settle(ticks()));
         }
@@ -159,30 +170,30 @@ impl Watcher {
         // A signal handler may wait in the middle of a wait.
         self.stop_timing_wait();
         let now = ticks();
-        let booking = self.book(
+        let attribution = self.attribute(
             kind,
             address,
             self.origin_of(kind, address),
             self.whole_stack(),
         );
-        if let Some(subject) = self.region.subjects.get(booking.subject) {
+        if let Some(subject) = self.region.subjects.get(attribution.subject) {
             Backlog(subject).enter(now);
-            booking.write_to(&self.thread.waiting_on);
+            attribution.write_to(&self.thread.waiting_on);
             self.thread.waiting_since.set(now);
         }
     }
 
     pub fn stop_timing_wait(self) {
-        let (since, booking) = (
+        let (since, attribution) = (
             self.thread.waiting_since.get(),
-            Booking::from(&self.thread.waiting_on),
+            Attribution::from(&self.thread.waiting_on),
         );
         let subject = self
             .region
             .subjects
-            .get(booking.subject)
+            .get(attribution.subject)
             .filter(|_| since != 0);
-        let Some((subject, counts)) = subject.zip(self.counts(booking)) else {
+        let Some((subject, counts)) = subject.zip(self.counts(attribution)) else {
             return;
         };
         self.thread.waiting_since.set(0);
@@ -196,7 +207,7 @@ impl Watcher {
         }
         let histograms = &self.region.histograms;
         if let Some(histogram) = histograms
-            .get(histograms.find_or_insert(Subject::histogram_key(booking.subject), |_| {}))
+            .get(histograms.find_or_insert(Subject::histogram_key(attribution.subject), |_| {}))
         {
             histogram.0[Histogram::bucket_of(waited)].add(1);
         }
@@ -242,12 +253,12 @@ impl Watcher {
 
     /// A tally's key is made from its subject's, so that one look-up usually finds both.
     #[inline]
-    fn book(self, kind: Kind, address: u64, origin: Origin, stack: Id) -> Booking {
+    fn attribute(self, kind: Kind, address: u64, origin: Origin, stack: Id) -> Attribution {
         let tallies = &self.region.tallies;
         let key = |address| mix(subject_key(kind, address, origin), stack.into());
         let known = |tally| {
             let subject = tallies.get(tally)?.subject.get();
-            Some(Booking { subject, tally })
+            Some(Attribution { subject, tally })
         };
         tallies
             .find(key(address))
@@ -263,18 +274,18 @@ impl Watcher {
                     tally.subject.set(subject);
                     tally.stack.set(stack);
                 });
-                Booking { subject, tally }
+                Attribution { subject, tally }
             })
     }
 
     #[inline]
-    fn counts(self, booking: Booking) -> Option<&'static Counts> {
+    fn counts(self, attribution: Attribution) -> Option<&'static Counts> {
         let own = self
             .region
             .tallies
-            .get(booking.tally)
+            .get(attribution.tally)
             .map(|tally| &tally.counts);
-        own.or_else(|| Some(&self.region.subjects.get(booking.subject)?.rest))
+        own.or_else(|| Some(&self.region.subjects.get(attribution.subject)?.rest))
     }
 }
 
@@ -297,7 +308,7 @@ mod tests {
         // SAFETY: a subject holds only integers.
         let subject: Subject = unsafe { core::mem::zeroed() };
         let backlog = Backlog(&subject);
-        // The sums wrap within this story.
+        // The sums wrap within this test.
         let at = |time: u64| (1 << 48) - 150 + time;
         backlog.enter(at(100));
         backlog.enter(at(130));

@@ -4,10 +4,9 @@ use super::attach::{self, Settings};
 use crate::sys::tls::per_thread;
 use crate::sys::{observe, thread};
 use core::cell::Cell;
-use core::ffi::c_void;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicUsize, compiler_fence};
-use rsync_posix_formats::watch::{MAX_THREADS, Mode, Region, Thread, ThreadName, Waiting};
+use rsync_posix_formats::watch::{MAX_THREADS, Mode, Region, Thread, ThreadName};
 
 struct Local {
     /// Inside a hook, whose work a signal handler's lock calls must not disturb.
@@ -55,7 +54,7 @@ impl Watcher {
     fn current(local: &Local) -> Option<Self> {
         let settings = attach::settings()?;
         if attach::number() != Some(local.attachment.get()) {
-            enrol(local, settings)?;
+            register_thread(local, settings)?;
         }
         let region = attach::current()?;
         Some(Self {
@@ -65,36 +64,15 @@ impl Watcher {
             thread: region.threads.get(usize::from(local.record.get()))?,
         })
     }
-
-    pub fn begin_wait(self, wait: Waiting) {
-        self.thread.wait.begin(
-            wait.kind,
-            wait.address,
-            wait.retakes,
-            wait.timed,
-            wait.registers,
-        );
-        match self.mode {
-            Mode::Profile => self.start_timing_wait(wait.kind, wait.address),
-            _ => self.adopt_birth(wait.address),
-        }
-    }
-
-    pub fn end_wait(self) {
-        self.thread.wait.end();
-        if self.mode == Mode::Profile {
-            self.stop_timing_wait();
-        }
-    }
 }
 
-pub fn sign(who: &ThreadName) {
+pub fn write_name(who: &ThreadName) {
     who.tid.set(thread::id());
     who.name.set(observe::thread_name());
 }
 
 #[cold]
-fn enrol(local: &Local, settings: &Settings) -> Option<()> {
+fn register_thread(local: &Local, settings: &Settings) -> Option<()> {
     let tid = thread::id();
     // A child of the bare `fork` system call has its parent's thread id.
     if tid != observe::kernel_thread_id() {
@@ -110,7 +88,7 @@ fn enrol(local: &Local, settings: &Settings) -> Option<()> {
         record.ended.set(0);
         record.who.tid.set(tid);
         if settings.outlives_process() {
-            sign(&record.who);
+            write_name(&record.who);
         }
     }
     if let Some(key) = settings.exit_key {
@@ -141,14 +119,14 @@ fn claim_record(region: &'static Region, tid: u32) -> Option<&'static Thread> {
         )
     };
     let record = recycle(region, tid, |record| {
-        record.ended.get() != 0 && record.debts().next().is_none()
+        record.ended.get() != 0 && record.unreleased().next().is_none()
     })
     .or_else(unused)
     .or_else(|| {
         let record = recycle(region, tid, |_| true)?;
         header
             .forgotten_threads
-            .add(record.debts().next().is_some().into());
+            .add(record.unreleased().next().is_some().into());
         Some(record)
     });
     header.dropped_threads.add(record.is_none().into());
@@ -173,21 +151,4 @@ fn recycle(
                 && observe::has_thread_ended(earlier)
                 && record.who.tid.replace_if(earlier, tid)
         })
-}
-
-/// glibc allocates storage for all but its first 32 keys, which a hook must not cause.
-pub fn new_exit_key() -> Option<libc::pthread_key_t> {
-    /// Other destructors may follow and release locks, so the record stays the thread's.
-    unsafe extern "C" fn on_exit(_: *mut c_void) {
-        Watcher::with(|watcher| {
-            watcher.end_wait();
-            if watcher.thread.holds().next().is_some() {
-                sign(&watcher.thread.who);
-            }
-            watcher.thread.ended.set(1);
-        });
-    }
-    let mut key = 0;
-    // SAFETY: `key` is writable, and the library is never unloaded.
-    (unsafe { libc::pthread_key_create(&mut key, Some(on_exit)) } == 0 && key < 32).then_some(key)
 }

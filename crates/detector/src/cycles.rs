@@ -1,13 +1,13 @@
-use crate::sorted::SortedMap;
+use std::collections::BTreeMap;
 
 /// Finds cycles with no node in common, until the rest of `graph` has none.
-pub fn disjoint_cycles<Node: Copy + Ord>(graph: &SortedMap<Node, Vec<Node>>) -> Vec<Vec<Node>> {
+pub fn disjoint_cycles<Node: Copy + Ord>(graph: &BTreeMap<Node, Vec<Node>>) -> Vec<Vec<Node>> {
     enum Visit {
         OnPath(usize),
         Done,
     }
     let mut cycles = Vec::new();
-    let mut visits = SortedMap::default();
+    let mut visits = BTreeMap::default();
     for (&root, edges) in graph.iter() {
         if visits.contains_key(&root) {
             continue;

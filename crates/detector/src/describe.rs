@@ -1,26 +1,28 @@
-//! Puts names on what a survey has seen.
+//! Puts names on what a scan has seen.
 
 use rsync_posix_formats::watch::{Claim, Kind, Waiting};
 
+use crate::holder::{Holder, HolderState};
 use crate::naming::{Namer, Symbols};
 use crate::process::{Place, Process};
-use crate::report::{Action, Fault, Finding, Lock, Step, Story, Thread};
-use crate::survey::{Holder, Standing, Survey};
+use crate::procfs::{self, Pid};
+use crate::recording::Recording;
+use crate::report::{Action, Fault, Finding, Lock, Step, Thread, Trace};
+use crate::scan::Scan;
 pub use crate::suspects::Deadlock;
-use crate::{Pid, Recording, procfs};
 
 pub struct Describer<'a> {
-    pub survey: &'a Survey<'a>,
+    pub scan: &'a Scan<'a>,
     pub symbols: &'a dyn Symbols,
 }
 
 impl Describer<'_> {
     pub fn deadlock(&self, deadlock: &Deadlock) -> Finding {
         let members: Vec<(Pid, Pid)> = deadlock.members.iter().map(|it| (it.pid, it.tid)).collect();
-        let stories = self.tell(&members, deadlock.fault == Fault::Cycle);
+        let traces = self.tell(&members, deadlock.fault == Fault::Cycle);
         let count = members.len();
         let processes = distinct(members.iter().map(|member| member.0)).len();
-        let waiting_step = stories.first().and_then(|story| story.steps.last());
+        let waiting_step = traces.first().and_then(|trace| trace.steps.last());
         let noun = waiting_step.map_or("lock", |step| step.access.noun());
         let is_warning = deadlock.is_warning();
         let waker = if is_warning {
@@ -51,39 +53,39 @@ impl Describer<'_> {
                 "{}deadlock: {summary}",
                 if is_warning { "probable " } else { "" }
             ),
-            stories,
+            traces,
             notes,
         }
     }
 
     /// What each of `threads`, given as (pid, tid), waits for, and then the other holders of that.
-    pub fn stories(&self, threads: &[(Pid, Pid)]) -> Vec<Story> {
+    pub fn traces(&self, threads: &[(Pid, Pid)]) -> Vec<Trace> {
         self.tell(threads, false)
     }
 
     /// A condition wait is part of a cycle by its mutex.
-    fn tell(&self, threads: &[(Pid, Pid)], is_cycle: bool) -> Vec<Story> {
-        let story = |thread| Story {
+    fn tell(&self, threads: &[(Pid, Pid)], is_cycle: bool) -> Vec<Trace> {
+        let trace = |thread| Trace {
             thread,
             steps: Vec::new(),
             joins: None,
         };
-        let mut stories: Vec<Story> = threads
+        let mut traces: Vec<Trace> = threads
             .iter()
-            .map(|&(pid, tid)| story(self.thread(Some(pid), tid, false)))
+            .map(|&(pid, tid)| trace(self.thread(Some(pid), tid, false)))
             .collect();
         let mut waits = Vec::new();
         for (index, &(pid, tid)) in threads.iter().enumerate() {
-            let Some(process) = self.survey.process(pid) else {
+            let Some(process) = self.scan.process(pid) else {
                 continue;
             };
-            stories[index].joins = process
+            traces[index].joins = process
                 .joined_by(tid)
                 .map(|other| self.thread(Some(pid), other, false));
             let Some(wait) = process
                 .waits
                 .get(&tid)
-                .filter(|_| stories[index].joins.is_none())
+                .filter(|_| traces[index].joins.is_none())
             else {
                 continue;
             };
@@ -91,22 +93,22 @@ impl Describer<'_> {
             let place = process.place_of(wait.address);
             let lock = self.awaited_lock(&process, tid, wait);
             let mut holders = Vec::new();
-            for holder in self.survey.holders(&process, tid, wait) {
-                let thread = self.thread(holder.pid, holder.tid, holder.standing == Standing::Gone);
-                if matches!(holder.standing, Standing::Holds | Standing::Gone) {
-                    let position = stories
+            for holder in self.scan.holders(&process, tid, wait) {
+                let thread = self.thread(holder.pid, holder.tid, holder.state == HolderState::Gone);
+                if matches!(holder.state, HolderState::Holds | HolderState::Gone) {
+                    let position = traces
                         .iter()
                         .position(|it| it.thread == thread)
                         .unwrap_or_else(|| {
-                            stories.push(story(thread.clone()));
-                            stories.len() - 1
+                            traces.push(trace(thread.clone()));
+                            traces.len() - 1
                         });
-                    let steps = &mut stories[position].steps;
+                    let steps = &mut traces[position].steps;
                     if !steps.iter().any(|step| step.lock.id == lock.id) {
                         steps.push(self.hold(&holder, place, wait.address, lock.clone()));
                     }
                 }
-                holders.push((thread, holder.standing));
+                holders.push((thread, holder.state));
             }
             let stack = Namer::live(self.symbols, &process).blocked_stack(wait.registers);
             let action = Action::Waits {
@@ -124,9 +126,9 @@ impl Describer<'_> {
             ));
         }
         for (index, wait) in waits {
-            stories[index].steps.push(wait);
+            traces[index].steps.push(wait);
         }
-        stories
+        traces
     }
 
     /// Of a shared lock, only the process that initialised it knows the origin.
@@ -134,12 +136,12 @@ impl Describer<'_> {
         let mut lock = Namer::live(self.symbols, process).lock(wait.kind, wait.address, None);
         if wait.kind == Kind::RecordLock {
             return self
-                .survey
+                .scan
                 .table(process, wait.address)
                 .and_then(|table| table.awaited_by(tid))
                 .unwrap_or(lock);
         }
-        for (user, address) in self.survey.users_of(process.place_of(wait.address)) {
+        for (user, address) in self.scan.users_of(process.place_of(wait.address)) {
             if user.pid != process.pid && !lock.origin.as_ref().is_some_and(|it| it.initialised) {
                 let theirs = Namer::live(self.symbols, &user).lock(wait.kind, address, None);
                 lock.origin = theirs.origin.filter(|it| it.initialised).or(lock.origin);
@@ -149,7 +151,7 @@ impl Describer<'_> {
     }
 
     fn hold(&self, holder: &Holder, place: Place, address: u64, lock: Lock) -> Step {
-        let process = holder.pid.and_then(|pid| self.survey.process(pid));
+        let process = holder.pid.and_then(|pid| self.scan.process(pid));
         let addresses = process.as_ref().map(|process| process.addresses_of(place));
         let is_match = |claim: &&Claim| match &addresses {
             Some(addresses) => addresses.contains(&claim.address.get()),
@@ -211,17 +213,17 @@ impl Describer<'_> {
     ) -> Option<T> {
         let pid = pid?;
         let known = self
-            .survey
+            .scan
             .recordings
             .iter()
             .rfind(|it| it.pid() == pid)
             .cloned();
-        read(&*known.or_else(|| self.survey.process(pid)?.recording.clone())?)
+        read(&*known.or_else(|| self.scan.process(pid)?.recording.clone())?)
     }
 
     fn bystanders(&self, members: &[(Pid, Pid)]) -> Option<String> {
         let awaited = |&(pid, tid): &(Pid, Pid)| {
-            let process = self.survey.process(pid)?;
+            let process = self.scan.process(pid)?;
             let wait = process
                 .waits
                 .get(&tid)
@@ -230,7 +232,7 @@ impl Describer<'_> {
         };
         let mut others = 0;
         for place in distinct(members.iter().filter_map(awaited)) {
-            for (process, address) in self.survey.users_of(place) {
+            for (process, address) in self.scan.users_of(place) {
                 let waiters = process
                     .waits
                     .iter()

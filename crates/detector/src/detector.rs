@@ -4,23 +4,24 @@
 //! keeps its sequence number has released nothing in between, so a picture that holds from one
 //! look to a later one, with every thread in it really asleep, was true all along.
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use crate::sorted::SortedMap;
-use crate::survey::Survey;
+use crate::procfs::Pid;
+use crate::recording::Recording;
+use crate::scan::Scan;
 use crate::suspects::{self, Deadlock};
-use crate::{Pid, Recording};
 
 const CONFIRMATION: Duration = Duration::from_millis(600);
 /// How long a doubtful deadlock must last.
-const BENEFIT_OF_DOUBT: Duration = Duration::from_secs(10);
+const DOUBTFUL_CONFIRMATION: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub struct Detector {
     is_second_opinion: bool,
-    earlier_waits: SortedMap<Pid, u64>,
-    suspected_since: SortedMap<Deadlock, Instant>,
+    earlier_waits: BTreeMap<Pid, u64>,
+    suspected_since: BTreeMap<Deadlock, Instant>,
     reported: Vec<Deadlock>,
 }
 
@@ -67,18 +68,18 @@ impl Detector {
     }
 
     /// Looks at the processes `pids` and those that they wait for. Returns each deadlock once.
-    pub fn look(&mut self, survey: &Survey, pids: &[Pid]) -> Vec<Deadlock> {
+    pub fn look(&mut self, scan: &Scan, pids: &[Pid]) -> Vec<Deadlock> {
         let earlier = std::mem::take(&mut self.suspected_since);
         let mut confirmed = Vec::new();
-        for deadlock in suspects::find(survey, pids) {
-            let patience = if deadlock.is_doubtful {
-                BENEFIT_OF_DOUBT
+        for deadlock in suspects::find(scan, pids) {
+            let timeout = if deadlock.is_doubtful {
+                DOUBTFUL_CONFIRMATION
             } else {
                 CONFIRMATION
             };
             let since = earlier.get(&deadlock).copied().unwrap_or_else(Instant::now);
-            let is_due = self.is_second_opinion || since.elapsed() >= patience;
-            if is_due && !self.reported.contains(&deadlock) && holds(survey, &deadlock) {
+            let is_due = self.is_second_opinion || since.elapsed() >= timeout;
+            if is_due && !self.reported.contains(&deadlock) && holds(scan, &deadlock) {
                 let is_same_lock = |other: &Deadlock| other.abandoned == deadlock.abandoned;
                 if deadlock.abandoned.is_none() || !self.reported.iter().any(is_same_lock) {
                     confirmed.push(deadlock.clone());
@@ -93,13 +94,11 @@ impl Detector {
 
 /// Checks that the members sleep and then, afresh, that none has moved meanwhile: one that woke
 /// another before falling asleep would have a new sequence number.
-fn holds(survey: &Survey, deadlock: &Deadlock) -> bool {
-    [survey, &Survey::new(survey.recordings)]
-        .iter()
-        .all(|survey| {
-            deadlock
-                .members
-                .iter()
-                .all(|member| member.is_still_blocked(survey))
-        })
+fn holds(scan: &Scan, deadlock: &Deadlock) -> bool {
+    [scan, &Scan::new(scan.recordings)].iter().all(|scan| {
+        deadlock
+            .members
+            .iter()
+            .all(|member| member.is_still_blocked(scan))
+    })
 }

@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use rsync_posix_formats::watch::{CurrentWait, Region, Wait, Waiting};
 
 use crate::memory::Memory;
-use crate::naming::Module;
-use crate::procfs::{self, Mapping};
-use crate::{Pid, Recording};
+use crate::module::Module;
+use crate::procfs::{self, Mapping, Pid};
+use crate::recording::Recording;
 
 const PAGE: u64 = 4096;
 /// The most thread-local storage that may lie between a control block and our record.

@@ -7,15 +7,16 @@ mod cycles;
 pub mod describe;
 mod detector;
 mod discover;
+pub mod holder;
 mod memory;
+pub mod module;
 pub mod naming;
 pub mod process;
 pub mod procfs;
 mod recording;
 pub mod report;
-mod sorted;
+pub mod scan;
 mod stall;
-pub mod survey;
 mod suspects;
 pub mod tables;
 pub mod text;
@@ -23,10 +24,8 @@ pub mod unwind;
 pub mod within;
 
 pub use detector::Detector;
+pub use procfs::Pid;
 pub use recording::Recording;
 
 /// The exit status of `syncscope` when it has found a deadlock.
 pub const DEADLOCK_STATUS: u8 = 98;
-
-/// A process or thread id.
-pub type Pid = u32;

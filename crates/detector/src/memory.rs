@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 
-use crate::Pid;
+use crate::procfs::Pid;
 
 pub enum Memory {
     File(File),

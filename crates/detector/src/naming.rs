@@ -1,28 +1,17 @@
 //! From addresses to names.
 
-use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use rsync_posix_formats::watch::{Id, Kind, MAX_FRAMES, Origin, Registers, ThreadName};
 
-use crate::Recording;
+use crate::module::Module;
 use crate::process::{Place, Process};
+use crate::recording::Recording;
 use crate::report::{Frame, Lock, LockOrigin, Thread};
 use crate::unwind::Rule;
 
 const OUR_MODULES: &[&str] = &["librsync.so", "librsync-posix.so"];
 const RUNTIME_MODULES: &[&str] = &["libc.so", "libstdc++.so", "libc++.so", "ld-linux"];
-
-/// An ELF file in a process.
-#[derive(Clone, Debug)]
-pub struct Module {
-    pub addresses: Range<u64>,
-    /// What the loader added to the file's addresses.
-    pub bias: u64,
-    pub path: PathBuf,
-    /// Where it can be read, which is elsewhere if it is deleted or in a container.
-    pub contents: Option<PathBuf>,
-}
 
 /// What a module's file can tell. Offsets are addresses as the file has them.
 pub trait Symbols {
@@ -155,7 +144,7 @@ impl<'a> Namer<'a> {
             }
             _ => format!("{}:{address:x}", self.pid().unwrap_or(0)),
         };
-        let origin = origin.or_else(|| Some(self.process?.birth(kind, address)?.origin));
+        let origin = origin.or_else(|| Some(self.process?.lock_info(kind, address)?.origin));
         Lock {
             id,
             kind: kind.object(),

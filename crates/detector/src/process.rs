@@ -1,17 +1,18 @@
 //! One look at one process.
 
 use std::cell::OnceCell;
+use std::collections::BTreeMap;
 use std::io;
 use std::rc::Rc;
 
 use rsync_posix_formats::watch::objects::{self, MutexKind};
-use rsync_posix_formats::watch::{Birth, Kind, Thread, Waiting};
+use rsync_posix_formats::watch::{Kind, LockInfo, Thread, Waiting};
 
+use crate::discover;
 use crate::memory::Memory;
-use crate::naming::Module;
-use crate::procfs::{self, FileId, FutexSleep, Mapping, Stat, Status};
-use crate::sorted::SortedMap;
-use crate::{Pid, Recording, discover};
+use crate::module::Module;
+use crate::procfs::{self, FileId, FutexSleep, Mapping, Pid, Stat, Status};
+use crate::recording::Recording;
 
 /// Names an object across processes, which may map it at different addresses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -24,7 +25,7 @@ pub struct Process {
     pub pid: Pid,
     /// The live threads, in order, without the library's own.
     pub threads: Vec<Pid>,
-    pub waits: SortedMap<Pid, Waiting>,
+    pub waits: BTreeMap<Pid, Waiting>,
     pub recording: Option<Rc<Recording>>,
     /// Whether the library has left any trace in it.
     pub has_records: bool,
@@ -46,7 +47,7 @@ impl Process {
         let mut process = Self {
             pid,
             threads,
-            waits: SortedMap::default(),
+            waits: BTreeMap::default(),
             has_records: recording.is_some(),
             recording,
             reader,
@@ -181,17 +182,15 @@ impl Process {
 
     /// What is recorded of the object at `address`, unless that was an earlier one: a `std::mutex`
     /// comes and goes without a call.
-    pub fn birth(&self, kind: Kind, address: u64) -> Option<Birth> {
-        let birth = self.recording.as_ref()?.births.get(address)?;
-        let is_robust = || {
-            self.mutex_kind(kind, address)
-                .is_some_and(MutexKind::is_robust)
+    pub fn lock_info(&self, kind: Kind, address: u64) -> Option<LockInfo> {
+        let info = self.recording.as_ref()?.locks.get(address)?;
+        let offset = match (kind.object(), self.mutex_kind(kind, address)) {
+            (Kind::Mutex, Some(it)) if !it.is_robust() => objects::MUTEX_SERIAL,
+            (Kind::WriteLock, _) => objects::RWLOCK_SERIAL,
+            _ => return Some(info),
         };
-        let stamp =
-            objects::stamp_offset(kind, is_robust).and_then(|at| self.read_u32(address + at));
-        stamp
-            .is_none_or(|stamp| stamp == birth.serial)
-            .then_some(birth)
+        let serial = self.read_u32(address + offset);
+        serial.is_none_or(|it| it == info.serial).then_some(info)
     }
 
     /// Whether a thread's recorded wait is real. It is not if the thread has been woken, is in a

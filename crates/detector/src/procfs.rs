@@ -1,28 +1,20 @@
 //! What the kernel tells about processes and threads.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::fs;
 use std::ops::Range;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
-use crate::Pid;
+/// A process or thread id.
+pub type Pid = u32;
 
 /// The numbered entries of a directory, in order.
 pub fn numbered(directory: &str) -> Vec<Pid> {
     let entries = fs::read_dir(directory).into_iter().flatten().flatten();
-    ordered(entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()))
-}
-
-/// Sorted, without repeats. Ids come nearly in order, and a real sort would add 20 KB to the library.
-pub fn ordered(ids: impl Iterator<Item = Pid>) -> Vec<Pid> {
-    let mut sorted = Vec::new();
-    for id in ids {
-        if let Err(position) = sorted.binary_search(&id) {
-            sorted.insert(position, id);
-        }
-    }
-    sorted
+    let ids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+    Vec::from_iter(BTreeSet::from_iter(ids))
 }
 
 /// A file of a thread. `/proc/TID` works for any thread, though only leaders are listed there.

@@ -9,9 +9,9 @@ use std::ptr::NonNull;
 
 use rsync_posix_formats::watch::{Region, Text};
 
-use crate::Pid;
 use crate::memory::Memory;
-use crate::naming::Module;
+use crate::module::Module;
+use crate::procfs::Pid;
 
 /// A view of the region of one watched process.
 pub struct Recording {

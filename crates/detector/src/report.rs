@@ -3,8 +3,8 @@
 
 use rsync_posix_formats::watch::Kind;
 
-use crate::Pid;
-use crate::survey::Standing;
+use crate::holder::HolderState;
+use crate::procfs::Pid;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Fault {
@@ -44,13 +44,13 @@ pub struct Finding {
     /// It may be innocent, so it neither ends the program nor changes the exit status.
     pub is_warning: bool,
     pub summary: String,
-    pub stories: Vec<Story>,
+    pub traces: Vec<Trace>,
     pub notes: Vec<String>,
 }
 
 /// One thread's part in a finding.
 #[derive(Clone, Debug)]
-pub struct Story {
+pub struct Trace {
     pub thread: Thread,
     pub steps: Vec<Step>,
     /// The thread that it waits for in `pthread_join`.
@@ -79,7 +79,7 @@ pub enum Action {
     Holds,
     Waits {
         timed: bool,
-        holders: Vec<(Thread, Standing)>,
+        holders: Vec<(Thread, HolderState)>,
     },
     /// It asked for the lock, and would have waited.
     Takes,

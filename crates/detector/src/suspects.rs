@@ -1,16 +1,17 @@
 //! What looks like a deadlock at one moment.
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use rsync_posix_formats::watch::Kind;
 
-use crate::Pid;
 use crate::cycles::disjoint_cycles;
+use crate::holder::HolderState;
 use crate::process::{Place, Process};
+use crate::procfs::Pid;
 use crate::report::Fault;
-use crate::sorted::SortedMap;
+use crate::scan::Scan;
 use crate::stall::{self, Stall};
-use crate::survey::{Standing, Survey};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Member {
@@ -29,8 +30,8 @@ impl Member {
         }
     }
 
-    pub fn is_still_blocked(&self, survey: &Survey) -> bool {
-        survey.process(self.pid).is_some_and(|process| {
+    pub fn is_still_blocked(&self, scan: &Scan) -> bool {
+        scan.process(self.pid).is_some_and(|process| {
             *self == Self::new(&process, self.tid)
                 && match self.sequence {
                     Some(_) => process.is_in_wait(self.tid),
@@ -69,10 +70,10 @@ impl Deadlock {
 }
 
 /// From each thread to those that it waits for.
-type Graph = SortedMap<Member, Vec<Member>>;
+type Graph = BTreeMap<Member, Vec<Member>>;
 
 struct Search<'a> {
-    survey: &'a Survey<'a>,
+    scan: &'a Scan<'a>,
     stalled: Vec<(Rc<Process>, Stall)>,
     pending: Vec<(Rc<Process>, Pid)>,
     certain: Graph,
@@ -81,16 +82,16 @@ struct Search<'a> {
 }
 
 /// Looks at the processes `pids` and those that they wait for.
-pub fn find(survey: &Survey, pids: &[Pid]) -> Vec<Deadlock> {
+pub fn find(scan: &Scan, pids: &[Pid]) -> Vec<Deadlock> {
     let mut search = Search {
-        survey,
+        scan,
         stalled: Vec::new(),
         pending: Vec::new(),
         certain: Graph::default(),
         with_doubts: Graph::default(),
         found: Vec::new(),
     };
-    for process in pids.iter().filter_map(|&pid| survey.process(pid)) {
+    for process in pids.iter().filter_map(|&pid| scan.process(pid)) {
         let waiters = process.waits.keys().map(|&tid| (process.clone(), tid));
         search.pending.extend(waiters);
         search
@@ -145,13 +146,13 @@ impl Search<'_> {
         // These can name a waiter as their holder before it has noticed.
         let is_handed_over = matches!(wait.kind, Kind::Lock | Kind::Monitor);
         let mut awaited = Vec::new();
-        for holder in self.survey.holders(process, waiter.tid, &wait) {
+        for holder in self.scan.holders(process, waiter.tid, &wait) {
             let is_itself = holder.tid == waiter.tid;
-            match holder.standing {
-                Standing::Holds if is_itself && (is_handed_over || awaits_signal) => {}
-                Standing::Gone if awaits_signal => {}
-                Standing::Holds | Standing::Queued => {
-                    if let Some(home) = holder.pid.and_then(|pid| self.survey.process(pid)) {
+            match holder.state {
+                HolderState::Holds if is_itself && (is_handed_over || awaits_signal) => {}
+                HolderState::Gone if awaits_signal => {}
+                HolderState::Holds | HolderState::Queued => {
+                    if let Some(home) = holder.pid.and_then(|pid| self.scan.process(pid)) {
                         let awaits_no_lock = is_itself || !home.waits.contains_key(&holder.tid);
                         let is_doubtful = match wait.kind {
                             Kind::RecordLock => has_another_actor(&home, holder.tid),
@@ -160,7 +161,7 @@ impl Search<'_> {
                         awaited.push((home, holder.tid, is_doubtful));
                     }
                 }
-                Standing::Gone if !mutex.is_some_and(|kind| kind.is_robust()) => {
+                HolderState::Gone if !mutex.is_some_and(|kind| kind.is_robust()) => {
                     let place = process.place_of(wait.address);
                     self.found.push(Deadlock {
                         abandoned: Some((place, holder.tid)),
@@ -168,7 +169,7 @@ impl Search<'_> {
                         ..Deadlock::new(Fault::OwnerGone, vec![waiter])
                     });
                 }
-                Standing::Gone | Standing::BeforeFork | Standing::Nominal => {}
+                HolderState::Gone | HolderState::BeforeFork | HolderState::LastTaker => {}
             }
         }
         awaited

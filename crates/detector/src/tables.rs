@@ -3,10 +3,10 @@
 use rsync_posix_formats::record::{self, Held, Problem, Snapshot, Span, Waiting};
 use rsync_posix_formats::watch::Kind;
 
+use crate::holder::{Holder, HolderState};
 use crate::process::Process;
+use crate::procfs::{self, Pid};
 use crate::report::Lock;
-use crate::survey::{Holder, Standing};
-use crate::{Pid, procfs};
 
 /// No table is longer.
 pub const MAX_LENGTH: usize = record::END as usize * record::CELL_BYTES;
@@ -72,16 +72,16 @@ impl Table {
             .collect();
         owners.dedup();
         let holder = |(pid, thread): (Pid, Pid)| {
-            let standing = if procfs::is_thread_of(pid, thread) {
-                Standing::Holds
+            let state = if procfs::is_thread_of(pid, thread) {
+                HolderState::Holds
             } else {
-                Standing::Nominal
+                HolderState::LastTaker
             };
             Holder {
                 pid: Some(pid),
                 tid: if thread == 0 { pid } else { thread },
                 access: Kind::RecordLock,
-                standing,
+                state,
             }
         };
         owners.into_iter().map(holder).collect()

@@ -4,9 +4,9 @@ use std::fmt::{self, Display, Formatter, Write};
 
 use rsync_posix_formats::watch::Kind;
 
+use crate::holder::HolderState;
 use crate::naming::file_name;
-use crate::report::{Action, Finding, Frame, Lock, LockOrigin, Step, Story, Thread};
-use crate::survey::Standing;
+use crate::report::{Action, Finding, Frame, Lock, LockOrigin, Step, Thread, Trace};
 
 /// The rest of a stack is in the JSON report.
 const SHOWN_FRAMES: usize = 6;
@@ -105,9 +105,9 @@ impl Display for Finding {
             self.fault.code(),
             self.summary
         )?;
-        self.stories
+        self.traces
             .iter()
-            .try_for_each(|story| write!(out, "\n{story}"))?;
+            .try_for_each(|trace| write!(out, "\n{trace}"))?;
         if !self.notes.is_empty() {
             writeln!(out)?;
         }
@@ -117,7 +117,7 @@ impl Display for Finding {
     }
 }
 
-impl Display for Story {
+impl Display for Trace {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
         write!(out, "  {}", self.thread)?;
         if let Some(pid) = self.thread.pid {
@@ -147,13 +147,13 @@ fn write_step(out: &mut Formatter, step: &Step, thread: &Thread) -> fmt::Result 
     write!(out, "    {} {}{}", step.verb(), step.lock, step.side())?;
     if let Action::Waits { timed, holders } = &step.action {
         write!(out, "{}", if *timed { " until a deadline" } else { "" })?;
-        for (holder, standing) in holders {
-            match standing {
-                Standing::Holds if holder == thread => write!(out, ", which it holds itself"),
-                Standing::Holds | Standing::Gone => write!(out, ", held by {holder}"),
-                Standing::Queued => write!(out, ", behind the waiting writer {holder}"),
-                Standing::BeforeFork => write!(out, ", held since before a fork by {holder}"),
-                Standing::Nominal => write!(out, ", last taken by {holder}"),
+        for (holder, state) in holders {
+            match state {
+                HolderState::Holds if holder == thread => write!(out, ", which it holds itself"),
+                HolderState::Holds | HolderState::Gone => write!(out, ", held by {holder}"),
+                HolderState::Queued => write!(out, ", behind the waiting writer {holder}"),
+                HolderState::BeforeFork => write!(out, ", held since before a fork by {holder}"),
+                HolderState::LastTaker => write!(out, ", last taken by {holder}"),
             }?;
         }
     }

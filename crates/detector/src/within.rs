@@ -13,11 +13,14 @@ use std::rc::Rc;
 use rsync_posix_formats::watch::Region;
 
 use crate::describe::Describer;
-use crate::naming::{Module, Symbols};
+use crate::detector::Detector;
+use crate::module::Module;
+use crate::naming::Symbols;
+use crate::procfs::{self, Pid};
+use crate::recording::Recording;
 use crate::report::Frame;
-use crate::survey::Survey;
+use crate::scan::Scan;
 use crate::unwind::{Loader, Rule};
-use crate::{Detector, Pid, Recording, procfs};
 
 const NO_NAMES: &str = "  note: for names and lines install syncscope, or give the offsets to `addr2line -fie MODULE`\n";
 
@@ -46,12 +49,12 @@ pub fn watch(
     while !(procfs::has_ended(pid) && procfs::live_threads(pid).iter().all(is_ours)) {
         std::thread::sleep(Detector::INTERVAL);
         let slow = detector.slow_processes(&recordings);
-        let survey = Survey::new(&recordings);
+        let scan = Scan::new(&recordings);
         let describer = Describer {
-            survey: &survey,
+            scan: &scan,
             symbols: &Offsets(loader),
         };
-        let deadlocks = detector.look(&survey, &slow);
+        let deadlocks = detector.look(&scan, &slow);
         if !deadlocks.is_empty() {
             let findings = deadlocks
                 .iter()

@@ -5,7 +5,7 @@ use rsync_posix_formats::toolkit::{
     self, Description, Error, Header, MAX_THREAD_ID, Shape, Thread, channel, queue, semset,
     waitable,
 };
-use rsync_posix_formats::watch::{self, Birth, Histogram, Region, Session, Table, Wait, mix};
+use rsync_posix_formats::watch::{self, Histogram, LockInfo, Region, Session, Table, Wait, mix};
 use std::alloc::{Layout, alloc_zeroed};
 
 struct Random(u64);
@@ -213,7 +213,7 @@ fn watch_regions() {
         unsafe {
             overwrite(&region.header, 64, 4, &mut random);
             overwrite(&region.header.executable, usize::MAX, 16, &mut random);
-            overwrite(&region.births, usize::MAX, 256, &mut random);
+            overwrite(&region.locks, usize::MAX, 256, &mut random);
             overwrite(&region.modules, 16, 1, &mut random);
             overwrite(&region.stacks, 16, 1, &mut random);
             overwrite(
@@ -235,8 +235,8 @@ fn watch_regions() {
         let held = region.held_by(&dependency).len();
         assert!(held == 0 || held == dependency.held_count.get() as usize);
         let thread = &region.threads[0];
-        assert!(thread.debts().count() <= watch::MAX_HOLDS);
-        for claim in thread.debts() {
+        assert!(thread.unreleased().count() <= watch::MAX_HOLDS);
+        for claim in thread.unreleased() {
             assert!(
                 claim
                     .kind()
@@ -250,8 +250,8 @@ fn watch_regions() {
                 .is_none_or(|wait| wait.sequence < 1 << 55)
         );
         let address = random.wide() | 1;
-        region.births.put(address, Birth::default());
-        assert_eq!(region.births.get(address), Some(Birth::default()));
+        region.locks.put(address, LockInfo::default());
+        assert_eq!(region.locks.get(address), Some(LockInfo::default()));
     }
 }
 

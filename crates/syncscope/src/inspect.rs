@@ -6,7 +6,7 @@ use rsync_posix_detector::describe::Describer;
 use rsync_posix_detector::naming::file_name;
 use rsync_posix_detector::process::Process;
 use rsync_posix_detector::procfs::{self, Status};
-use rsync_posix_detector::survey::Survey;
+use rsync_posix_detector::scan::Scan;
 use rsync_posix_detector::{DEADLOCK_STATUS, Detector, Pid};
 
 use crate::failure::{Context, Failure, Result};
@@ -33,29 +33,29 @@ pub fn run(id: Pid, destination: &Destination) -> Result<u8> {
     let mut detector = Detector::default();
     let mut report = Report::default();
     loop {
-        let survey = Survey::new(&[]);
+        let scan = Scan::new(&[]);
         let describer = Describer {
-            survey: &survey,
+            scan: &scan,
             symbols: &symbols,
         };
         report.findings.extend(
             detector
-                .look(&survey, &[pid])
+                .look(&scan, &[pid])
                 .iter()
                 .map(|it| describer.deadlock(it)),
         );
         if !detector.has_suspicion() {
-            let process = survey
+            let process = scan
                 .process(pid)
                 .ok_or_else(|| unreadable(pid, &ErrorKind::NotFound.into()))?;
             let threads: Vec<(Pid, Pid)> = process.threads.iter().map(|&tid| (pid, tid)).collect();
             let name = procfs::thread_name(pid).unwrap_or_default();
-            let (stories, is_watched) = (describer.stories(&threads), process.recording.is_some());
+            let (traces, is_watched) = (describer.traces(&threads), process.recording.is_some());
             report.inspection = Some(Inspection {
                 pid,
                 name,
                 threads: threads.len(),
-                stories,
+                traces,
                 is_watched,
             });
             break;
@@ -78,13 +78,13 @@ pub fn explain(pid: Pid) -> Result<u8> {
     let mut detector = Detector::second_opinion();
     // A waiter checks on its lock now and then, which on a busy machine keeps it awake for long.
     for _attempt in 0..60 {
-        let survey = Survey::new(&[]);
+        let scan = Scan::new(&[]);
         let describer = Describer {
-            survey: &survey,
+            scan: &scan,
             symbols: &symbols,
         };
         let findings: Vec<_> = detector
-            .look(&survey, &[pid])
+            .look(&scan, &[pid])
             .iter()
             .map(|it| describer.deadlock(it))
             .collect();

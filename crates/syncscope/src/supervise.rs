@@ -128,7 +128,7 @@ impl Supervisor {
             .errors()
             .find(|finding| finding.fault.class() == "deadlock");
         let pid = deadlock
-            .and_then(|it| it.stories.first()?.thread.pid)
+            .and_then(|it| it.traces.first()?.thread.pid)
             .unwrap_or(self.child.pid);
         say(&format!(
             "the program is still there: attach with `gdb -p {pid}`, or end it with Ctrl-C"

@@ -33,7 +33,7 @@ impl Suppressions {
     /// Whether a rule matches any lock, function, source file or module in `finding`.
     pub fn silences(&self, finding: &Finding) -> bool {
         let mut names = Vec::new();
-        for step in finding.stories.iter().flat_map(|story| &story.steps) {
+        for step in finding.traces.iter().flat_map(|trace| &trace.steps) {
             names.extend(step.lock.name.clone());
             let origin = step.lock.origin.iter().flat_map(|origin| &origin.stack);
             names.extend(step.stack.iter().chain(origin).flat_map(names_of));

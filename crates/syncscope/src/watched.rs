@@ -10,7 +10,7 @@ use rsync_posix_detector::naming::Namer;
 use rsync_posix_detector::process::Process;
 use rsync_posix_detector::procfs::{self, Stat};
 use rsync_posix_detector::report::{Fault, Finding, Frame};
-use rsync_posix_detector::survey::Survey;
+use rsync_posix_detector::scan::Scan;
 use rsync_posix_detector::{Detector, Pid, Recording};
 use rsync_posix_formats::watch::{MAX_HOLDS, MAX_THREADS, Mode};
 
@@ -108,10 +108,10 @@ impl Watched {
             .collect();
         let slow = self.detector.slow_processes(&live);
         let recordings = [self.remembered.clone(), live].concat();
-        let survey = Survey::new(&recordings);
-        let deadlocks = self.detector.look(&survey, &slow);
+        let scan = Scan::new(&recordings);
+        let deadlocks = self.detector.look(&scan, &slow);
         let describer = Describer {
-            survey: &survey,
+            scan: &scan,
             symbols: &self.symbols,
         };
         let findings: Vec<Finding> = deadlocks
@@ -120,7 +120,7 @@ impl Watched {
             .collect();
         if slow
             .iter()
-            .any(|&pid| survey.process(pid).is_none() && is_forbidden(pid))
+            .any(|&pid| scan.process(pid).is_none() && is_forbidden(pid))
         {
             let gap = "a process's memory may not be read, so a deadlock in it would go unnoticed";
             self.report.gaps.insert(gap.into(), 1);
@@ -185,7 +185,7 @@ impl Watched {
     }
 
     fn add(&mut self, finding: Finding) {
-        let steps = finding.stories.iter().flat_map(|story| &story.steps);
+        let steps = finding.traces.iter().flat_map(|trace| &trace.steps);
         let mut stacks: Vec<Vec<Frame>> = steps.map(|step| step.stack.clone()).collect();
         stacks.sort_by_key(|stack| stack.iter().map(|frame| frame.offset).collect::<Vec<_>>());
         let key = (finding.fault, finding.is_warning, stacks);
@@ -217,7 +217,7 @@ fn note_gaps(report: &mut Report, region: &Recording) {
         ),
         (
             "a lock's origin was forgotten to make room for another's",
-            &region.births.evicted,
+            &region.locks.evicted,
         ),
     ] {
         report.add_gap(what, count.get());

@@ -9,7 +9,7 @@ use super::next::Next;
 use crate::binding;
 use crate::sys::glibc::{self, Call};
 use crate::wait::cancel;
-use crate::watch::{self, Kind, Release, Taking};
+use crate::watch::{self, Acquisition, Kind, Release};
 use core::ffi::c_int;
 use core::sync::atomic::{self, AtomicBool};
 
@@ -119,7 +119,7 @@ pub fn taking<C>(
     call: impl Fn() -> c_int,
 ) -> c_int {
     observe(next, lock, call, move |call| {
-        let taking = Taking::begin(kind, call.address, blocking == Blocking::Forever);
+        let taking = Acquisition::begin(kind, call.address, blocking == Blocking::Forever);
         let status = match blocking {
             Blocking::Forever => {
                 call.wait(|record| watch::begin_wait_in(record, kind, call.address, 0, false))
@@ -164,7 +164,7 @@ pub fn awaiting<C, M>(
         let (cond, mutex) = (call.address, mutex as usize);
         watch::using(Kind::Condvar, cond);
         watch::releasing(Kind::Mutex, mutex);
-        let retaking = Taking::begin(Kind::Mutex, mutex, true);
+        let retaking = Acquisition::begin(Kind::Mutex, mutex, true);
         let timed = blocking == Blocking::Limited;
         let status =
             call.wait(|record| watch::begin_wait_in(record, Kind::Condvar, cond, mutex, timed));

@@ -44,8 +44,20 @@ pub struct Mutex {
 }
 
 #[cfg(not(loom))]
-const _: () =
-    assert!(core::mem::offset_of!(Mutex, links) + size_of::<usize>() == robust::WORD_BEFORE_NEXT);
+const _: () = {
+    use core::mem::offset_of;
+    use rsync_posix_formats::watch::objects::{MutexKind, MutexView};
+    assert!(offset_of!(Mutex, links) + size_of::<usize>() == robust::WORD_BEFORE_NEXT);
+    assert!(size_of::<Mutex>() == size_of::<MutexView>());
+    assert!(offset_of!(Mutex, owner) == offset_of!(MutexView, owner));
+    assert!(offset_of!(Mutex, kind) == offset_of!(MutexView, kind));
+    assert!(offset_of!(Mutex, links) <= offset_of!(MutexView, serial));
+    assert!(MutexKind(Kind::NORMAL.robust().0).is_robust());
+    assert!(MutexKind(Kind::NORMAL.shared().0).is_shared());
+    assert!(
+        MutexKind(Kind::ADAPTIVE.0).is_lax() && !MutexKind(Kind::NORMAL.inheriting().0).is_lax()
+    );
+};
 
 /// What a caller does about a mutex that is held.
 #[derive(Clone, Copy)]

@@ -67,6 +67,19 @@ pub struct RwLock {
     shared: u16,
 }
 
+#[cfg(not(loom))]
+const _: () = {
+    use core::mem::offset_of;
+    use rsync_posix_formats::watch::objects::{RwLockView, prefers_writers};
+    assert!(size_of::<libc::pthread_rwlock_t>() == size_of::<RwLockView>());
+    assert!(offset_of!(RwLock, writer) == offset_of!(RwLockView, writer));
+    assert!(offset_of!(RwLock, kind) == offset_of!(RwLockView, kind));
+    assert!(prefers_writers(PREFERS_WRITERS as u32));
+    // The serial number follows the last field.
+    assert!(offset_of!(RwLock, shared) + size_of::<u16>() == offset_of!(RwLockView, serial));
+    assert!(size_of::<RwLock>() <= size_of::<RwLockView>());
+};
+
 per_thread! {
     /// How many read locks the thread holds, on any locks.
     fn read_locks_held() -> Cell<u32>

@@ -128,7 +128,7 @@ pub struct Lock {
     /// Each party writes its own. Others read it only in `destroy`, and to look for damage.
     phases: [AtomicU8; MAX_PARTIES],
 }
-super::shared::assert_layout!(Lock, 3360, owner at 4, board at 16, phases at 3104);
+super::shared::assert_layout!(Lock, 3360, owner at rsync_posix_formats::watch::objects::TOOLKIT_OWNER as usize, board at 16, phases at 3104);
 
 impl Lock {
     pub fn new(algorithm: Algorithm, parties: u32, scope: Scope) -> Result<Self> {

@@ -60,7 +60,7 @@ pub struct Monitor {
     entry: Mutex,
     queues: Queues,
 }
-super::shared::assert_layout!(Monitor, 352 + 129 * 72, owner at 4, entry at 16, queues at 56);
+super::shared::assert_layout!(Monitor, 352 + 129 * 72, owner at rsync_posix_formats::watch::objects::TOOLKIT_OWNER as usize, entry at 16, queues at 56);
 
 impl Monitor {
     /// In place, since a monitor does not fit on the smallest stack.

@@ -15,7 +15,7 @@ use crate::sys::clock::{MICROSECOND, MILLISECOND};
 use crate::sys::glibc::{self, Call};
 use crate::sys::{Errno, Result};
 use crate::wait::Deadline;
-use crate::watch::{self, Kind, Taking};
+use crate::watch::{self, Acquisition, Kind};
 use core::{ptr, slice};
 
 const FIRST_PATIENCE: u64 = 100 * MICROSECOND;
@@ -51,7 +51,7 @@ impl<'a> Set<'a> {
             // Each follows the locks held earlier, but the set has no order within itself.
             self.0
                 .iter()
-                .for_each(|mutex| _ = Taking::begin(Kind::Mutex, address(mutex), true));
+                .for_each(|mutex| _ = Acquisition::begin(Kind::Mutex, address(mutex), true));
         }
         let outcome = self.take(deadline);
         let held = match &outcome {

@@ -1,6 +1,6 @@
 use core::ops::Range;
 
-use super::U64;
+use super::cell::U64;
 
 /// Counts of durations in ticks, in buckets that are at most an eighth as wide as their values.
 #[repr(C)]

@@ -1,17 +1,40 @@
-//! Where, in bytes, the standard objects say who holds them.
+//! The words of the standard objects that diagnostics use. The library asserts each against the
+//! object's real layout; a reader in another process takes the offsets.
 
-use super::Kind;
+use core::mem::offset_of;
 
-pub const MUTEX_OWNER: u64 = 8;
-pub const MUTEX_KIND: u64 = 16;
-/// Unused by a mutex that is not robust. See [`RWLOCK_STAMP`].
-const MUTEX_STAMP: u64 = 36;
+use super::cell::U32;
 
-pub const RWLOCK_WRITER: u64 = 24;
-pub const RWLOCK_KIND: u64 = 48;
-/// A watched process keeps the lock's serial number here. A static initialiser zeroes it, which
-/// is the only sign that a `std::shared_mutex` at a reused address is a new one.
-const RWLOCK_STAMP: u64 = 52;
+/// A `pthread_mutex_t`.
+#[repr(C)]
+pub struct MutexView {
+    _word_and_depth: [U32; 2],
+    pub owner: U32,
+    _users: U32,
+    pub kind: U32,
+    _rest: [U32; 4],
+    /// Part of the list links, which only a robust mutex uses. See [`RwLockView::serial`].
+    pub serial: U32,
+}
+
+/// A `pthread_rwlock_t`.
+#[repr(C)]
+pub struct RwLockView {
+    _queue: [U32; 6],
+    pub writer: U32,
+    _state: [U32; 5],
+    pub kind: U32,
+    /// A watched process keeps the lock's serial number here. A static initialiser zeroes it, which
+    /// is the only sign that a `std::shared_mutex` at a reused address is a new one.
+    pub serial: U32,
+}
+
+pub const MUTEX_OWNER: u64 = offset_of!(MutexView, owner) as u64;
+pub const MUTEX_KIND: u64 = offset_of!(MutexView, kind) as u64;
+pub const MUTEX_SERIAL: u64 = offset_of!(MutexView, serial) as u64;
+pub const RWLOCK_WRITER: u64 = offset_of!(RwLockView, writer) as u64;
+pub const RWLOCK_KIND: u64 = offset_of!(RwLockView, kind) as u64;
+pub const RWLOCK_SERIAL: u64 = offset_of!(RwLockView, serial) as u64;
 
 /// Whether the word at [`RWLOCK_KIND`] says `PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP`, under
 /// which a waiting writer keeps readers out for good. Its second byte is a hint that varies.
@@ -21,17 +44,6 @@ pub const fn prefers_writers(word: u32) -> bool {
 
 /// In an `rsync_lock_t` and an `rsync_monitor_t`.
 pub const TOOLKIT_OWNER: u64 = 4;
-
-/// Where an object keeps its serial number. Only these kinds begin and end their lives without a
-/// call.
-#[inline]
-pub fn stamp_offset(kind: Kind, is_robust: impl FnOnce() -> bool) -> Option<u64> {
-    match kind.object() {
-        Kind::Mutex if !is_robust() => Some(MUTEX_STAMP),
-        Kind::WriteLock => Some(RWLOCK_STAMP),
-        _ => None,
-    }
-}
 
 /// The `__kind` field of a mutex.
 #[derive(Clone, Copy)]
@@ -63,7 +75,10 @@ pub const fn thread_in(field: u32) -> Option<u32> {
     }
 }
 
+/// Where the runner's id starts in a `pthread_once_t`.
+pub const ONCE_RUNNER_SHIFT: u32 = 3;
+
 /// The thread that is running the routine of a `pthread_once_t`.
 pub const fn once_runner(word: u32) -> Option<u32> {
-    thread_in((word >> 3) % (1 << 22))
+    thread_in((word >> ONCE_RUNNER_SHIFT) % (1 << 22))
 }

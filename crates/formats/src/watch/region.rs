@@ -5,7 +5,12 @@ use core::ffi::CStr;
 use core::ops::Range;
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
-use super::{Births, Histogram, Id, Kind, Origin, Table, U32, U64, Wait, mix};
+use super::cell::{U32, U64};
+use super::histogram::Histogram;
+use super::kind::Kind;
+use super::locks::{LockCache, Origin};
+use super::table::{Id, Table, mix};
+use super::wait::Wait;
 
 pub const MAX_THREADS: usize = 8192;
 /// How many locks a thread lists as held.
@@ -15,7 +20,7 @@ pub const MAX_FRAMES: usize = 31;
 #[repr(C)]
 pub struct Region {
     pub header: Header,
-    pub births: Births,
+    pub locks: LockCache,
     pub modules: Table<Module, 1024>,
     pub stacks: Table<Stack, 32768>,
     pub threads: [Thread; MAX_THREADS],
@@ -159,7 +164,7 @@ impl Thread {
     }
 
     /// What it would be wrong to end with.
-    pub fn debts(&self) -> impl Iterator<Item = &Claim> {
+    pub fn unreleased(&self) -> impl Iterator<Item = &Claim> {
         self.holds()
             .filter(|hold| hold.excused.get() == 0)
             .map(|hold| &hold.claim)
@@ -238,7 +243,7 @@ pub struct Destruction {
     pub holder: ThreadName,
 }
 
-/// Where time is booked: a [`Subject`] and a [`Tally`].
+/// What a time is attributed to: a [`Subject`] and a [`Tally`].
 #[repr(C)]
 pub struct Account {
     pub subject: U32,

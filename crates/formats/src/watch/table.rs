@@ -2,7 +2,7 @@ use core::ops::Range;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicU64};
 
-use super::U64;
+use super::cell::U64;
 
 /// An entry's number in its table, from 1. 0 stands for none.
 pub type Id = u32;

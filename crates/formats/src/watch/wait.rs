@@ -1,6 +1,7 @@
 use core::sync::atomic::Ordering::{Acquire, Release};
 
-use super::{Kind, U32, U64};
+use super::cell::{U32, U64};
+use super::kind::Kind;
 
 /// Enough of a thread's registers to unwind its stack.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

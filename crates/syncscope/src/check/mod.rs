@@ -4,7 +4,7 @@ mod order;
 
 use rsync_posix_detector::Recording;
 use rsync_posix_detector::naming::Namer;
-use rsync_posix_detector::report::{Action, Fault, Finding, Step, Story, Thread};
+use rsync_posix_detector::report::{Action, Fault, Finding, Step, Thread, Trace};
 use rsync_posix_formats::watch::{Claim, Dependency, Destruction, Kind};
 
 use crate::suppress::Suppressions;
@@ -54,13 +54,13 @@ impl Checker<'_> {
         let mut findings = Vec::new();
         let mut has_suppressed = false;
         let is_complete = order::find_cycles(&nestings, |cycle| {
-            let story = |link: &order::Link| {
+            let trace = |link: &order::Link| {
                 let dependency = dependencies[link.nesting];
                 let held = self.step(
                     Action::Holds,
                     &self.recording.held_by(dependency)[link.held],
                 );
-                story(
+                trace(
                     self.namer.recorded_thread(&dependency.who),
                     [held, self.step(Action::Takes, &dependency.wanted)],
                 )
@@ -69,7 +69,7 @@ impl Checker<'_> {
                 fault: Fault::LockOrder,
                 is_warning: false,
                 summary: format!("possible deadlock: {} locks are taken in conflicting orders", cycle.len()),
-                stories: cycle.iter().map(story).collect(),
+                traces: cycle.iter().map(trace).collect(),
                 notes: vec!["threads that do this at the same time deadlock; always take these locks in one order".into()],
             };
             let counts = !suppressions.silences(&finding);
@@ -93,16 +93,16 @@ impl Checker<'_> {
         );
         let holder = self.namer.recorded_thread(&destruction.holder);
         let holds = self.step(Action::Holds, &destruction.held);
-        let stories = if holder.tid == destroyer.tid {
-            vec![story(destroyer, [holds, destroys])]
+        let traces = if holder.tid == destroyer.tid {
+            vec![trace(destroyer, [holds, destroys])]
         } else {
-            vec![story(holder, [holds]), story(destroyer, [destroys])]
+            vec![trace(holder, [holds]), trace(destroyer, [destroys])]
         };
         Finding {
             fault: Fault::DestroyedWhileHeld,
             is_warning: false,
             summary,
-            stories,
+            traces,
             notes: Vec::new(),
         }
     }
@@ -113,7 +113,9 @@ impl Checker<'_> {
             .iter()
             .filter(|thread| thread.ended.get() != 0)
             .filter_map(|thread| {
-                let held = thread.debts().filter(|claim| !self.is_handed_off(claim));
+                let held = thread
+                    .unreleased()
+                    .filter(|claim| !self.is_handed_off(claim));
                 let steps: Vec<Step> = held.map(|claim| self.step(Action::Holds, claim)).collect();
                 let summary = match steps.as_slice() {
                     [] => return None,
@@ -131,7 +133,7 @@ impl Checker<'_> {
                     fault: Fault::EndedWhileHolding,
                     is_warning: false,
                     summary,
-                    stories: vec![story(thread, steps)],
+                    traces: vec![trace(thread, steps)],
                     notes: Vec::new(),
                 })
             })
@@ -155,8 +157,8 @@ impl Checker<'_> {
     }
 }
 
-fn story(thread: Thread, steps: impl Into<Vec<Step>>) -> Story {
-    Story {
+fn trace(thread: Thread, steps: impl Into<Vec<Step>>) -> Trace {
+    Trace {
         thread,
         steps: steps.into(),
         joins: None,

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::fmt::{Result, Write};
 
-use rsync_posix_detector::report::{Action, Fault, Lock, Step, Story, Thread};
+use rsync_posix_detector::report::{Action, Fault, Lock, Step, Thread, Trace};
 
 use super::Report;
 use super::graph::Graph;
@@ -12,18 +12,18 @@ use super::text::label;
 pub fn write(out: &mut String, report: &Report) -> Result {
     let mut drawing = Drawing::default();
     for finding in &report.findings {
-        for story in &finding.stories {
-            match (finding.fault, story.steps.as_slice()) {
-                (Fault::LockOrder, [held, taken]) => drawing.order(&story.thread, held, taken),
-                _ => drawing.story(story),
+        for trace in &finding.traces {
+            match (finding.fault, trace.steps.as_slice()) {
+                (Fault::LockOrder, [held, taken]) => drawing.order(&trace.thread, held, taken),
+                _ => drawing.trace(trace),
             }
         }
     }
     report
         .inspection
         .iter()
-        .flat_map(|it| &it.stories)
-        .for_each(|story| drawing.story(story));
+        .flat_map(|it| &it.traces)
+        .for_each(|trace| drawing.trace(trace));
     if let Some(profile) = &report.profile {
         let graph = Graph::of(profile, usize::MAX);
         graph
@@ -51,9 +51,9 @@ struct Drawing {
 }
 
 impl Drawing {
-    fn story(&mut self, story: &Story) {
-        let thread = self.thread(&story.thread);
-        for step in &story.steps {
+    fn trace(&mut self, trace: &Trace) {
+        let thread = self.thread(&trace.thread);
+        for step in &trace.steps {
             self.lock(&step.lock);
             match step.action {
                 Action::Holds => {
@@ -62,7 +62,7 @@ impl Drawing {
                 _ => self.edge(&thread, &step.lock.id, &caption(step.verb(), step), true),
             }
         }
-        if let Some(other) = &story.joins {
+        if let Some(other) = &trace.joins {
             let other = self.thread(other);
             self.edge(&thread, &other, "joins", false);
         }

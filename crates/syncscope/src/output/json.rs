@@ -2,8 +2,8 @@
 
 use std::fmt::{Result, Write};
 
-use rsync_posix_detector::report::{Action, Finding, Frame, Lock, Step, Story, Thread};
-use rsync_posix_detector::survey::Standing;
+use rsync_posix_detector::holder::HolderState;
+use rsync_posix_detector::report::{Action, Finding, Frame, Lock, Step, Thread, Trace};
 use rsync_posix_formats::watch::{Histogram, Kind};
 use serde_json::{Value, json};
 
@@ -29,7 +29,7 @@ pub fn write(out: &mut String, report: &Report) -> Result {
     }
     if let Some(it) = &report.inspection {
         document["process"] =
-            json!({ "pid": it.pid, "name": it.name, "threads": array(&it.stories, story) });
+            json!({ "pid": it.pid, "name": it.name, "threads": array(&it.traces, trace) });
     }
     if let Some(objects) = &report.named_objects {
         document["objects"] = array(objects, named_object);
@@ -47,7 +47,7 @@ fn finding(finding: &Finding) -> Value {
         "class": finding.fault.class(),
         "kind": finding.fault.code(),
         "summary": finding.summary,
-        "threads": array(&finding.stories, story),
+        "threads": array(&finding.traces, trace),
         "notes": finding.notes,
     })
 }
@@ -56,10 +56,10 @@ fn thread(thread: &Thread) -> Value {
     json!({ "pid": thread.pid, "tid": thread.tid, "name": thread.name, "ended": thread.ended })
 }
 
-fn story(story: &Story) -> Value {
-    let mut value = thread(&story.thread);
-    value["steps"] = array(&story.steps, step);
-    value["joins"] = story.joins.as_ref().map(thread).into();
+fn trace(trace: &Trace) -> Value {
+    let mut value = thread(&trace.thread);
+    value["steps"] = array(&trace.steps, step);
+    value["joins"] = trace.joins.as_ref().map(thread).into();
     value
 }
 
@@ -80,13 +80,13 @@ fn step(step: &Step) -> Value {
     }
     if let Action::Waits { timed, holders } = &step.action {
         value["timed"] = json!(timed);
-        value["holders"] = array(holders, |(holder, standing)| {
+        value["holders"] = array(holders, |(holder, state)| {
             let mut value = thread(holder);
-            value["standing"] = json!(match standing {
-                Standing::Holds | Standing::Gone => "holds",
-                Standing::Queued => "queued",
-                Standing::BeforeFork => "before-fork",
-                Standing::Nominal => "last-taker",
+            value["standing"] = json!(match state {
+                HolderState::Holds | HolderState::Gone => "holds",
+                HolderState::Queued => "queued",
+                HolderState::BeforeFork => "before-fork",
+                HolderState::LastTaker => "last-taker",
             });
             value
         });

@@ -14,7 +14,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 use rsync_posix_detector::Pid;
-use rsync_posix_detector::report::{Finding, Story};
+use rsync_posix_detector::report::{Finding, Trace};
 
 use crate::failure::{Context, Failure, Result};
 use crate::list::NamedObject;
@@ -40,7 +40,7 @@ pub struct Inspection {
     pub name: String,
     pub threads: usize,
     /// Of its threads, then of others that hold what they wait for.
-    pub stories: Vec<Story>,
+    pub traces: Vec<Trace>,
     pub is_watched: bool,
 }
 

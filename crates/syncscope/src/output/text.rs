@@ -82,7 +82,7 @@ fn write_inspection(out: &mut String, inspection: &Inspection) -> Result {
         pid,
         name,
         threads,
-        stories,
+        traces,
         is_watched,
     } = inspection;
     let plural = if *threads == 1 { "" } else { "s" };
@@ -91,13 +91,13 @@ fn write_inspection(out: &mut String, inspection: &Inspection) -> Result {
         "process {pid} (\"{}\") has {threads} thread{plural}",
         Printable(name)
     )?;
-    stories
+    traces
         .iter()
-        .try_for_each(|story| write!(out, "\n{story}"))?;
+        .try_for_each(|trace| write!(out, "\n{trace}"))?;
     if !is_watched
-        && stories
+        && traces
             .iter()
-            .flat_map(|story| &story.steps)
+            .flat_map(|trace| &trace.steps)
             .any(|step| step.access.is_owned())
     {
         writeln!(

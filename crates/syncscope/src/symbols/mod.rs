@@ -10,7 +10,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::rc::Rc;
 
-use rsync_posix_detector::naming::{Module, Symbols};
+use rsync_posix_detector::module::Module;
+use rsync_posix_detector::naming::Symbols;
 use rsync_posix_detector::report::Frame;
 use rsync_posix_detector::unwind::Rule;
 

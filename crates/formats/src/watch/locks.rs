@@ -1,4 +1,5 @@
-use super::{Id, U64, mix};
+use super::cell::U64;
+use super::table::{Id, mix};
 
 /// Where a lock came from: a stack, and whether that initialised it or only used it first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -22,7 +23,7 @@ impl Origin {
 
 /// What is known of the lock that lives at an address.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Birth {
+pub struct LockInfo {
     /// Tells it from earlier locks at the same address.
     pub serial: u32,
     pub origin: Origin,
@@ -30,7 +31,7 @@ pub struct Birth {
     pub handed_off: bool,
 }
 
-impl Birth {
+impl LockInfo {
     const HANDED_OFF: u32 = 1 << 31;
 
     fn pack(self) -> u64 {
@@ -47,10 +48,10 @@ impl Birth {
     }
 }
 
-/// A cache from address to [`Birth`]. Eviction and races lose a lock's history, which can hide a
+/// A cache from address to [`LockInfo`]. Eviction and races lose a lock's history, which can hide a
 /// fault or misname an origin, but joins no two locks: an identity includes the address.
 #[repr(C, align(64))]
-pub struct Births {
+pub struct LockCache {
     sets: [[Way; WAYS]; SETS],
     pub evicted: U64,
 }
@@ -61,18 +62,19 @@ const SETS: usize = 1 << 16;
 #[repr(C)]
 struct Way {
     address: U64,
-    birth: U64,
+    info: U64,
 }
 
-impl Births {
+impl LockCache {
     #[inline]
-    pub fn get(&self, address: u64) -> Option<Birth> {
-        self.way(address).map(|way| Birth::unpack(way.birth.get()))
+    pub fn get(&self, address: u64) -> Option<LockInfo> {
+        self.way(address)
+            .map(|way| LockInfo::unpack(way.info.get()))
     }
 
-    pub fn put(&self, address: u64, birth: Birth) {
+    pub fn put(&self, address: u64, info: LockInfo) {
         let way = self.way(address).unwrap_or_else(|| self.make_room(address));
-        way.birth.set(birth.pack());
+        way.info.set(info.pack());
         way.address.set(address);
     }
 
@@ -103,8 +105,8 @@ impl Births {
             .unwrap_or_else(|| {
                 self.evicted.add(1);
                 let expendability = |way: &&Way| {
-                    let birth = Birth::unpack(way.birth.get());
-                    (!birth.handed_off, birth.serial)
+                    let info = LockInfo::unpack(way.info.get());
+                    (!info.handed_off, info.serial)
                 };
                 set.iter().max_by_key(expendability).unwrap_or(&set[0])
             })

@@ -1,49 +1,27 @@
 //! Who holds what threads wait for, across processes.
 
 use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use rsync_posix_formats::watch::objects::{self, thread_in};
 use rsync_posix_formats::watch::{Kind, Waiting};
 
+use crate::holder::{Holder, HolderState};
 use crate::process::{Place, Process};
-use crate::procfs::{self, Stat, Status, is_thread_of};
-use crate::sorted::SortedMap;
+use crate::procfs::{self, Pid, Stat, Status, is_thread_of};
+use crate::recording::Recording;
 use crate::tables::Table;
-use crate::{Pid, Recording};
-
-/// A thread that keeps a waiter out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Holder {
-    /// `None` if it is no longer known, or not in reach.
-    pub pid: Option<Pid>,
-    pub tid: Pid,
-    pub access: Kind,
-    pub standing: Standing,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Standing {
-    Holds,
-    /// A writer that holds nothing yet, but keeps readers out.
-    Queued,
-    /// It has ended.
-    Gone,
-    /// A thread of the parent at the time of a `fork`: perhaps the one that lives on.
-    BeforeFork,
-    /// It took the lock last, but others release it, or it is in another PID namespace.
-    Nominal,
-}
 
 /// One look at a set of processes. Each is read when first needed.
-pub struct Survey<'a> {
+pub struct Scan<'a> {
     /// Of the watched processes, oldest first, also of some that have ended.
     pub recordings: &'a [Rc<Recording>],
-    processes: RefCell<SortedMap<Pid, Option<Rc<Process>>>>,
-    tables: RefCell<SortedMap<Place, Option<Rc<Table>>>>,
+    processes: RefCell<BTreeMap<Pid, Option<Rc<Process>>>>,
+    tables: RefCell<BTreeMap<Place, Option<Rc<Table>>>>,
 }
 
-impl<'a> Survey<'a> {
+impl<'a> Scan<'a> {
     pub fn new(recordings: &'a [Rc<Recording>]) -> Self {
         Self {
             recordings,
@@ -59,7 +37,8 @@ impl<'a> Survey<'a> {
         };
         self.processes
             .borrow_mut()
-            .get_or_insert_with(pid, open)
+            .entry(pid)
+            .or_insert_with(open)
             .clone()
     }
 
@@ -67,17 +46,20 @@ impl<'a> Survey<'a> {
         let read = || Table::mapped(process, address).map(Rc::new);
         self.tables
             .borrow_mut()
-            .get_or_insert_with(process.place_of(address), read)
+            .entry(process.place_of(address))
+            .or_insert_with(read)
             .clone()
     }
 
     /// The processes that are known to be able to touch `place`, each with an address of it.
     pub fn users_of(&self, place: Place) -> Vec<(Rc<Process>, u64)> {
         let pids = match place {
-            Place::Private { pid, .. } => vec![pid],
+            Place::Private { pid, .. } => BTreeSet::from([pid]),
             Place::Shared { .. } => {
                 let recorded = self.recordings.iter().map(|recording| recording.pid());
-                procfs::ordered(recorded.chain(self.processes.borrow().keys().copied()))
+                recorded
+                    .chain(self.processes.borrow().keys().copied())
+                    .collect()
             }
         };
         let uses = |process: Rc<Process>| {
@@ -134,47 +116,47 @@ impl<'a> Survey<'a> {
         if !holders.is_empty() && self.is_handed_off(wait.kind, place) {
             holders
                 .iter_mut()
-                .for_each(|holder| holder.standing = Standing::Nominal);
+                .for_each(|holder| holder.state = HolderState::LastTaker);
         }
         holders
     }
 
     /// Finds the thread whose id stands in a lock.
     fn owner(&self, process: &Process, place: Place, id: Pid, access: Kind) -> Holder {
-        let holder = |pid, tid, standing| Holder {
+        let holder = |pid, tid, state| Holder {
             pid,
             tid,
             access,
-            standing,
+            state,
         };
         if let Some(tid) = process.thread_called(id) {
-            return holder(Some(process.pid), tid, Standing::Holds);
+            return holder(Some(process.pid), tid, HolderState::Holds);
         }
         let has_run_in =
             |it: &Recording| it.threads().iter().any(|thread| thread.who.tid.get() == id);
         if let Place::Private { .. } = place {
             let is_fork = Stat::of(process.pid).is_some_and(|stat| stat.is_fork);
             return if is_fork && !process.recording.as_deref().is_some_and(has_run_in) {
-                holder(None, id, Standing::BeforeFork)
+                holder(None, id, HolderState::BeforeFork)
             } else if process.foreign_ids().is_none() && is_thread_of(process.pid, id) {
-                holder(Some(process.pid), id, Standing::Holds) // Younger than our list.
+                holder(Some(process.pid), id, HolderState::Holds) // Younger than our list.
             } else {
-                holder(Some(process.pid), id, Standing::Gone)
+                holder(Some(process.pid), id, HolderState::Gone)
             };
         }
         if process.foreign_ids().is_some() {
-            holder(None, id, Standing::Nominal)
+            holder(None, id, HolderState::LastTaker)
         } else if procfs::has_ended(id) {
             let home = self
                 .recordings
                 .iter()
                 .rfind(|recording| has_run_in(recording));
-            holder(home.map(|recording| recording.pid()), id, Standing::Gone)
+            holder(home.map(|recording| recording.pid()), id, HolderState::Gone)
         } else {
             holder(
                 Status::of(id).and_then(|status| status.process()),
                 id,
-                Standing::Holds,
+                HolderState::Holds,
             )
         }
     }
@@ -192,16 +174,16 @@ impl<'a> Survey<'a> {
                 if claims.any(|it| it.address.get() == address && it.kind() == Some(access)) {
                     let tid = thread.who.tid.get();
                     let lives = process.has_thread(tid) || is_thread_of(process.pid, tid);
-                    let standing = if lives {
-                        Standing::Holds
+                    let state = if lives {
+                        HolderState::Holds
                     } else {
-                        Standing::Gone
+                        HolderState::Gone
                     };
                     holders.push(Holder {
                         pid: Some(process.pid),
                         tid,
                         access,
-                        standing,
+                        state,
                     });
                 }
             }
@@ -219,7 +201,7 @@ impl<'a> Survey<'a> {
                         pid,
                         tid,
                         access,
-                        standing: Standing::Queued,
+                        state: HolderState::Queued,
                     });
                 }
             }
@@ -229,9 +211,9 @@ impl<'a> Survey<'a> {
 
     fn is_handed_off(&self, kind: Kind, place: Place) -> bool {
         let users = self.users_of(place);
-        let mut births = users
+        let mut locks = users
             .iter()
-            .filter_map(|(process, address)| process.birth(kind, *address));
-        births.any(|birth| birth.handed_off)
+            .filter_map(|(process, address)| process.lock_info(kind, *address));
+        locks.any(|info| info.handed_off)
     }
 }

@@ -1,0 +1,13 @@
+use std::ops::Range;
+use std::path::PathBuf;
+
+/// An ELF file in a process.
+#[derive(Clone, Debug)]
+pub struct Module {
+    pub addresses: Range<u64>,
+    /// What the loader added to the file's addresses.
+    pub bias: u64,
+    pub path: PathBuf,
+    /// Where it can be read, which is elsewhere if it is deleted or in a container.
+    pub contents: Option<PathBuf>,
+}
