@@ -12,7 +12,14 @@ LINK_RSYNC := -L$(BUILD)/lib -Wl,-rpath,$(abspath $(BUILD)/lib) -lrsync -pthread
 LIB_SOURCES := Cargo.toml Cargo.lock build.rs $(shell find src crates/formats crates/detector -name '*.rs')
 
 ALL_TARGETS := lib
+# Suites, which `make test` runs in turn. TARGET:LANE is one that mostly compiles, and may run beside
+# them: see tools/run-suites.sh. Those that share a folder of cargo's share a lane.
 TEST_TARGETS :=
+# What suites share is built first, in the same form. Cargo locks each profile's folder apart.
+TEST_BUILDS := lib syncscope:tool
+# What the suites ask tools/require.sh for, so that one installation at the start serves them all.
+TEST_TOOLS = g++ pkg-config cmake jq dot:graphviz objcopy:binutils script:bsdutils setpriv:util-linux \
+	faketime valgrind Zydis/Zydis.h:libzydis-dev $(shell c-tests/suites/programs/run.sh --needs)
 # Suites whose input is absent, which the summary names as not run.
 UNAVAILABLE_TESTS :=
 BENCH_TARGETS :=
@@ -28,12 +35,12 @@ lib: $(LIB) $(STATIC_LIB)
 
 $(LIB): $(LIB_SOURCES)
 	@command -v $(firstword $(CARGO)) >/dev/null || { echo 'cargo is not on PATH: install Rust first.' >&2; exit 1; }
-	$(CARGO) build --release --package rsync-posix --target-dir target
+	$(CARGO) build --locked --release --package rsync-posix --target-dir target
 	install -D -m 755 target/release/librsync.so $(LIB)
 	ln -sf librsync.so $(BUILD)/lib/$(SONAME)
 
 $(STATIC_LIB): $(LIB_SOURCES) | $(LIB)
-	$(CARGO) rustc --profile archive --package rsync-posix --lib --crate-type staticlib --target-dir target
+	$(CARGO) rustc --locked --profile archive --package rsync-posix --lib --crate-type staticlib --target-dir target
 	install -m 644 target/archive/librsync.a $@
 
 include $(sort $(wildcard tools/make/*.mk))
@@ -42,7 +49,11 @@ all: $(ALL_TARGETS)
 
 install: $(INSTALL_PROGRAMS) $(foreach pair,$(INSTALL_DATA),$(firstword $(subst :, ,$(pair))))
 
-test: all
+# A missing tool or a failed build of the last release fails only the suites that need it.
+test:
+	-@tools/require.sh $(TEST_TOOLS)
+	-+@MAKE='$(MAKE)' tools/run-suites.sh $(TEST_BUILDS)
+	+@$(MAKE) -s all
 	+@MAKE='$(MAKE)' UNAVAILABLE='$(UNAVAILABLE_TESTS)' tools/run-suites.sh $(TEST_TARGETS)
 
 # One at a time even under -j, or they would measure each other.

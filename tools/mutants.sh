@@ -36,7 +36,7 @@ run_test() {
     elif [[ $1 != *::models::* ]]; then
         path=sync::models::$1
     fi
-    if CARGO_INCREMENTAL=1 RUST_BACKTRACE=0 RUSTFLAGS=$flags timeout 600 "${CARGO:-cargo}" test \
+    if CARGO_INCREMENTAL=1 RUST_BACKTRACE=0 RUSTFLAGS=$flags timeout 600 "${CARGO:-cargo}" test --locked \
         --manifest-path "$copy/sources/Cargo.toml" --target-dir "$copy/$kind" --profile tool \
         --config profile.tool.opt-level=0 --config profile.tool.codegen-units=256 \
         --config profile.tool.package.gimli.opt-level=0 \

@@ -18,19 +18,23 @@ find_missing() {
     missing=()
     local wanted
     for wanted in "$@"; do
-        is_present "${wanted%%:*}" || missing+=("${wanted#*:}")
+        is_present "${wanted%%:*}" || [[ " ${missing[*]} " == *" ${wanted#*:} "* ]] || missing+=("${wanted#*:}")
     done
 }
 
 install_missing() {
     [[ -z ${NO_INSTALL:-} ]] && command -v apt-get >/dev/null || return 1
     local as_root=(env DEBIAN_FRONTEND=noninteractive)
+    echo "These Debian packages are missing, and will be installed with apt-get: ${missing[*]}"
     if ((EUID != 0)); then
         command -v sudo >/dev/null || return 1
+        echo "That uses sudo. To refuse, and install them yourself, set NO_INSTALL=1."
+        # Without a terminal nobody can give a password.
         [[ -t 0 ]] || sudo -n true 2>/dev/null || return 1
         as_root=(sudo "${as_root[@]}")
+    else
+        echo "To refuse, set NO_INSTALL=1."
     fi
-    echo "Installing Debian packages: ${missing[*]}"
     local apt=("${as_root[@]}" apt-get -qq -o DPkg::Lock::Timeout=300)
     # One unreachable package source need not stop us; the installation has the last word.
     "${apt[@]}" update || true

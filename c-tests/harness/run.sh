@@ -1,62 +1,28 @@
 #!/bin/bash
-# Runs test programs side by side and totals their cases.
+# Runs test programs side by side. Each supervises its own cases, of which CASE chooses some.
 # Usage: run.sh DIRECTORY RUN...   where a RUN is AREA/FILE:LABEL:glibc|LIBRARY_FILE
-# Reads CASE, JOBS and VERBOSE from the environment.
-set -uo pipefail
-
-directory=$1
-shift
-logs=$(mktemp -d)
-trap 'rm -rf "$logs"' EXIT
+# shellcheck source=tools/runner.sh
+source tools/runner.sh
+parallel=$(($(nproc) + 1)) time_limit=0
 [[ -n ${VERBOSE:-} ]] || unset VERBOSE
 
-run_program() {
-    local name label implementation log=$2
-    IFS=: read -r name label implementation <<<"$1"
-    local program=$directory/$name start=$SECONDS
-    # A program that is linked with the library cannot run without it.
-    if [[ $implementation == glibc && -e $program.linked ]]; then
-        return
+report_case() {
+    if (($2 != 0)) && ! grep -q '^FAIL ' "$4"; then
+        echo "FAIL    $1: the program ended with status $2" >>"$4"
     fi
-    C_TEST_LABEL="[$label] $name" "$program" "$implementation" "${CASE:-}" >"$log" 2>&1
-    local status=$?
-    if ((status != 0)) && ! grep -q '^FAIL ' "$log"; then
-        echo "FAIL    [$label] $name: the program ended with status $status" >>"$log"
-    fi
+    count_outcomes <"$4"
     if [[ -n ${VERBOSE:-} ]]; then
-        cat "$log"
-    elif [[ -s $log ]]; then
-        grep -vE '^(ok|skip|differs) ' "$log"
-        local tally
-        tally=$(grep -oE '^(ok|skip|differs|FAIL) ' "$log" | sort -r | uniq -c | xargs)
-        echo "        [$label] $name: $tally ($((SECONDS - start)) s)"
+        cat "$4"
+    elif [[ -s $4 ]]; then
+        grep -vE '^(ok|skip|differs) ' "$4" || true
+        echo "        $1: $(grep -oE '^(ok|skip|differs|FAIL) ' "$4" | sort -r | uniq -c | xargs) ($3 s)"
     fi
 }
 
-outcomes() {
-    find "$logs" -type f -exec grep -h "^$1 " {} +
-}
-
-count() {
-    outcomes "$1" | wc -l
-}
-
-started=0
-for run in "$@"; do
-    ((started < ${JOBS:-$(($(nproc) + 1))})) || wait -n
-    run_program "$run" "$logs/$started" &
-    started=$((started + 1))
+for run in "${@:2}"; do
+    IFS=: read -r name label implementation <<<"$run"
+    # A program that is linked with the library cannot run without it.
+    [[ $implementation != glibc || ! -e $1/$name.linked ]] || continue
+    add_case "[$label] $name" env C_TEST_LABEL="[$label] $name" "$1/$name" "$implementation" "${CASE:-}"
 done
-wait
-
-passed=$(count ok) failed=$(count FAIL) skipped=$(count skip) differing=$(count differs)
-echo
-outcomes FAIL
-outcomes skip | cut -d: -f2- | sort | uniq -c | sed -E 's/^ *([0-9]+) /skipped \1:/'
-echo "$skipped skipped, $differing documented differences seen on glibc"
-echo "$passed passed, $failed failed"
-if ((passed + failed + skipped + differing == 0)); then
-    echo "no case matches" >&2
-    exit 1
-fi
-((failed == 0))
+run_suite 'C tests'

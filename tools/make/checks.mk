@@ -1,17 +1,20 @@
 # Checks of the sources and of the built file.
 
-.PHONY: test-unit test-abi test-library lint lint-rust lint-scripts
-TEST_TARGETS += test-unit test-abi test-library
+.PHONY: test-runner test-unit test-abi test-library lint lint-rust lint-scripts
+TEST_TARGETS += test-runner test-unit:cargo test-abi:cargo test-library
 sources_named = $(shell find . \( -name target -o -name $(BUILD) -o -name .git \) -prune -o -name '$(1)' -print)
 LONE_RUST_PROGRAMS := c-tests/suites/syncscope/programs/relock.rs benches/programs/workloads/rust.rs
 CLIPPY := $(CARGO) clippy --locked --all-targets
 
 # The tools are left out: they have no unit tests, and targets of their own.
 test-unit: $(LIB)
-	timeout 900 $(CARGO) test --workspace --exclude rsync-posix-header-generator --exclude rsync-posix-abi-check --target-dir target
+	timeout 900 $(CARGO) test --locked --workspace --exclude rsync-posix-header-generator --exclude rsync-posix-abi-check --target-dir target
+
+test-runner:
+	@tools/runner-test.sh
 
 test-abi:
-	$(CARGO) run --quiet --package rsync-posix-abi-check --target-dir target
+	$(CARGO) run --locked --quiet --package rsync-posix-abi-check --target-dir target
 
 test-library: $(LIB)
 	@c-tests/suites/project/library.sh $(LIB)
@@ -34,5 +37,5 @@ lint-scripts:
 	@tools/require.sh shellcheck flake8 mypy eslint
 	shellcheck --external-sources .ci/run $(call sources_named,*.sh)
 	flake8 --max-line-length 100 $(call sources_named,*.py)
-	mypy --strict --cache-dir $(BUILD)/mypy benches/programs/workloads
+	mypy --strict --cache-dir $(BUILD)/mypy benches/programs/workloads tools/import-circles.py
 	NODE_PATH=/usr/share/nodejs eslint --format unix $(call sources_named,*.js)

@@ -1,8 +1,8 @@
 # The C headers, which are generated from src/ffi and committed.
 
 .PHONY: headers test-headers
-TEST_TARGETS += test-headers
-GENERATE_HEADERS := $(CARGO) run --quiet --package rsync-posix-header-generator --target-dir target -- src/ffi
+TEST_TARGETS += test-headers:cargo
+GENERATE_HEADERS := $(CARGO) run --locked --quiet --package rsync-posix-header-generator --target-dir target -- src/ffi
 
 headers:
 	$(GENERATE_HEADERS) include

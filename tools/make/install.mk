@@ -1,7 +1,7 @@
 # Installing and releasing. docs/installing.md lists the files.
 
 .PHONY: install uninstall dist test-install
-TEST_TARGETS += test-install
+TEST_TARGETS += test-install:cargo
 
 PREFIX ?= /usr/local
 LIBDIR ?= $(PREFIX)/lib

@@ -5,6 +5,7 @@ RELEASED_LIB := $(RELEASED_DIR)/lib/librsync.so
 RELEASED_SYNCSCOPE := $(RELEASED_DIR)/bin/syncscope
 
 .PHONY: released
+TEST_BUILDS += released:released
 
 released: $(RELEASED_LIB)
 

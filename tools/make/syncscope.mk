@@ -17,7 +17,7 @@ INSTALL_DATA += crates/syncscope/syncscope.1:man/man1/syncscope.1 \
 syncscope: $(SYNCSCOPE) $(addprefix $(BUILD)/completions/,bash zsh fish)
 
 $(SYNCSCOPE): $(SYNCSCOPE_SOURCES)
-	$(CARGO) build --profile tool --package syncscope --target-dir target
+	$(CARGO) build --locked --profile tool --package syncscope --target-dir target
 	install -D -m 755 target/tool/syncscope $@
 
 $(BUILD)/completions/%: $(SYNCSCOPE)
@@ -48,5 +48,5 @@ $(BENCH_DIR)/transfers $(BENCH_DIR)/transfers-tsan: benches/syncscope/transfers.
 	$(CC) $(BENCH_CFLAGS) $(if $(filter %-tsan,$@),-fsanitize=thread) -o $@ $< -pthread
 
 $(BENCH_DIR)/unwatched.so: $(LIB_SOURCES)
-	$(CARGO) build --release --package rsync-posix --features unwatched --target-dir target/unwatched
+	$(CARGO) build --locked --release --package rsync-posix --features unwatched --target-dir target/unwatched
 	install -D target/unwatched/release/librsync.so $@

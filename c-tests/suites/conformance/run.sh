@@ -2,7 +2,9 @@
 # Usage: run.sh PROGRAMS RESULTS LIBRARY
 # Runs the built suite on glibc and then on LIBRARY, and prints the verdicts side by side.
 # ONLY is a regular expression that chooses tests; JOBS says how many run at once.
-set -euo pipefail
+# shellcheck source=tools/runner.sh
+source tools/runner.sh
+parallel=32
 export LC_ALL=C
 
 programs=$(realpath "$1")
@@ -33,45 +35,36 @@ verdict_of() {
     esac
 }
 
-# run_test IMPLEMENTATION PRELOAD TEST
-run_test() {
-    local result=$results/$1/$3 status=0 seconds=30 launcher=()
-    [[ $3 != "$heavy_test" ]] || seconds=180
-    [[ $one_cpu_tests != *" $3 "* ]] || launcher=("${one_cpu[@]}")
-    mkdir -p "${result%/*}"
-    cd "${result%/*}"
+report_case() {
+    mkdir -p "$results/$implementation/${1%/*}"
+    cp "$4" "$results/$implementation/$1.log"
+    verdict_of "$2" >"$results/$implementation/$1.verdict"
+}
+
+# add_test TEST PRELOAD
+add_test() {
+    local lane='' launcher=()
+    [[ $one_cpu_tests != *" $1 "* ]] || launcher=("${one_cpu[@]}")
     # Some tests in each of these directories use the same name in /dev/shm.
-    if [[ $3 == sem_init/* || $3 == sem_unlink/* ]]; then
-        exec 3<.
-        flock 3
-    fi
-    timeout -k 5 "$seconds" "${launcher[@]}" env LD_PRELOAD="$2" "$programs/$3.test" \
-        >"$result.log" 2>&1 3<&- </dev/null &
-    wait $! 2>>"$result.log" || status=$?
-    # timeout leads a process group, which holds any children that the test left behind.
-    kill -KILL -- -$! 2>/dev/null || true
-    verdict_of "$status" >"$result.verdict"
+    [[ $1 != sem_init/* && $1 != sem_unlink/* ]] || lane=${1%/*}
+    add_case --lane "$lane" "$1" in_own_directory "${launcher[@]}" env LD_PRELOAD="$2" "$programs/$1.test"
 }
 
 # run_all IMPLEMENTATION PRELOAD
 run_all() {
-    local test running=0
+    local implementation=$1 test
     echo "Running ${#tests[@]} tests on $1"
+    time_limit=30
     for test in "${tests[@]}"; do
-        [[ $test != "$heavy_test" ]] || continue
-        if ((++running > ${JOBS:-32})); then
-            wait -n || true # a test with no verdict stops the report below
-        fi
-        run_test "$1" "$2" "$test" &
+        [[ $test == "$heavy_test" ]] || add_test "$test" "$2"
     done
-    wait
-    if [[ " ${tests[*]} " == *" $heavy_test "* ]]; then
-        (run_test "$1" "$2" "$heavy_test")
-    fi
+    run_cases
+    time_limit=180
+    [[ " ${tests[*]} " != *" $heavy_test "* ]] || add_test "$heavy_test" "$2"
+    run_cases
 }
 
-mapfile -t tests < <(find "$programs" -name '*.test' -printf '%P\n' | sed 's/\.test$//' |
-    grep -E -- "${ONLY:-.}" | sort -V)
+mapfile -t tests < <(find "$programs" -name '*.test' -printf '%P\n' | sed 's/\.test$//' | grep -E -- "${ONLY:-.}" | sort -V)
 if ((${#tests[@]} == 0)); then
     echo "conformance: no test matches '${ONLY:-.}'" >&2
     exit 2

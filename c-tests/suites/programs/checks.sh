@@ -64,8 +64,10 @@ check_java() {
 }
 
 run_standard_library() {
-    [[ -e $scratch/standard_library ]] ||
-        g++ -std=c++17 -O1 -Wall -Wextra -Werror -pthread -o "$scratch/standard_library" "$workloads/standard_library.cpp"
+    if [[ ! -e $scratch/standard_library ]]; then
+        g++ -std=c++17 -O1 -Wall -Wextra -Werror -pthread -o "$work/built" "$workloads/standard_library.cpp"
+        mv "$work/built" "$scratch/standard_library"
+    fi
     expect_output 'queue 199990000 table 4000 torn 0 initialisers 2' "$scratch/standard_library"
 }
 
@@ -93,7 +95,7 @@ check_sqlite() {
         for _ in 1 2 3; do
             preloaded sqlite3 -bail "$database" ".read $work/writer.sql" &
             writers+=($!)
-            timeout 120 sqlite3 -bail "$database" ".read $work/writer.sql" &
+            sqlite3 -bail "$database" ".read $work/writer.sql" &
             writers+=($!)
         done
         wait_for_all "${writers[@]}"
@@ -109,7 +111,7 @@ check_lmdb() {
     for _ in 1 2; do
         preloaded "$work/counter" "$work" add &
         writers+=($!)
-        timeout 120 "$work/counter" "$work" add &
+        "$work/counter" "$work" add &
         writers+=($!)
     done
     wait_for_all "${writers[@]}"
@@ -127,7 +129,7 @@ check_rocksdb() {
 ask_memcached() (
     exec 3<>"/dev/tcp/127.0.0.1/$port"
     cat - <(printf 'quit\r\n') >&3
-    timeout 120 tr -d '\r' <&3
+    tr -d '\r' <&3
 )
 
 check_memcached() {

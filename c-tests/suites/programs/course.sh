@@ -18,7 +18,7 @@ for program in barrier thermometer testaAcesso; do
 done
 
 mkdir -m 1777 "$scratch/traces"
-traced=(timeout 60 stdbuf -oL env LD_DEBUG=bindings LD_DEBUG_OUTPUT="$scratch/traces/trace")
+traced=(stdbuf -oL env LD_DEBUG=bindings LD_DEBUG_OUTPUT="$scratch/traces/trace")
 
 # Checks and removes the traces of the programs that have run since the last call.
 check_bindings() {
@@ -33,7 +33,6 @@ check_barrier() {
         expect_equal "barrier $threads (closing lines, total)" "$totals" "$threads $((threads * (threads - 1) / 2))"
     done
     check_bindings
-    pass "barrier: every thread sees the whole total"
 }
 
 # The (temperature, step) pairs at or above the threshold in a full period of the generator.
@@ -64,7 +63,7 @@ check_thermometer() {
     done
     ((complete > 0)) || fail "thermometer: no run printed $usual"
     check_bindings
-    pass "thermometer: true readings in rising order; $complete of $runs runs gave the whole sequence"
+    echo "$complete of $runs runs gave the whole sequence"
 }
 
 # start_locker NAME BYTE [UID]
@@ -129,17 +128,20 @@ check_record_locks() {
 
     expect_equal "the file" "$(<"$stage/file")" wqcdefg
     check_bindings
-    pass "testaAcesso on the $1 engine${2:+, as two users}: wqcdefg; $waited"
+    echo "$waited"
 }
 
-check_barrier
-check_thermometer
+# They share the folder of traces.
+add_case --lane traces 'barrier: every thread sees the whole total' check_barrier
+add_case --lane traces 'thermometer: true readings in rising order' check_thermometer
 for engine in kernel table; do
-    check_record_locks $engine
+    name="testaAcesso on the $engine engine"
+    add_case --lane traces "$name" check_record_locks $engine
     if ((EUID == 0)); then
         tools/require.sh setpriv:util-linux
-        check_record_locks $engine 65533 65534
+        add_case --lane traces "$name, as two users" check_record_locks $engine 65533 65534
     else
-        echo "skip testaAcesso on the $engine engine as two users: it needs root"
+        count_outcomes <<<"skip $name: testaAcesso as two users needs root"
     fi
 done
+run_suite course

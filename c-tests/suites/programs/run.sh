@@ -2,11 +2,17 @@
 # Runs real programs with the library preloaded and checks what they compute.
 #
 # Usage: run.sh LIBRARY [PROGRAM...]
+#        run.sh --needs    names the tools that the programs need
 # WRAP is a command to run each preloaded program under, such as 'syncscope run --'.
 # shellcheck source=c-tests/suites/project/common.sh
 source c-tests/suites/project/common.sh
 # shellcheck source=c-tests/suites/programs/checks.sh
 source c-tests/suites/programs/checks.sh
+
+if [[ $1 == --needs ]]; then
+    echo "${NEEDS[@]}"
+    exit
+fi
 
 library=$(realpath "$1")
 shift
@@ -15,7 +21,7 @@ read -ra wrapper <<<"${WRAP:-}"
 
 # preloaded COMMAND...: the dynamic linker leaves a trace of its bindings in $work.
 preloaded() {
-    timeout -k 5 120 "${wrapper[@]}" env LD_PRELOAD="${preload:-$library}" \
+    "${wrapper[@]}" env LD_PRELOAD="${preload:-$library}" \
         LD_DEBUG=bindings LD_DEBUG_OUTPUT="$work/trace" "$@"
 }
 
@@ -33,24 +39,13 @@ for program in "${chosen[@]}"; do
 done
 tools/require.sh "${needed[@]}"
 
-failed=()
+check_program() {
+    "check_$1"
+    check_bindings
+}
+
+time_limit=240
 for program in "${chosen[@]}"; do
-    work=$scratch/$program
-    mkdir "$work"
-    # Not a condition of `if`, which would switch off errexit inside the check.
-    (
-        trap 'stop_jobs' EXIT
-        "check_$program"
-        check_bindings
-    ) >"$scratch/log" 2>&1 </dev/null &
-    if wait $!; then
-        pass "$program"
-        [[ -z ${VERBOSE:-} ]] || cat "$scratch/log"
-    else
-        echo "FAIL $program (status $?)"
-        cat "$scratch/log"
-        failed+=("$program")
-    fi
-    rm -rf "$work"
+    add_case "$program" check_program "$program"
 done
-((${#failed[@]} == 0)) || fail "programs: ${failed[*]}"
+run_suite programs

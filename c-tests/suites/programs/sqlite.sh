@@ -1,24 +1,15 @@
 #!/bin/bash
 # Several SQLite writers on the lock table, in both journal modes.
 # Usage: sqlite.sh LIBRARY_FILE
-set -euo pipefail
+# shellcheck source=c-tests/suites/project/common.sh
+source c-tests/suites/project/common.sh
 
 library=$(realpath "$1")
-directory=$(mktemp -d)
-trap 'rm -rf "$directory"' EXIT
 writers=4
 transactions=150
 
 sql() {
-    LD_PRELOAD=$library LIBRSYNC_OPTIONS=shm_locks=$directory \
-        timeout 120 sqlite3 -bail -cmd '.timeout 100000' "$database" "$@"
-}
-
-expect() {
-    if [[ $2 != "$3" ]]; then
-        echo "FAIL SQLite, $mode: $1 is '$2', not '$3'" >&2
-        exit 1
-    fi
+    LD_PRELOAD=$library LIBRSYNC_OPTIONS=shm_locks=$work sqlite3 -bail -cmd '.timeout 100000' "$database" "$@"
 }
 
 # Each transaction reads the counter and writes it back, so a lost exclusion loses a count.
@@ -32,13 +23,13 @@ write() {
     } | sql
 }
 
-for mode in delete wal; do
-    database=$directory/$mode.db
-    sql "PRAGMA journal_mode = $mode; CREATE TABLE counter (n); INSERT INTO counter VALUES (0);
+check_mode() {
+    database=$work/$1.db
+    sql "PRAGMA journal_mode = $1; CREATE TABLE counter (n); INSERT INTO counter VALUES (0);
          CREATE TABLE log (n PRIMARY KEY, padding)" >/dev/null
     tables="ls /dev/shm | grep -c ^rsync-locks.$(stat -c %d.%i "$database")."
     held=$(sql 'BEGIN IMMEDIATE' ".system $tables")
-    ((held > 0)) || expect 'the number of tables in a transaction' "$held" 1
+    ((held > 0)) || fail 'a transaction has no table'
     children=()
     for ((writer = 0; writer < writers; writer++)); do
         write &
@@ -47,8 +38,12 @@ for mode in delete wal; do
     for child in "${children[@]}"; do
         wait "$child"
     done
-    expect 'the integrity check' "$(sql 'PRAGMA integrity_check')" ok
+    expect_equal 'the integrity check' "$(sql 'PRAGMA integrity_check')" ok
     total=$((writers * transactions))
-    expect 'the count' "$(sql 'SELECT max(n), count(*) FROM log')" "$total|$total"
-    echo "ok   SQLite on the lock table, $mode mode: $writers writers, $total transactions"
+    expect_equal 'the count' "$(sql 'SELECT max(n), count(*) FROM log')" "$total|$total"
+}
+
+for mode in delete wal; do
+    add_case "$mode mode: $writers writers of $transactions transactions" check_mode $mode
 done
+run_suite 'SQLite on the lock table'

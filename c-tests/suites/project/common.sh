@@ -1,28 +1,9 @@
 # shellcheck shell=bash
-# Shared by the tests of the project as a whole. They run from the top of the source tree.
+# Checks that the suites share, and the runner. They run from the top of the source tree.
 
-set -euo pipefail
+# shellcheck source=tools/runner.sh
+source tools/runner.sh
 export LC_ALL=C
-
-scratch=$(mktemp -d)
-
-# stop_tree PID: ends a process that this script started, and its descendants.
-stop_tree() {
-    local children=() child
-    read -ra children 2>/dev/null <"/proc/$1/task/$1/children" || true
-    kill "$1" 2>/dev/null || true
-    for child in "${children[@]}"; do
-        stop_tree "$child"
-    done
-}
-
-stop_jobs() {
-    local job
-    for job in $(jobs -pr); do
-        stop_tree "$job"
-    done
-}
-trap 'stop_jobs; rm -rf "$scratch"' EXIT
 
 fail() {
     echo "FAIL $*" >&2
@@ -42,6 +23,18 @@ expect_equal() {
 quietly() {
     local output
     output=$("$@" 2>&1) || fail "$* (status $?)"$'\n'"$output"
+}
+
+# expect_refusal MESSAGE COMMAND...: the command fails, and says this.
+expect_refusal() {
+    local output
+    output=$("${@:2}" 2>&1) && fail "accepted: ${*:2}"
+    [[ $output == *"$1"* ]] || fail "expected '$1' in: $output"
+}
+
+# add_refusal MESSAGE COMMAND...: the same as a case.
+add_refusal() {
+    add_case "it says '$1'" expect_refusal "$@"
 }
 
 # wait_until WHAT COMMAND...: polls for up to 30 seconds.

@@ -1,10 +1,11 @@
 #!/bin/bash
 # Each example, run without arguments, checks its own invariant and ends.
 # Usage: examples.sh PROGRAM...
-# shellcheck source=c-tests/suites/project/common.sh
-source c-tests/suites/project/common.sh
+# shellcheck source=tools/runner.sh
+source tools/runner.sh
+parallel=2 time_limit=60
 
 for example in "$@"; do
-    quietly timeout -k 2 60 "$example" </dev/null
-    pass "example ${example##*/}"
+    add_case "example ${example##*/}" "$example"
 done
+run_suite examples
