@@ -1,4 +1,9 @@
+//! The command's own errors and messages.
+
 use std::fmt::Display;
+use std::io::Write;
+
+use rsync_posix_detector::text::Printable;
 
 /// Why `syncscope` itself could not go on. The statuses are those of `env` and `timeout`.
 #[derive(Debug)]
@@ -31,4 +36,9 @@ impl<T> Context<T> for std::io::Result<T> {
     fn cannot(self, what: impl Display) -> Result<T> {
         self.map_err(|error| Failure::new(format!("cannot {what}: {error}")))
     }
+}
+
+/// Prints one line of our own on standard error, which may be closed.
+pub fn say(message: &str) {
+    let _ = std::io::stderr().write_all(format!("syncscope: {}\n", Printable(message)).as_bytes());
 }

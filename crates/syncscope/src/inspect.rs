@@ -10,7 +10,8 @@ use rsync_posix_detector::scan::Scan;
 use rsync_posix_detector::{DEADLOCK_STATUS, Detector, Pid};
 
 use crate::failure::{Context, Failure, Result};
-use crate::output::{Destination, Format, Inspection, Report, Stream};
+use crate::output::{Destination, Format, Stream};
+use crate::report::{Inspection, Report};
 use crate::symbols::Files;
 
 pub fn run(id: Pid, destination: &Destination) -> Result<u8> {

@@ -1,15 +1,22 @@
 //! The socket on which watched processes hand in their regions and snapshots are asked for.
 
 use std::fs::File;
-use std::io::{self, Read};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd};
+use std::io::{self, IoSliceMut, Read};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, RawFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::time::Duration;
 
+use nix::poll::{PollFd, PollFlags};
+use nix::sys::socket::{
+    ControlMessageOwned, MsgFlags, UnixCredentials, getsockopt, recvmsg, sockopt,
+};
+use nix::unistd::geteuid;
 use rsync_posix_detector::Pid;
 use rsync_posix_formats::watch::{Mode, Session};
+
+use crate::sys;
 
 /// Connections that have said nothing yet. Beyond this, the oldest is dropped.
 const MAX_SILENT: usize = 256;
@@ -20,7 +27,7 @@ pub struct Listener {
     silent: Vec<UnixStream>,
 }
 
-pub enum Visitor {
+pub enum Client {
     Process {
         region: File,
     },
@@ -42,7 +49,7 @@ fn address(pid: Pid) -> io::Result<SocketAddr> {
 /// Connects to the command whose process id is `pid`.
 pub fn connect(pid: Pid) -> Option<UnixStream> {
     let stream = UnixStream::connect_addr(&address(pid).ok()?).ok()?;
-    (peer(&stream)?.pid as Pid == pid).then_some(stream)
+    (peer(&stream)?.pid() as Pid == pid).then_some(stream)
 }
 
 impl Listener {
@@ -65,29 +72,20 @@ impl Listener {
         })
     }
 
-    /// Sleeps until a visitor speaks, `other` is readable or `timeout` has passed.
+    /// Sleeps until a client speaks, `other` is readable or `timeout` has passed.
     pub fn wait(&self, other: BorrowedFd, timeout: Duration) {
         let descriptors = [other, self.socket.as_fd()]
             .into_iter()
             .chain(self.silent.iter().map(AsFd::as_fd));
-        let readable = |fd: BorrowedFd| libc::pollfd {
-            fd: fd.as_raw_fd(),
-            events: libc::POLLIN,
-            revents: 0,
-        };
-        let mut set: Vec<libc::pollfd> = descriptors.map(readable).collect();
-        // SAFETY: the pointer and the length are those of `set`.
-        unsafe {
-            libc::poll(
-                set.as_mut_ptr(),
-                set.len() as libc::nfds_t,
-                timeout.as_millis() as i32 + 1,
-            )
-        };
+        let readable = |fd| PollFd::new(fd, PollFlags::POLLIN);
+        sys::poll(
+            &mut Vec::from_iter(descriptors.map(readable)),
+            Some(timeout),
+        );
     }
 
-    /// The next visitor who has spoken, in order of arrival.
-    pub fn next_visitor(&mut self) -> Option<Visitor> {
+    /// The next client that has spoken, in order of arrival.
+    pub fn next_client(&mut self) -> Option<Client> {
         let mut index = 0;
         loop {
             if index == self.silent.len() {
@@ -101,84 +99,52 @@ impl Listener {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => index += 1,
                 message => {
                     let stream = self.silent.remove(index);
-                    if let Some(visitor) =
+                    if let Some(client) =
                         message.ok().and_then(|message| self.admit(stream, message))
                     {
-                        return Some(visitor);
+                        return Some(client);
                     }
                 }
             }
         }
     }
 
-    fn admit(&self, stream: UnixStream, (bytes, file): ([u8; 8], Option<File>)) -> Option<Visitor> {
+    fn admit(&self, stream: UnixStream, (bytes, file): ([u8; 8], Option<File>)) -> Option<Client> {
         if let Some(region) = file {
             return (u64::from_ne_bytes(bytes) == self.session.token)
-                .then_some(Visitor::Process { region });
+                .then_some(Client::Process { region });
         }
-        // SAFETY: `geteuid` has no preconditions.
-        let is_trusted = [0, unsafe { libc::geteuid() }].contains(&peer(&stream)?.uid);
-        is_trusted.then_some(Visitor::Snapshot {
+        let is_trusted = [0, geteuid().as_raw()].contains(&peer(&stream)?.uid());
+        is_trusted.then_some(Client::Snapshot {
             request: bytes,
             reply: stream,
         })
     }
 }
 
-fn peer(stream: &UnixStream) -> Option<libc::ucred> {
-    let mut peer = libc::ucred {
-        pid: 0,
-        uid: 0,
-        gid: 0,
-    };
-    let mut size = size_of_val(&peer) as libc::socklen_t;
-    // SAFETY: the pointers are to a live `ucred` and its size.
-    let result = unsafe {
-        libc::getsockopt(
-            stream.as_raw_fd(),
-            libc::SOL_SOCKET,
-            libc::SO_PEERCRED,
-            (&raw mut peer).cast(),
-            &mut size,
-        )
-    };
-    (result == 0).then_some(peer)
+fn peer(stream: &UnixStream) -> Option<UnixCredentials> {
+    getsockopt(stream, sockopt::PeerCredentials).ok()
 }
 
 /// Eight bytes, and the descriptor that came with them.
 fn receive(stream: &UnixStream) -> io::Result<([u8; 8], Option<File>)> {
-    #[repr(C)]
-    struct Control {
-        header: libc::cmsghdr,
-        descriptor: libc::c_int,
-    }
     let mut bytes = [0; 8];
-    let mut buffer = libc::iovec {
-        iov_base: bytes.as_mut_ptr().cast(),
-        iov_len: bytes.len(),
-    };
-    // SAFETY: zeroes are valid for both structures, and the message points at live buffers. The
-    // control buffer has room for one descriptor, which becomes ours.
-    let (length, file) = unsafe {
-        let (mut control, mut message): (Control, libc::msghdr) = std::mem::zeroed();
-        message.msg_iov = &raw mut buffer;
-        message.msg_iovlen = 1;
-        message.msg_control = (&raw mut control).cast();
-        message.msg_controllen = size_of::<libc::cmsghdr>() + size_of::<libc::c_int>();
-        let length = libc::recvmsg(
-            stream.as_raw_fd(),
-            &mut message,
-            libc::MSG_DONTWAIT | libc::MSG_CMSG_CLOEXEC,
-        );
-        let has_file = control.header.cmsg_type == libc::SCM_RIGHTS;
-        (
-            length,
-            has_file.then(|| File::from_raw_fd(control.descriptor)),
-        )
-    };
-    match length {
+    let mut buffers = [IoSliceMut::new(&mut bytes)];
+    // Room for all that a message can carry: nix would not show those of a truncated one.
+    let mut control = nix::cmsg_space!([RawFd; 253]);
+    let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_CMSG_CLOEXEC;
+    let message = recvmsg::<()>(stream.as_raw_fd(), &mut buffers, Some(&mut control), flags)?;
+    let mut file = None;
+    for part in message.cmsgs()? {
+        if let ControlMessageOwned::ScmRights(descriptors) = part {
+            for descriptor in descriptors {
+                // SAFETY: the kernel has just opened it for us.
+                file.get_or_insert(unsafe { File::from_raw_fd(descriptor) });
+            }
+        }
+    }
+    match message.bytes {
         8 => Ok((bytes, file)),
-        -1 => Err(io::Error::last_os_error()),
         _ => Err(io::ErrorKind::UnexpectedEof.into()),
     }
 }

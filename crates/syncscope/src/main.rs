@@ -10,17 +10,18 @@ mod list;
 mod listener;
 mod output;
 mod profile;
+mod report;
 mod snapshot;
 mod supervise;
 mod suppress;
 mod symbols;
+mod sys;
 mod watched;
 
-use std::io::Write;
 use std::process::ExitCode;
 
 use args::Request;
-use rsync_posix_detector::text::Printable;
+use failure::say;
 
 fn main() -> ExitCode {
     let outcome = match args::parse() {
@@ -41,9 +42,4 @@ fn main() -> ExitCode {
         say(&failure.message);
         failure.status
     }))
-}
-
-/// Prints one line of our own on standard error, which may be closed.
-fn say(message: &str) {
-    let _ = std::io::stderr().write_all(format!("syncscope: {}\n", Printable(message)).as_bytes());
 }

@@ -12,7 +12,8 @@ use rsync_posix_detector::procfs::Stat;
 
 use crate::failure::{Context, Failure, Result};
 use crate::listener;
-use crate::output::{Destination, Format, Report, Stream};
+use crate::output::{Destination, Format, Stream};
+use crate::report::Report;
 
 pub fn run(pid: Pid, destination: &Destination) -> Result<u8> {
     let mut ancestry = std::iter::successors(Some(pid), |&pid| Some(Stat::of(pid)?.parent));

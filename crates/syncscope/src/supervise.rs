@@ -10,13 +10,15 @@ use rsync_posix_detector::{DEADLOCK_STATUS, Detector};
 use rsync_posix_formats::watch::Mode;
 
 use crate::args::WatchOptions;
-use crate::failure::{Context, Result};
+use crate::failure::{Context, Result, say};
 use crate::launch::{self, Child, Program, Signals};
-use crate::listener::{Listener, Visitor};
-use crate::output::{Report, Stream};
+use crate::listener::{Client, Listener};
+use crate::output::Stream;
+use crate::report::Report;
+use crate::snapshot;
 use crate::suppress::Suppressions;
+use crate::sys;
 use crate::watched::Watched;
-use crate::{say, snapshot};
 
 /// The exit status of `check` when it has found something other than a deadlock.
 const FINDINGS_STATUS: u8 = 99;
@@ -77,7 +79,7 @@ pub fn run(options: &WatchOptions) -> Result<u8> {
     outputs.write(&report)?;
     Ok(match status.signal() {
         _ if report.errors().next().is_some() => FINDINGS_STATUS,
-        Some(signal) => launch::die_of(signal),
+        Some(signal) => sys::die_of(signal),
         None => status.code().unwrap_or(0) as u8,
     })
 }
@@ -88,11 +90,11 @@ impl Supervisor {
         let mut next_look = Instant::now() + Detector::INTERVAL;
         loop {
             let status = self.step(next_look);
-            // After the program's end too: its last processes may still be at the door.
-            while let Some(visitor) = self.listener.next_visitor() {
-                match visitor {
-                    Visitor::Process { region } => watched.admit(&region),
-                    Visitor::Snapshot { request, reply } => {
+            // After the program's end too: its last processes may still be connecting.
+            while let Some(client) = self.listener.next_client() {
+                match client {
+                    Client::Process { region } => watched.admit(&region),
+                    Client::Snapshot { request, reply } => {
                         snapshot::answer(request, reply, &watched.snapshot())
                     }
                 }
@@ -119,7 +121,7 @@ impl Supervisor {
             self.signals.as_fd(),
             until.saturating_duration_since(Instant::now()),
         );
-        self.signals.forward(&self.child);
+        self.signals.forward(self.child.recipient());
         self.child.reap()
     }
 
@@ -134,7 +136,7 @@ impl Supervisor {
             "the program is still there: attach with `gdb -p {pid}`, or end it with Ctrl-C"
         ));
         while self.step(Instant::now() + Detector::INTERVAL).is_none() {
-            while self.listener.next_visitor().is_some() {}
+            while self.listener.next_client().is_some() {}
         }
     }
 }

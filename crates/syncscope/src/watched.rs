@@ -15,8 +15,8 @@ use rsync_posix_detector::{Detector, Pid, Recording};
 use rsync_posix_formats::watch::{MAX_HOLDS, MAX_THREADS, Mode};
 
 use crate::check;
-use crate::output::Report;
 use crate::profile::Profile;
+use crate::report::Report;
 use crate::suppress::Suppressions;
 use crate::symbols::Files;
 

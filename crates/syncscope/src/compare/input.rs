@@ -2,8 +2,11 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind, IsTerminal, PipeWriter, Read, Seek, SeekFrom, Write};
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::AsFd;
 use std::process::Stdio;
+
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::poll::{PollFd, PollFlags};
 
 pub enum Input {
     /// A terminal: nobody would type the same twice.
@@ -51,19 +54,16 @@ impl Input {
     }
 
     /// The event after which [`Self::feed`] can go on.
-    pub fn awaited(&self) -> Option<libc::pollfd> {
+    pub fn awaited(&self) -> Option<PollFd<'_>> {
         let Self::Stream(replay) = self else {
             return None;
         };
         let pipe = replay.pipe.as_ref()?;
-        let (fd, events) = match &replay.source {
-            Some(source) if replay.sent == replay.bytes.len() => (source.as_raw_fd(), libc::POLLIN),
-            _ => (pipe.as_raw_fd(), libc::POLLOUT),
-        };
-        Some(libc::pollfd {
-            fd,
-            events,
-            revents: 0,
+        Some(match &replay.source {
+            Some(source) if replay.sent == replay.bytes.len() => {
+                PollFd::new(source.as_fd(), PollFlags::POLLIN)
+            }
+            _ => PollFd::new(pipe.as_fd(), PollFlags::POLLOUT),
         })
     }
 
@@ -81,10 +81,7 @@ impl Input {
 impl Replay {
     fn restart(&mut self) -> io::Result<Stdio> {
         let (reader, writer) = io::pipe()?;
-        // SAFETY: the call takes no pointers, and the descriptor is ours.
-        if unsafe { libc::fcntl(writer.as_raw_fd(), libc::F_SETFL, libc::O_NONBLOCK) } != 0 {
-            return Err(io::Error::last_os_error());
-        }
+        fcntl(&writer, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
         (self.pipe, self.sent) = (Some(writer), 0);
         Ok(reader.into())
     }

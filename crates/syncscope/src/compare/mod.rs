@@ -5,63 +5,15 @@ mod report;
 mod run;
 mod statistics;
 
-use std::process::ExitStatus;
-
 use indicatif::{ProgressBar, ProgressStyle};
-use libc::c_int;
 
 use crate::args::CompareOptions;
-use crate::failure::{Context, Failure, Result};
+use crate::failure::{Context, Failure, Result, say};
 use crate::launch::{self, Program, Signals};
 use crate::output::{Format, Stream};
-use crate::say;
+use crate::sys;
 use input::Input;
-use run::{Outcome, Run, Runner};
-
-#[derive(Clone, Copy, PartialEq)]
-enum Side {
-    Without,
-    With,
-}
-
-impl Side {
-    const BOTH: [Self; 2] = [Self::Without, Self::With];
-
-    fn name(self) -> &'static str {
-        match self {
-            Self::Without => "without",
-            Self::With => "with",
-        }
-    }
-}
-
-/// A run of each [`Side`].
-type Round = [Run; 2];
-
-#[derive(Default)]
-struct Comparison {
-    /// The first only warms caches up.
-    rounds: Vec<Round>,
-    interruption: Option<c_int>,
-}
-
-impl Comparison {
-    fn measured(&self) -> &[Round] {
-        self.rounds.get(1..).unwrap_or_default()
-    }
-
-    /// Each different one, the warm-up's included.
-    fn statuses(&self, side: Side) -> Vec<ExitStatus> {
-        let mut statuses = Vec::new();
-        for round in &self.rounds {
-            let status = round[side as usize].status;
-            if !statuses.contains(&status) {
-                statuses.push(status);
-            }
-        }
-        statuses
-    }
-}
+use run::{Comparison, Outcome, Round, Runner, Side};
 
 pub fn run(options: &CompareOptions) -> Result<u8> {
     let program = Program::find(&options.command, "compare")?;
@@ -92,7 +44,7 @@ pub fn run(options: &CompareOptions) -> Result<u8> {
     if let Some(warning) = report::warning(&comparison) {
         say(&format!("warning: {warning}"));
     }
-    Ok(comparison.interruption.map_or(0, launch::die_of))
+    Ok(comparison.interruption.map_or(0, sys::die_of))
 }
 
 /// The loader only warns of a bad preload, which would pass for "no difference".

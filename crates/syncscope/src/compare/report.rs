@@ -7,9 +7,8 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::run::Run;
+use super::run::{Comparison, Run, Side};
 use super::statistics::{Change, Estimate, FEWEST_ROUNDS};
-use super::{Comparison, Side};
 use crate::output::{JSON_VERSION, duration};
 
 /// The median nanoseconds of each side, and the rounds' ratios of with to without.

@@ -1,25 +1,73 @@
-//! One timed run.
+//! Timed runs, and their results.
 
+use std::ffi::c_int;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::AsFd;
 use std::process::{Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
-use libc::c_int;
+use nix::poll::{PollFd, PollFlags};
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeValLike;
 
-use super::Side;
 use super::input::Input;
 use crate::failure::{Context, Result};
 use crate::launch::{self, Child, Program, Signals};
+use crate::sys;
 
 /// How long an interrupted program has to clean up before it is killed.
 const GRACE: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Side {
+    Without,
+    With,
+}
+
+impl Side {
+    pub const BOTH: [Self; 2] = [Self::Without, Self::With];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Without => "without",
+            Self::With => "with",
+        }
+    }
+}
 
 #[derive(Clone, Copy, Default)]
 pub struct Run {
     pub time: Duration,
     pub cpu_time: Duration,
     pub status: ExitStatus,
+}
+
+/// A run of each [`Side`].
+pub type Round = [Run; 2];
+
+#[derive(Default)]
+pub struct Comparison {
+    /// The first only warms caches up.
+    pub rounds: Vec<Round>,
+    pub interruption: Option<c_int>,
+}
+
+impl Comparison {
+    pub fn measured(&self) -> &[Round] {
+        self.rounds.get(1..).unwrap_or_default()
+    }
+
+    /// Each different one, the warm-up's included.
+    pub fn statuses(&self, side: Side) -> Vec<ExitStatus> {
+        let mut statuses = Vec::new();
+        for round in &self.rounds {
+            let status = round[side as usize].status;
+            if !statuses.contains(&status) {
+                statuses.push(status);
+            }
+        }
+        statuses
+    }
 }
 
 pub enum Outcome {
@@ -61,7 +109,7 @@ impl Runner<'_> {
             }
             // Reaping comes first: a run that Ctrl-C has ended must not count.
             let status = child.reap();
-            if let Some(signal) = self.signals.forward(&child) {
+            if let Some(signal) = self.signals.forward(child.recipient()) {
                 self.stop(&mut child);
                 return Ok(Outcome::Interrupted(signal));
             }
@@ -76,18 +124,11 @@ impl Runner<'_> {
     }
 
     /// Sleeps until a signal, such as `SIGCHLD`, or `event`. True if that came.
-    fn wait(&self, event: Option<libc::pollfd>, limit: Option<Duration>) -> bool {
-        let readable = |fd| libc::pollfd {
-            fd,
-            events: libc::POLLIN,
-            revents: 0,
-        };
-        let signal = readable(self.signals.as_fd().as_raw_fd());
-        let mut set = [signal, event.unwrap_or(readable(-1))];
-        let milliseconds = limit.map_or(-1, |limit| limit.as_millis() as c_int + 1);
-        // SAFETY: the pointer and the length are those of `set`.
-        unsafe { libc::poll(set.as_mut_ptr(), set.len() as libc::nfds_t, milliseconds) };
-        set[1].revents != 0
+    fn wait(&self, event: Option<PollFd>, limit: Option<Duration>) -> bool {
+        let signal = PollFd::new(self.signals.as_fd(), PollFlags::POLLIN);
+        let mut set: Vec<PollFd> = [signal].into_iter().chain(event).collect();
+        sys::poll(&mut set, limit);
+        set.get(1).is_some_and(|event| event.any().unwrap_or(true))
     }
 
     /// The program has had the signal. A second one ends its grace.
@@ -95,7 +136,7 @@ impl Runner<'_> {
         let start = Instant::now();
         while child.reap().is_none() && start.elapsed() < GRACE {
             self.wait(None, Some(GRACE.saturating_sub(start.elapsed())));
-            if self.signals.forward(child).is_some() {
+            if self.signals.forward(child.recipient()).is_some() {
                 break;
             }
         }
@@ -105,13 +146,7 @@ impl Runner<'_> {
 
 /// Of all descendants that have been waited for.
 fn cpu_time_of_children() -> Duration {
-    // SAFETY: zeroes are a valid `rusage`, and the pointer is to it.
-    let usage = unsafe {
-        let mut usage: libc::rusage = std::mem::zeroed();
-        libc::getrusage(libc::RUSAGE_CHILDREN, &raw mut usage);
-        usage
-    };
-    let duration =
-        |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
-    duration(usage.ru_utime) + duration(usage.ru_stime)
+    getrusage(UsageWho::RUSAGE_CHILDREN).map_or(Duration::ZERO, |usage| {
+        Duration::from_micros((usage.user_time() + usage.system_time()).num_microseconds() as u64)
+    })
 }

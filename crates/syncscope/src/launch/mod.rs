@@ -8,17 +8,21 @@ use std::env;
 use std::ffi::{OsStr, OsString};
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
 
+use nix::sys::prctl;
+use nix::sys::signal::Signal;
 use rsync_posix_detector::Pid;
 use rsync_posix_detector::procfs::{self, Stat};
 use rsync_posix_formats::watch::Session;
 
 use crate::failure::{Failure, Result};
+use crate::sys;
 pub use program::Program;
-pub use signals::{Signals, die_of};
+use signals::Recipient;
+pub use signals::Signals;
 
 pub const SONAME: &str = "librsync-posix.so.1";
 
@@ -46,16 +50,14 @@ impl Child {
         let inherited = signals.inherited;
         let prepare = move || {
             inherited.restore();
-            // SAFETY: the call takes no pointers. It passes on the one signal that we cannot.
-            unsafe { libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL) };
+            // This passes on the one signal that we cannot.
+            let _ = prctl::set_pdeathsig(Signal::SIGKILL);
             Ok(())
         };
-        // SAFETY: `prepare` makes only system calls. Adopting orphans keeps daemons among our
-        // descendants, whose memory we may read.
-        unsafe {
-            command.pre_exec(prepare);
-            libc::prctl(libc::PR_SET_CHILD_SUBREAPER, 1);
-        }
+        // SAFETY: `prepare` makes only system calls.
+        unsafe { command.pre_exec(prepare) };
+        // Adopting orphans keeps daemons among our descendants, whose memory we may read.
+        let _ = prctl::set_child_subreaper(true);
         let child = command
             .spawn()
             .map_err(|error| program::cannot_run(&program.path, &error))?;
@@ -68,26 +70,26 @@ impl Child {
     /// Collects the children that have ended, adopted ones too. Gives the program's status once it
     /// has one.
     pub fn reap(&mut self) -> Option<ExitStatus> {
-        while self.wait(libc::WNOHANG) {}
+        while let Some((pid, status)) = sys::reap_any_child() {
+            if pid == self.pid {
+                self.status = Some(status);
+            }
+        }
         self.status
     }
 
-    fn wait(&mut self, options: libc::c_int) -> bool {
-        let mut status = 0;
-        // SAFETY: the pointer is to a live integer.
-        let pid = unsafe { libc::waitpid(-1, &raw mut status, options) };
-        if pid == self.pid as libc::pid_t {
-            self.status = Some(ExitStatus::from_raw(status));
+    pub fn recipient(&self) -> Recipient {
+        Recipient {
+            pid: self.pid,
+            is_reaped: self.status.is_some(),
         }
-        pid > 0
     }
 
     /// Kills the program and all that it has started.
     pub fn kill_all(&mut self) {
         // One may fork between the listing and its death, so go on until none is left.
         loop {
-            // SAFETY: the call takes no pointers.
-            let kill = |&pid: &Pid| unsafe { libc::kill(pid as libc::pid_t, libc::SIGKILL) } == 0;
+            let kill = |&pid: &Pid| sys::kill(pid, libc::SIGKILL).is_ok();
             if descendants().into_iter().filter(kill).count() == 0 {
                 break;
             }

@@ -1,16 +1,18 @@
 //! Finds the program, and refuses one into which nothing can be preloaded.
 
-use std::ffi::{CString, OsStr, OsString};
+use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use nix::unistd::getuid;
 use object::read::elf::{ElfFile64, ProgramHeader};
 use object::{Architecture, Endianness, Object, ReadCache};
 
 use crate::failure::{Failure, Result};
+use crate::sys;
 
 pub struct Program {
     pub path: PathBuf,
@@ -99,7 +101,8 @@ fn obstacle(path: &Path) -> Option<&'static str> {
             "is set-group-ID, and the loader preloads nothing into such a program; try a copy without that bit",
         );
     }
-    if has_capabilities(path) {
+    // They matter only to a user who gains something by them.
+    if !getuid().is_root() && sys::has_attribute(path, c"security.capability") {
         return Some(
             "has file capabilities, and the loader preloads nothing into such a program; try a copy without them",
         );
@@ -114,20 +117,4 @@ fn obstacle(path: &Path) -> Option<&'static str> {
     let is_loader = rsync_posix_detector::naming::file_name(path).starts_with("ld-linux");
     (!is_loader && !elf.elf_program_headers().iter().any(names_loader))
         .then_some("is statically linked, so the library cannot be preloaded; link it dynamically")
-}
-
-/// They matter only to a user who gains something by them.
-fn has_capabilities(path: &Path) -> bool {
-    CString::new(path.as_os_str().as_bytes()).is_ok_and(|path| {
-        // SAFETY: both names are C strings, and a size of 0 asks only for the length.
-        unsafe {
-            libc::getuid() != 0
-                && libc::getxattr(
-                    path.as_ptr(),
-                    c"security.capability".as_ptr(),
-                    std::ptr::null_mut(),
-                    0,
-                ) > 0
-        }
-    })
 }

@@ -8,7 +8,8 @@ use rsync_posix_detector::procfs;
 use rsync_posix_detector::tables::{self, Table};
 use rsync_posix_formats::record::{Mode, Name, Problem, Span, Token};
 
-use super::{NamedObject, Party, read_start};
+use crate::report::{NamedObject, Party};
+use crate::sys::read_start;
 
 /// A table can hold millions.
 const SHOWN_RANGES: usize = 1000;

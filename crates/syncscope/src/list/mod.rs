@@ -4,102 +4,23 @@ mod locks;
 mod toolkit;
 
 use std::collections::BTreeMap;
-use std::fmt::{self, Display};
 use std::fs::{self, File};
-use std::io::{self, Read, Seek};
+use std::io;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use rsync_posix_detector::Pid;
 use rsync_posix_detector::process::Process;
 use rsync_posix_detector::procfs::{self, FileId, FutexSleep, Mapping};
-use rsync_posix_detector::report::Thread;
 use rsync_posix_formats::record;
 use rsync_posix_formats::toolkit::Family;
 
 use crate::failure::{Context, Result};
-use crate::output::{Destination, Report, Stream};
+use crate::output::{Destination, Stream};
+use crate::report::{NamedObject, Party, Report};
+use crate::sys::read_start;
 
 const DIRECTORY: &str = "/dev/shm";
-/// A longer list of values is cut short in the text report.
-const SHOWN_VALUES: usize = 32;
-
-#[derive(Clone, Default)]
-pub struct NamedObject {
-    pub kind: &'static str,
-    pub name: String,
-    pub path: PathBuf,
-    pub values: Vec<u64>,
-    pub detail: Option<String>,
-    /// Why it could not be read.
-    pub problem: Option<String>,
-    pub holders: Vec<Party>,
-    pub waiters: Vec<Party>,
-}
-
-#[derive(Clone)]
-pub struct Party {
-    pub thread: Thread,
-    pub detail: Option<String>,
-}
-
-impl Party {
-    fn new(pid: Pid, tid: Pid, detail: Option<String>) -> Self {
-        Self {
-            thread: Thread {
-                pid: Some(pid),
-                tid,
-                name: procfs::thread_name(tid),
-                ended: false,
-            },
-            detail,
-        }
-    }
-}
-
-impl Display for Party {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        write!(
-            out,
-            "{} of process {}",
-            self.thread,
-            self.thread.pid.unwrap_or(0)
-        )?;
-        self.detail
-            .iter()
-            .try_for_each(|detail| write!(out, ": {detail}"))
-    }
-}
-
-impl NamedObject {
-    pub fn state(&self) -> String {
-        let shown: Vec<String> = self
-            .values
-            .iter()
-            .take(SHOWN_VALUES)
-            .map(u64::to_string)
-            .collect();
-        let values = match self.values.len() {
-            0 => None,
-            1 => Some(format!("value {}", shown[0])),
-            2..=SHOWN_VALUES => Some(format!("values {}", shown.join(" "))),
-            all => Some(format!(
-                "values {} and {} more",
-                shown.join(" "),
-                all - SHOWN_VALUES
-            )),
-        };
-        let problem = self
-            .problem
-            .as_ref()
-            .map(|problem| format!("cannot be read: {problem}"));
-        [values, self.detail.clone(), problem]
-            .into_iter()
-            .flatten()
-            .collect::<Vec<_>>()
-            .join(", ")
-    }
-}
 
 pub fn run(destination: &Destination) -> Result<u8> {
     let outputs = destination.open(Stream::Output)?;
@@ -175,14 +96,6 @@ fn examine(path: PathBuf, sleepers: &mut BTreeMap<FileId, Vec<Party>>) -> Option
         }
     }
     Some(object)
-}
-
-/// At most `limit` bytes from the start of `file`.
-fn read_start(mut file: &File, limit: usize) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    file.rewind()?;
-    file.take(limit as u64).read_to_end(&mut bytes)?;
-    Ok(bytes)
 }
 
 fn read_semaphore(file: &File, object: &mut NamedObject) -> io::Result<()> {

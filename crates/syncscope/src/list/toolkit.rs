@@ -2,13 +2,16 @@
 
 use std::fs::File;
 use std::io;
+use std::time::Duration;
 
+use nix::time::ClockId;
 use rsync_posix_detector::procfs::Stat;
 use rsync_posix_formats::toolkit::{
     self, Description, Family, Header, Thread, channel, semset, waitable,
 };
 
-use super::{NamedObject, Party, read_start};
+use crate::report::{NamedObject, Party};
+use crate::sys::read_start;
 
 pub fn noun(family: Family) -> &'static str {
     match family {
@@ -100,13 +103,8 @@ fn waitable(view: waitable::View, object: &mut NamedObject) {
 }
 
 fn monotonic_now() -> u64 {
-    let mut now = libc::timespec {
-        tv_sec: 0,
-        tv_nsec: 0,
-    };
-    // SAFETY: the pointer is to `now`.
-    unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut now) };
-    now.tv_sec as u64 * 1_000_000_000 + now.tv_nsec as u64
+    let now = ClockId::CLOCK_MONOTONIC.now();
+    now.map_or(0, |now| Duration::from(now).as_nanos() as u64)
 }
 
 fn channel(view: channel::View, object: &mut NamedObject) {

@@ -5,9 +5,9 @@ use std::fmt::{Result, Write};
 
 use rsync_posix_detector::report::{Action, Fault, Lock, Step, Thread, Trace};
 
-use super::Report;
 use super::graph::Graph;
 use super::text::label;
+use crate::report::Report;
 
 pub fn write(out: &mut String, report: &Report) -> Result {
     let mut drawing = Drawing::default();

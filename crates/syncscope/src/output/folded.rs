@@ -5,8 +5,8 @@ use std::fmt::{Result, Write};
 
 use rsync_posix_detector::report::Frame;
 
-use super::Report;
 use super::text::label;
+use crate::report::Report;
 
 pub fn write(out: &mut String, report: &Report) -> Result {
     let Some(profile) = &report.profile else {

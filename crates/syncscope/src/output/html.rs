@@ -5,12 +5,12 @@ use std::fmt::{Result, Write};
 
 use rsync_posix_formats::watch::Histogram;
 
-use super::Report;
 use super::graph::Graph;
 use super::text::{
     COLUMNS, SITE_DEPTH, cells, duration, headline, label, remarks, site_lists, site_name,
 };
 use crate::profile::{Clock, Profile, Row};
+use crate::report::Report;
 
 const ROWS: usize = 100;
 const SITES: usize = 5;

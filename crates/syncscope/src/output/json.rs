@@ -7,9 +7,8 @@ use rsync_posix_detector::report::{Action, Finding, Frame, Lock, Step, Thread, T
 use rsync_posix_formats::watch::{Histogram, Kind};
 use serde_json::{Value, json};
 
-use super::Report;
-use crate::list::{NamedObject, Party};
 use crate::profile::{Clock, Profile, Row};
+use crate::report::{NamedObject, Party, Report};
 
 /// Changes when a field is removed or changes its meaning; new fields may come at any time.
 pub const VERSION: u32 = 1;

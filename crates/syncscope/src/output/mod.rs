@@ -1,4 +1,4 @@
-//! A report, and the formats and places in which it is written.
+//! The formats and places in which a report is written.
 
 mod dot;
 mod folded;
@@ -7,54 +7,15 @@ mod html;
 mod json;
 mod text;
 
-use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, Seek, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
-use rsync_posix_detector::Pid;
-use rsync_posix_detector::report::{Finding, Trace};
-
 use crate::failure::{Context, Failure, Result};
-use crate::list::NamedObject;
-use crate::profile::Profile;
+use crate::report::Report;
 pub use json::VERSION as JSON_VERSION;
 pub use text::duration;
-
-#[derive(Clone, Default)]
-pub struct Report {
-    pub command: Vec<String>,
-    pub findings: Vec<Finding>,
-    pub suppressed: u64,
-    /// What was not recorded or examined, and how often.
-    pub gaps: BTreeMap<String, u64>,
-    pub profile: Option<Profile>,
-    pub inspection: Option<Inspection>,
-    pub named_objects: Option<Vec<NamedObject>>,
-}
-
-#[derive(Clone)]
-pub struct Inspection {
-    pub pid: Pid,
-    pub name: String,
-    pub threads: usize,
-    /// Of its threads, then of others that hold what they wait for.
-    pub traces: Vec<Trace>,
-    pub is_watched: bool,
-}
-
-impl Report {
-    pub fn errors(&self) -> impl Iterator<Item = &Finding> {
-        self.findings.iter().filter(|finding| !finding.is_warning)
-    }
-
-    pub fn add_gap(&mut self, what: impl Into<String>, count: u64) {
-        if count > 0 {
-            *self.gaps.entry(what.into()).or_default() += count;
-        }
-    }
-}
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Format {

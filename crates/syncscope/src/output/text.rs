@@ -5,9 +5,8 @@ use std::fmt::{Result, Write};
 use rsync_posix_detector::report::Frame;
 use rsync_posix_detector::text::Printable;
 
-use super::{Inspection, Report};
-use crate::list::NamedObject;
 use crate::profile::{Clock, Profile, Row, Site};
+use crate::report::{Inspection, NamedObject, Report};
 
 /// How many objects of the ranking get their call sites shown, and how many sites each.
 const DETAILED_ROWS: usize = 5;

@@ -8,15 +8,14 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use gimli::{Dwarf, EndianSlice, LittleEndian};
+use gimli::{Dwarf, LittleEndian};
 use object::{Object, ObjectSection, ObjectSegment, ObjectSymbol, SymbolKind};
 use rsync_posix_detector::report::Frame;
 use rsync_posix_detector::unwind::Rule;
 
 use super::demangle::{is_mangled, readable};
-use super::variables::Variables;
+use super::variables::{Bytes, Variables};
 
-pub type Bytes = EndianSlice<'static, LittleEndian>;
 type File = object::File<'static>;
 
 const DEBUG_DIRECTORY: &str = "/usr/lib/debug";

@@ -8,7 +8,7 @@ use gimli::{
     AttributeValue, DebuggingInformationEntry, DwAt, Dwarf, Unit, UnitOffset, constants as dw,
 };
 
-use super::elf::Bytes;
+pub type Bytes = gimli::EndianSlice<'static, gimli::LittleEndian>;
 
 /// Damaged debug information may describe a type that contains itself.
 const MAX_DEPTH: usize = 64;
