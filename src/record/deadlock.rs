@@ -29,8 +29,9 @@ const GRACE_FOR_THE_LATEST: u32 = 2000;
 /// first to another thread, which gets this many milliseconds to unlock it.
 const GRACE_FOR_A_HANDOVER: u32 = 1000;
 
-/// Any user can put tables in the search's way, so it leaves theirs out once it has taken this long.
-const TIME_FOR_STRANGERS: u64 = 200 * MILLISECOND;
+/// Any user can put tables in the search's way, so it leaves theirs out once it has taken this
+/// long.
+const TIME_FOR_UNTRUSTED: u64 = 200 * MILLISECOND;
 
 const MOST_TABLES: usize = 4096;
 const MOST_WAITERS: usize = 1 << 16;
@@ -39,8 +40,8 @@ const MOST_WAITERS: usize = 1 << 16;
 struct Cycle {
     /// A digest of its waiters' tickets.
     members: u64,
-    /// Milliseconds since the sign of life that is longest ago.
-    longest_silence: u32,
+    /// Milliseconds since the oldest heartbeat.
+    oldest_heartbeat: u32,
     caller_is_latest: bool,
     is_doubtful: bool,
 }
@@ -67,8 +68,8 @@ pub struct Detector {
 }
 
 impl Detector {
-    /// To be called after each look at the table. A caller that `is_yielding` has no holder in its way.
-    /// The queue alone explains a wait of `usual_wait`.
+    /// To be called after each look at the table. A caller that `is_yielding` has no holder in its
+    /// way. The queue alone explains a wait of `usual_wait`.
     #[inline(never)]
     pub fn judge(
         &mut self,
@@ -87,7 +88,7 @@ impl Detector {
             Ok(Some(cycle)) if !is_yielding => cycle,
             found => {
                 if found.is_err_and(|error| error == Errno::ENOMEM) {
-                    report_blindness();
+                    warn_of_missed_cycles();
                 }
                 self.suspected = None;
                 self.waited_at_next_search = waited + waited.min(RAREST_SEARCH);
@@ -106,7 +107,7 @@ impl Detector {
             return Verdict::Wait;
         };
         let age = now.since(since);
-        if cycle.longest_silence < age
+        if cycle.oldest_heartbeat < age
             && (cycle.caller_is_latest || age > GRACE_FOR_THE_LATEST)
             && (!cycle.is_doubtful || age > GRACE_FOR_A_HANDOVER)
         {
@@ -137,7 +138,7 @@ impl Node<'_> {
     /// Whether this wait keeps a holder from unlocking. As in the kernel, a process counts as
     /// waiting when any of its threads waits for a process's lock. Any other owner counts as
     /// waiting when the thread that last locked through it does.
-    fn detains(&self, table: &Table, slot: u32, holder: &Owner) -> Option<Link> {
+    fn blocks(&self, table: &Table, slot: u32, holder: &Owner) -> Option<Link> {
         let kinds = [holder.kind, self.owner.kind];
         if kinds == [OwnerKind::Process; 2] {
             (holder.pid == self.owner.pid).then_some(Link::Certain)
@@ -165,11 +166,11 @@ impl Node<'_> {
             && self.queued.wanted.conflicts_with(other.queued.wanted)
     }
 
-    /// A stranger could forge a table full of waiters. One in a table of some other user counts
+    /// Another user could forge a table full of waiters. One in a table of some other user counts
     /// only if the kernel lists its token under its process.
     #[inline(never)]
     fn is_genuine(&self, home: &Table) -> bool {
-        if !is_a_strangers(self.table, home) {
+        if !is_untrusted(self.table, home) {
             return true;
         }
         let token = Token {
@@ -193,24 +194,24 @@ impl Node<'_> {
     }
 }
 
-fn is_a_strangers(table: &Table, home: &Table) -> bool {
+fn is_untrusted(table: &Table, home: &Table) -> bool {
     table.user != home.user && table.user != 0 && table.user != effective_user()
 }
 
 fn is_worth_a_look(table: &Table, home: &Table, start: Now) -> bool {
-    !is_a_strangers(table, home) || Now::read().nanoseconds - start.nanoseconds < TIME_FOR_STRANGERS
+    !is_untrusted(table, home) || Now::read().nanoseconds - start.nanoseconds < TIME_FOR_UNTRUSTED
 }
 
 /// Runs a step that opens files, even if the program has used up its descriptors.
 fn with_descriptors(step: &mut dyn FnMut() -> Result) {
     if helper::despite_descriptor_limit(step).is_err() {
-        report_blindness();
+        warn_of_missed_cycles();
     }
 }
 
 #[cold]
 #[inline(never)]
-fn report_blindness() {
+fn warn_of_missed_cycles() {
     static REPORTED: AtomicBool = AtomicBool::new(false);
     if !REPORTED.swap(true, Relaxed) {
         write_error_line(&[b"librsync: a deadlock of record locks may go unnoticed: \
@@ -272,13 +273,13 @@ fn search(
 
 #[inline(never)]
 fn collect<'a>(table: &'a Table, now: Now, nodes: &mut PagedVec<Node<'a>>) -> Result {
-    table.transact(|ledger| {
-        for slot in 0..ledger.state.waiters {
-            if let Some(queued) = ledger.queued(slot)?
+    table.transact(|txn| {
+        for slot in 0..txn.state.waiters {
+            if let Some(queued) = txn.queued(slot)?
                 && !queued.waiter.timed
-                && !queued.is_silent(now)
+                && !queued.is_expired(now)
             {
-                let owner = ledger.owner(queued.owner())?;
+                let owner = txn.owner(queued.owner())?;
                 nodes.push(Node {
                     table,
                     queued,
@@ -291,7 +292,8 @@ fn collect<'a>(table: &'a Table, now: Now, nodes: &mut PagedVec<Node<'a>>) -> Re
     })
 }
 
-/// Searches breadth first from node 0 back to it. The nodes that it has reached are moved to the front.
+/// Searches breadth first from node 0 back to it. The nodes that it has reached are moved to the
+/// front.
 #[inline(never)]
 fn find_cycle(nodes: &mut [Node], links: Links, now: Now) -> Option<Cycle> {
     let (mut current, mut reached) = (0, 1);
@@ -306,7 +308,8 @@ fn find_cycle(nodes: &mut [Node], links: Links, now: Now) -> Option<Cycle> {
     None
 }
 
-/// Reaches the nodes that `current` waits for, and returns its link to node 0 if that is among them.
+/// Reaches the nodes that `current` waits for, and returns its link to node 0 if that is among
+/// them.
 #[inline(never)]
 fn follow_waits(
     nodes: &mut [Node],
@@ -336,14 +339,14 @@ fn follow_waits(
     {
         return Some(link);
     }
-    let through_holders = table.transact(|ledger| {
+    let through_holders = table.transact(|txn| {
         let mut from = 0;
         while let Some(Holder { slot, .. }) =
-            ledger.next_holder(from, queued.owner(), queued.wanted)?
+            txn.next_holder(from, queued.owner(), queued.wanted)?
         {
             from = slot + 1;
-            let owner = ledger.owner(slot)?;
-            if let Some(link) = follow(&|other| other.detains(table, slot, &owner)) {
+            let owner = txn.owner(slot)?;
+            if let Some(link) = follow(&|other| other.blocks(table, slot, &owner)) {
                 return Ok(Some(link));
             }
         }
@@ -356,7 +359,7 @@ fn follow_waits(
 fn trace(nodes: &[Node], last: usize, closing: Link, now: Now) -> Option<Cycle> {
     let mut cycle = Cycle {
         members: 0,
-        longest_silence: 0,
+        oldest_heartbeat: 0,
         caller_is_latest: true,
         is_doubtful: false,
     };
@@ -368,7 +371,7 @@ fn trace(nodes: &[Node], last: usize, closing: Link, now: Now) -> Option<Cycle> 
         }
         let link = node.reached_from.map_or(closing, |(_, link)| link);
         cycle.members = cycle.members.rotate_left(7) ^ place.ticket;
-        cycle.longest_silence = cycle.longest_silence.max(now.since(waiter.heartbeat));
+        cycle.oldest_heartbeat = cycle.oldest_heartbeat.max(now.since(waiter.heartbeat));
         cycle.caller_is_latest &= place.ticket <= nodes[0].queued.place.ticket;
         cycle.is_doubtful |= link == Link::Doubtful && !node.is_only_thread();
         next = node.reached_from.map(|(index, _)| &nodes[index]);

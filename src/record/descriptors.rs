@@ -4,9 +4,9 @@
 //! Closing any descriptor of a file drops the process's locks on it. So one of ours is closed only
 //! while the process has no other, and can have no locks. Until then it idles, and may be reused.
 
-use super::guard::Guard;
+use super::latch::Latch;
 use super::request::Access;
-use super::site::{Family, Site};
+use super::target::{Family, Target};
 use crate::sys::file::{self, Fd, FileId, OpenFd};
 use crate::sys::memory::{PagedVec, Pages, ProcessLocal};
 use crate::sys::signals::{Mask, undisturbed};
@@ -30,7 +30,7 @@ enum Role {
 
 #[derive(Clone, Copy)]
 struct Private {
-    site: Site,
+    target: Target,
     access: Access,
     role: Role,
     /// Whether the program has the file open too, and if so, whether that survives `exec`.
@@ -39,8 +39,12 @@ struct Private {
 
 impl Private {
     fn is_intact(&self) -> bool {
-        self.site.fd.refers_to(self.site.file)
-            && self.site.fd.flags().is_ok_and(|flags| flags & MARK == MARK)
+        self.target.fd.refers_to(self.target.file)
+            && self
+                .target
+                .fd
+                .flags()
+                .is_ok_and(|flags| flags & MARK == MARK)
     }
 }
 
@@ -51,15 +55,15 @@ struct Registry {
     mask_before_fork: UnsafeCell<Option<Mask>>,
 }
 
-// SAFETY: `GUARD` protects both fields.
+// SAFETY: `LATCH` protects both fields.
 unsafe impl Sync for Registry {}
 
 static REGISTRY: Registry = Registry {
     entries: UnsafeCell::new(None),
     mask_before_fork: UnsafeCell::new(None),
 };
-// SAFETY: a guard of zero is free.
-static GUARD: ProcessLocal<Guard> = unsafe { ProcessLocal::new() };
+// SAFETY: a latch of zero is free.
+static LATCH: ProcessLocal<Latch> = unsafe { ProcessLocal::new() };
 static HANDLERS_INSTALLED: AtomicBool = AtomicBool::new(false);
 static CLOSING: AtomicBool = AtomicBool::new(false);
 
@@ -78,7 +82,7 @@ pub fn for_handle(
     path: &CStr,
     access: Access,
     lookup_flags: c_int,
-) -> Result<(Site, Option<Pages>)> {
+) -> Result<(Target, Option<Pages>)> {
     // The one kind of descriptor that can be closed without harm.
     let located = OpenFd::new(path, libc::O_PATH | lookup_flags)?;
     let status = located.status()?;
@@ -88,39 +92,39 @@ pub fn for_handle(
     if !file::is_regular(&status) {
         return Err(Errno::EINVAL);
     }
-    let site = Site {
+    let target = Target {
         fd: *located,
         file: FileId::of(&status),
     };
     with_entries(|entries| {
-        let fd = reopen(entries, site, access, Role::Handle)?;
-        // Under the guard, so that no `fork` copies it.
-        Ok((Site { fd, ..site }, Pages::anchor(fd).ok()))
+        let fd = reopen(entries, target, access, Role::Handle)?;
+        // Under the latch, so that no `fork` copies it.
+        Ok((Target { fd, ..target }, Pages::anchor(fd).ok()))
     })
 }
 
 /// A readable descriptor for the fence of the process, or of the description that has `token`.
 #[inline(never)]
-pub fn for_fence(site: Site, token: Option<Token>) -> Result<Fd> {
+pub fn for_fence(target: Target, token: Option<Token>) -> Result<Fd> {
     let role = token.map_or(Role::ProcessFence, Role::DescriptionFence);
     with_entries(|entries| {
         let serves = |entry: &&Private| {
-            entry.site.file == site.file && entry.role == role && entry.is_intact()
+            entry.target.file == target.file && entry.role == role && entry.is_intact()
         };
         if let Some(entry) = entries.iter().flatten().find(serves) {
-            return Ok(entry.site.fd);
+            return Ok(entry.target.fd);
         }
         close_unneeded(entries);
-        reopen(entries, site, Access(libc::O_RDONLY), role)
+        reopen(entries, target, Access(libc::O_RDONLY), role)
     })
 }
 
 /// Takes back a handle's descriptor, and drops its kernel locks.
-pub fn release(site: Site) {
+pub fn release(target: Target) {
     let _ = with_entries(|entries| {
         let mut all = entries.iter_mut().flatten();
         if let Some(entry) =
-            all.find(|entry| entry.site.fd == site.fd && entry.role == Role::Handle)
+            all.find(|entry| entry.target.fd == target.fd && entry.role == Role::Handle)
         {
             retire(entry);
         }
@@ -131,38 +135,38 @@ pub fn release(site: Site) {
 
 fn retire(entry: &mut Private) {
     if entry.is_intact() {
-        let _ = Family::Description.set(entry.site.fd, Span::ALL, None);
+        let _ = Family::Description.set(entry.target.fd, Span::ALL, None);
     }
     entry.role = Role::Idle;
 }
 
 #[inline(never)]
-fn reopen(entries: &mut Entries, site: Site, access: Access, role: Role) -> Result<Fd> {
+fn reopen(entries: &mut Entries, target: Target, access: Access, role: Role) -> Result<Fd> {
     let rights = if access.0 == libc::O_RDONLY {
         libc::R_OK
     } else {
         libc::R_OK | libc::W_OK
     };
     let is_spare = |entry: &&mut Private| {
-        (entry.site.file, entry.access, entry.role) == (site.file, access, Role::Idle)
+        (entry.target.file, entry.access, entry.role) == (target.file, access, Role::Idle)
             && entry.is_intact()
     };
     let fd = match entries.iter_mut().flatten().find(is_spare) {
-        Some(spare) if site.fd.may_reopen(rights) => {
+        Some(spare) if target.fd.may_reopen(rights) => {
             spare.role = role;
-            spare.site.fd
+            spare.target.fd
         }
         _ => {
             if entries.iter().all(Option::is_some) {
                 entries.push(None).map_err(|_| Errno::EMFILE)?;
             }
-            let fd = open_above_standard_streams(&site.fd.link(), access.0 | MARK)?.keep_open();
+            let fd = open_above_standard_streams(&target.fd.link(), access.0 | MARK)?.keep_open();
             // The program has closed whatever had this number before.
             let mut reusable = entries
                 .iter_mut()
-                .filter(|entry| entry.is_none_or(|entry| entry.site.fd == fd));
+                .filter(|entry| entry.is_none_or(|entry| entry.target.fd == fd));
             let new = Private {
-                site: Site { fd, ..site },
+                target: Target { fd, ..target },
                 access,
                 role,
                 company: None,
@@ -192,7 +196,7 @@ fn open_above_standard_streams(path: &CStr, flags: c_int) -> Result<OpenFd> {
 fn close_unneeded(entries: &mut Entries) {
     for entry in entries.iter_mut().flatten() {
         if let Role::DescriptionFence(token) = entry.role
-            && entry.site.is_alive(Family::Description, token) != Ok(true)
+            && entry.target.is_alive(Family::Description, token) != Ok(true)
         {
             retire(entry);
         }
@@ -215,19 +219,19 @@ fn close_unneeded(entries: &mut Entries) {
                 Some(entry) if !entry.is_intact() => *slot = None,
                 Some(Private {
                     company: None,
-                    site,
+                    target,
                     ..
                 }) => {
-                    site.fd.close();
+                    target.fd.close();
                     *slot = None;
                 }
                 Some(Private {
                     company: Some(survives),
                     role: Role::Idle,
-                    site,
+                    target,
                     ..
                 }) => {
-                    site.fd.set_survives_exec(survives);
+                    target.fd.set_survives_exec(survives);
                 }
                 Some(_) => {}
             }
@@ -247,18 +251,18 @@ fn find_company(entries: &mut Entries) -> Result {
             && entries
                 .iter()
                 .flatten()
-                .any(|entry| entry.site.file == file && entry.role != Role::Handle)
+                .any(|entry| entry.target.file == file && entry.role != Role::Handle)
             && !entries
                 .iter()
                 .flatten()
-                .any(|entry| entry.site.fd == fd && entry.is_intact())
+                .any(|entry| entry.target.fd == fd && entry.is_intact())
             && fd.flags().is_ok_and(|flags| flags & libc::O_PATH == 0)
         {
             let survives = fd.survives_exec();
             for entry in entries
                 .iter_mut()
                 .flatten()
-                .filter(|entry| entry.site.file == file)
+                .filter(|entry| entry.target.file == file)
             {
                 entry.company = Some(survives || entry.company == Some(true));
             }
@@ -269,13 +273,13 @@ fn find_company(entries: &mut Entries) -> Result {
 #[cold]
 fn with_entries<R>(body: impl FnOnce(&mut Entries) -> Result<R>) -> Result<R> {
     undisturbed(|| {
-        let guard = GUARD.get_or_map()?;
+        let latch = LATCH.get_or_map()?;
         if !HANDLERS_INSTALLED.swap(true, Relaxed) {
             // SAFETY: the handlers are never unloaded.
             unsafe { libc::pthread_atfork(Some(before_fork), Some(after_fork), Some(in_child)) };
         }
-        guard.hold_patiently(|| {
-            // SAFETY: under the guard.
+        latch.hold_untimed(|| {
+            // SAFETY: under the latch.
             let entries = unsafe { &mut *REGISTRY.entries.get() };
             match entries {
                 Some(entries) => body(entries),
@@ -287,16 +291,16 @@ fn with_entries<R>(body: impl FnOnce(&mut Entries) -> Result<R>) -> Result<R> {
 
 extern "C" fn before_fork() {
     let mask = Mask::block_all();
-    let _ = GUARD.get_or_map().and_then(Guard::lock_patiently);
-    // SAFETY: under the guard.
+    let _ = LATCH.get_or_map().and_then(Latch::lock_untimed);
+    // SAFETY: under the latch.
     unsafe { *REGISTRY.mask_before_fork.get() = Some(mask) };
 }
 
 extern "C" fn after_fork() {
-    // SAFETY: under the guard, or in a child's only thread.
+    // SAFETY: under the latch, or in a child's only thread.
     let mask = unsafe { (*REGISTRY.mask_before_fork.get()).take() };
-    if let Some(guard) = GUARD.get() {
-        guard.unlock();
+    if let Some(latch) = LATCH.get() {
+        latch.unlock();
     }
     if let Some(mask) = mask {
         mask.restore();
@@ -313,7 +317,7 @@ extern "C" fn in_child() {
     {
         let closed = slot.take_if(|entry| !matches!(entry.role, Role::DescriptionFence(_)));
         if let Some(entry) = closed.filter(Private::is_intact) {
-            entry.site.fd.close();
+            entry.target.fd.close();
         }
     }
     after_fork();

@@ -1,13 +1,13 @@
 //! A handle: an owner of ranges that has its own descriptor, and so needs no proof on each call.
 
 use super::descriptors;
-use super::guard::Guard;
-use super::join::Applicant;
+use super::join::JoinRequest;
+use super::latch::Latch;
 use super::member::Member;
 use super::request::Access;
-use super::site::{Family, Found, Site};
 use super::table::{Lock, STALE, STALLED};
-use super::waiting::{self, Retries};
+use super::target::{Family, Found, Target};
+use super::waiting::{self, Backoff};
 use crate::sys::memory::Pages;
 use crate::sys::signals::undisturbed;
 use crate::sys::{Errno, Result, fork};
@@ -39,8 +39,8 @@ const IGNORED_FLAGS: c_int = libc::O_CLOEXEC
 pub struct Handle {
     /// Unset while an outsider's write lock lies where the token has to go.
     member: OnceLock<Member>,
-    joining: Guard,
-    site: Site,
+    joining: Latch,
+    target: Target,
     anchor: Option<Pages>,
     access: Access,
     generation: u32,
@@ -52,11 +52,11 @@ impl Handle {
         if ![libc::O_RDONLY, libc::O_RDWR].contains(&access.0) {
             return Err(Errno::EINVAL);
         }
-        let (site, anchor) = descriptors::for_handle(path, access, flags & libc::O_NOFOLLOW)?;
+        let (target, anchor) = descriptors::for_handle(path, access, flags & libc::O_NOFOLLOW)?;
         let handle = Self {
             member: OnceLock::new(),
-            joining: Guard::default(),
-            site,
+            joining: Latch::default(),
+            target,
             anchor,
             access,
             generation: fork::generation(),
@@ -81,20 +81,20 @@ impl Handle {
             if let Some(member) = self.member.get() {
                 return Ok(member);
             }
-            let Self { site, access, .. } = *self;
-            let status = &site.fd.status()?;
-            let applicant = Applicant {
-                site,
+            let Self { target, access, .. } = *self;
+            let status = &target.fd.status()?;
+            let request = JoinRequest {
+                target,
                 status,
                 kind: OwnerKind::Handle,
                 access,
-                wants_seat: true,
+                wants_entry: true,
             };
-            let published = site.find_table()?;
-            let member = applicant.join(applicant.find_table(published, &mut None)?, published)?;
+            let published = target.find_table()?;
+            let member = request.join(request.find_table(published, &mut None)?, published)?;
             Ok(self.member.get_or_init(|| member))
         };
-        undisturbed(|| self.joining.hold_patiently(join))
+        undisturbed(|| self.joining.hold_untimed(join))
     }
 
     /// Waits until `deadline`, or with none, gives `EBUSY` at once.
@@ -149,7 +149,7 @@ impl Handle {
 
     pub fn query(&self, wanted: Lock) -> Result<Option<Found>> {
         match repeat(&Deadline::NEVER, false, || self.member()?.query(wanted)) {
-            Err(Errno::EAGAIN) => self.site.outside_writer(Family::Description, wanted.span),
+            Err(Errno::EAGAIN) => self.target.outside_writer(Family::Description, wanted.span),
             result => result,
         }
     }
@@ -173,22 +173,22 @@ impl Drop for Handle {
         drop(anchor);
         if let Some(member) = member {
             // If the table is damaged or stalled, dropping the token is enough.
-            if member.is_current() == Ok(true) && member.resign(|_| true).is_err() {
-                let _ = Family::Description.set(self.site.fd, Span::ALL, None);
+            if member.is_current() == Ok(true) && member.leave(|_| true).is_err() {
+                let _ = Family::Description.set(self.target.fd, Span::ALL, None);
             }
             member.remove_table_if_unused();
         }
-        descriptors::release(self.site);
+        descriptors::release(self.target);
     }
 }
 
 /// Repeats `step` while the table is stalled.
 #[inline(never)]
 fn repeat<R>(deadline: &Deadline, persistent: bool, step: impl Fn() -> Result<R>) -> Result<R> {
-    let mut retries = Retries::default();
+    let mut backoff = Backoff::default();
     loop {
         match step() {
-            Err(STALLED) => match retries.pause(deadline, persistent) {
+            Err(STALLED) => match backoff.pause(deadline, persistent) {
                 Err(STALLED) => return Err(Errno::ENOLCK),
                 paused => paused?,
             },

@@ -1,11 +1,11 @@
-//! Finds or makes a file's table, and takes or recovers a seat in it.
+//! Finds or makes a file's table, and takes or recovers an owner entry in it.
 
 use super::descriptors;
-use super::member::{Member, Seat};
+use super::member::{Member, OwnerEntry};
 use super::request::Access;
-use super::site::{Family, Site};
-use super::table::{self, Audience, DAMAGED, Ledger, STALLED, Table, UNKNOWN_VERSION, sweep};
-use super::turn::Turn;
+use super::table::{self, Acl, DAMAGED, STALLED, Table, Transaction, UNKNOWN_VERSION, sweep};
+use super::target::{Family, Target};
+use super::time_slice::TimeSlice;
 use crate::sys::{Errno, Result, process, thread};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use rsync_posix_formats::record::{Fence, Holdings, Mode, Name, Owner, OwnerKind, Span, Token};
@@ -14,33 +14,33 @@ use rsync_posix_formats::record::{Fence, Holdings, Mode, Name, Owner, OwnerKind,
 const TABLES_PER_SWEEP: u32 = 32;
 static TABLES_MADE: AtomicU32 = AtomicU32::new(0);
 
-pub struct Applicant<'a> {
-    pub site: Site,
+pub struct JoinRequest<'a> {
+    pub target: Target,
     pub status: &'a libc::stat,
     pub kind: OwnerKind,
     pub access: Access,
-    /// Becomes an owner if it is none yet, rather than a visitor.
-    pub wants_seat: bool,
+    /// Becomes an owner if it is none yet, rather than only asking.
+    pub wants_entry: bool,
 }
 
-impl Applicant<'_> {
+impl JoinRequest<'_> {
     /// Joins what [`Self::find_table`] gave for `published`. `EAGAIN` if an outsider's lock lies
     /// where the token has to go. Signals must be blocked.
     #[inline(always)]
     pub fn join(&self, table: Table, published: Option<u32>) -> Result<Member> {
         let mut member = Member {
             table,
-            site: self.site,
+            target: self.target,
             kind: self.kind,
             access: self.access,
             pid: process::id(),
-            seat: None,
-            fence_fd: self.site.fd,
+            entry: None,
+            fence_fd: self.target.fd,
             has_fenced: AtomicBool::new(false),
-            turn: Turn::default(),
+            slice: TimeSlice::default(),
             seen_at: AtomicU64::new(0),
         };
-        match self.seat(&mut member) {
+        match self.entry(&mut member) {
             Ok(()) => Ok(member),
             Err(error) => {
                 member.remove_table_if_unused();
@@ -60,26 +60,26 @@ impl Applicant<'_> {
     /// that may still do.
     #[inline(never)]
     pub fn find_table(&self, published: Option<u32>, known: &mut Option<Table>) -> Result<Table> {
-        let Site { fd, file } = self.site;
-        let audience = Audience::of(fd, self.status)?;
+        let Target { fd, file } = self.target;
+        let acl = Acl::of(fd, self.status)?;
         if let Some(table) = known.take_if(|table| {
-            published.is_none_or(|id| id == table.name.id) && table.still_serves(file, &audience)
+            published.is_none_or(|id| id == table.name.id) && table.still_serves(file, &acl)
         }) {
             return Ok(table);
         }
         if let Some(name) = known.take().map(|table| table.name) {
             let same_file = (name.device, name.inode) == (file.device, file.inode);
-            sweep::remove_if_unused(name, || same_file && self.site.has_no_tokens_of(name.id));
+            sweep::remove_if_unused(name, || same_file && self.target.has_no_tokens_of(name.id));
         }
         let Some(id) = published else {
             if TABLES_MADE
                 .fetch_add(1, Relaxed)
                 .is_multiple_of(TABLES_PER_SWEEP)
             {
-                super::bindings::drop_lapsed();
+                super::cache::drop_lapsed();
                 sweep::sweep();
             }
-            return Table::create(fd, file, &audience);
+            return Table::create(fd, file, &acl);
         };
         let name = Name {
             device: file.device,
@@ -88,8 +88,8 @@ impl Applicant<'_> {
             id,
         };
         // A table goes only after its last token, so trouble with one that has none is no matter.
-        Table::open(fd, name, &audience).map_err(|error| {
-            if self.site.has_no_tokens_of(id) {
+        Table::open(fd, name, &acl).map_err(|error| {
+            if self.target.has_no_tokens_of(id) {
                 STALLED
             } else {
                 error
@@ -98,73 +98,72 @@ impl Applicant<'_> {
     }
 
     #[inline(never)]
-    fn seat(&self, member: &mut Member) -> Result {
+    fn entry(&self, member: &mut Member) -> Result {
         let needs_reader = !self.access.allows(Mode::Read);
-        let (seat, fenced) = member.table.transact(|ledger| {
-            let recovered = member.recover_seat(ledger)?;
-            let Some(seat) = recovered else {
-                let seat = self
-                    .wants_seat
-                    .then(|| member.take_seat(ledger))
+        let (entry, fenced) = member.table.transact(|txn| {
+            let recovered = member.recover_entry(txn)?;
+            let Some(entry) = recovered else {
+                let entry = self
+                    .wants_entry
+                    .then(|| member.add_entry(txn))
                     .transpose()?;
-                return Ok((seat, false));
+                return Ok((entry, false));
             };
-            let mut owner = ledger.owner(seat.slot)?;
+            let mut owner = txn.owner(entry.slot)?;
             if needs_reader && self.kind == OwnerKind::Description {
                 // The fence is on a descriptor of some other process, which may end first.
                 owner.fence = Fence::Ranges;
-                ledger.set_owner(seat.slot, owner)?;
+                txn.set_owner(entry.slot, owner)?;
             }
             Ok((recovered, owner.fence == Fence::Whole))
         })?;
-        member.seat = seat;
-        if let Some(seat) = seat
+        member.entry = entry;
+        if let Some(entry) = entry
             && needs_reader
             && !fenced
         {
-            let token = (self.kind == OwnerKind::Description).then(|| member.token(seat.serial));
-            member.fence_fd = descriptors::for_fence(self.site, token)?;
+            let token = (self.kind == OwnerKind::Description).then(|| member.token(entry.serial));
+            member.fence_fd = descriptors::for_fence(self.target, token)?;
         }
         Ok(())
     }
 }
 
 impl Member {
-    /// The seat that this process or description took earlier: through another descriptor, before
+    /// The entry that this process or description took earlier: through another descriptor, before
     /// an `exec`, or in another process.
-    fn recover_seat(&self, ledger: &mut Ledger) -> Result<Option<Seat>> {
+    fn recover_entry(&self, txn: &mut Transaction) -> Result<Option<OwnerEntry>> {
         if self.kind == OwnerKind::Description {
-            let Some(Token { serial, .. }) = self.site.description_token(self.table.name.id)?
+            let Some(Token { serial, .. }) = self.target.description_token(self.table.name.id)?
             else {
                 return Ok(None);
             };
-            let slot =
-                ledger.find_owner(|owner| owner.kind == self.kind && owner.serial == serial)?;
-            return Ok(slot.map(|slot| Seat { slot, serial }));
+            let slot = txn.find_owner(|owner| owner.kind == self.kind && owner.serial == serial)?;
+            return Ok(slot.map(|slot| OwnerEntry { slot, serial }));
         }
         let is_mine = |owner: &Owner| owner.kind == OwnerKind::Process && owner.pid == self.pid;
         while self.kind == OwnerKind::Process
-            && let Some(slot) = ledger.find_owner(is_mine)?
+            && let Some(slot) = txn.find_owner(is_mine)?
         {
-            let serial = ledger.owner(slot)?.serial;
+            let serial = txn.owner(slot)?.serial;
             if self
-                .site
+                .target
                 .has(Family::Process, self.token(serial), self.pid)?
             {
-                return Ok(Some(Seat { slot, serial }));
+                return Ok(Some(OwnerEntry { slot, serial }));
             }
-            if !self.reap(ledger, slot)? {
+            if !self.reap(txn, slot)? {
                 return Err(STALLED);
             }
         }
         Ok(None)
     }
 
-    fn take_seat(&self, ledger: &mut Ledger) -> Result<Seat> {
+    fn add_entry(&self, txn: &mut Transaction) -> Result<OwnerEntry> {
         // Dead owners that are in nobody's way are found by these spot checks.
-        for step in 0..ledger.state.owners.min(2) {
-            let slot = ledger.state.next_serial.wrapping_mul(2).wrapping_add(step);
-            self.reap(ledger, slot % ledger.state.owners.max(1))?;
+        for step in 0..txn.state.owners.min(2) {
+            let slot = txn.state.next_serial.wrapping_mul(2).wrapping_add(step);
+            self.reap(txn, slot % txn.state.owners.max(1))?;
         }
         let mut owner = Owner {
             kind: self.kind,
@@ -172,31 +171,31 @@ impl Member {
             thread: thread::id(),
             ..Owner::default()
         };
-        let slot = match ledger.add_owner(&mut owner) {
+        let slot = match txn.add_owner(&mut owner) {
             Err(Errno::ENOLCK) => {
-                self.reap_all_but(ledger, u32::MAX)?;
-                ledger.add_owner(&mut owner)
+                self.reap_all_but(txn, u32::MAX)?;
+                txn.add_owner(&mut owner)
             }
             result => result,
         }?;
         // An entry without a token is merely dead, whereas a sweep would overlook the reverse.
-        ledger.commit()?;
+        txn.commit()?;
         if let Err(error) = self.set_token(self.token(owner.serial)) {
-            ledger.remove_owner(slot)?;
+            txn.remove_owner(slot)?;
             return Err(error);
         }
         if self.kind == OwnerKind::Handle {
-            self.fence(ledger, &mut owner, Span::ALL)?;
-            ledger.set_owner(slot, owner)?;
+            self.fence(txn, &mut owner, Span::ALL)?;
+            txn.set_owner(slot, owner)?;
         }
-        Ok(Seat {
+        Ok(OwnerEntry {
             slot,
             serial: owner.serial,
         })
     }
 
     fn set_token(&self, token: Token) -> Result {
-        let (family, fd, span) = (self.family(), self.site.fd, token.span());
+        let (family, fd, span) = (self.family(), self.target.fd, token.span());
         let mode = if self.access.allows(Mode::Read) {
             Mode::Read
         } else {
@@ -207,34 +206,34 @@ impl Member {
         if !family.set(fd, span, Some(mode))? {
             return Err(Errno::EAGAIN);
         }
-        self.site
-            .check_unrivalled(token.table)
+        self.target
+            .check_only_table(token.table)
             .inspect_err(|_| _ = family.set(fd, span, None))
     }
 
-    /// Gives up the seat with its locks, token and fence, if `agreed` says so.
-    pub fn resign(&self, agreed: impl FnOnce(&Holdings) -> bool) -> Result {
-        self.table.transact(|ledger| {
-            let (slot, _) = self.own_entry(ledger)?;
-            if agreed(&ledger.holdings(slot)?) {
-                self.family().set(self.site.fd, Span::ALL, None)?;
-                ledger.remove_owner(slot)?;
+    /// Gives up the owner entry with its locks, token and fence, if `agreed` says so.
+    pub fn leave(&self, agreed: impl FnOnce(&Holdings) -> bool) -> Result {
+        self.table.transact(|txn| {
+            let (slot, _) = self.own_entry(txn)?;
+            if agreed(&txn.holdings(slot)?) {
+                self.family().set(self.target.fd, Span::ALL, None)?;
+                txn.remove_owner(slot)?;
             }
             Ok(())
         })
     }
 
     /// Removes the entry of a member whose token is known to have gone.
-    pub fn forget_seat(&self) {
+    pub fn forget_entry(&self) {
         let _ = self
             .table
-            .transact(|ledger| ledger.remove_owner(self.own_entry(ledger)?.0));
+            .transact(|txn| txn.remove_owner(self.own_entry(txn)?.0));
     }
 
     #[inline(always)]
     pub fn remove_table_if_unused(self) {
-        let (name, site) = (self.table.name, self.site);
+        let (name, target) = (self.table.name, self.target);
         drop(self);
-        sweep::remove_if_unused(name, || site.has_no_tokens_of(name.id));
+        sweep::remove_if_unused(name, || target.has_no_tokens_of(name.id));
     }
 }

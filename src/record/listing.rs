@@ -57,7 +57,8 @@ impl Listed {
     }
 }
 
-/// Visits the locks that were set through `fd`'s description, by this process or by the description.
+/// Visits the locks that were set through `fd`'s description, by this process or by the
+/// description.
 pub fn read_own(fd: Fd, mut visit: impl FnMut(Listed) -> ControlFlow<()>) -> Result {
     let path = ShortPath::new(format_args!("/proc/thread-self/fdinfo/{}", fd.0));
     read(&path, PAGE, &mut visit).map(drop)

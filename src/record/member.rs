@@ -1,9 +1,9 @@
 //! One owner's dealings with a table. Nothing here waits.
 
 use super::request::Access;
-use super::site::{Family, Found, Site};
-use super::table::{Asker, Holder, Ledger, Lock, Now, Place, Queued, STALE, Table};
-use super::turn::Turn;
+use super::table::{Holder, Lock, Now, Place, Queued, Requester, STALE, Table, Transaction};
+use super::target::{Family, Found, Target};
+use super::time_slice::TimeSlice;
 use crate::sys::file::Fd;
 use crate::sys::signals::task_exists;
 use crate::sys::{Errno, Result, thread};
@@ -11,62 +11,64 @@ use crate::watch::{self, Kind};
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use rsync_posix_formats::record::{Fence, Holdings, Mode, Owner, OwnerKind, Span, Token, Waiter};
 
-/// For how many milliseconds after its last sign of life a woken waiter makes try-locks fail.
+/// For how many milliseconds after its last heartbeat a woken waiter makes try-locks fail.
 const HANDOVER: u32 = 250;
 
-/// Among this many owners, the kernel's walk past their locks is much of the cost of finding a token.
-pub const CROWD: u32 = 8;
+/// Among this many owners, the kernel's walk past their locks is much of the cost of finding a
+/// token.
+pub const MANY_OWNERS: u32 = 8;
 
 /// An owner's entry in a table.
 #[derive(Clone, Copy)]
-pub struct Seat {
+pub struct OwnerEntry {
     pub slot: u32,
     pub serial: u32,
 }
 
 pub struct Member {
     pub table: Table,
-    pub site: Site,
+    pub target: Target,
     pub kind: OwnerKind,
     pub access: Access,
     pub pid: u32,
-    /// None for a visitor, who holds nothing and can only ask.
-    pub seat: Option<Seat>,
-    /// A readable descriptor of the file: the site's own, unless that is write-only.
+    /// None for a caller that holds nothing and can only ask.
+    pub entry: Option<OwnerEntry>,
+    /// A readable descriptor of the file: the target's own, unless that is write-only.
     pub fence_fd: Fd,
     /// It has raised a wide fence itself. Before an `exec`, a program that does not know
-    /// [`Fence::Lower`] may have breached the fence and left that value. Changes under the guard.
+    /// [`Fence::Lower`] may have breached the fence and left that value. Changes under the latch.
     pub has_fenced: AtomicBool,
-    pub turn: Turn,
+    pub slice: TimeSlice,
     /// For `fcntl`: its count of look-ups when it last saw the token, or 0.
     pub seen_at: AtomicU64,
 }
 
 /// How a request that waits presents itself.
 #[derive(Clone, Copy, Default)]
-pub struct Patient {
+pub struct WaitState {
     pub place: Place,
     pub timed: bool,
     /// Check that every holder in the way is alive, not just the first.
     pub thorough: bool,
     /// Ignore the order of the queue, because the waiters ahead are waiting for this one.
     pub overtakes: bool,
-    /// It has just slept out another owner's turn, and will not do so twice running.
+    /// It has just slept out another owner's time slice, and will not do so twice running.
     pub has_deferred: bool,
 }
 
 pub enum Attempt {
     Granted,
     Refused,
-    /// Next in the queue, once another owner's turn is over. That may ring the bell.
+    /// Next in the queue, once another owner's time slice is over. That may advance the event
+    /// count.
     Deferred {
-        rings: u32,
+        count: u32,
     },
-    /// Refused, and queued to be woken by the next ring of the bell.
+    /// Refused, and queued to be woken by the next advance of the event count.
     Queued {
         place: Place,
-        rings: u32,
-        crowd: u32,
+        count: u32,
+        waiters: u32,
         /// Nothing is in its way but earlier waiters.
         is_yielding: bool,
     },
@@ -88,19 +90,19 @@ impl Member {
 
     /// Whether the kernel still has this member's token.
     pub fn is_current(&self) -> Result<bool> {
-        self.seat.map_or(Ok(false), |seat| {
-            self.site
-                .has(self.family(), self.token(seat.serial), self.pid)
+        self.entry.map_or(Ok(false), |entry| {
+            self.target
+                .has(self.family(), self.token(entry.serial), self.pid)
         })
     }
 
     #[inline(always)]
-    pub fn own_entry(&self, ledger: &Ledger) -> Result<(u32, Owner)> {
-        let seat = self.seat.ok_or(STALE)?;
-        let owner = ledger.owner(seat.slot)?;
-        let is_mine = owner.kind == self.kind && owner.serial == seat.serial;
+    pub fn own_entry(&self, txn: &Transaction) -> Result<(u32, Owner)> {
+        let entry = self.entry.ok_or(STALE)?;
+        let owner = txn.owner(entry.slot)?;
+        let is_mine = owner.kind == self.kind && owner.serial == entry.serial;
         if is_mine {
-            Ok((seat.slot, owner))
+            Ok((entry.slot, owner))
         } else {
             Err(STALE)
         }
@@ -108,40 +110,40 @@ impl Member {
 
     /// Removes the owner in `slot` if its token has gone, and says whether the slot is now vacant.
     #[cold]
-    pub fn reap(&self, ledger: &mut Ledger, slot: u32) -> Result<bool> {
-        let owner = ledger.owner(slot)?;
+    pub fn reap(&self, txn: &mut Transaction, slot: u32) -> Result<bool> {
+        let owner = txn.owner(slot)?;
         if owner.kind == OwnerKind::Vacant {
             return Ok(true);
         }
         if self
-            .site
+            .target
             .is_alive(Family::of(owner.kind), self.token(owner.serial))?
         {
             return Ok(false);
         }
-        ledger.remove_owner(slot)?;
-        self.shrink_if_empty(ledger).map(|()| true)
+        txn.remove_owner(slot)?;
+        self.shrink_if_empty(txn).map(|()| true)
     }
 
     #[cold]
-    pub fn reap_all_but(&self, ledger: &mut Ledger, spared: u32) -> Result {
-        (0..ledger.state.owners)
+    pub fn reap_all_but(&self, txn: &mut Transaction, spared: u32) -> Result {
+        (0..txn.state.owners)
             .filter(|&slot| slot != spared)
-            .try_for_each(|slot| self.reap(ledger, slot).map(drop))
+            .try_for_each(|slot| self.reap(txn, slot).map(drop))
     }
 
     /// The first live holder in the way. Dead ones are removed as they are met.
     fn live_holder(
         &self,
-        ledger: &mut Ledger,
+        txn: &mut Transaction,
         me: u32,
         wanted: Lock,
         thorough: bool,
     ) -> Result<Option<Holder>> {
         let (mut from, mut first) = (0, None);
-        while let Some(holder) = ledger.next_holder(from, me, wanted)? {
+        while let Some(holder) = txn.next_holder(from, me, wanted)? {
             from = holder.slot + 1;
-            if !self.reap(ledger, holder.slot)? {
+            if !self.reap(txn, holder.slot)? {
                 first = first.or(Some(holder));
                 if !thorough {
                     break;
@@ -154,17 +156,17 @@ impl Member {
     #[cold]
     fn must_let_another_go_first(
         &self,
-        ledger: &mut Ledger,
-        asker: &Asker,
+        txn: &mut Transaction,
+        requester: &Requester,
         wanted: Lock,
     ) -> Result<bool> {
         let mut from = 0;
-        while let Some(ahead) = ledger.next_ahead(from, asker, wanted)? {
+        while let Some(ahead) = txn.next_ahead(from, requester, wanted)? {
             from = ahead.place.slot + 1;
             if !task_exists(ahead.waiter.thread) {
-                ledger.leave_queue(ahead.place)?;
-            } else if !self.reap(ledger, ahead.owner())?
-                && (asker.place.is_some() || is_prompt(&ahead))
+                txn.leave_queue(ahead.place)?;
+            } else if !self.reap(txn, ahead.owner())?
+                && (requester.place.is_some() || is_prompt(&ahead))
             {
                 return Ok(true);
             }
@@ -186,12 +188,13 @@ impl Member {
     /// whole file if it can, so that later locks need no system call.
     ///
     /// Its part above the tokens is a kernel lock of its own, which slows every search for a later
-    /// owner's token. So in a crowd a process does without that until it needs it. A description
-    /// cannot: at any time it may be shared with a program that does not know [`Fence::Lower`].
+    /// owner's token. So among many owners a process does without that until it needs it. A
+    /// description cannot: at any time it may be shared with a program that does not know
+    /// [`Fence::Lower`].
     #[cold]
-    pub fn fence(&self, ledger: &Ledger, owner: &mut Owner, span: Span) -> Result<bool> {
+    pub fn fence(&self, txn: &Transaction, owner: &mut Owner, span: Span) -> Result<bool> {
         let is_sparing = self.kind == OwnerKind::Process
-            && ledger.state.owners > CROWD
+            && txn.state.owners > MANY_OWNERS
             && Token::BELOW.covers(span);
         let (fence, wide) = if is_sparing {
             (Fence::Lower, Token::BELOW)
@@ -208,7 +211,7 @@ impl Member {
     }
 
     /// Takes a lock if that can be done at once. A request that `would_wait` keeps to the order
-    /// of the queue, and one that is `patient` also joins it.
+    /// of the queue, and one with a `wait` also joins it.
     ///
     /// Fences change only if `may_fence`, and `STALE` says that one had to. A transaction that a
     /// signal handler can evict must not touch them, as it would on the strength of old facts.
@@ -216,23 +219,23 @@ impl Member {
         &self,
         wanted: Lock,
         would_wait: bool,
-        patient: Option<Patient>,
+        wait: Option<WaitState>,
         may_fence: bool,
     ) -> Result<Attempt> {
         self.table
-            .transact(|ledger| self.attempt_in(ledger, wanted, would_wait, patient, may_fence))
+            .transact(|txn| self.attempt_in(txn, wanted, would_wait, wait, may_fence))
     }
 
     #[inline(never)]
     fn attempt_in(
         &self,
-        ledger: &mut Ledger,
+        txn: &mut Transaction,
         wanted: Lock,
         would_wait: bool,
-        patient: Option<Patient>,
+        wait: Option<WaitState>,
         may_fence: bool,
     ) -> Result<Attempt> {
-        let (slot, before) = self.own_entry(ledger)?;
+        let (slot, before) = self.own_entry(txn)?;
         let is_fenced = self.unfenced(&before, wanted.span).is_none();
         if !is_fenced && !may_fence {
             return Err(STALE);
@@ -241,52 +244,52 @@ impl Member {
             thread: self.user_after(&before),
             ..before
         };
-        let Patient {
+        let WaitState {
             place,
             thorough,
             overtakes,
             has_deferred,
             ..
-        } = patient.unwrap_or_default();
-        let entry = (place.ticket != 0).then(|| ledger.queued_at(place));
+        } = wait.unwrap_or_default();
+        let entry = (place.ticket != 0).then(|| txn.queued_at(place));
         let entry = entry.transpose()?.flatten().map(|queued| queued.waiter);
         if !has_deferred && entry.is_some_and(|waiter| waiter.deferred) {
-            let rings = self.table.bell().rings();
-            return Ok(Attempt::Deferred { rings });
+            let count = self.table.events().count();
+            return Ok(Attempt::Deferred { count });
         }
-        let has_turn = place.ticket == 0 && self.turn.note_request(wanted.span);
+        let has_slice = place.ticket == 0 && self.slice.note_request(wanted.span);
         let place = would_wait.then_some(place);
-        let asker = Asker {
+        let requester = Requester {
             slot,
-            holdings: ledger.holdings(slot)?,
+            holdings: txn.holdings(slot)?,
             place,
         };
-        let is_held = self.live_holder(ledger, slot, wanted, thorough)?.is_some();
+        let is_held = self.live_holder(txn, slot, wanted, thorough)?.is_some();
         let is_yielding = !is_held
             && !overtakes
-            && !has_turn
-            && ledger.state.waiters > 0
-            && self.must_let_another_go_first(ledger, &asker, wanted)?;
+            && !has_slice
+            && txn.state.waiters > 0
+            && self.must_let_another_go_first(txn, &requester, wanted)?;
         let refused =
-            is_held || is_yielding || !is_fenced && !self.fence(ledger, &mut owner, wanted.span)?;
-        if refused && patient.is_none() {
+            is_held || is_yielding || !is_fenced && !self.fence(txn, &mut owner, wanted.span)?;
+        if refused && wait.is_none() {
             return Ok(Attempt::Refused);
         }
         if owner != before {
-            ledger.set_owner(slot, owner)?;
-            ledger.commit()?;
+            txn.set_owner(slot, owner)?;
+            txn.commit()?;
         }
-        if let Some(patient) = patient.filter(|_| refused) {
+        if let Some(wait) = wait.filter(|_| refused) {
             // The waiter to which this one yields may have been left asleep on its account.
-            if (self.turn.end() || entry.is_some_and(|waiter| waiter.called)) && is_yielding {
-                ledger.call_waiters(wanted.span)?;
+            if (self.slice.end() || entry.is_some_and(|waiter| waiter.woken)) && is_yielding {
+                txn.wake_waiters(wanted.span)?;
             }
-            return self.queue(ledger, slot, wanted, patient, is_yielding);
+            return self.queue(txn, slot, wanted, wait, is_yielding);
         }
-        self.assign(ledger, slot, wanted.span, Some(wanted.mode))?;
+        self.assign(txn, slot, wanted.span, Some(wanted.mode))?;
         if let Some(place) = place.filter(|place| place.ticket != 0) {
-            ledger.leave_queue(place)?;
-            self.turn.begin(wanted.span);
+            txn.leave_queue(place)?;
+            self.slice.begin(wanted.span);
         }
         Ok(Attempt::Granted)
     }
@@ -305,10 +308,10 @@ impl Member {
     pub fn try_lock(&self, wanted: Lock, would_wait: bool, may_fence: bool) -> Result {
         let granted = self.table.transact_inline(
             #[inline(always)]
-            |ledger| {
-                Ok(self.lock_plainly(ledger, wanted)?
+            |txn| {
+                Ok(self.lock_plainly(txn, wanted)?
                     || matches!(
-                        self.attempt_in(ledger, wanted, would_wait, None, may_fence)?,
+                        self.attempt_in(txn, wanted, would_wait, None, may_fence)?,
                         Attempt::Granted
                     ))
             },
@@ -322,18 +325,18 @@ impl Member {
 
     /// Grants a request that meets no other range and no waiter, by changing one cell.
     #[inline(always)]
-    fn lock_plainly(&self, ledger: &mut Ledger, wanted: Lock) -> Result<bool> {
-        let (slot, owner) = self.own_entry(ledger)?;
-        let Holdings { latest, roots } = ledger.holdings(slot)?;
+    fn lock_plainly(&self, txn: &mut Transaction, wanted: Lock) -> Result<bool> {
+        let (slot, owner) = self.own_entry(txn)?;
+        let Holdings { latest, roots } = txn.holdings(slot)?;
         let is_plain = latest.is_none()
             && self.unfenced(&owner, wanted.span).is_none()
             && owner.thread == self.user_after(&owner)
-            && ledger.state.waiters == 0
-            && (ledger.state.owners == 1 || ledger.next_holder(0, slot, wanted)?.is_none())
-            && ledger.stands_apart(roots, wanted)?;
+            && txn.state.waiters == 0
+            && (txn.state.owners == 1 || txn.next_holder(0, slot, wanted)?.is_none())
+            && txn.stands_apart(roots, wanted)?;
         if is_plain {
             let latest = Some(wanted);
-            ledger.set_holdings(slot, Holdings { latest, roots })?;
+            txn.set_holdings(slot, Holdings { latest, roots })?;
         }
         Ok(is_plain)
     }
@@ -346,25 +349,25 @@ impl Member {
     #[cold]
     fn queue(
         &self,
-        ledger: &mut Ledger,
+        txn: &mut Transaction,
         slot: u32,
         wanted: Lock,
-        patient: Patient,
+        wait: WaitState,
         is_yielding: bool,
     ) -> Result<Attempt> {
         let waiter = Waiter {
             owner: slot as u16,
             mode: wanted.mode,
-            timed: patient.timed,
+            timed: wait.timed,
             pid: self.pid,
             thread: thread::id(),
             ..Waiter::default()
         };
-        let place = ledger.stand_in_queue(patient.place, wanted.span, waiter)?;
+        let place = txn.enqueue(wait.place, wanted.span, waiter)?;
         Ok(Attempt::Queued {
             place,
-            rings: self.table.bell().rings(),
-            crowd: ledger.state.waiters,
+            count: self.table.events().count(),
+            waiters: txn.state.waiters,
             is_yielding,
         })
     }
@@ -373,67 +376,67 @@ impl Member {
     #[inline(never)]
     pub fn unlock(&self, span: Span, may_fence: bool) -> Result {
         watch::releasing(Kind::RecordLock, self.table.address());
-        let mut has_rivals = false;
+        let mut has_waiters = false;
         let result = self.table.transact_inline(
             #[inline(always)]
-            |ledger| {
-                has_rivals = ledger.state.waiters > 0;
-                let (slot, owner) = self.own_entry(ledger)?;
-                let Holdings { latest, roots } = ledger.holdings(slot)?;
+            |txn| {
+                has_waiters = txn.state.waiters > 0;
+                let (slot, owner) = self.own_entry(txn)?;
+                let Holdings { latest, roots } = txn.holdings(slot)?;
                 if owner.fence == Fence::Ranges || latest.is_none_or(|latest| latest.span != span) {
-                    return self.unlock_in(ledger, span, may_fence);
+                    return self.unlock_in(txn, span, may_fence);
                 }
-                ledger.set_holdings(
+                txn.set_holdings(
                     slot,
                     Holdings {
                         latest: None,
                         roots,
                     },
                 )?;
-                if has_rivals {
-                    self.hand_on(ledger, span)
+                if has_waiters {
+                    self.hand_on(txn, span)
                 } else {
                     Ok(())
                 }
             },
         );
-        if has_rivals {
-            self.turn.note_unlock();
+        if has_waiters {
+            self.slice.note_unlock();
         }
         result
     }
 
-    /// Calls the waiters for a range that this owner has let go of.
+    /// Wakes the waiters for a range that this owner has let go of.
     #[cold]
-    fn hand_on(&self, ledger: &mut Ledger, freed: Span) -> Result {
-        if !self.turn.outlasts_unlock_of(freed) {
-            return ledger.call_waiters(freed);
+    fn hand_on(&self, txn: &mut Transaction, freed: Span) -> Result {
+        if !self.slice.outlasts_unlock_of(freed) {
+            return txn.wake_waiters(freed);
         }
-        let hint = &self.turn.next_waiter;
-        hint.store(ledger.defer_waiters(freed, hint.load(Relaxed))?, Relaxed);
+        let hint = &self.slice.next_waiter;
+        hint.store(txn.defer_waiters(freed, hint.load(Relaxed))?, Relaxed);
         Ok(())
     }
 
     #[inline(never)]
-    fn unlock_in(&self, ledger: &mut Ledger, span: Span, may_fence: bool) -> Result {
-        let (slot, owner) = self.own_entry(ledger)?;
+    fn unlock_in(&self, txn: &mut Transaction, span: Span, may_fence: bool) -> Result {
+        let (slot, owner) = self.own_entry(txn)?;
         let moves_fence = owner.fence == Fence::Ranges;
         if moves_fence && !may_fence {
             return Err(STALE);
         }
-        let holdings = self.assign(ledger, slot, span, None)?;
+        let holdings = self.assign(txn, slot, span, None)?;
         if moves_fence {
-            ledger.commit()?;
+            txn.commit()?;
             self.family().unfence(self.fence_fd, span)?;
         }
         if holdings.roots == [0, 0] {
-            self.shrink_if_empty(ledger)?;
+            self.shrink_if_empty(txn)?;
         }
         Ok(())
     }
 
-    fn shrink_if_empty(&self, ledger: &mut Ledger) -> Result {
-        if ledger.is_large() && ledger.shrink_if_empty()? {
+    fn shrink_if_empty(&self, txn: &mut Transaction) -> Result {
+        if txn.is_large() && txn.shrink_if_empty()? {
             self.table.release_memory();
         }
         Ok(())
@@ -442,47 +445,47 @@ impl Member {
     /// Nothing may be uncommitted.
     fn assign(
         &self,
-        ledger: &mut Ledger,
+        txn: &mut Transaction,
         slot: u32,
         span: Span,
         mode: Option<Mode>,
     ) -> Result<Holdings> {
-        let mut holdings = ledger.holdings(slot)?;
-        let weakened = match ledger.assign(&mut holdings, span, mode) {
+        let mut holdings = txn.holdings(slot)?;
+        let weakened = match txn.assign(&mut holdings, span, mode) {
             // The table may be full of a dead owner's ranges.
             Err(Errno::ENOLCK) => {
-                ledger.undo()?;
-                self.reap_all_but(ledger, slot)?;
-                holdings = ledger.holdings(slot)?;
-                ledger.assign(&mut holdings, span, mode)?
+                txn.undo()?;
+                self.reap_all_but(txn, slot)?;
+                holdings = txn.holdings(slot)?;
+                txn.assign(&mut holdings, span, mode)?
             }
             result => result?,
         };
-        ledger.set_holdings(slot, holdings)?;
+        txn.set_holdings(slot, holdings)?;
         if weakened && mode.is_some() {
-            ledger.call_waiters(span)?;
-        } else if weakened && ledger.state.waiters > 0 {
-            self.hand_on(ledger, span)?;
+            txn.wake_waiters(span)?;
+        } else if weakened && txn.state.waiters > 0 {
+            self.hand_on(txn, span)?;
         }
         Ok(holdings)
     }
 
     /// A lock in the way of `wanted`: a live owner's, or else an outsider's write lock.
     pub fn query(&self, wanted: Lock) -> Result<Option<Found>> {
-        let (holder, unfenced) = self.table.transact(|ledger| {
-            let (slot, owner) = match self.seat {
-                Some(_) => self.own_entry(ledger)?,
+        let (holder, unfenced) = self.table.transact(|txn| {
+            let (slot, owner) = match self.entry {
+                Some(_) => self.own_entry(txn)?,
                 None => (u32::MAX, Owner::default()),
             };
-            let holder = match self.live_holder(ledger, slot, wanted, false)? {
-                Some(Holder { slot, lock }) => Some((ledger.owner(slot)?, lock)),
+            let holder = match self.live_holder(txn, slot, wanted, false)? {
+                Some(Holder { slot, lock }) => Some((txn.owner(slot)?, lock)),
                 None => None,
             };
             Ok((holder, self.unfenced(&owner, wanted.span)))
         })?;
         let Some((owner, lock)) = holder else {
             return unfenced.map_or(Ok(None), |span| {
-                self.site.outside_writer(self.family(), span)
+                self.target.outside_writer(self.family(), span)
             });
         };
         // `fcntl` knows a pid only as the mark of a process's lock.
@@ -500,13 +503,13 @@ impl Member {
 
     /// The member's own lowest lock in `span`, for `F_OFD_GETLK` with `F_UNLCK`.
     pub fn query_own(&self, span: Span) -> Result<Option<Found>> {
-        if self.seat.is_none() {
+        if self.entry.is_none() {
             return Ok(None);
         }
-        self.table.transact(|ledger| {
-            let (slot, _) = self.own_entry(ledger)?;
-            let lock = ledger.conflict(
-                &ledger.holdings(slot)?,
+        self.table.transact(|txn| {
+            let (slot, _) = self.own_entry(txn)?;
+            let lock = txn.conflict(
+                &txn.holdings(slot)?,
                 Lock {
                     mode: Mode::Write,
                     span,
@@ -519,11 +522,11 @@ impl Member {
     /// A place that cannot be given up now lapses by itself.
     pub fn leave_queue(&self, place: Place) {
         if place.ticket != 0 {
-            let _ = self.table.transact(|ledger| ledger.leave_queue(place));
+            let _ = self.table.transact(|txn| txn.leave_queue(place));
         }
     }
 }
 
-fn is_prompt(called: &Queued) -> bool {
-    Now::read().since(called.waiter.heartbeat) < HANDOVER
+fn is_prompt(woken: &Queued) -> bool {
+    Now::read().since(woken.waiter.heartbeat) < HANDOVER
 }

@@ -1,22 +1,22 @@
 //! Record locks: the kernel's, or a table in shared memory. `docs/record-table-format.md` explains
 //! how the parts work together.
 
-mod bindings;
+mod cache;
 mod deadlock;
 mod descriptors;
 mod engine;
 mod folders;
-mod guard;
 pub mod handle;
 mod join;
 mod kernel;
+mod latch;
 mod listing;
 pub mod lockf;
 mod member;
 pub mod request;
-mod site;
 pub mod table;
-mod turn;
+mod target;
+mod time_slice;
 mod waiting;
 
 use crate::sys::Result;
@@ -39,10 +39,10 @@ pub unsafe fn fcntl(fd: c_int, command: c_int, argument: usize) -> Result<c_int>
 
 pub extern "C" fn on_load() {
     if folders::are_set() {
-        bindings::look_for_inherited_seats();
+        cache::look_for_inherited_entries();
     }
 }
 
 pub extern "C" fn on_exit() {
-    bindings::tidy_at_exit();
+    cache::tidy_at_exit();
 }

@@ -1,6 +1,6 @@
 //! Reads and writes `struct flock`, with the kernel's checks in the kernel's order.
 
-use super::site::Found;
+use super::target::Found;
 use crate::sys::file::Fd;
 use crate::sys::{Errno, Result};
 use core::ffi::{c_int, c_short};

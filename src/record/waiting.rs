@@ -1,13 +1,13 @@
 //! Waiting for a range.
 //!
-//! An unlock rings the table's bell. A holder that closes the file or dies tells nobody, so a waiter
-//! also wakes every few milliseconds to see whether the holder's token is still there.
+//! An unlock advances the table's event count. A holder that closes the file or dies tells nobody,
+//! so a waiter also wakes every few milliseconds to see whether the holder's token is still there.
 
 use super::deadlock::{Detector, Verdict};
-use super::guard::{Bell, unless_truncated};
-use super::member::{Attempt, Member, Patient};
+use super::latch::{EventCount, unless_truncated};
+use super::member::{Attempt, Member, WaitState};
 use super::table::{self, Lock, Now, Place, STALLED};
-use super::turn;
+use super::time_slice;
 use crate::sys::atomic::AtomicU32;
 use crate::sys::clock::{MICROSECOND, MILLISECOND};
 use crate::sys::futex::{Queues, Scope, Wake};
@@ -18,11 +18,11 @@ use core::cell::Cell;
 
 const SHORTEST_NAP: u64 = MILLISECOND;
 const LONGEST_NAP: u64 = 16 * MILLISECOND;
-/// Each look takes the guard, so a crowd looks less often.
+/// Each look takes the latch, so a longer queue looks less often.
 const NAP_PER_WAITER: u64 = 200 * MICROSECOND;
-const LONGEST_NAP_IN_A_CROWD: u64 = 200 * MILLISECOND;
+const LONGEST_SCALED_NAP: u64 = 200 * MILLISECOND;
 /// In a longer queue the wait is not about to end.
-const MOST_TO_LINGER: u32 = 2;
+const MOST_TO_SPIN: u32 = 2;
 
 /// How long a call that is not meant to wait puts up with a stalled table.
 const LONGEST_STALL: u64 = 5000 * MILLISECOND;
@@ -41,7 +41,7 @@ pub trait Sleeper {
         Ok(())
     }
 
-    /// Sleeps where there is no bell to wait for.
+    /// Sleeps where there is no event count to wait for.
     fn nap(&self, nanoseconds: u64) -> Result {
         self.sleep(&AtomicU32::new(0), 0, Queues::ALL, nanoseconds)
     }
@@ -75,12 +75,12 @@ pub fn acquire(
         member.table.address(),
         sleeper.deadline().is_set(),
     );
-    let result = wait_for_turn(member, wanted, place, sleeper);
+    let result = wait_in_queue(member, wanted, place, sleeper);
     watch::end_wait();
     result.inspect(|()| member.note_grant(!sleeper.deadline().is_set()))
 }
 
-fn wait_for_turn(
+fn wait_in_queue(
     member: &Member,
     wanted: Lock,
     place: &Cell<Place>,
@@ -92,35 +92,35 @@ fn wait_for_turn(
     let mut nap = SHORTEST_NAP;
     let (mut overtakes, mut has_deferred) = (false, false);
     loop {
-        let patient = Patient {
+        let wait = WaitState {
             place: place.get(),
             timed,
             thorough: nap > SHORTEST_NAP,
             overtakes: core::mem::take(&mut overtakes),
             has_deferred: core::mem::take(&mut has_deferred),
         };
-        let (rings, crowd, is_yielding) = match member.attempt(wanted, true, Some(patient), true)? {
+        let (count, waiters, is_yielding) = match member.attempt(wanted, true, Some(wait), true)? {
             Attempt::Granted => return Ok(()),
             Attempt::Refused => return Err(Errno::EAGAIN),
-            Attempt::Deferred { rings } => {
-                let queue = Bell::queue(place.get().slot);
-                sleeper.sleep(&table.bell().0, rings, queue, turn::LONGEST)?;
+            Attempt::Deferred { count } => {
+                let queue = EventCount::queue(place.get().slot);
+                sleeper.sleep(&table.events().0, count, queue, time_slice::LONGEST)?;
                 sleeper.confirm(member)?;
                 has_deferred = true;
                 continue;
             }
             Attempt::Queued {
                 place: now_at,
-                rings,
-                crowd,
+                count,
+                waiters,
                 is_yielding,
             } => {
                 place.set(now_at);
-                (rings, crowd, is_yielding)
+                (count, waiters, is_yielding)
             }
         };
-        let others = u64::from(crowd - 1);
-        let usual_wait = (others * turn::LONGEST).min(LONGEST_NAP);
+        let others = u64::from(waiters - 1);
+        let usual_wait = (others * time_slice::LONGEST).min(LONGEST_NAP);
         // A timed wait ends by itself, so it is no part of a deadlock.
         match (!timed).then(|| detector.judge(table, place.get(), usual_wait, is_yielding)) {
             Some(Verdict::Deadlock) => return Err(Errno::EDEADLK),
@@ -130,11 +130,16 @@ fn wait_for_turn(
             }
             Some(Verdict::Wait) | None => {}
         }
-        let has_rung = || table.bell().rings() != rings;
-        let may_linger = nap == SHORTEST_NAP && crowd <= MOST_TO_LINGER;
-        if !(may_linger && linger(table.address(), Awaited::Event, deadline, has_rung)) {
-            let limit = (nap.max(usual_wait) + others * NAP_PER_WAITER).min(LONGEST_NAP_IN_A_CROWD);
-            sleeper.sleep(&table.bell().0, rings, Bell::queue(place.get().slot), limit)?;
+        let has_advanced = || table.events().count() != count;
+        let may_spin = nap == SHORTEST_NAP && waiters <= MOST_TO_SPIN;
+        if !(may_spin && linger(table.address(), Awaited::Event, deadline, has_advanced)) {
+            let limit = (nap.max(usual_wait) + others * NAP_PER_WAITER).min(LONGEST_SCALED_NAP);
+            sleeper.sleep(
+                &table.events().0,
+                count,
+                EventCount::queue(place.get().slot),
+                limit,
+            )?;
         }
         nap = (2 * nap).min(LONGEST_NAP);
         sleeper.confirm(member)?;
@@ -143,12 +148,12 @@ fn wait_for_turn(
 
 /// Paces the repeats of a call that found the table stalled or had to join again.
 #[derive(Default)]
-pub struct Retries {
+pub struct Backoff {
     count: u32,
     first_at: u64,
 }
 
-impl Retries {
+impl Backoff {
     /// Pauses for a random and growing time, so that rivals fall out of step. Unless the call is
     /// `persistent`, it ends with `STALLED` after a few seconds.
     #[cold]
@@ -163,6 +168,6 @@ impl Retries {
             return Err(STALLED);
         }
         let longest = (MICROSECOND << (4 + self.count.min(16))).min(LONGEST_NAP);
-        sleeper.nap(longest / 4 + table::scattered() % longest)
+        sleeper.nap(longest / 4 + table::random() % longest)
     }
 }

@@ -6,9 +6,9 @@
 enum { GENERATION = 12, PARTIES = 16, IS_SHARED = 20, WORDS = 24, ROW = 32, SECOND_ROW = 1056,
        NOTES = 2080, PHASES = 3104 };
 enum { OWNER = 4, DISCIPLINE = 8, ENTRY = 16, ENTRY_KIND = 32, SHARING = 56, READY = 64,
-       CONDITION = 80, FREE_SEATS = 336, SEATS = 352, SEAT_SIZE = 72,
-       /* The seat that the first waiter gets. */
-       SEAT_NUMBER = 128, SEAT = SEATS + (SEAT_NUMBER - 1) * SEAT_SIZE };
+       CONDITION = 80, FREE_SLOTS = 336, SLOTS = 352, SLOT_SIZE = 72,
+       /* The slot that the first waiter gets. */
+       SLOT_NUMBER = 128, SLOT = SLOTS + (SLOT_NUMBER - 1) * SLOT_SIZE };
 
 static uint64_t seed;
 
@@ -49,8 +49,8 @@ static const struct {
     uint32_t value;
 } lock_faults[] = {
     {"dekker_parties", RSYNC_LOCK_DEKKER, PARTIES, 3},
-    {"dekker_wish", RSYNC_LOCK_DEKKER, ROW + 4, 9},
-    {"peterson_wish_of_nobody", RSYNC_LOCK_PETERSON, ROW + 4, 1},
+    {"dekker_flag", RSYNC_LOCK_DEKKER, ROW + 4, 9},
+    {"peterson_flag_of_nobody", RSYNC_LOCK_PETERSON, ROW + 4, 1},
     {"filter_level", RSYNC_LOCK_FILTER, ROW + 4, 2},
     {"filter_parties", RSYNC_LOCK_FILTER, PARTIES, 257},
     {"bakery_choosing", RSYNC_LOCK_BAKERY, SECOND_ROW + 4, 2},
@@ -135,7 +135,7 @@ static int await_signal(void *unused)
     (void)unused;
     CHECK_OK(rsync_monitor_enter(monitor));
     int error = rsync_monitor_wait(monitor, 0, 0);
-    /* A damaged seat must not stay on the thread's robust list. */
+    /* A damaged slot must not stay on the thread's robust list. */
     pthread_mutexattr_t robust;
     pthread_mutex_t mutex;
     CHECK_OK(pthread_mutexattr_init(&robust));
@@ -169,13 +169,13 @@ static const struct {
     {"sharing", SHARING, 2},
     {"ready_list", READY, 130},
     {"condition_list", CONDITION, UINT32_MAX},
-    {"free_seat_in_a_list", CONDITION, 1},
-    {"free_seats", FREE_SEATS, 1000},
-    {"cycle", SEAT + 24, SEAT_NUMBER},
-    {"called_but_not_chosen", SEAT, 4 | 8},
-    {"no_occupant", SEAT + 32, 0},
-    {"impossible_occupant", SEAT + 32, 0x12345678},
-    {"occupant_kind", SEAT + 48, 0},
+    {"free_slot_in_a_list", CONDITION, 1},
+    {"free_slots", FREE_SLOTS, 1000},
+    {"cycle", SLOT + 24, SLOT_NUMBER},
+    {"called_but_not_chosen", SLOT, 4 | 8},
+    {"no_liveness_lock", SLOT + 32, 0},
+    {"impossible_liveness_lock", SLOT + 32, 0x12345678},
+    {"liveness_lock_kind", SLOT + 48, 0},
 };
 
 TEST_EACH(a_monitor_tells_everyone_of, monitor_faults, time_limit(10))
@@ -213,14 +213,14 @@ TEST(a_waiter_survives_damage_to_its_robust_links)
     set_up(RSYNC_MONITOR_MESA);
     struct task *waiter = start_process(await_signal, NULL);
     wait_until_blocked(waiter);
-    memset((char *)monitor + SEAT + 56, 0x48, 16);
+    memset((char *)monitor + SLOT + 56, 0x48, 16);
     CHECK_OK(use_monitor());
     CHECK_OK(finish(waiter));
 }
 
 TEST(scribbled_monitors_answer)
 {
-    const size_t parts[] = {OWNER, ENTRY + 16, READY, FREE_SEATS - 16, SEAT, SEAT + 32, SEAT + 64};
+    const size_t parts[] = {OWNER, ENTRY + 16, READY, FREE_SLOTS - 16, SLOT, SLOT + 32, SLOT + 64};
     sow();
     for (int round = 0; round < 2000; round++) {
         set_up(1 + round % 2);

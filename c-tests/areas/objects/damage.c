@@ -5,7 +5,7 @@ enum {
     LOCK = 64, FIRST_WAITER = 112, WAITERS_USED = 128, STATE = 192,
     WAITERS = 384, PHASE = WAITERS + 48, NEXT_WAITER = WAITERS + 64,
     UNITS = STATE + 48, DEPTH = STATE + 64, IS_ABANDONED = STATE + 80, DUE = STATE + 96,
-    PRESENCES = WAITERS + 4096 * 128, VALUES = PRESENCES + 1024 * 64, ADJUSTMENTS = VALUES + 64,
+    PROCESS_SLOTS = WAITERS + 4096 * 128, VALUES = PROCESS_SLOTS + 1024 * 64, ADJUSTMENTS = VALUES + 64,
     LISTS = ADJUSTMENTS + 32768 * 32,
     SHUT_DOWN = 64, CALLS_USED = 68, SENDING_END = 128, RECEIVING_END = 256, CALLS = 384,
     SLOTS = CALLS + 1024 * 128,
@@ -143,7 +143,7 @@ static const struct {
     {"removed", set, STATE, 2, get},
     {"adjustment_limit", set, STATE + 16, 1, get},
     {"adjustments_used", set, STATE + 32, UINT32_MAX, get},
-    {"presences_used", set, STATE + 36, 1025, get},
+    {"processes_used", set, STATE + 36, 1025, get},
     {"lists_used", set, STATE + 40, 4097, get},
     {"amount", set_with_undo, ADJUSTMENTS, 40000, get},
     {"adjusted_semaphore", set_with_undo, ADJUSTMENTS + 24, 2, get},
@@ -335,7 +335,7 @@ static const struct subject {
     size_t parts[8];
 } subjects[] = {
     {"set", set_with_undo, use_set, close_set,
-     {LOCK, STATE, WAITERS, PRESENCES, VALUES, ADJUSTMENTS, LISTS}},
+     {LOCK, STATE, WAITERS, PROCESS_SLOTS, VALUES, ADJUSTMENTS, LISTS}},
     {"mutex", owned_mutex, use_mutex, close_waitable, {LOCK, STATE, WAITERS}},
     {"semaphore", semaphore, use_semaphore, close_waitable, {LOCK, STATE, WAITERS}},
     {"timer", timer, use_timer, close_waitable, {LOCK, STATE, STATE + 64, WAITERS}},

@@ -174,7 +174,7 @@ static int stand_by(void *unused)
     return pause();
 }
 
-/* Owners that hold nothing, but make the library take its paths for crowds. */
+/* Owners that hold nothing, but make the library take its paths for many owners. */
 static const struct {
     const char *name;
     int count;

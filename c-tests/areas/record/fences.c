@@ -1,31 +1,31 @@
-/* In a crowd, a process raises its fence above the tokens only when it locks something there. */
+/* Among many owners, a process raises its fence above the tokens only when it locks something there. */
 #include "records.h"
 
-enum { CROWD = 8 };
+enum { MANY_OWNERS = 8 };
 
 /* Above the tokens. */
 static const off_t far = INT64_MAX - 100;
 
-static void make_crowd(struct holder *crowd[CROWD])
+static void start_owners(struct holder *owners[MANY_OWNERS])
 {
-    for (int index = 0; index < CROWD; index++)
-        crowd[index] = start_holder(try_lock, F_RDLCK, 100, 1);
+    for (int index = 0; index < MANY_OWNERS; index++)
+        owners[index] = start_holder(try_lock, F_RDLCK, 100, 1);
 }
 
-static void disperse(struct holder *crowd[CROWD])
+static void kill_owners(struct holder *owners[MANY_OWNERS])
 {
-    for (int index = 0; index < CROWD; index++)
-        kill_process(crowd[index]->task);
+    for (int index = 0; index < MANY_OWNERS; index++)
+        kill_process(owners[index]->task);
 }
 
-/* Locks byte 0 in a crowd, whose own fences have then gone. */
-static int outlast_a_crowd(void)
+/* Locks byte 0 among many owners, whose own fences have then gone. */
+static int outlast_many_owners(void)
 {
-    struct holder *crowd[CROWD];
-    make_crowd(crowd);
+    struct holder *owners[MANY_OWNERS];
+    start_owners(owners);
     int fd = open_file();
     CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
-    disperse(crowd);
+    kill_owners(owners);
     return fd;
 }
 
@@ -36,7 +36,7 @@ static const struct {
 
 TEST_EACH(the_fence_grows_with_a_lock_through_any_descriptor, second_descriptors, ON_TABLE)
 {
-    int fd = outlast_a_crowd();
+    int fd = outlast_many_owners();
     if (variant->flags != -1)
         fd = open_named("file", variant->flags);
     CHECK_OK(try_lock(fd, F_UNLCK, 0, 1));
@@ -50,7 +50,7 @@ TEST_EACH(the_fence_grows_with_a_lock_through_any_descriptor, second_descriptors
 
 TEST(an_outsiders_write_lock_above_the_tokens_is_respected, ON_TABLE)
 {
-    int fd = outlast_a_crowd();
+    int fd = outlast_many_owners();
     struct holder *outsider = start_holder(kernel_lock, F_WRLCK, far, 1);
     struct flock lock = {.l_type = F_RDLCK};
     CHECK_SYS(fcntl(fd, F_GETLK, &lock));
@@ -67,9 +67,9 @@ TEST(an_outsiders_write_lock_above_the_tokens_is_respected, ON_TABLE)
 
 TEST(an_outsiders_write_lock_below_them_is_too, ON_TABLE)
 {
-    struct holder *crowd[CROWD];
+    struct holder *owners[MANY_OWNERS];
     start_holder(kernel_lock, F_WRLCK, 10, 1);
-    make_crowd(crowd);
+    start_owners(owners);
     int fd = open_file();
     CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
     CHECK_ERROR(OUTSIDER_TRIES(F_WRLCK, 0, 1), EAGAIN);
@@ -97,7 +97,7 @@ static int lock_and_exec(void *unused)
 {
     (void)unused;
     CHECK_SYS(setenv("NEWER_LIBRARY", library_path(), 1));
-    exec_role("unlock_and_exec", formatted("%d", outlast_a_crowd()), RELEASED);
+    exec_role("unlock_and_exec", formatted("%d", outlast_many_owners()), RELEASED);
 }
 
 TEST(the_fence_is_raised_again_after_an_exec_of_the_release, ON_TABLE)

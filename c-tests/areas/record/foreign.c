@@ -100,7 +100,7 @@ TEST(stalled_tables_of_strangers_hold_the_search_up_only_briefly, ON_TABLE, time
     use_private_shared_memory();
     uint32_t stalled = start_holder(kernel_lock, F_RDLCK, 9, 1)->task->id;
     for (int id = 0; id < 300; id++)
-        memcpy((char *)make_up_table(id, STRANGER, stalled, stalled) + TABLE_GUARD, &stalled, sizeof stalled);
+        memcpy((char *)make_up_table(id, STRANGER, stalled, stalled) + TABLE_LATCH, &stalled, sizeof stalled);
     int fd = open_file();
     CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
     struct task *other = start_process(hold_second_and_want_file, NULL);

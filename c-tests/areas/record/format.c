@@ -58,8 +58,8 @@ TEST(a_table_is_laid_out_as_documented, ON_TABLE)
     const uint64_t *node = sealed(TABLE_NODES / 32);
     CHECK(node[0] == 10 && node[1] == 14 && node[2] == 0);
 
-    const uint64_t *wish = sealed(WAITERS);
-    CHECK(wish[0] == 12 && wish[1] == 13 && wish[2] != 0);
+    const uint64_t *request = sealed(WAITERS);
+    CHECK(request[0] == 12 && request[1] == 13 && request[2] != 0);
     CHECK_EQ(sealed(WAITERS + 1)[0], pair(1, 1));
     CHECK_EQ(sealed(WAITERS + 1)[1], pair(waiter->id, waiter->id));
 }

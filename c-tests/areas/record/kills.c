@@ -102,7 +102,7 @@ TEST(the_table_survives_kills, ON_TABLE, time_limit(60 + kills_wanted() / 10))
     int keeper = open_file();
     for (int landmark = 0; landmark < LANDMARKS; landmark++)
         CHECK_OK(try_lock(keeper, F_WRLCK, LANDMARK_BASE + 2 * landmark, 1));
-    const int *guard = mmap(NULL, TABLE_STATE, PROT_READ, MAP_SHARED, open_table(), 0) + TABLE_GUARD;
+    const int *guard = mmap(NULL, TABLE_STATE, PROT_READ, MAP_SHARED, open_table(), 0) + TABLE_LATCH;
     for (int number = 0; number < WORKERS; number++)
         workers[number] = start_worker(number, 1);
     for (int count = 0; count < kills_wanted(); count++) {

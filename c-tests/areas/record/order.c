@@ -136,7 +136,7 @@ TEST_EACH(a_stopped_or_killed_waiter_holds_nobody_up, engines, ON_EACH_ENGINE)
 
 struct relay {
     int readers;
-    int patience_ms;
+    int timeout_ms;
     bool keeps_a_byte;
 };
 
@@ -150,7 +150,7 @@ static int read_in_relay(void *argument)
     for (;;) {
         CHECK_OK(wait_lock(fd, F_RDLCK, 0, 1));
         int mine = ADD(relay->readers, 1);
-        for (int64_t since = now_ns(); LOAD(relay->readers) == mine && ms_since(since) < relay->patience_ms;)
+        for (int64_t since = now_ns(); LOAD(relay->readers) == mine && ms_since(since) < relay->timeout_ms;)
             sleep_ms(1);
         CHECK_OK(try_lock(fd, F_UNLCK, 0, 1));
     }
@@ -160,7 +160,7 @@ static int read_in_relay(void *argument)
 static void check_that_a_writer_gets_in(bool readers_keep_a_byte)
 {
     struct relay *relay = SHARED(struct relay);
-    *relay = (struct relay){.patience_ms = 150, .keeps_a_byte = readers_keep_a_byte};
+    *relay = (struct relay){.timeout_ms = 150, .keeps_a_byte = readers_keep_a_byte};
     start_process(read_in_relay, relay);
     start_process(read_in_relay, relay);
     WAIT_UNTIL(LOAD(relay->readers) > 10);

@@ -25,7 +25,7 @@ static const struct engine {
 /* Byte offsets in a table, from docs/record-table-format.md. */
 enum {
     TABLE_VERSION = 8,
-    TABLE_GUARD = 64,
+    TABLE_LATCH = 64,
     TABLE_PATH = 1024,
     TABLE_STATE = 4096,
     TABLE_OWNERS = 1280 * 32,

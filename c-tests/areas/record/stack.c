@@ -139,7 +139,7 @@ TEST(explaining_damage, ON_TABLE)
 {
     uint32_t bystander = getppid();
     start_holder(try_lock, F_WRLCK, 0, 1);
-    CHECK_EQ(pwrite(open_table(), &bystander, sizeof bystander, TABLE_GUARD), sizeof bystander);
+    CHECK_EQ(pwrite(open_table(), &bystander, sizeof bystander, TABLE_LATCH), sizeof bystander);
     CHECK_ERROR(measured(open_file(), F_SETLK, F_WRLCK, 1, 1), ENOLCK);
 }
 

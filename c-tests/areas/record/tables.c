@@ -166,7 +166,7 @@ TEST(an_unknown_version_is_named, ON_TABLE)
 TEST(a_guard_held_by_nobody_is_taken_over, ON_TABLE)
 {
     start_holder(try_lock, F_WRLCK, 0, 1);
-    flip(open_table(), TABLE_GUARD + 3, 0x3f);
+    flip(open_table(), TABLE_LATCH + 3, 0x3f);
     CHECK_ERROR(OTHER_TRIES(F_WRLCK, 0, 1), EAGAIN);
     CHECK_OK(OTHER_TRIES(F_WRLCK, 1, 1));
 }
@@ -176,7 +176,7 @@ TEST(a_guard_that_names_a_bystander_is_damage, ON_TABLE, time_limit(10))
     uint32_t bystander = getppid();
     int fd = open_file();
     CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
-    CHECK_EQ(pwrite(open_table(), &bystander, sizeof bystander, TABLE_GUARD), sizeof bystander);
+    CHECK_EQ(pwrite(open_table(), &bystander, sizeof bystander, TABLE_LATCH), sizeof bystander);
     CHECK_ERROR(wait_lock(fd, F_WRLCK, 1, 1), ENOLCK);
     CHECK_ERROR(try_lock(fd, F_UNLCK, 0, 1), ENOLCK);
     CHECK_CONTAINS(read_text(case_path("case.output")), "/file is damaged");
@@ -188,11 +188,11 @@ TEST(a_guard_that_names_a_user_is_waited_for, ON_TABLE)
 {
     uint32_t user = start_holder(try_lock, F_WRLCK, 0, 1)->task->id;
     int table = open_table();
-    CHECK_EQ(pwrite(table, &user, sizeof user, TABLE_GUARD), sizeof user);
+    CHECK_EQ(pwrite(table, &user, sizeof user, TABLE_LATCH), sizeof user);
     struct task *waiter = start_process(wait_request, REQUEST(F_WRLCK, 1, 1));
     sleep_ms(300);
     CHECK(!is_finished(waiter));
-    CHECK_EQ(pwrite(table, &(uint32_t){0}, sizeof user, TABLE_GUARD), sizeof user);
+    CHECK_EQ(pwrite(table, &(uint32_t){0}, sizeof user, TABLE_LATCH), sizeof user);
     CHECK_OK(finish(waiter));
 }
 

@@ -55,7 +55,7 @@ impl Table {
             .waiting
             .iter()
             .filter(|waiting| waiting.waiter.thread == tid);
-        own.max_by_key(|waiting| waiting.wish.ticket)
+        own.max_by_key(|waiting| waiting.request.ticket)
     }
 
     /// A lock belongs to a process or a handle; the thread that last used that stands for it.
@@ -88,7 +88,11 @@ impl Table {
     }
 
     pub fn awaited_by(&self, tid: Pid) -> Option<Lock> {
-        let location = format!("{} of {}", bytes(self.wait_of(tid)?.wish.span), self.path);
+        let location = format!(
+            "{} of {}",
+            bytes(self.wait_of(tid)?.request.span),
+            self.path
+        );
         Some(Lock {
             id: location.clone(),
             kind: Kind::RecordLock,

@@ -9,7 +9,7 @@ use super::object::{Out, array, borrow, run};
 use super::object_waitable::rsync_waitable_t;
 use crate::ffi::convert;
 use crate::sys::{Errno, Result};
-use crate::toolkit::waitable::{self, MAX_OBJECTS, Waitable, Wish};
+use crate::toolkit::waitable::{self, MAX_OBJECTS, WaitFor, Waitable};
 use crate::wait::Deadline;
 use core::ffi::c_int;
 use libc::{clockid_t, timespec};
@@ -25,11 +25,11 @@ fn report(abandoned: bool) -> Result {
 unsafe fn wait_one(object: *mut Waitable, deadline: Option<&Deadline>) -> Result {
     // SAFETY: the module's contract.
     let objects = [unsafe { borrow(object) }?];
-    report(waitable::wait::<1>(&objects, Wish::Any, deadline)?.abandoned)
+    report(waitable::wait::<1>(&objects, WaitFor::Any, deadline)?.abandoned)
 }
 
 unsafe fn wait_many(
-    wish: Wish,
+    wait_for: WaitFor,
     objects: *const *mut Waitable,
     count: usize,
     index: *mut usize,
@@ -45,7 +45,7 @@ unsafe fn wait_many(
             return Err(Errno::EINVAL);
         }
         let objects = array(objects.cast::<&Waitable>(), count)?.as_ref();
-        let taken = waitable::wait::<MAX_OBJECTS>(objects, wish, deadline)?;
+        let taken = waitable::wait::<MAX_OBJECTS>(objects, wait_for, deadline)?;
         Out::optional(index).put(taken.index);
         report(taken.abandoned)
     }
@@ -85,7 +85,7 @@ pub unsafe extern "C-unwind" fn rsync_waitable_waitany(
     index: *mut usize,
 ) -> c_int {
     // SAFETY: the module's contract.
-    run(|| unsafe { wait_many(Wish::Any, objects, count, index, Some(&Deadline::NEVER)) })
+    run(|| unsafe { wait_many(WaitFor::Any, objects, count, index, Some(&Deadline::NEVER)) })
 }
 
 /// Like `rsync_waitable_waitany`, but gives `EAGAIN` rather than wait.
@@ -96,7 +96,7 @@ pub unsafe extern "C-unwind" fn rsync_waitable_trywaitany(
     index: *mut usize,
 ) -> c_int {
     // SAFETY: the module's contract.
-    run(|| unsafe { wait_many(Wish::Any, objects, count, index, None) })
+    run(|| unsafe { wait_many(WaitFor::Any, objects, count, index, None) })
 }
 
 /// Like `rsync_waitable_waitany`, but gives `ETIMEDOUT` at the deadline.
@@ -111,7 +111,7 @@ pub unsafe extern "C-unwind" fn rsync_waitable_clockwaitany(
     // SAFETY: the module's contract.
     run(|| unsafe {
         wait_many(
-            Wish::Any,
+            WaitFor::Any,
             objects,
             count,
             index,
@@ -131,7 +131,7 @@ pub unsafe extern "C-unwind" fn rsync_waitable_waitall(
     index: *mut usize,
 ) -> c_int {
     // SAFETY: the module's contract.
-    run(|| unsafe { wait_many(Wish::All, objects, count, index, Some(&Deadline::NEVER)) })
+    run(|| unsafe { wait_many(WaitFor::All, objects, count, index, Some(&Deadline::NEVER)) })
 }
 
 /// Like `rsync_waitable_waitall`, but gives `EAGAIN` rather than wait.
@@ -142,7 +142,7 @@ pub unsafe extern "C-unwind" fn rsync_waitable_trywaitall(
     index: *mut usize,
 ) -> c_int {
     // SAFETY: the module's contract.
-    run(|| unsafe { wait_many(Wish::All, objects, count, index, None) })
+    run(|| unsafe { wait_many(WaitFor::All, objects, count, index, None) })
 }
 
 /// Like `rsync_waitable_waitall`, but gives `ETIMEDOUT` at the deadline.
@@ -157,7 +157,7 @@ pub unsafe extern "C-unwind" fn rsync_waitable_clockwaitall(
     // SAFETY: the module's contract.
     run(|| unsafe {
         wait_many(
-            Wish::All,
+            WaitFor::All,
             objects,
             count,
             index,

@@ -5,9 +5,9 @@
 //! table by now. Only the renaming of a folder, or of a file that is then written, goes unnoticed,
 //! until the answer lapses a few milliseconds later.
 
-use super::{Call, Verb};
-use crate::record::bindings;
-use crate::record::site::{Family, Sight};
+use super::{Action, Call};
+use crate::record::cache;
+use crate::record::target::{Family, TokenProbe};
 use crate::sys::clock::{Clock, rough_now};
 use crate::sys::file::Fd;
 use crate::sys::memory::ProcessLocal;
@@ -22,7 +22,7 @@ const LAPSE_SHIFT: u32 = 23;
 
 /// Digests. They are only compared, so relaxed accesses do, and a mixed pair matches nothing.
 struct Entry {
-    occasion: AtomicU64,
+    epoch: AtomicU64,
     file: AtomicU64,
 }
 
@@ -39,8 +39,8 @@ fn digest<const N: usize>(words: [u64; N]) -> u64 {
 
 /// Changes with the time, and whenever this process joins a table.
 #[inline]
-pub fn occasion(fd: Fd) -> u64 {
-    digest([fd.0 as u64, bindings::joins(), rough_now() >> LAPSE_SHIFT])
+pub fn epoch(fd: Fd) -> u64 {
+    digest([fd.0 as u64, cache::joins(), rough_now() >> LAPSE_SHIFT])
 }
 
 /// A file, as far as its place can depend on it.
@@ -52,7 +52,7 @@ pub struct Fingerprint {
 
 impl Fingerprint {
     #[inline(always)]
-    pub fn of(fd: Fd, occasion: u64) -> Option<Self> {
+    pub fn of(fd: Fd, epoch: u64) -> Option<Self> {
         let mut room = MaybeUninit::uninit();
         let status = fd.extended_status(&mut room).ok()?;
         let time = |at: libc::statx_timestamp| (at.tv_sec, at.tv_nsec);
@@ -67,7 +67,7 @@ impl Fingerprint {
         let moved = if changed == written { born } else { changed };
         let pair = |high: u32, low: u32| u64::from(high) << 32 | u64::from(low);
         let digest = digest([
-            occasion,
+            epoch,
             status.stx_ino,
             pair(status.stx_dev_major, status.stx_dev_minor),
             pair(status.stx_mnt_id as u32, status.stx_nlink),
@@ -86,15 +86,15 @@ impl Fingerprint {
     }
 }
 
-/// `occasion` and `file` must date from before the search for tokens and for the file's place.
-pub fn remember(fd: Fd, occasion: u64, file: &Fingerprint) {
+/// `epoch` and `file` must date from before the search for tokens and for the file's place.
+pub fn remember(fd: Fd, epoch: u64, file: &Fingerprint) {
     if file.is_unique()
         && let Ok(entries) = ENTRIES.get_or_map()
     {
         let entry = &entries[fd.0 as usize % entries.len()];
         entry.file.store(file.digest, Relaxed);
-        entry.occasion.store(occasion, Relaxed);
-        bindings::recount_seats();
+        entry.epoch.store(epoch, Relaxed);
+        cache::recount_entries();
     }
 }
 
@@ -104,47 +104,47 @@ pub fn remember(fd: Fd, occasion: u64, file: &Fingerprint) {
 pub fn serve(call: Call) -> Option<Result> {
     let entries = ENTRIES.get()?;
     let entry = &entries[call.fd.0 as usize % entries.len()];
-    if entry.occasion.load(Relaxed) == 0 {
+    if entry.epoch.load(Relaxed) == 0 {
         return None;
     }
     let mode = call.mode().ok()?;
-    // Whatever file this is by now, a process without a seat has nothing in its table.
-    if call.is_unlock() && call.family == Family::Process && !bindings::may_have_seats() {
+    // Whatever file this is by now, a process without an owner entry has nothing in its table.
+    if call.is_unlock() && call.family == Family::Process && !cache::may_have_entries() {
         return Some(call.set_in_kernel());
     }
     let outcome = serve_if_proved(call, mode, entry);
     if outcome.is_none() {
-        entry.occasion.store(0, Relaxed);
+        entry.epoch.store(0, Relaxed);
     }
     outcome
 }
 
 #[inline(never)]
 fn serve_if_proved(call: Call, mode: Option<Mode>, entry: &Entry) -> Option<Result> {
-    let occasion = occasion(call.fd);
-    if entry.occasion.load(Relaxed) != occasion {
+    let epoch = epoch(call.fd);
+    if entry.epoch.load(Relaxed) != epoch {
         return None;
     }
     if call.is_unlock() {
         // Nor has an owner without a token.
-        match Sight::of(call.fd, call.family) {
-            Sight::Nothing => return Some(call.set_in_kernel()),
-            Sight::Token => return None,
-            Sight::Obstructed => {}
+        match TokenProbe::of(call.fd, call.family) {
+            TokenProbe::Nothing => return Some(call.set_in_kernel()),
+            TokenProbe::Token => return None,
+            TokenProbe::Obstructed => {}
         }
     }
-    if Fingerprint::of(call.fd, occasion)?.digest != entry.file.load(Relaxed) {
+    if Fingerprint::of(call.fd, epoch)?.digest != entry.file.load(Relaxed) {
         return None;
     }
     // SAFETY: promised to `Call::new`.
     let start = unsafe { call.lock.read_unaligned() }.l_start;
-    if call.verb != Verb::Get && mode != Some(Mode::Read) && start <= Token::BELOW.last as i64 {
+    if call.action != Action::Get && mode != Some(Mode::Read) && start <= Token::BELOW.last as i64 {
         // The fences of a table would refuse a write lock there.
         match call.set_in_kernel() {
             Err(Errno::EAGAIN | Errno::EACCES) => {}
             outcome => return Some(outcome),
         }
     }
-    // This overlooks only the process's own token, whose coming would have changed the occasion.
-    (Sight::of(call.fd, Family::Description) != Sight::Token).then(|| call.in_kernel())
+    // This overlooks only the process's own token, whose coming would have changed the epoch.
+    (TokenProbe::of(call.fd, Family::Description) != TokenProbe::Token).then(|| call.in_kernel())
 }

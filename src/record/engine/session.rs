@@ -1,15 +1,15 @@
 //! A call of `fcntl` that has to join a table, move a fence or wait.
 
-use super::dozing::Dozer;
-use super::{Call, Verb};
-use crate::record::bindings::{self, Lease};
-use crate::record::guard::Guard;
-use crate::record::join::Applicant;
+use super::sleep::InterruptibleSleep;
+use super::{Action, Call};
+use crate::record::cache::{self, MemberRef};
+use crate::record::join::JoinRequest;
+use crate::record::latch::Latch;
 use crate::record::member::Member;
 use crate::record::request::Access;
-use crate::record::site::{Family, Site};
 use crate::record::table::{Lock, Place, STALE, STALLED, Table};
-use crate::record::waiting::{self, Retries, Sleeper};
+use crate::record::target::{Family, Target};
+use crate::record::waiting::{self, Backoff, Sleeper};
 use crate::sys::atomic::AtomicU32;
 use crate::sys::file::FileId;
 use crate::sys::futex::Queues;
@@ -23,8 +23,8 @@ use core::mem::ManuallyDrop;
 use rsync_posix_formats::record::{Mode, OwnerKind, Span};
 
 /// Keeps one thread's unlock in the kernel from breaching the fence that another is just raising.
-// SAFETY: a guard of zero is free.
-static JOINING: ProcessLocal<Guard> = unsafe { ProcessLocal::new() };
+// SAFETY: a latch of zero is free.
+static JOINING: ProcessLocal<Latch> = unsafe { ProcessLocal::new() };
 
 /// Who serves a call.
 pub enum Engine {
@@ -35,11 +35,11 @@ pub enum Engine {
 /// A call with signals blocked. It has no destructor, so that cancellation can unwind past it.
 pub struct Session {
     call: Call,
-    site: Site,
+    target: Target,
     access: Access,
     mask: Mask,
-    dozer: Dozer,
-    lease: UnsafeCell<ManuallyDrop<Option<Lease>>>,
+    sleep: InterruptibleSleep,
+    cached: UnsafeCell<ManuallyDrop<Option<MemberRef>>>,
     place: Cell<Place>,
 }
 
@@ -47,20 +47,20 @@ impl Session {
     #[inline(never)]
     pub fn serve(
         call: Call,
-        site: Site,
+        target: Target,
         access: Access,
         mode: Option<Mode>,
         span: Span,
     ) -> Result<Engine> {
-        let lease = UnsafeCell::new(ManuallyDrop::new(None));
+        let cached = UnsafeCell::new(ManuallyDrop::new(None));
         let mask = Mask::block_all();
         let session = Self {
             call,
-            site,
+            target,
             access,
             mask,
-            dozer: Dozer::new(mask),
-            lease,
+            sleep: InterruptibleSleep::new(mask),
+            cached,
             place: Cell::default(),
         };
         let outcome = cancel::with_cleanup(|| session.end(), || session.run(mode, span));
@@ -70,11 +70,11 @@ impl Session {
 
     fn run(&self, mode: Option<Mode>, span: Span) -> Result<Engine> {
         let wanted = mode
-            .filter(|_| self.call.verb != Verb::Get)
+            .filter(|_| self.call.action != Action::Get)
             .map(|mode| Lock { mode, span });
-        let waits = wanted.filter(|_| self.call.verb == Verb::SetWaiting);
-        let is_unlock = mode.is_none() && self.call.verb != Verb::Get;
-        let mut retries = Retries::default();
+        let waits = wanted.filter(|_| self.call.action == Action::SetWaiting);
+        let is_unlock = mode.is_none() && self.call.action != Action::Get;
+        let mut backoff = Backoff::default();
         let mut trust_cache = true;
         loop {
             let served = match self.bind(wanted.is_some(), is_unlock, trust_cache) {
@@ -93,7 +93,7 @@ impl Session {
                 Err(Errno::EAGAIN) if waits.is_some() => {}
                 served => return served.map(|()| Engine::Table),
             }
-            match retries.pause(self, waits.is_some() || is_unlock) {
+            match backoff.pause(self, waits.is_some() || is_unlock) {
                 Err(Errno::EINTR) if waits.is_none() => {}
                 paused => paused?,
             }
@@ -104,54 +104,55 @@ impl Session {
     #[inline(never)]
     fn bind(
         &self,
-        wants_seat: bool,
+        wants_entry: bool,
         is_unlock: bool,
         trust_cache: bool,
     ) -> Result<Option<&Member>> {
         // The place in the queue is kept, and claimed again if the table is the same.
-        self.replace_lease(None);
+        self.replace_member(None);
         let Call { fd, family, .. } = self.call;
-        let cached = bindings::borrow(fd, family)
-            .map(Lease::Cached)
+        let cached = cache::borrow(fd, family)
+            .map(MemberRef::Cached)
             .filter(|_| trust_cache);
-        let lease = match cached {
-            Some(lease)
-                if lease.member().site.file == self.site.file && lease.member().is_current()? =>
+        let cached = match cached {
+            Some(cached)
+                if cached.member().target.file == self.target.file
+                    && cached.member().is_current()? =>
             {
-                Some(lease)
+                Some(cached)
             }
             stale => {
                 drop(stale);
                 super::note_look_up();
-                JOINING.get_or_map()?.hold_patiently(|| {
-                    let lease = self.join(wants_seat)?;
+                JOINING.get_or_map()?.hold_untimed(|| {
+                    let cached = self.join(wants_entry)?;
                     if is_unlock
-                        && lease
+                        && cached
                             .as_ref()
-                            .is_none_or(|lease| lease.member().seat.is_none())
+                            .is_none_or(|cached| cached.member().entry.is_none())
                     {
                         return self.call.set_in_kernel().map(|()| None);
                     }
-                    Ok(lease)
+                    Ok(cached)
                 })?
             }
         };
-        self.replace_lease(lease);
+        self.replace_member(cached);
         Ok(self.member())
     }
 
     #[inline(never)]
-    fn join(&self, wants_seat: bool) -> Result<Option<Lease>> {
+    fn join(&self, wants_entry: bool) -> Result<Option<MemberRef>> {
         let Call { fd, family, .. } = self.call;
         let status = fd.status()?;
-        if FileId::of(&status) != self.site.file {
+        if FileId::of(&status) != self.target.file {
             // Another thread has closed the descriptor.
             return Err(Errno::EBADF);
         }
-        let published = self.site.find_table()?;
+        let published = self.target.find_table()?;
         let can_fence = self.access.allows(Mode::Read) || fd.may_reopen(libc::R_OK);
-        if published.is_none() && !(wants_seat && can_fence)
-            || self.site.is_outside_writer(family, process::id())?
+        if published.is_none() && !(wants_entry && can_fence)
+            || self.target.is_outside_writer(family, process::id())?
         {
             return Ok(None);
         }
@@ -160,39 +161,41 @@ impl Session {
         } else {
             OwnerKind::Description
         };
-        let applicant = Applicant {
-            site: self.site,
+        let request = JoinRequest {
+            target: self.target,
             status: &status,
             kind,
             access: self.access,
-            wants_seat: wants_seat && can_fence,
+            wants_entry: wants_entry && can_fence,
         };
-        bindings::note_join()?;
-        let table = applicant.find_table(published, &mut bindings::evict(fd, family))?;
-        Self::enter(&applicant, table, published, wants_seat)
+        cache::note_join()?;
+        let table = request.find_table(published, &mut cache::evict(fd, family))?;
+        Self::enter(&request, table, published, wants_entry)
     }
 
     #[inline(never)]
     fn enter(
-        applicant: &Applicant,
+        request: &JoinRequest,
         table: Table,
         published: Option<u32>,
-        needs_seat: bool,
-    ) -> Result<Option<Lease>> {
-        let member = applicant.join(table, published)?;
-        (member.seat.is_some() || !needs_seat)
-            .then(|| bindings::keep(member))
+        needs_entry: bool,
+    ) -> Result<Option<MemberRef>> {
+        let member = request.join(table, published)?;
+        (member.entry.is_some() || !needs_entry)
+            .then(|| cache::keep(member))
             .transpose()
     }
 
     fn member(&self) -> Option<&Member> {
-        // SAFETY: the lease changes only in `replace_lease`, when no member is in use.
-        unsafe { &*self.lease.get() }.as_ref().map(Lease::member)
+        // SAFETY: the reference changes only in `replace_member`, when no member is in use.
+        unsafe { &*self.cached.get() }
+            .as_ref()
+            .map(MemberRef::member)
     }
 
-    fn replace_lease(&self, lease: Option<Lease>) {
+    fn replace_member(&self, cached: Option<MemberRef>) {
         // SAFETY: as in `member`.
-        **unsafe { &mut *self.lease.get() } = lease;
+        **unsafe { &mut *self.cached.get() } = cached;
     }
 
     /// Also runs on cancellation, and when a signal handler jumps out of the wait.
@@ -202,15 +205,15 @@ impl Session {
             watch::end_wait();
             member.leave_queue(self.place.get());
         }
-        self.replace_lease(None);
+        self.replace_member(None);
         self.mask.restore();
     }
 }
 
 impl Sleeper for Session {
     fn sleep(&self, word: &AtomicU32, expected: u32, queues: Queues, nap: u64) -> Result {
-        self.dozer.sleep(word, expected, queues, nap)?;
-        if self.call.verb == Verb::SetWaiting {
+        self.sleep.sleep(word, expected, queues, nap)?;
+        if self.call.action == Action::SetWaiting {
             cancel::test();
         }
         Ok(())

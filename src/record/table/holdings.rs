@@ -1,10 +1,10 @@
 //! One owner's ranges: the latest, which it keeps at hand, and the others in its trees.
 
-use super::ledger::Ledger;
+use super::transaction::Transaction;
 use crate::sys::Result;
 use rsync_posix_formats::record::{Holdings, Lock, Mode, Span};
 
-impl Ledger<'_> {
+impl Transaction<'_> {
     /// The lowest of the ranges that conflict with `wanted`.
     #[inline(always)]
     pub fn conflict(&self, holdings: &Holdings, wanted: Lock) -> Result<Option<Lock>> {
@@ -21,7 +21,7 @@ impl Ledger<'_> {
         wanted: Lock,
         mut lowest: Option<Lock>,
     ) -> Result<Option<Lock>> {
-        for &mode in wanted.mode.opponents() {
+        for &mode in wanted.mode.conflicting() {
             if let Some(span) = self.lowest_overlap(roots[mode as usize], wanted.span)?
                 && lowest.is_none_or(|lock| span.first < lock.span.first)
             {

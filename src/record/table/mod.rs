@@ -1,23 +1,23 @@
 //! A file's lock table: a file in shared memory, and the transactions on it.
 
-mod audience;
+mod acl;
 mod holdings;
-mod ledger;
 mod owners;
 mod queue;
 mod stall;
 pub mod sweep;
 #[cfg(test)]
 mod tests;
+mod transaction;
 mod tree;
 
-pub use audience::Audience;
-pub use ledger::Ledger;
+pub use acl::Acl;
 pub use owners::Holder;
-pub use queue::{Asker, Now, Place, Queued};
+pub use queue::{Now, Place, Queued, Requester};
 pub use rsync_posix_formats::record::Lock;
+pub use transaction::Transaction;
 
-use super::guard::{Bell, Guard};
+use super::latch::{EventCount, Latch};
 use crate::sys::clock::rough_now;
 use crate::sys::file::{self, Fd, FileId, OpenFd, ShortPath};
 use crate::sys::memory::{self, Buffer, Pages};
@@ -26,11 +26,11 @@ use crate::sys::truncation::Protection;
 use crate::sys::{Errno, Result, helper, process, thread};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU64, compiler_fence};
-use ledger::{Backing, Cells};
 use rsync_posix_formats::record::{
     self as format, CELL_BYTES, CELLS_PER_PAGE, NODES, Name, OWNERS, PAGE, Record, STATE, State,
     Token, WAITERS, header,
 };
+use transaction::{Backing, Cells};
 use tree::FIRST_CAPACITY;
 
 /// Some of the table's bytes are not what the library wrote.
@@ -70,7 +70,7 @@ pub fn namespace() -> Result<u64> {
 }
 
 /// Good enough to avoid clashes. Nothing depends on its being secret.
-pub fn scattered() -> u64 {
+pub fn random() -> u64 {
     let seed = rough_now() ^ u64::from(thread::id()) << 40;
     (seed ^ seed >> 29).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 16
 }
@@ -85,15 +85,15 @@ pub struct Table {
     /// The table's own file, and who owns that.
     identity: FileId,
     pub user: u32,
-    audience: u64,
+    acl: u64,
     revoked: AtomicBool,
 }
 
 impl Table {
     /// Makes an empty table under a new name. It counts only once a token points to it.
     #[inline(never)]
-    pub fn create(locked: Fd, file: FileId, audience: &Audience) -> Result<Self> {
-        let id = scattered() as u32 % Token::IDS;
+    pub fn create(locked: Fd, file: FileId, acl: &Acl) -> Result<Self> {
+        let id = random() as u32 % Token::IDS;
         let name = Name {
             device: file.device,
             inode: file.inode,
@@ -114,10 +114,10 @@ impl Table {
             }
             let mut path = Buffer::new(PAGE - header::PATH - 1)?;
             fd.write_at(header::PATH, locked.path(path.bytes()).unwrap_or_default())?;
-            audience.admit_to(*fd, locked)?;
-            let table = Self::map(name, *fd, audience.fingerprint())?;
-            let next_serial = scattered() as u32;
-            Ledger::format(
+            acl.admit_to(*fd, locked)?;
+            let table = Self::map(name, *fd, acl.fingerprint())?;
+            let next_serial = random() as u32;
+            Transaction::format(
                 table.cells(),
                 State {
                     capacity: FIRST_CAPACITY,
@@ -132,19 +132,19 @@ impl Table {
         fill().inspect_err(|_| remove_file(name))
     }
 
-    /// Opens the table of a file with this audience, and brings its permissions up to date.
+    /// Opens the table of a file with this ACL, and brings its permissions up to date.
     #[inline(never)]
-    pub fn open(locked: Fd, name: Name, audience: &Audience) -> Result<Self> {
+    pub fn open(locked: Fd, name: Name, acl: &Acl) -> Result<Self> {
         let fd = open_file(name, 0)?;
         let status = fd.status()?;
-        if !audience.could_have_made(&status) {
+        if !acl.could_have_made(&status) {
             return Err(Errno::EACCES);
         }
         pin(*fd)?;
-        let table = Self::map(name, *fd, audience.fingerprint())?;
+        let table = Self::map(name, *fd, acl.fingerprint())?;
         table.check_header()?;
         if [0, status.st_uid].contains(&effective_user()) {
-            audience.admit_to(*fd, locked)?;
+            acl.admit_to(*fd, locked)?;
         }
         Ok(table)
     }
@@ -165,7 +165,7 @@ impl Table {
     }
 
     #[inline(never)]
-    fn map(name: Name, fd: Fd, audience: u64) -> Result<Self> {
+    fn map(name: Name, fd: Fd, acl: u64) -> Result<Self> {
         let status = fd.status()?;
         // A second link would be somebody's way to aim us at another file.
         if !file::is_regular(&status)
@@ -182,26 +182,26 @@ impl Table {
             name,
             identity: FileId::of(&status),
             user: status.st_uid,
-            audience,
+            acl,
             revoked: AtomicBool::new(false),
         })
     }
 
-    /// Whether this mapping will do for a file with this identity and audience.
+    /// Whether this mapping will do for a file with this identity and ACL.
     #[inline(never)]
-    pub fn still_serves(&self, file: FileId, audience: &Audience) -> bool {
+    pub fn still_serves(&self, file: FileId, acl: &Acl) -> bool {
         (self.name.device, self.name.inode) == (file.device, file.inode)
             && !self.revoked.load(Relaxed)
-            && self.audience == audience.fingerprint()
+            && self.acl == acl.fingerprint()
             && file::status_of(&path_of(self.name))
                 .is_ok_and(|now| FileId::of(&now) == self.identity)
     }
 
-    /// Runs `body` under the guard. What it has not committed is undone if it fails.
-    pub fn transact<R>(&self, body: impl FnOnce(&mut Ledger) -> Result<R>) -> Result<R> {
+    /// Runs `body` under the latch. What it has not committed is undone if it fails.
+    pub fn transact<R>(&self, body: impl FnOnce(&mut Transaction) -> Result<R>) -> Result<R> {
         let (mut body, mut value) = (Some(body), None);
-        self.transact_dynamically(&mut |ledger| {
-            value = body.take().map(|body| body(ledger)).transpose()?;
+        self.transact_dynamically(&mut |txn| {
+            value = body.take().map(|body| body(txn)).transpose()?;
             Ok(())
         })?;
         value.ok_or(STALE)
@@ -209,32 +209,34 @@ impl Table {
 
     /// One copy of the code serves all but the quickest paths.
     #[inline(never)]
-    fn transact_dynamically(&self, body: &mut dyn FnMut(&mut Ledger) -> Result) -> Result {
+    fn transact_dynamically(&self, body: &mut dyn FnMut(&mut Transaction) -> Result) -> Result {
         self.transact_inline(body)
     }
 
     #[inline(always)]
-    pub fn transact_inline<R>(&self, body: impl FnOnce(&mut Ledger) -> Result<R>) -> Result<R> {
-        let mut called = crate::sys::futex::Queues(0);
+    pub fn transact_inline<R>(
+        &self,
+        body: impl FnOnce(&mut Transaction) -> Result<R>,
+    ) -> Result<R> {
+        let mut to_wake = crate::sys::futex::Queues(0);
         self.check_header()?;
-        let result = self.guard().hold(
+        let result = self.latch().hold(
             #[inline(always)]
             || {
-                let mut ledger = Ledger::open(self.cells(), self)?;
+                let mut txn = Transaction::open(self.cells(), self)?;
                 // After a failure the journal stays, and the next transaction rolls it back.
-                let result =
-                    body(&mut ledger).and_then(|value| ledger.commit_inline().map(|()| value));
-                called = ledger.called;
-                if called.0 != 0 {
-                    self.bell().ring();
+                let result = body(&mut txn).and_then(|value| txn.commit_inline().map(|()| value));
+                to_wake = txn.to_wake;
+                if to_wake.0 != 0 {
+                    self.events().advance();
                 }
                 result
             },
         );
-        if called.0 != 0 {
-            self.bell().wake(called);
+        if to_wake.0 != 0 {
+            self.events().wake(to_wake);
         }
-        // Only this thread's own signal handler, or the guard's last holder, can have set it.
+        // Only this thread's own signal handler, or the latch's last holder, can have set it.
         compiler_fence(SeqCst);
         if self.revoked.load(Relaxed) {
             Err(STALE)
@@ -246,28 +248,28 @@ impl Table {
     }
 
     /// For a signal handler that may have interrupted its own thread's transaction. It treats that
-    /// thread as dead: frees the guard, and leaves the journal to be rolled back. The thread does
+    /// thread as dead: frees the latch, and leaves the journal to be rolled back. The thread does
     /// carry on afterwards, so the cells are first replaced by private pages, in which it can do no
     /// harm until it finds the mapping revoked and starts again.
     #[cold]
     pub fn evict_interrupted_holder(&self) -> Result {
-        if self.guard().is_mine() {
+        if self.latch().is_mine() {
             self.revoked.store(true, SeqCst);
             // SAFETY: the pages are ours, and every read of them is checked.
             unsafe { memory::blank(self.address() + PAGE, MAPPED_BYTES - PAGE) }?;
-            self.guard().unlock();
+            self.latch().unlock();
         }
         Ok(())
     }
 
-    /// How many owners there are, read without the guard and unchecked.
+    /// How many owners there are, read without the latch and unchecked.
     #[inline(always)]
     pub fn rough_owners(&self) -> u32 {
         let [a, b, c, _] = &self.cells()[STATE as usize];
         State::decode([a, b, c].map(|word| word.load(Relaxed))).owners
     }
 
-    /// Follows [`Ledger::shrink_if_empty`], in the same transaction.
+    /// Follows [`Transaction::shrink_if_empty`], in the same transaction.
     pub fn release_memory(&self) {
         self.pages.release_from(SMALLEST_BYTES);
     }
@@ -290,15 +292,15 @@ impl Table {
     }
 
     #[inline(always)]
-    pub fn guard(&self) -> &Guard {
+    pub fn latch(&self) -> &Latch {
         // SAFETY: an aligned word of the first page, for which any value is valid.
-        unsafe { &*((self.address() + header::GUARD) as *const Guard) }
+        unsafe { &*((self.address() + header::LATCH) as *const Latch) }
     }
 
     #[inline(always)]
-    pub fn bell(&self) -> &Bell {
-        // SAFETY: as in `guard`.
-        unsafe { &*((self.address() + header::BELL) as *const Bell) }
+    pub fn events(&self) -> &EventCount {
+        // SAFETY: as in `latch`.
+        unsafe { &*((self.address() + header::EVENT_COUNT) as *const EventCount) }
     }
 
     #[inline(always)]

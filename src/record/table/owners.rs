@@ -1,6 +1,6 @@
 //! The owners in a table, and who stands in whose way.
 
-use super::ledger::Ledger;
+use super::transaction::Transaction;
 use super::tree::FIRST_CAPACITY;
 use crate::sys::{Errno, Result};
 use rsync_posix_formats::record::{
@@ -17,7 +17,7 @@ pub struct Holder {
     pub lock: Lock,
 }
 
-impl Ledger<'_> {
+impl Transaction<'_> {
     #[inline(always)]
     pub fn owner(&self, slot: u32) -> Result<Owner> {
         if slot < self.state.owners {
@@ -54,13 +54,13 @@ impl Ledger<'_> {
         Ok(None)
     }
 
-    /// The first owner from slot `from` on, other than `asker`, that holds something in the way of
-    /// `wanted`. It may be dead.
-    pub fn next_holder(&self, from: u32, asker: u32, wanted: Lock) -> Result<Option<Holder>> {
+    /// The first owner from slot `from` on, other than `requester`, that holds something in the way
+    /// of `wanted`. It may be dead.
+    pub fn next_holder(&self, from: u32, requester: u32, wanted: Lock) -> Result<Option<Holder>> {
         // The limit spares the scan a check of each cell's number.
         let mut rest = from..self.state.owners.min(MAX_OWNERS);
         while let Some(slot) = rest.find(|&slot| !self.is_clear_of(slot, wanted.span)) {
-            if slot != asker
+            if slot != requester
                 && let Some(lock) = self.conflict_with(slot, wanted)?
             {
                 return Ok(Some(Holder { slot, lock }));
@@ -128,7 +128,7 @@ impl Ledger<'_> {
             self.state.owners -= 1;
         }
         self.commit()?;
-        self.call_waiters(Span::ALL)
+        self.wake_waiters(Span::ALL)
     }
 
     #[inline]

@@ -1,33 +1,36 @@
 //! The waiters of a table, and whose turn it is.
 //!
 //! A request that no holder blocks still stays behind an earlier waiter that it conflicts with. But
-//! that waiter's holder may in turn be waiting for the request, through a pipe or anything else that
-//! we cannot see. So a waiter holds others back only for a while, and then they overtake it. If its
-//! holder lets go and the overtakers are now in its way, it holds others back again, twice as long.
-//! An equally long gap comes first, or readers that depend on each other would hardly ever run.
+//! that waiter's holder may in turn be waiting for the request, through a pipe or anything else
+//! that we cannot see. So a waiter holds others back only for a while, and then they overtake it.
+//! If its holder lets go and the overtakers are now in its way, it holds others back again, twice
+//! as long. An equally long gap comes first, or readers that depend on each other would hardly ever
+//! run.
 
-use super::ledger::Ledger;
-use crate::record::guard::Bell;
+use super::transaction::Transaction;
+use crate::record::latch::EventCount;
 use crate::sys::clock::Clock;
 use crate::sys::{Errno, Result};
-use rsync_posix_formats::record::{Holdings, Lock, MAX_WAITERS, Mode, Span, WAITERS, Waiter, Wish};
+use rsync_posix_formats::record::{
+    Holdings, Lock, MAX_WAITERS, Mode, Request, Span, WAITERS, Waiter,
+};
 
 /// For how many milliseconds a waiter first holds later requests back.
-const RIGHT_OF_WAY: u32 = 1024;
+const PRECEDENCE: u32 = 1024;
 /// The same for requests of owners that hold something, which the queue is likely waiting for.
-const RIGHT_OF_WAY_OVER_HOLDERS: u32 = 32;
+const PRECEDENCE_OVER_HOLDERS: u32 = 32;
 const MOST_DOUBLINGS: u8 = 10;
 
 /// A waiter that has not looked at the table for this many milliseconds is stopped or dead.
-const SILENCE: u32 = 1000;
-/// A sign of life this far in the future is none, or its waiter could stay for weeks.
+const HEARTBEAT_TIMEOUT: u32 = 1000;
+/// A heartbeat this far in the future is none, or its waiter could stay for weeks.
 const IMPOSSIBLY_LATE: i32 = 10_000;
 
-fn right_of_way(waiter: &Waiter, over_a_holder: bool) -> u32 {
+fn precedence(waiter: &Waiter, over_a_holder: bool) -> u32 {
     let first = if over_a_holder {
-        RIGHT_OF_WAY_OVER_HOLDERS
+        PRECEDENCE_OVER_HOLDERS
     } else {
-        RIGHT_OF_WAY
+        PRECEDENCE
     };
     first << waiter.doublings.min(MOST_DOUBLINGS)
 }
@@ -74,14 +77,14 @@ impl Queued {
         self.waiter.owner.into()
     }
 
-    pub fn is_silent(&self, now: Now) -> bool {
+    pub fn is_expired(&self, now: Now) -> bool {
         let age = now.milliseconds().wrapping_sub(self.waiter.heartbeat) as i32;
-        !(-IMPOSSIBLY_LATE..=SILENCE as i32).contains(&age)
+        !(-IMPOSSIBLY_LATE..=HEARTBEAT_TIMEOUT as i32).contains(&age)
     }
 }
 
 /// Who asks for a lock, and how.
-pub struct Asker {
+pub struct Requester {
     pub slot: u32,
     pub holdings: Holdings,
     /// None for a request that does not wait. Such a request may fail only where the kernel's
@@ -89,12 +92,12 @@ pub struct Asker {
     pub place: Option<Place>,
 }
 
-impl Ledger<'_> {
+impl Transaction<'_> {
     pub fn queued(&self, slot: u32) -> Result<Option<Queued>> {
         if slot >= self.state.waiters {
             return Ok(None);
         }
-        let Wish { span, ticket } = self.read(WAITERS + 2 * slot)?;
+        let Request { span, ticket } = self.read(WAITERS + 2 * slot)?;
         if ticket == 0 {
             return Ok(None);
         }
@@ -122,14 +125,14 @@ impl Ledger<'_> {
         self.commit()
     }
 
-    /// Joins the queue, or gives a sign of life from it.
-    pub fn stand_in_queue(&mut self, place: Place, span: Span, waiter: Waiter) -> Result<Place> {
+    /// Joins the queue, or gives a heartbeat from it.
+    pub fn enqueue(&mut self, place: Place, span: Span, waiter: Waiter) -> Result<Place> {
         let now = Now::read();
         let heartbeat = now.milliseconds();
         if let Some(mut queued) = self.queued_at(place)? {
             queued.waiter = Waiter {
                 heartbeat,
-                called: false,
+                woken: false,
                 deferred: false,
                 ..queued.waiter
             };
@@ -138,7 +141,7 @@ impl Ledger<'_> {
         let (mut slot, mut next_ticket) = (self.state.waiters, now.nanoseconds);
         for other in (0..self.state.waiters).rev() {
             match self.queued(other)? {
-                Some(queued) if !queued.is_silent(now) => {
+                Some(queued) if !queued.is_expired(now) => {
                     next_ticket = next_ticket.max(queued.place.ticket.saturating_add(1));
                 }
                 _ => slot = other,
@@ -156,7 +159,7 @@ impl Ledger<'_> {
         } else {
             place.ticket
         };
-        self.write(WAITERS + 2 * slot, Wish { span, ticket })?;
+        self.write(WAITERS + 2 * slot, Request { span, ticket })?;
         self.write(
             WAITERS + 2 * slot + 1,
             Waiter {
@@ -172,7 +175,7 @@ impl Ledger<'_> {
         match self.queued_at(place)? {
             Some(queued) => {
                 self.vacate(place.slot)?;
-                self.call_waiters(queued.wanted.span)
+                self.wake_waiters(queued.wanted.span)
             }
             None => Ok(()),
         }
@@ -193,7 +196,7 @@ impl Ledger<'_> {
     fn vacate(&mut self, slot: u32) -> Result {
         self.write(
             WAITERS + 2 * slot,
-            Wish {
+            Request {
                 span: Span::new(0, 0),
                 ticket: 0,
             },
@@ -204,28 +207,33 @@ impl Ledger<'_> {
         self.commit()
     }
 
-    /// The first waiter from slot `from` on that `asker` has to let go first. All are visited, so
-    /// that their rights of way run out together and not one after another.
-    pub fn next_ahead(&mut self, from: u32, asker: &Asker, wanted: Lock) -> Result<Option<Queued>> {
+    /// The first waiter from slot `from` on that `requester` has to let go first. All are visited,
+    /// so that their precedences run out together and not one after another.
+    pub fn next_ahead(
+        &mut self,
+        from: u32,
+        requester: &Requester,
+        wanted: Lock,
+    ) -> Result<Option<Queued>> {
         let now = Now::read();
-        let ticket = asker.place.map_or(0, |place| place.ticket);
+        let ticket = requester.place.map_or(0, |place| place.ticket);
         let mut first = None;
         for slot in from..self.state.waiters {
             let Some(queued) = self.queued(slot)? else {
                 continue;
             };
-            if queued.is_silent(now) {
+            if queued.is_expired(now) {
                 self.vacate(slot)?;
             } else if (ticket == 0 || queued.place.ticket < ticket)
-                && queued.owner() != asker.slot
+                && queued.owner() != requester.slot
                 && queued.wanted.conflicts_with(wanted)
-                // A waiter for the asker's own ranges cannot go first.
-                && self.conflict(&asker.holdings, queued.wanted)?.is_none()
-                && match asker.place {
-                    None => queued.waiter.called && !queued.waiter.deferred,
+                // A waiter for the requester's own ranges cannot go first.
+                && self.conflict(&requester.holdings, queued.wanted)?.is_none()
+                && match requester.place {
+                    None => queued.waiter.woken && !queued.waiter.deferred,
                     Some(_) => {
-                        queued.waiter.called
-                            || self.has_right_of_way(queued, &asker.holdings, now)?
+                        queued.waiter.woken
+                            || self.has_precedence(queued, &requester.holdings, now)?
                     }
                 }
             {
@@ -235,13 +243,13 @@ impl Ledger<'_> {
         Ok(first)
     }
 
-    fn has_right_of_way(&mut self, mut queued: Queued, over: &Holdings, now: Now) -> Result<bool> {
+    fn has_precedence(&mut self, mut queued: Queued, over: &Holdings, now: Now) -> Result<bool> {
         if !queued.waiter.followed {
             (queued.waiter.followed, queued.waiter.followed_at) = (true, now.milliseconds());
             return self.update(&queued).map(|()| true);
         }
         let (before, is_holder) = (queued.waiter, !over.is_empty());
-        if now.since(before.followed_at) < right_of_way(&before, is_holder) {
+        if now.since(before.followed_at) < precedence(&before, is_holder) {
             return Ok(true);
         }
         if before.overtaken {
@@ -262,15 +270,15 @@ impl Ledger<'_> {
 
     /// Wakes the waiters that can go on now that something in `freed` has changed.
     #[inline(always)]
-    pub fn call_waiters(&mut self, freed: Span) -> Result {
+    pub fn wake_waiters(&mut self, freed: Span) -> Result {
         if self.state.waiters == 0 {
             Ok(())
         } else {
-            self.call_in_order(freed, false).map(drop)
+            self.wake_in_order(freed, false).map(drop)
         }
     }
 
-    /// [`Self::call_waiters`] by an owner that is expected back. Returns the first waiter's slot,
+    /// [`Self::wake_waiters`] by an owner that is expected back. Returns the first waiter's slot,
     /// which as the next `hint` spares a pass over the queue.
     pub fn defer_waiters(&mut self, freed: Span, hint: u32) -> Result<u32> {
         let all_of_it = |next: Queued| {
@@ -281,11 +289,11 @@ impl Ledger<'_> {
         if self.queued(hint)?.is_some_and(all_of_it) {
             return Ok(hint);
         }
-        self.call_in_order(freed, true)
+        self.wake_in_order(freed, true)
     }
 
     #[cold]
-    fn call_in_order(&mut self, freed: Span, defers: bool) -> Result<u32> {
+    fn wake_in_order(&mut self, freed: Span, defers: bool) -> Result<u32> {
         let now = Now::read();
         let mut last_obstacle = 0;
         let mut first: Option<Queued> = None;
@@ -293,10 +301,10 @@ impl Ledger<'_> {
             let Some(mut queued) = self.queued(slot)? else {
                 continue;
             };
-            if queued.is_silent(now) {
+            if queued.is_expired(now) {
                 self.vacate(slot)?;
             } else if queued.wanted.span.overlaps(freed) {
-                self.renew_right_of_way(&mut queued, now)?;
+                self.renew_precedence(&mut queued, now)?;
                 if first.is_none_or(|first| queued.place.ticket < first.place.ticket)
                     && self.is_unblocked(&queued, &mut last_obstacle)?
                 {
@@ -305,29 +313,29 @@ impl Ledger<'_> {
             }
         }
         let Some(first) = first else { return Ok(0) };
-        // Those that conflict with the first are called when it leaves the queue or unlocks.
+        // Those that conflict with the first are woken when it leaves the queue or unlocks.
         for slot in 0..self.state.waiters {
             if let Some(mut queued) = self.queued(slot)?
                 && queued.wanted.span.overlaps(freed)
                 && (queued.owner() == first.owner() || !queued.wanted.conflicts_with(first.wanted))
-                && (!queued.waiter.called || queued.waiter.deferred != defers)
+                && (!queued.waiter.woken || queued.waiter.deferred != defers)
                 && self.is_unblocked(&queued, &mut last_obstacle)?
             {
-                let is_on_its_way = queued.waiter.called && defers;
-                (queued.waiter.called, queued.waiter.deferred) = (true, defers);
+                let is_on_its_way = queued.waiter.woken && defers;
+                (queued.waiter.woken, queued.waiter.deferred) = (true, defers);
                 self.update(&queued)?;
                 if !is_on_its_way {
-                    self.called.0 |= Bell::queue(slot).0;
+                    self.to_wake.0 |= EventCount::queue(slot).0;
                 }
             }
         }
         Ok(first.place.slot)
     }
 
-    fn renew_right_of_way(&mut self, queued: &mut Queued, now: Now) -> Result {
+    fn renew_precedence(&mut self, queued: &mut Queued, now: Now) -> Result {
         let waiter = &mut queued.waiter;
         if waiter.overtaken
-            && now.since(waiter.followed_at) >= 2 * right_of_way(waiter, waiter.overtaken_early)
+            && now.since(waiter.followed_at) >= 2 * precedence(waiter, waiter.overtaken_early)
             && self
                 .conflict(&self.holdings(waiter.obstacle.into())?, queued.wanted)?
                 .is_none()
@@ -339,7 +347,7 @@ impl Ledger<'_> {
         Ok(())
     }
 
-    /// Looks first at `last_obstacle`, since one holder usually blocks a whole crowd.
+    /// Looks first at `last_obstacle`, since one holder usually blocks many waiters.
     fn is_unblocked(&self, queued: &Queued, last_obstacle: &mut u32) -> Result<bool> {
         if *last_obstacle != queued.owner()
             && self

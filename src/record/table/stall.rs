@@ -1,4 +1,4 @@
-//! Tells a guard whose holder is stopped from one whose word is damaged.
+//! Tells a latch whose holder is stopped from one whose word is damaged.
 
 use super::{DAMAGED, STALLED, Table};
 use crate::sys::file::{self, FileId, OpenFd, ShortPath};
@@ -8,15 +8,15 @@ use core::ffi::CStr;
 use rsync_posix_formats::record::PAGE;
 
 impl Table {
-    /// The error for a guard that has stayed taken. A real holder has the table mapped.
+    /// The error for a latch that has stayed taken. A real holder has the table mapped.
     #[cold]
     #[inline(never)]
     pub(super) fn explain_stall(&self) -> Errno {
-        let holder = self.guard().holder();
+        let holder = self.latch().holder();
         let is_damaged = holder != 0
             && is_proc_ours()
             && self.is_mapped_by(holder) == Ok(false)
-            && self.guard().holder() == holder;
+            && self.latch().holder() == holder;
         if is_damaged { DAMAGED } else { STALLED }
     }
 

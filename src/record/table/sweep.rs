@@ -18,7 +18,7 @@ use rsync_posix_formats::record::{
 /// Reading the kernel's list of locks takes milliseconds. One reading serves this many tables, and
 /// a table that it shows to be in use is left alone for this many milliseconds.
 const BATCH: usize = 32;
-const RESPITE: u32 = 5000;
+const RECHECK_AFTER: u32 = 5000;
 
 /// Visits the name of every table in the caller's PID namespace.
 pub fn for_each_name(mut visit: impl FnMut(Name)) -> Result {
@@ -38,7 +38,7 @@ pub fn sweep() {
         return;
     };
     let _ = for_each_name(|name| {
-        if let Some(candidate) = Candidate::claim(name).and_then(Candidate::remove_if_deserted)
+        if let Some(candidate) = Candidate::claim(name).and_then(Candidate::remove_if_orphaned)
             && candidate.is_due()
         {
             let _ = doubtful.push(Some(candidate));
@@ -54,7 +54,7 @@ pub fn sweep() {
 /// Removes one table if it is unused. `has_no_tokens` is asked if the table's contents do not tell.
 #[inline(never)]
 pub fn remove_if_unused(name: Name, has_no_tokens: impl FnOnce() -> bool) {
-    if let Some(candidate) = Candidate::claim(name).and_then(Candidate::remove_if_deserted)
+    if let Some(candidate) = Candidate::claim(name).and_then(Candidate::remove_if_orphaned)
         && has_no_tokens()
     {
         candidate.remove();
@@ -118,7 +118,7 @@ impl Candidate {
 
     /// Hands the candidate back unless all its owners were processes that no longer exist.
     #[inline(never)]
-    fn remove_if_deserted(self) -> Option<Self> {
+    fn remove_if_orphaned(self) -> Option<Self> {
         let has_ended = |slot| {
             peek(*self.fd, format::owner_cell(slot)).is_some_and(|owner: Owner| match owner.kind {
                 OwnerKind::Vacant => true,
@@ -127,11 +127,11 @@ impl Candidate {
             })
         };
         let word = |offset| read_words(*self.fd, offset).map(|[word]| word);
-        let is_deserted = word(header::VERSION) == Some(format::VERSION)
+        let is_orphaned = word(header::VERSION) == Some(format::VERSION)
             && word(JOURNAL_LENGTH as usize * CELL_BYTES) == Some(format::journal_word(0))
             && peek(*self.fd, STATE)
                 .is_some_and(|state: State| (0..state.owners.min(MAX_OWNERS)).all(has_ended));
-        if is_deserted {
+        if is_orphaned {
             self.remove();
             return None;
         }
@@ -140,12 +140,12 @@ impl Candidate {
 
     fn is_due(&self) -> bool {
         read_words(*self.fd, header::SWEPT_AT).is_none_or(|[at]| {
-            at == 0 || Now::read().milliseconds().wrapping_sub(at as u32) > RESPITE
+            at == 0 || Now::read().milliseconds().wrapping_sub(at as u32) > RECHECK_AFTER
         })
     }
 }
 
-/// Reads a cell without mapping the table or taking its guard.
+/// Reads a cell without mapping the table or taking its latch.
 pub(super) fn peek<R: Record>(fd: Fd, index: u32) -> Option<R> {
     R::from_cell(index, read_words(fd, index as usize * CELL_BYTES)?)
 }

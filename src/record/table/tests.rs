@@ -3,7 +3,7 @@
 mod damage;
 mod queue;
 
-use super::ledger::{Backing, Cells, Ledger};
+use super::transaction::{Backing, Cells, Transaction};
 use super::{FIRST_CAPACITY, SMALLEST_BYTES};
 use crate::sys::Result;
 use crate::sys::memory::Pages;
@@ -38,21 +38,20 @@ impl Memory {
         let memory = Self(Pages::private(size_of::<Cells>()).unwrap());
         memory.cells()[0][0].store(MAGIC, Relaxed);
         memory.cells()[0][1].store(VERSION, Relaxed);
-        Ledger::format(
+        Transaction::format(
             memory.cells(),
             State {
                 capacity: FIRST_CAPACITY,
                 ..State::default()
             },
         );
-        let mut ledger = memory.ledger();
-        ledger
-            .add_owner(&mut Owner {
-                kind: OwnerKind::Handle,
-                ..Owner::default()
-            })
-            .unwrap();
-        ledger.commit().unwrap();
+        let mut txn = memory.txn();
+        txn.add_owner(&mut Owner {
+            kind: OwnerKind::Handle,
+            ..Owner::default()
+        })
+        .unwrap();
+        txn.commit().unwrap();
         memory
     }
 
@@ -61,16 +60,16 @@ impl Memory {
         unsafe { &*(self.0.start() as *const Cells) }
     }
 
-    fn ledger(&self) -> Ledger<'_> {
-        Ledger::open(self.cells(), self).unwrap()
+    fn txn(&self) -> Transaction<'_> {
+        Transaction::open(self.cells(), self).unwrap()
     }
 
     fn assign(&self, span: Span, mode: Option<Mode>) -> Result<bool> {
-        let mut ledger = Ledger::open(self.cells(), self)?;
-        let mut holdings = ledger.holdings(0)?;
-        let weakened = ledger.assign(&mut holdings, span, mode)?;
-        ledger.set_holdings(0, holdings)?;
-        ledger.commit().map(|()| weakened)
+        let mut txn = Transaction::open(self.cells(), self)?;
+        let mut holdings = txn.holdings(0)?;
+        let weakened = txn.assign(&mut holdings, span, mode)?;
+        txn.set_holdings(0, holdings)?;
+        txn.commit().map(|()| weakened)
     }
 
     /// What a reader outside sees, who rolls nothing back.
@@ -88,10 +87,10 @@ impl Memory {
 
     /// Every node is in exactly one tree, held or discarded.
     fn check_nodes(&self) {
-        let ledger = self.ledger();
-        let read = |index| ledger.read::<Node>(index).unwrap();
-        let mut found = Vec::from(ledger.holdings(0).unwrap().roots);
-        let mut discarded = ledger.state.discarded;
+        let txn = self.txn();
+        let read = |index| txn.read::<Node>(index).unwrap();
+        let mut found = Vec::from(txn.holdings(0).unwrap().roots);
+        let mut discarded = txn.state.discarded;
         while discarded != 0 {
             found.push(discarded);
             discarded = read(discarded).span.first as u32;
@@ -103,7 +102,7 @@ impl Memory {
             next += 1;
         }
         found.sort_unstable();
-        assert!(found.into_iter().eq(NODES..NODES + ledger.state.nodes));
+        assert!(found.into_iter().eq(NODES..NODES + txn.state.nodes));
     }
 }
 
@@ -149,7 +148,7 @@ fn ranges_follow_the_model() {
         memory.check_nodes();
 
         let (asked, _) = random_change(&mut seed);
-        let ledger = memory.ledger();
+        let txn = memory.txn();
         let wanted = Lock {
             mode: Mode::Read,
             span: asked,
@@ -158,7 +157,7 @@ fn ranges_follow_the_model() {
             .iter()
             .find(|(mode, span)| *mode == Mode::Write && span.overlaps(asked));
         assert_eq!(
-            ledger.conflict(&ledger.holdings(0).unwrap(), wanted),
+            txn.conflict(&txn.holdings(0).unwrap(), wanted),
             Ok(lowest.map(|&(mode, span)| Lock { mode, span }))
         );
     }
@@ -179,7 +178,7 @@ fn a_kill_before_any_store_leaves_the_old_ranges() {
             }
             // The one who rolls back is killed too.
             STORES_LEFT.set(stores / 3);
-            let _ = Ledger::open(memory.cells(), &memory);
+            let _ = Transaction::open(memory.cells(), &memory);
             STORES_LEFT.set(u64::MAX);
             let seen = memory.ranges();
             memory.check_nodes();

@@ -4,7 +4,7 @@
 //! discards any number of ranges as whole subtrees, so it always fits in the journal.
 
 use super::DAMAGED;
-use super::ledger::Ledger;
+use super::transaction::Transaction;
 use crate::sys::{Errno, Result};
 use rsync_posix_formats::record::{
     CELLS_PER_PAGE, JOURNAL, MAX_DEPTH, MAX_RANGES, Mode, NODES, Node, OWNERS, Span,
@@ -38,13 +38,13 @@ fn widen(hull: &mut Option<Span>, span: Span) {
 
 /// A tree that is put together from the top down, which unlike recursion takes little stack.
 #[derive(Default)]
-struct Growing {
+struct Builder {
     root: u32,
     /// The node, and the side of it, that the next subtree goes under.
     tip: Option<(u32, usize)>,
 }
 
-impl Ledger<'_> {
+impl Transaction<'_> {
     /// The lowest range of a tree that overlaps `span`.
     #[inline(never)]
     pub fn lowest_overlap(&self, mut index: u32, span: Span) -> Result<Option<Span>> {
@@ -161,7 +161,7 @@ impl Ledger<'_> {
     }
 
     /// Puts `subtree` at the tip, and returns the root.
-    fn attach(&mut self, tree: &mut Growing, subtree: u32) -> Result<u32> {
+    fn attach(&mut self, tree: &mut Builder, subtree: u32) -> Result<u32> {
         match tree.tip {
             Some((parent, side)) => _ = self.relink(parent, self.read(parent)?, side, subtree)?,
             None => tree.root = subtree,
@@ -170,7 +170,7 @@ impl Ledger<'_> {
     }
 
     /// Attaches a node, and makes its `side` the tip.
-    fn extend(&mut self, tree: &mut Growing, index: u32, side: usize) -> Result {
+    fn extend(&mut self, tree: &mut Builder, index: u32, side: usize) -> Result {
         self.attach(tree, index)?;
         tree.tip = Some((index, side));
         Ok(())
@@ -216,23 +216,23 @@ impl Ledger<'_> {
 
     /// Removes every range that overlaps `span`, and widens `removed` to cover them.
     fn cut(&mut self, root: u32, span: Span, removed: &mut Option<Span>) -> Result<u32> {
-        let remove = |ledger: &mut Self, found: Option<(u32, Node)>| {
+        let remove = |txn: &mut Self, found: Option<(u32, Node)>| {
             let Some((index, node)) = found else {
                 return Ok(0);
             };
             widen(removed, node.span);
-            ledger.discard(index, [0, 0])?;
+            txn.discard(index, [0, 0])?;
             let [mut low, mut high] = node.children;
             if low != 0 && span.first < node.span.first {
-                low = ledger.trim(low, span, LOW, removed)?;
+                low = txn.trim(low, span, LOW, removed)?;
             }
             if high != 0 && span.last > node.span.last {
-                high = ledger.trim(high, span, HIGH, removed)?;
+                high = txn.trim(high, span, HIGH, removed)?;
             }
             if low == 0 || high == 0 {
                 Ok(low | high)
             } else {
-                ledger.join([low, high])
+                txn.join([low, high])
             }
         };
         self.replace_subtree(root, |_, node| side_of(span, node), remove)
@@ -246,7 +246,7 @@ impl Ledger<'_> {
         kept: usize,
         removed: &mut Option<Span>,
     ) -> Result<u32> {
-        let (mut rest, mut depth) = (Growing::default(), 0);
+        let (mut rest, mut depth) = (Builder::default(), 0);
         while index != 0 {
             let node = self.node(index, depth)?;
             let inner = node.children[1 - kept];
@@ -264,7 +264,7 @@ impl Ledger<'_> {
     }
 
     fn join(&mut self, mut trees: [u32; 2]) -> Result<u32> {
-        let (mut joined, mut depth) = (Growing::default(), 0);
+        let (mut joined, mut depth) = (Builder::default(), 0);
         while !trees.contains(&0) {
             let top = usize::from(rank(trees[HIGH]) > rank(trees[LOW]));
             let node = self.node(trees[top], depth)?;
@@ -281,17 +281,17 @@ impl Ledger<'_> {
         let turn = |index, node: &Node| {
             (rank(index) > rank(new)).then_some(usize::from(span.first > node.span.last))
         };
-        self.replace_subtree(root, turn, |ledger, found| {
+        self.replace_subtree(root, turn, |txn, found| {
             let children = match found {
-                Some((index, _)) => ledger.split(index, span)?,
+                Some((index, _)) => txn.split(index, span)?,
                 None => [0, 0],
             };
-            ledger.write(new, Node { span, children }).map(|()| new)
+            txn.write(new, Node { span, children }).map(|()| new)
         })
     }
 
     fn split(&mut self, mut index: u32, at: Span) -> Result<[u32; 2]> {
-        let (mut halves, mut depth) = ([Growing::default(), Growing::default()], 0);
+        let (mut halves, mut depth) = ([Builder::default(), Builder::default()], 0);
         while index != 0 {
             let node = self.node(index, depth)?;
             let side = side_of(at, &node).ok_or(DAMAGED)?;

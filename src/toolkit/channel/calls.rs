@@ -1,12 +1,13 @@
 //! Request and reply. A caller borrows a `Call`, sends its number along with the request, and
-//! sleeps on the lifeline of whoever receives it: the reply and the server's death both wake it.
+//! sleeps on the liveness lock of whoever receives it: the reply and the server's death both wake
+//! it.
 
 use super::{Buffer, Channel, copy_in, copy_out};
 use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use crate::sys::atomic::{AtomicU32, AtomicU64};
 use crate::sys::futex::{self, Scope, Wake};
 use crate::sys::{Errno, Result};
-use crate::toolkit::shared::{Lifeline, assert_layout, ensure};
+use crate::toolkit::shared::{LivenessLock, assert_layout, ensure};
 use crate::wait::{Awaited, Deadline, linger};
 use crate::watch::{self, Kind};
 use core::num::NonZeroU64;
@@ -56,9 +57,9 @@ impl Request {
 #[derive(Default)]
 #[repr(C)]
 pub struct Call {
-    caller: Lifeline,
+    caller: LivenessLock,
     _padding: [u64; 3],
-    pub(super) server: Lifeline,
+    pub(super) server: LivenessLock,
     /// A request and its phase. Every change releases and every read acquires, which hands over
     /// the reply and the two relaxed fields below.
     state: AtomicU64,
@@ -151,8 +152,8 @@ impl Channel {
 
     fn await_reply(&self, call: &Call, request: Request, deadline: &Deadline) -> Result {
         let is_replied = || call.is(request, Phase::Replied);
-        let habit = self.address() + format::CALLS.offset;
-        if linger(habit, Awaited::Event, deadline, is_replied) {
+        let spin_key = self.address() + format::CALLS.offset;
+        if linger(spin_key, Awaited::Event, deadline, is_replied) {
             return Ok(());
         }
         while !is_replied() {

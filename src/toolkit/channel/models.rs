@@ -78,7 +78,7 @@ fn a_caller_learns_that_its_server_died() {
         let channel = new_channel();
         let caller = start(&channel, call);
         receive_request(&channel, FOREVER).unwrap();
-        channel.calls.get(0).unwrap().server.snap();
+        channel.calls.get(0).unwrap().server.kill_holder();
         assert_eq!(caller.join().unwrap(), Err(Errno::EOWNERDEAD));
     });
 }
@@ -120,13 +120,13 @@ fn a_request_survives_a_receiver_that_is_still_dying() {
         channel
             .await_slot(Side::Receiving, &Deadline::NEVER)
             .unwrap();
-        let lifeline = &channel.calls.get(0).unwrap().server;
-        assert!(lifeline.try_hold());
+        let liveness = &channel.calls.get(0).unwrap().server;
+        assert!(liveness.try_hold());
         let server = start(&channel, |channel| {
             channel.reply(receive_request(channel, FOREVER).unwrap(), &BYTES[..3])
         });
         loom::thread::yield_now();
-        lifeline.snap();
+        liveness.kill_holder();
         assert_eq!(
             (server.join().unwrap(), caller.join().unwrap()),
             (Ok(()), Ok(3))

@@ -9,7 +9,7 @@ use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::atomic::{AtomicU32, AtomicU64};
 use crate::sys::futex::{self, Scope, Wake};
 use crate::sys::{Errno, Result};
-use crate::toolkit::shared::{Bell, Lock, assert_layout, ensure};
+use crate::toolkit::shared::{EventCount, Lock, assert_layout, ensure};
 use crate::wait::{Awaited, Deadline, linger};
 use crate::watch::{self, Kind};
 use core::ptr::NonNull;
@@ -28,7 +28,7 @@ pub struct End {
     /// How many messages have passed this end. Written under the lock, so relaxed.
     position: AtomicU64,
     /// The other side sleeps here, and takes this end's lock to begin.
-    bell: Bell,
+    events: EventCount,
 }
 assert_layout!(End, format::ENDS.stride, position at format::END_POSITION);
 
@@ -36,8 +36,8 @@ impl End {
     /// Wakes them all: one alone could be killed before it passed the news on.
     #[inline]
     pub fn wake_other_side(&self) {
-        if self.bell.has_sleeper() && !self.bell.ring() {
-            self.bell.end_sleep();
+        if self.events.has_sleeper() && !self.events.notify() {
+            self.events.end_sleep();
         }
     }
 }
@@ -181,21 +181,21 @@ impl Channel {
     pub(super) fn await_slot(&self, side: Side, deadline: &Deadline) -> Result<bool> {
         let next = self.next(side)?;
         let is_ready = || next.lead() != -1 || self.is_shut_down();
-        let habit = self.address() + side as usize * format::ENDS.stride;
-        if linger(habit, Awaited::Event, deadline, is_ready) {
+        let spin_key = self.address() + side as usize * format::ENDS.stride;
+        if linger(spin_key, Awaited::Event, deadline, is_ready) {
             return Ok(true);
         }
         let other = &self.ends[1 - side as usize];
         loop {
-            // A waker holds this lock from before its ring until it has committed or died.
+            // A waker holds this lock from before its wake until it has committed or died.
             let guard = other.lock.guard(Some(deadline))?;
             if is_ready() {
                 return Ok(true);
             }
             ensure(self.is_awaiting_other_end(side, next))?;
-            let (silence, word) = (other.bell.listen(), other.bell.announce_sleep());
+            let (key, word) = (other.events.key(), other.events.announce_sleep());
             drop(guard);
-            match futex::wait(word, silence, Scope::Shared, deadline.timeout()) {
+            match futex::wait(word, key, Scope::Shared, deadline.timeout()) {
                 Wake::TimedOut => return Ok(false),
                 Wake::Failed(error) => return Err(error),
                 _ => {}

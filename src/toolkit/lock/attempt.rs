@@ -9,10 +9,10 @@ use crate::wait::{Deadline, linger};
 use crate::watch::{self, Kind};
 use core::cell::Cell;
 
-/// Whoever leaves a sound lock to a lone sleeper wakes it. So a party that is kept out of a deserted
+/// Whoever leaves a sound lock to a lone sleeper wakes it. So a party that is kept out of an idle
 /// lock before and after each of this many naps, and is never woken, has met damage.
-const DESERTED_NAPS: u32 = 4;
-const DESERTED_NAP: u64 = 25 * MILLISECOND;
+const IDLE_NAPS: u32 = 4;
+const IDLE_NAP: u64 = 25 * MILLISECOND;
 
 pub struct Attempt<'a> {
     lock: &'a Lock,
@@ -42,25 +42,25 @@ impl<'a> Attempt<'a> {
     }
 
     pub fn until(&self, ready: impl FnMut() -> bool) -> Result {
-        self.until_noting(1, ready)
+        self.until_keyed(1, ready)
     }
 
-    /// Waits until `ready` returns true. `note`, never 0, lets wakers tell whom a change concerns.
+    /// Waits until `ready` returns true. `key`, never 0, lets wakers tell whom a change concerns.
     #[inline]
-    pub fn until_noting(&self, note: u32, mut ready: impl FnMut() -> bool) -> Result {
+    pub fn until_keyed(&self, key: u32, mut ready: impl FnMut() -> bool) -> Result {
         if ready() {
             Ok(())
         } else {
-            self.wait(note, &mut ready)
+            self.wait(key, &mut ready)
         }
     }
 
     #[cold]
-    fn wait(&self, note: u32, ready: &mut dyn FnMut() -> bool) -> Result {
+    fn wait(&self, key: u32, ready: &mut dyn FnMut() -> bool) -> Result {
         let Some(deadline) = self.deadline else {
             return self.check_words().and(Err(Errno::EBUSY));
         };
-        let (address, board) = (self.lock.address(), &self.lock.board);
+        let (address, registers) = (self.lock.address(), &self.lock.registers);
         if !self.has_waited.replace(true) {
             watch::begin_wait_in(&self.record, Kind::Lock, address, 0, deadline.is_set());
         }
@@ -68,10 +68,10 @@ impl<'a> Attempt<'a> {
         while !linger(address, self.algorithm.awaited(), deadline, &mut *ready) {
             self.check_words()?;
             // In a model, a nap would hide lost wake-ups.
-            let is_deserted = !cfg!(loom) && self.lock.seems_deserted(self.me);
-            ensure(!is_deserted || naps < DESERTED_NAPS)?;
-            let longest = is_deserted.then_some(DESERTED_NAP);
-            let wake = board.sleep(self.me, note, deadline, longest, &mut *ready);
+            let is_idle = !cfg!(loom) && self.lock.seems_idle(self.me);
+            ensure(!is_idle || naps < IDLE_NAPS)?;
+            let longest = is_idle.then_some(IDLE_NAP);
+            let wake = registers.sleep(self.me, key, deadline, longest, &mut *ready);
             // Testing after a timeout too means that a wake is never used up in vain.
             if wake.is_none() || ready() {
                 break;
@@ -88,7 +88,8 @@ impl<'a> Attempt<'a> {
     }
 
     fn check_words(&self) -> Result {
-        let is_sound = || (self.algorithm).run(&self.lock.board, |protocol| protocol.is_sound());
+        let is_sound =
+            || (self.algorithm).run(&self.lock.registers, |protocol| protocol.is_sound());
         ensure(cfg!(loom) || is_sound())
     }
 

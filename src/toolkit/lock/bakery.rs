@@ -6,7 +6,7 @@
 
 use super::Protocol;
 use super::attempt::Attempt;
-use super::board::{Board, is_flag, observe, publish};
+use super::registers::{Registers, is_flag, observe, publish};
 use crate::sys::Result;
 use crate::sys::atomic::AtomicU32;
 
@@ -14,18 +14,18 @@ use crate::sys::atomic::AtomicU32;
 const LAST_TICKET: u32 = if cfg!(loom) { 2 } else { u32::MAX };
 
 pub struct Bakery<'a> {
-    board: &'a Board,
+    registers: &'a Registers,
     /// For each party, its ticket; 0 outside.
     ticket: &'a [AtomicU32],
     choosing: &'a [AtomicU32],
 }
 
 impl<'a> Bakery<'a> {
-    pub fn on(board: &'a Board) -> Self {
+    pub fn on(registers: &'a Registers) -> Self {
         Self {
-            board,
-            ticket: board.row(0),
-            choosing: board.row(1),
+            registers,
+            ticket: registers.row(0),
+            choosing: registers.row(1),
         }
     }
 
@@ -52,16 +52,16 @@ impl<'a> Bakery<'a> {
     }
 
     fn wake_those_watching(&self, me: usize) {
-        self.board.wake_where(|_, note| note == note_for(me));
+        self.registers.wake_where(|_, key| key == key_for(me));
     }
 }
 
-fn note_for(watched: usize) -> u32 {
+fn key_for(watched: usize) -> u32 {
     watched as u32 + 1
 }
 
 fn watch(attempt: &Attempt, other: usize, ready: impl FnMut() -> bool) -> Result {
-    attempt.until_noting(note_for(other), ready)
+    attempt.until_keyed(key_for(other), ready)
 }
 
 impl Protocol for Bakery<'_> {

@@ -2,30 +2,30 @@
 
 use super::Protocol;
 use super::attempt::Attempt;
-use super::board::{Board, is_flag, observe, publish};
+use super::registers::{Registers, is_flag, observe, publish};
 use crate::sys::Result;
 use crate::sys::atomic::AtomicU32;
 
 pub struct Dekker<'a> {
-    board: &'a Board,
+    registers: &'a Registers,
     wants: &'a [AtomicU32],
     /// The party that may insist when both want the lock. Only the holder changes it.
     turn: &'a AtomicU32,
 }
 
 impl<'a> Dekker<'a> {
-    pub fn on(board: &'a Board) -> Self {
+    pub fn on(registers: &'a Registers) -> Self {
         Self {
-            board,
-            wants: &board.rows[0],
-            turn: &board.words[0],
+            registers,
+            wants: &registers.rows[0],
+            turn: &registers.words[0],
         }
     }
 
     fn set_wants(&self, me: usize, wants: bool) {
         publish(&self.wants[me], wants.into());
         if !wants {
-            self.board.wake(1 - me);
+            self.registers.wake(1 - me);
         }
     }
 }

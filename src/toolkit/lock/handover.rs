@@ -3,7 +3,7 @@
 
 use super::Protocol;
 use super::attempt::Attempt;
-use super::board::{Board, is_flag, is_zero_or_odd, observe, publish, publish_free};
+use super::registers::{Registers, is_flag, is_zero_or_odd, observe, publish, publish_free};
 use crate::sys::Result;
 use crate::sys::atomic::{AtomicU32, Ordering::*, fence};
 
@@ -14,7 +14,7 @@ pub enum Order {
 }
 
 pub struct Handover<'a> {
-    board: &'a Board,
+    registers: &'a Registers,
     /// Stays 1 while the lock passes from hand to hand, which keeps newcomers out.
     held: &'a AtomicU32,
     /// Counts in twos, so that `| 1` makes a stamp that is never 0.
@@ -26,20 +26,20 @@ pub struct Handover<'a> {
 }
 
 impl<'a> Handover<'a> {
-    pub fn on(board: &'a Board, order: Order) -> Self {
-        let [held, arrivals] = &board.words;
+    pub fn on(registers: &'a Registers, order: Order) -> Self {
+        let [held, arrivals] = &registers.words;
         Self {
-            board,
+            registers,
             held,
             arrivals,
-            waiting: board.row(0),
+            waiting: registers.row(0),
             order,
         }
     }
 
     fn next_in_line(&self, me: usize) -> Option<(usize, u32)> {
         let stamps = self
-            .board
+            .registers
             .parties_after(me)
             .filter_map(|party| Some((party, observe(self.waiting.get(party)?))));
         let mut waiters = stamps.filter(|&(_, stamp)| stamp != 0);
@@ -62,7 +62,7 @@ impl<'a> Handover<'a> {
                 .is_ok()
             {
                 fence(SeqCst);
-                self.board.wake(party);
+                self.registers.wake(party);
                 return true;
             }
         }
@@ -98,7 +98,7 @@ impl Protocol for Handover<'_> {
     fn leave(&self, me: usize) {
         if !self.hand_over(me) {
             publish_free(self.held);
-            self.board.wake_one_after(me);
+            self.registers.wake_one_after(me);
         }
     }
 

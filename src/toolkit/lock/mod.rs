@@ -1,17 +1,17 @@
 //! The classic mutual-exclusion algorithms behind one interface.
 //!
 //! Contenders are numbered parties. This file keeps the books that all algorithms share; each
-//! algorithm is a [`Protocol`] on a [`Board`].
+//! algorithm is a [`Protocol`] on [`Registers`].
 
+mod atomic;
 mod attempt;
 mod bakery;
-mod board;
 mod dekker;
-mod grab;
 mod handover;
 #[cfg(all(test, loom))]
 mod models;
 mod peterson;
+mod registers;
 #[cfg(all(test, not(loom)))]
 mod tests;
 mod ticket;
@@ -22,12 +22,12 @@ use crate::sys::futex::Scope;
 use crate::sys::{Errno, Result, fork, thread};
 use crate::wait::{Awaited, Deadline, poll};
 use crate::watch::{self, Kind};
+use atomic::{AtomicLock, Instruction};
 use attempt::Attempt;
-use board::Board;
-pub use board::MAX_PARTIES;
 use core::sync::atomic::{AtomicU8, AtomicU32, Ordering::*};
-use grab::{Grab, Instruction};
 use handover::{Handover, Order};
+pub use registers::MAX_PARTIES;
+use registers::Registers;
 
 trait Protocol {
     /// After an error, the party has withdrawn and holds nobody up.
@@ -91,18 +91,18 @@ impl Algorithm {
     }
 
     #[inline(always)]
-    fn run<T>(self, board: &Board, action: impl FnOnce(&dyn Protocol) -> T) -> T {
+    fn run<T>(self, registers: &Registers, action: impl FnOnce(&dyn Protocol) -> T) -> T {
         match self {
-            Self::Dekker => action(&dekker::Dekker::on(board)),
-            Self::Peterson => action(&peterson::Peterson::on(board)),
-            Self::Filter => action(&peterson::Filter::on(board)),
-            Self::Bakery => action(&bakery::Bakery::on(board)),
-            Self::TestAndSet => action(&Grab::on(board, Instruction::TestAndSet)),
-            Self::Swap => action(&Grab::on(board, Instruction::Swap)),
-            Self::CompareAndSwap => action(&Grab::on(board, Instruction::CompareAndSwap)),
-            Self::BoundedTestAndSet => action(&Handover::on(board, Order::Cyclic)),
-            Self::Ticket => action(&ticket::Ticket::on(board)),
-            Self::Fcfs => action(&Handover::on(board, Order::Arrival)),
+            Self::Dekker => action(&dekker::Dekker::on(registers)),
+            Self::Peterson => action(&peterson::Peterson::on(registers)),
+            Self::Filter => action(&peterson::Filter::on(registers)),
+            Self::Bakery => action(&bakery::Bakery::on(registers)),
+            Self::TestAndSet => action(&AtomicLock::on(registers, Instruction::TestAndSet)),
+            Self::Swap => action(&AtomicLock::on(registers, Instruction::Swap)),
+            Self::CompareAndSwap => action(&AtomicLock::on(registers, Instruction::CompareAndSwap)),
+            Self::BoundedTestAndSet => action(&Handover::on(registers, Order::Cyclic)),
+            Self::Ticket => action(&ticket::Ticket::on(registers)),
+            Self::Fcfs => action(&Handover::on(registers, Order::Arrival)),
         }
     }
 }
@@ -122,13 +122,14 @@ pub struct Lock {
     /// The holder's thread id, for tools alone.
     owner: AtomicU32,
     algorithm: i32,
-    /// In a private lock, twice the fork generation that the board belongs to; odd during a reset.
+    /// In a private lock, twice the fork generation that the registers belong to; odd during a
+    /// reset.
     generation: AtomicU32,
-    board: Board,
+    registers: Registers,
     /// Each party writes its own. Others read it only in `destroy`, and to look for damage.
     phases: [AtomicU8; MAX_PARTIES],
 }
-super::shared::assert_layout!(Lock, 3360, owner at rsync_posix_formats::watch::objects::TOOLKIT_OWNER as usize, board at 16, phases at 3104);
+super::shared::assert_layout!(Lock, 3360, owner at rsync_posix_formats::watch::objects::TOOLKIT_OWNER as usize, registers at 16, phases at 3104);
 
 impl Lock {
     pub fn new(algorithm: Algorithm, parties: u32, scope: Scope) -> Result<Self> {
@@ -140,7 +141,7 @@ impl Lock {
             owner: AtomicU32::new(0),
             algorithm: algorithm as i32,
             generation: AtomicU32::new(fork::generation() << 1),
-            board: Board::new(parties, scope),
+            registers: Registers::new(parties, scope),
             phases: core::array::from_fn(|_| AtomicU8::new(IDLE)),
         })
     }
@@ -170,7 +171,7 @@ impl Lock {
         watch::releasing(Kind::Lock, self.address());
         self.owner.store(0, Relaxed);
         phase.store(LEAVING, Relaxed);
-        algorithm.run(&self.board, |protocol| protocol.leave(me));
+        algorithm.run(&self.registers, |protocol| protocol.leave(me));
         // Release pairs with `destroy`, after which the memory may go.
         phase.store(IDLE, Release);
         Ok(())
@@ -180,16 +181,16 @@ impl Lock {
     /// touches the lock after the next holder is in. This waits for such stragglers.
     pub fn destroy(&self) -> Result {
         // One that takes longer has been stopped or killed.
-        const PATIENCE: u64 = 5_000 * MILLISECOND;
+        const TIMEOUT: u64 = 5_000 * MILLISECOND;
         self.prepare(0)?;
         watch::destroying(Kind::Lock, self.address());
-        for phase in &self.phases[..self.board.parties()] {
+        for phase in &self.phases[..self.registers.parties()] {
             let has_left = || phase.load(Acquire) != LEAVING;
             if !has_left() {
                 poll(
                     self.address(),
                     Awaited::Event,
-                    &Deadline::after(PATIENCE),
+                    &Deadline::after(TIMEOUT),
                     has_left,
                 );
             }
@@ -210,20 +211,20 @@ impl Lock {
 
     fn enter(&self, algorithm: Algorithm, me: usize, deadline: Option<&Deadline>) -> Result {
         let attempt = Attempt::new(self, algorithm, me, deadline);
-        let result = algorithm.run(&self.board, |protocol| protocol.enter(me, &attempt));
+        let result = algorithm.run(&self.registers, |protocol| protocol.enter(me, &attempt));
         attempt.finish();
         result
     }
 
     #[inline]
     fn prepare(&self, me: usize) -> Result<(Algorithm, &AtomicU8)> {
-        if self.format.load(Relaxed) != FORMAT || me >= self.board.parties() {
+        if self.format.load(Relaxed) != FORMAT || me >= self.registers.parties() {
             return Err(Errno::EINVAL);
         }
         let algorithm = Algorithm::from_id(self.algorithm)?;
-        ensure(self.board.is_shape_sound(algorithm.most_parties()))?;
+        ensure(self.registers.is_shape_sound(algorithm.most_parties()))?;
         // Acquire pairs with the end of a reset.
-        if self.board.scope() == Scope::Private
+        if self.registers.scope() == Scope::Private
             && self.generation.load(Acquire) != fork::generation() << 1
         {
             self.forget_parents_waiters(algorithm)?;
@@ -268,17 +269,17 @@ impl Lock {
     }
 
     /// Whether no party but `me` is in a call or holds the lock. The look is not at one instant.
-    fn seems_deserted(&self, me: usize) -> bool {
-        let mut phases = self.phases[..self.board.parties()].iter().enumerate();
+    fn seems_idle(&self, me: usize) -> bool {
+        let mut phases = self.phases[..self.registers.parties()].iter().enumerate();
         phases.all(|(party, phase)| {
             party == me || !(ENTERING..=LEAVING).contains(&phase.load(Relaxed))
         })
     }
 
     fn keep_only_holder(&self, algorithm: Algorithm) {
-        let mut phases = self.phases[..self.board.parties()].iter();
+        let mut phases = self.phases[..self.registers.parties()].iter();
         let holder = phases.position(|phase| phase.load(Relaxed) == HOLDING);
-        self.board.clear();
+        self.registers.clear();
         self.phases
             .iter()
             .for_each(|phase| phase.store(IDLE, Relaxed));

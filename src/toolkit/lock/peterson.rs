@@ -2,23 +2,23 @@
 
 use super::Protocol;
 use super::attempt::Attempt;
-use super::board::{Board, is_flag, observe, publish};
+use super::registers::{Registers, is_flag, observe, publish};
 use crate::sys::Result;
 use crate::sys::atomic::AtomicU32;
 
 pub struct Peterson<'a> {
-    board: &'a Board,
+    registers: &'a Registers,
     wants: &'a [AtomicU32],
     /// The party that came last, and so waits.
     victim: &'a AtomicU32,
 }
 
 impl<'a> Peterson<'a> {
-    pub fn on(board: &'a Board) -> Self {
+    pub fn on(registers: &'a Registers) -> Self {
         Self {
-            board,
-            wants: &board.rows[0],
-            victim: &board.words[0],
+            registers,
+            wants: &registers.rows[0],
+            victim: &registers.words[0],
         }
     }
 }
@@ -28,7 +28,7 @@ impl Protocol for Peterson<'_> {
         let other = 1 - me;
         publish(&self.wants[me], 1);
         publish(self.victim, me as u32);
-        self.board.wake(other);
+        self.registers.wake(other);
         attempt
             .until(|| observe(&self.wants[other]) == 0 || observe(self.victim) as usize != me)
             .inspect_err(|_| self.leave(me))
@@ -36,7 +36,7 @@ impl Protocol for Peterson<'_> {
 
     fn leave(&self, me: usize) {
         publish(&self.wants[me], 0);
-        self.board.wake(1 - me);
+        self.registers.wake(1 - me);
     }
 
     fn is_sound(&self) -> bool {
@@ -46,7 +46,7 @@ impl Protocol for Peterson<'_> {
 
 /// Each of the levels 1 to N - 1 holds one party back, so one passes the last.
 pub struct Filter<'a> {
-    board: &'a Board,
+    registers: &'a Registers,
     /// For each party, the level that it has reached; 0 outside.
     level: &'a [AtomicU32],
     /// For each level, the party that reached it last.
@@ -54,24 +54,24 @@ pub struct Filter<'a> {
 }
 
 impl<'a> Filter<'a> {
-    pub fn on(board: &'a Board) -> Self {
+    pub fn on(registers: &'a Registers) -> Self {
         Self {
-            board,
-            level: board.row(0),
-            victim: board.row(1),
+            registers,
+            level: registers.row(0),
+            victim: registers.row(1),
         }
     }
 
     fn may_pass(&self, party: usize, level: u32) -> bool {
         let is_below = |other: usize| other == party || observe(&self.level[other]) < level;
-        // A damaged note may name any level.
+        // A damaged key may name any level.
         let victim = self.victim.get(level as usize);
         victim.is_none_or(|victim| observe(victim) as usize != party)
             || (0..self.level.len()).all(is_below)
     }
 
     fn wake_those_who_may_pass(&self) {
-        self.board
+        self.registers
             .wake_where(|party, level| self.may_pass(party, level));
     }
 }
@@ -83,7 +83,7 @@ impl Protocol for Filter<'_> {
             publish(&self.victim[level as usize], me as u32);
             self.wake_those_who_may_pass();
             attempt
-                .until_noting(level, || self.may_pass(me, level))
+                .until_keyed(level, || self.may_pass(me, level))
                 .inspect_err(|_| self.leave(me))?;
         }
         Ok(())

@@ -38,7 +38,7 @@ fn the_bakery_runs_out_of_tickets() {
     for left in 0..=PARTIES as u32 {
         let lock = Lock::new(Algorithm::Bakery, PARTIES as u32, Scope::Private).unwrap();
         lock.acquire(0, None).unwrap();
-        lock.board.rows[0][0].store(u32::MAX - left, Relaxed);
+        lock.registers.rows[0][0].store(u32::MAX - left, Relaxed);
         assert_eq!(lock.acquire(1, None), Err(Errno::EBUSY));
         contend_behind_holder(&lock);
     }
@@ -48,7 +48,7 @@ fn the_bakery_runs_out_of_tickets() {
 fn tickets_and_arrival_stamps_wrap() {
     for (algorithm, counters) in [(Algorithm::Ticket, 0..2), (Algorithm::Fcfs, 1..2)] {
         let lock = Lock::new(algorithm, PARTIES as u32, Scope::Private).unwrap();
-        for counter in &lock.board.words[counters] {
+        for counter in &lock.registers.words[counters] {
             counter.store(u32::MAX - 3, Relaxed);
         }
         lock.acquire(0, None).unwrap();

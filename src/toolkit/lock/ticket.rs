@@ -2,7 +2,7 @@
 
 use super::Protocol;
 use super::attempt::Attempt;
-use super::board::{Board, is_zero_or_odd, observe, publish};
+use super::registers::{Registers, is_zero_or_odd, observe, publish};
 use crate::sys::Result;
 use crate::sys::atomic::{AtomicU32, Ordering::*};
 
@@ -15,7 +15,7 @@ fn mark(ticket: u32) -> u32 {
 }
 
 pub struct Ticket<'a> {
-    board: &'a Board,
+    registers: &'a Registers,
     next: &'a AtomicU32,
     serving: &'a AtomicU32,
     /// For each party, the mark of a ticket that it gave up, or 0. Whoever clears a mark owns that
@@ -24,13 +24,13 @@ pub struct Ticket<'a> {
 }
 
 impl<'a> Ticket<'a> {
-    pub fn on(board: &'a Board) -> Self {
-        let [next, serving] = &board.words;
+    pub fn on(registers: &'a Registers) -> Self {
+        let [next, serving] = &registers.words;
         Self {
-            board,
+            registers,
             next,
             serving,
-            abandoned: board.row(0),
+            abandoned: registers.row(0),
         }
     }
 }
@@ -52,7 +52,7 @@ impl Protocol for Ticket<'_> {
         };
         let is_called = || observe(self.serving) == ticket;
         attempt
-            .until_noting(mark(ticket), is_called)
+            .until_keyed(mark(ticket), is_called)
             .or_else(|error| {
                 // Both sides publish and then look, so one of them sees that the ticket was called.
                 publish(abandoned, mark(ticket));
@@ -77,7 +77,7 @@ impl Protocol for Ticket<'_> {
                 break;
             }
         }
-        self.board.wake_where(|_, note| note == mark(ticket));
+        self.registers.wake_where(|_, key| key == mark(ticket));
     }
 
     fn is_sound(&self) -> bool {

@@ -102,8 +102,8 @@ impl Monitor {
     pub fn wait(&self, condition: u32, priority: i64, deadline: &Deadline) -> Result {
         self.check_inside()?;
         let on_stack = Waiter::default();
-        // SAFETY: `park` dismisses the link.
-        let me = unsafe { self.admit(&on_stack, 1) }?;
+        // SAFETY: `park` releases the link.
+        let me = unsafe { self.allocate(&on_stack, 1) }?;
         self.queues.waiter(me).prepare(condition, priority);
         self.queues.insert_by_priority(me);
         watch::using(Kind::Condvar, self.address());
@@ -146,7 +146,7 @@ impl Monitor {
         self.check_format()?;
         watch::destroying(Kind::Monitor, self.address());
         self.enter(None)?;
-        let is_unused = self.queues.dismiss_the_dead() == 0;
+        let is_unused = self.queues.reap_dead() == 0;
         self.vacate()?;
         if !is_unused {
             return Err(Errno::EBUSY);
@@ -167,8 +167,8 @@ impl Monitor {
     fn stand_aside(&self) -> Result {
         let queues = &self.queues;
         let on_stack = Waiter::default();
-        // SAFETY: `park` dismisses the link.
-        let me = unsafe { self.admit(&on_stack, 0) }?;
+        // SAFETY: `park` releases the link.
+        let me = unsafe { self.allocate(&on_stack, 0) }?;
         queues.waiter(me).prepare(0, 0);
         queues.waiter(me).choose();
         queues.insert(&queues.ready, queues.last(&queues.ready), me);
@@ -176,11 +176,11 @@ impl Monitor {
     }
 
     /// # Safety
-    /// As for `Queues::admit`.
-    unsafe fn admit(&self, on_stack: &Waiter, spare: usize) -> Result<Link> {
+    /// As for `Queues::allocate`.
+    unsafe fn allocate(&self, on_stack: &Waiter, spare: usize) -> Result<Link> {
         // SAFETY: the caller's promise.
-        let admitted = unsafe { self.queues.admit(on_stack, spare) };
-        admitted.or_else(|error| self.check_queues().and(Err(error)))
+        let allocated = unsafe { self.queues.allocate(on_stack, spare) };
+        allocated.or_else(|error| self.check_queues().and(Err(error)))
     }
 
     /// Gives the monitor up, waits to be called, and gets it back.
@@ -188,7 +188,7 @@ impl Monitor {
         let outcome = (self.go_out_and_return(me, awaited, deadline))
             .inspect_err(|_| self.queues.abandon(me))?;
         self.occupy(true);
-        self.queues.dismiss(me);
+        self.queues.release(me);
         self.check_queues().and(outcome)
     }
 
@@ -200,10 +200,11 @@ impl Monitor {
         let outcome = waiter.wait(self.address(), scope, deadline);
         watch::end_wait();
         if outcome == Err(Errno::EBADMSG) || !waiter.is_sound() || !self.is_sound() {
-            return Err(self.condemn());
+            return Err(self.poison());
         }
         if outcome.is_err() || !self.is_hoare() {
-            // Only being inside gets the waiter out of its list, so it stays awake if it cannot sleep.
+            // Only being inside gets the waiter out of its list, so it stays awake if it cannot
+            // sleep.
             while self.lock_entry(&Deadline::NEVER).is_err() {
                 self.check_format()?;
                 sched::yield_cpu();
@@ -230,11 +231,11 @@ impl Monitor {
         self.check_queues()?;
         match next {
             None => _ = self.entry.unlock(),
-            Some(next) if self.is_hoare() => queues.waiter(next).call().ring(scope),
+            Some(next) if self.is_hoare() => queues.waiter(next).call().wake(scope),
             Some(next) => {
-                let bell = queues.waiter(next).call();
+                let pending = queues.waiter(next).call();
                 _ = self.entry.unlock();
-                bell.ring(scope);
+                pending.wake(scope);
             }
         }
         Ok(())
@@ -247,7 +248,7 @@ impl Monitor {
         } else if self.is_sound() {
             Ok(())
         } else {
-            Err(self.condemn())
+            Err(self.poison())
         }
     }
 
@@ -263,15 +264,15 @@ impl Monitor {
     fn check_queues(&self) -> Result {
         match self.queues.is_sound() {
             true => Ok(()),
-            false => Err(self.condemn()),
+            false => Err(self.poison()),
         }
     }
 
-    /// Shuts a damaged monitor for good. The entry is unlocked whoever holds it: each thread that is
-    /// waiting to enter then finds the mark, and does the same for the next.
+    /// Shuts a damaged monitor for good. The entry is unlocked whoever holds it: each thread that
+    /// is waiting to enter then finds the mark, and does the same for the next.
     #[cold]
-    fn condemn(&self) -> Errno {
-        self.queues.condemn();
+    fn poison(&self) -> Errno {
+        self.queues.poison();
         if [Scope::Private, Scope::Shared]
             .map(entry_kind)
             .contains(&self.entry.kind())

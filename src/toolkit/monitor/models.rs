@@ -89,13 +89,13 @@ fn every_signal_reaches_a_waiter() {
 #[test]
 fn a_waiter_that_gives_up_takes_no_signal_with_it() {
     check(Scope::Private, 2, |stage| {
-        let patient = spawn(stage, |stage| stage.take(2, NEVER));
-        let hasty = spawn(stage, |stage| stage.take(1, &Deadline::after(1)));
+        let untimed = spawn(stage, |stage| stage.take(2, NEVER));
+        let timed = spawn(stage, |stage| stage.take(1, &Deadline::after(1)));
         stage.give(1);
-        if hasty.join().unwrap() {
+        if timed.join().unwrap() {
             stage.give(1);
         }
-        assert!(patient.join().unwrap());
+        assert!(untimed.join().unwrap());
     });
 }
 
@@ -120,7 +120,7 @@ fn a_broadcast_resumes_waiters_by_priority() {
 }
 
 #[test]
-fn seats_are_reused() {
+fn slots_are_reused() {
     check(Scope::Shared, 2, |stage| {
         let taker = spawn(stage, |stage| {
             [&Deadline::after(1), NEVER].map(|deadline| stage.take(1, deadline))

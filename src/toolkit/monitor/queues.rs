@@ -1,9 +1,9 @@
 //! A monitor's waiters, in linked lists that the monitor itself guards.
 //!
 //! In a private monitor a waiter lives on its thread's stack, and a link is its address. Other
-//! processes cannot reach a stack, so a shared monitor has seats, and a link is a seat's number.
+//! processes cannot reach a stack, so a shared monitor has slots, and a link is a slot's number.
 //!
-//! Whatever could not be so, such as a link to no seat, reads as the end of a list and marks the
+//! Whatever could not be so, such as a link to no slot, reads as the end of a list and marks the
 //! monitor as damaged. Callers look for the mark before they act on what they found.
 
 use super::waiter::Waiter;
@@ -15,12 +15,12 @@ use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use core::{array, iter, ptr};
 
 pub const MAX_SHARED_WAITERS: usize = if cfg!(loom) { 2 } else { 128 };
-/// One more for a Hoare signaller. The waiter that it wakes frees a seat before the next needs one.
-const SEATS: usize = MAX_SHARED_WAITERS + 1;
+/// One more for a Hoare signaller. The waiter that it wakes frees a slot before the next needs one.
+const SLOTS: usize = MAX_SHARED_WAITERS + 1;
 /// Conditions whose numbers differ by a multiple of this share a list.
 const CONDITION_LISTS: usize = 16;
 
-const OCCUPANT: Kind = Kind::NORMAL.robust();
+const LIVENESS: Kind = Kind::NORMAL.robust();
 /// No user address on any processor reaches this.
 const ADDRESS_LIMIT: u64 = 1 << 56;
 
@@ -40,23 +40,24 @@ pub struct List {
 }
 
 #[repr(C)]
-struct Seat {
+struct Slot {
     waiter: Waiter,
-    /// A robust mutex that the occupant holds, so that the kernel marks it if the occupant dies.
-    occupant: Mutex,
+    /// A robust mutex that the waiter holds, so that the kernel marks it if the waiter dies.
+    liveness: Mutex,
 }
 
 #[repr(C)]
 pub struct Queues {
     shared: u32,
-    /// Set for good. Relaxed: it reaches a waiter with its call, and others through the entry mutex.
+    /// Set for good. Relaxed: it reaches a waiter with its call, and others through the entry
+    /// mutex.
     damaged: AtomicU32,
     /// Chosen waiters and Hoare signallers, in the order in which they resume.
     pub ready: List,
     /// The other waiters, by priority and then by arrival.
     conditions: [List; CONDITION_LISTS],
-    free_seats: List,
-    seats: [Seat; SEATS],
+    free_slots: List,
+    slots: [Slot; SLOTS],
 }
 
 impl Queues {
@@ -69,17 +70,17 @@ impl Queues {
             (&raw mut (*place).damaged).write(AtomicU32::new(0));
             (&raw mut (*place).ready).write(List::default());
             (&raw mut (*place).conditions).write(array::from_fn(|_| List::default()));
-            (&raw mut (*place).free_seats).write(List::default());
-            for seat in 0..SEATS {
-                (&raw mut (*place).seats[seat]).write(Seat {
+            (&raw mut (*place).free_slots).write(List::default());
+            for slot in 0..SLOTS {
+                (&raw mut (*place).slots[slot]).write(Slot {
                     waiter: Waiter::default(),
-                    occupant: Mutex::new(OCCUPANT),
+                    liveness: Mutex::new(LIVENESS),
                 });
             }
             &*place
         };
         if scope == Scope::Shared {
-            (1..=SEATS as u64).for_each(|seat| queues.insert(&queues.free_seats, None, Link(seat)));
+            (1..=SLOTS as u64).for_each(|slot| queues.insert(&queues.free_slots, None, Link(slot)));
         }
     }
 
@@ -101,19 +102,19 @@ impl Queues {
         condition
     }
 
-    /// Marks the monitor as damaged, and wakes whoever has a seat to see that.
+    /// Marks the monitor as damaged, and wakes whoever has a slot to see that.
     #[cold]
-    pub fn condemn(&self) {
+    pub fn poison(&self) {
         self.expect(false);
-        for seat in &self.seats {
-            seat.waiter.disturb();
+        for slot in &self.slots {
+            slot.waiter.disturb();
         }
     }
 
     fn load(&self, place: &AtomicU64) -> Option<Link> {
         let link = place.load(Relaxed);
         let is_possible = || match self.scope() {
-            Scope::Shared => link <= SEATS as u64,
+            Scope::Shared => link <= SLOTS as u64,
             Scope::Private => (PAGE_SIZE as u64..ADDRESS_LIMIT).contains(&link) && link & 7 == 0,
         };
         (link != 0 && self.expect(is_possible())).then_some(Link(link))
@@ -123,36 +124,36 @@ impl Queues {
         self.load(&list.last)
     }
 
-    /// A link says by itself whether it is a seat, so a waiter can still leave a damaged monitor.
-    fn seat(&self, link: Link) -> Option<&Seat> {
-        self.seats.get((link.0 as usize).wrapping_sub(1))
+    /// A link says by itself whether it is a slot, so a waiter can still leave a damaged monitor.
+    fn slot(&self, link: Link) -> Option<&Slot> {
+        self.slots.get((link.0 as usize).wrapping_sub(1))
     }
 
     pub fn waiter(&self, link: Link) -> &Waiter {
-        match self.seat(link) {
-            Some(seat) => &seat.waiter,
-            // SAFETY: by `admit`'s contract, a waiter outlives its place in the lists.
+        match self.slot(link) {
+            Some(slot) => &slot.waiter,
+            // SAFETY: by `allocate`'s contract, a waiter outlives its place in the lists.
             None => unsafe { &*ptr::with_exposed_provenance(link.0 as usize) },
         }
     }
 
-    /// Finds room for the calling thread, in `on_stack` or in a seat. `spare` seats must remain.
+    /// Finds room for the calling thread, in `on_stack` or in a slot. `spare` slots must remain.
     ///
     /// # Safety
-    /// The caller puts the link in a list, and calls `dismiss` before `on_stack` goes.
-    pub unsafe fn admit(&self, on_stack: &Waiter, spare: usize) -> Result<Link> {
+    /// The caller puts the link in a list, and calls `release` before `on_stack` goes.
+    pub unsafe fn allocate(&self, on_stack: &Waiter, spare: usize) -> Result<Link> {
         if self.scope() == Scope::Private {
             return Ok(Link(ptr::from_ref(on_stack).expose_provenance() as u64));
         }
-        let free_seat = || self.links(&self.free_seats).nth(spare);
-        let link = free_seat()
+        let free_slot = || self.links(&self.free_slots).nth(spare);
+        let link = free_slot()
             .or_else(|| {
-                self.dismiss_the_dead();
-                free_seat()
+                self.reap_dead();
+                free_slot()
             })
             .ok_or(Errno::EAGAIN)?;
-        let occupant = &self.seat(link).ok_or(Errno::EBADMSG)?.occupant;
-        let taken = occupant.is_sound_as(OCCUPANT).then(|| occupant.try_lock());
+        let liveness = &self.slot(link).ok_or(Errno::EBADMSG)?.liveness;
+        let taken = liveness.is_sound_as(LIVENESS).then(|| liveness.try_lock());
         match taken {
             Some(Ok(())) => {}
             Some(Err(Errno::ENOTSUP)) => return Err(Errno::ENOTSUP),
@@ -161,12 +162,12 @@ impl Queues {
                 return Err(Errno::EBADMSG);
             }
         }
-        self.remove(&self.free_seats, link);
+        self.remove(&self.free_slots, link);
         Ok(link)
     }
 
-    /// Takes a waiter out of its list, and frees its seat, whose mutex the caller holds.
-    pub fn dismiss(&self, link: Link) {
+    /// Takes a waiter out of its list, and frees its slot, whose mutex the caller holds.
+    pub fn release(&self, link: Link) {
         let waiter = self.waiter(link);
         let list = if waiter.is_chosen() {
             &self.ready
@@ -174,22 +175,22 @@ impl Queues {
             self.list_for(waiter.condition())
         };
         self.remove(list, link);
-        if let Some(seat) = self.seat(link) {
-            self.expect(seat.occupant.unlock_unless_damaged(OCCUPANT));
-            self.insert(&self.free_seats, None, link);
+        if let Some(slot) = self.slot(link) {
+            self.expect(slot.liveness.unlock_unless_damaged(LIVENESS));
+            self.insert(&self.free_slots, None, link);
         }
     }
 
-    /// Frees the seat of a waiter in a damaged monitor, if the caller holds it, and trusts no list.
+    /// Frees the slot of a waiter in a damaged monitor, if the caller holds it, and trusts no list.
     #[cold]
     pub fn abandon(&self, link: Link) {
         self.expect(false);
-        if let Some(seat) = self.seat(link) {
-            seat.occupant.unlock_unless_damaged(OCCUPANT);
+        if let Some(slot) = self.slot(link) {
+            slot.liveness.unlock_unless_damaged(LIVENESS);
         }
     }
 
-    /// Walks a list, dismissing on the way the waiters whose threads have died.
+    /// Walks a list, reaping on the way the waiters whose threads have died.
     pub fn living<'a>(
         &'a self,
         list: &'a List,
@@ -197,19 +198,19 @@ impl Queues {
     ) -> impl Iterator<Item = Link> + 'a {
         self.links(list)
             .take_while(move |&link| self.expect(self.waiter(link).is_sound()))
-            .filter(move |&link| is_wanted(self.waiter(link)) && !self.dismiss_if_dead(link))
+            .filter(move |&link| is_wanted(self.waiter(link)) && !self.reap_if_dead(link))
     }
 
-    fn dismiss_if_dead(&self, link: Link) -> bool {
-        let Some(seat) = self.seat(link) else {
+    fn reap_if_dead(&self, link: Link) -> bool {
+        let Some(slot) = self.slot(link) else {
             return false;
         };
-        let occupant = &seat.occupant;
-        match occupant.is_sound_as(OCCUPANT).then(|| occupant.try_lock()) {
+        let liveness = &slot.liveness;
+        match liveness.is_sound_as(LIVENESS).then(|| liveness.try_lock()) {
             Some(Err(Errno::EBUSY)) => return false,
             Some(Err(Errno::EOWNERDEAD)) => {
-                _ = occupant.make_consistent();
-                self.dismiss(link);
+                _ = liveness.make_consistent();
+                self.release(link);
             }
             _ => self.abandon(link),
         }
@@ -217,7 +218,7 @@ impl Queues {
     }
 
     /// Returns how many waiters are left.
-    pub fn dismiss_the_dead(&self) -> usize {
+    pub fn reap_dead(&self) -> usize {
         self.lists()
             .map(|list| self.living(list, |_| true).count())
             .sum()
@@ -252,7 +253,7 @@ impl Queues {
         let (mut next, mut steps) = (self.load(start), 0);
         iter::from_fn(move || {
             steps += 1;
-            let is_finite = self.scope() == Scope::Private || steps <= SEATS;
+            let is_finite = self.scope() == Scope::Private || steps <= SLOTS;
             let link = next.filter(|_| self.expect(is_finite))?;
             next = self.load(step(self.waiter(link)));
             Some(link)

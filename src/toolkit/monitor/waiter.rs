@@ -29,10 +29,10 @@ pub struct Waiter {
 
 /// A wake that is still owed. It names no memory, so the waiter may be gone by then.
 #[must_use]
-pub struct Bell(Option<Address>);
+pub struct PendingWake(Option<Address>);
 
-impl Bell {
-    pub fn ring(self, scope: Scope) {
+impl PendingWake {
+    pub fn wake(self, scope: Scope) {
         if let Some(address) = self.0 {
             futex::wake(address, 1, scope);
         }
@@ -79,11 +79,11 @@ impl Waiter {
     }
 
     /// Ends the wait of a chosen waiter. Calling it again does nothing.
-    pub fn call(&self) -> Bell {
+    pub fn call(&self) -> PendingWake {
         let address = self.state.address();
         // Release pairs with `wait`. Under Hoare's discipline it carries the monitor's data.
         let before = self.state.fetch_or(CALLED, Release);
-        Bell((before & (CALLED | ASLEEP) == ASLEEP).then_some(address))
+        PendingWake((before & (CALLED | ASLEEP) == ASLEEP).then_some(address))
     }
 
     /// Ends a wait in a shared monitor, whatever the state says.

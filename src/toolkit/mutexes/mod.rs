@@ -18,10 +18,10 @@ use crate::wait::Deadline;
 use crate::watch::{self, Acquisition, Kind};
 use core::{ptr, slice};
 
-const FIRST_PATIENCE: u64 = 100 * MICROSECOND;
-const MOST_PATIENCE: u64 = 1_000 * MILLISECOND;
+const FIRST_TIMEOUT: u64 = 100 * MICROSECOND;
+const LONGEST_TIMEOUT: u64 = 1_000 * MILLISECOND;
 /// Rounds that only try the other mutexes.
-const HASTY_ROUNDS: u32 = if cfg!(loom) { 1 } else { 3 };
+const TRY_ROUNDS: u32 = if cfg!(loom) { 1 } else { 3 };
 
 /// An error, and the mutex that gave it. None of the set is held, except that mutex after
 /// `EOWNERDEAD`: unlocking it unrepaired would ruin it.
@@ -73,8 +73,8 @@ impl<'a> Set<'a> {
             let taken =
                 deadline.map_or_else(|| try_lock(first), |deadline| lock_until(first, deadline));
             taken.map_err(|error| Failure(error, first))?;
-            let patience = deadline.zip(patience(round));
-            let Err(Failure(error, obstacle)) = self.add_others(first, patience) else {
+            let timeout = deadline.zip(timeout(round));
+            let Err(Failure(error, obstacle)) = self.add_others(first, timeout) else {
                 return Ok(());
             };
             match deadline {
@@ -100,7 +100,7 @@ impl<'a> Set<'a> {
             .fold(Ok(()), Result::and)
     }
 
-    fn add_others(&self, first: &'a Mutex, patience: Option<(&Deadline, u64)>) -> Outcome<'a> {
+    fn add_others(&self, first: &'a Mutex, timeout: Option<(&Deadline, u64)>) -> Outcome<'a> {
         let others = self
             .0
             .iter()
@@ -109,8 +109,8 @@ impl<'a> Set<'a> {
         for (taken, mutex) in others.clone().enumerate() {
             // The kernel would take a cycle through a wait for an inheriting mutex for a deadlock,
             // limit or not, and refuse whichever thread closed it.
-            let patience = patience.filter(|_| !mutex.kind().is_inheriting());
-            let result = match (try_lock(mutex), patience) {
+            let timeout = timeout.filter(|_| !mutex.kind().is_inheriting());
+            let result = match (try_lock(mutex), timeout) {
                 (Err(Errno::EBUSY), Some((deadline, longest))) if deadline.outlasts(longest) => {
                     lock_until(mutex, &Deadline::after(longest))
                 }
@@ -157,7 +157,7 @@ fn address(mutex: &Mutex) -> usize {
     ptr::from_ref(mutex).addr()
 }
 
-fn patience(round: u32) -> Option<u64> {
-    let doublings = round.checked_sub(HASTY_ROUNDS)?;
-    Some(MOST_PATIENCE.min(FIRST_PATIENCE.saturating_mul(2_u64.saturating_pow(doublings))))
+fn timeout(round: u32) -> Option<u64> {
+    let doublings = round.checked_sub(TRY_ROUNDS)?;
+    Some(LONGEST_TIMEOUT.min(FIRST_TIMEOUT.saturating_mul(2_u64.saturating_pow(doublings))))
 }

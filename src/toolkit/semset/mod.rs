@@ -22,7 +22,7 @@ use core::ops::Deref;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use rsync_posix_formats::toolkit::semset::{self as format, FOR_ZERO, Layout, MAX_VALUE};
 use rsync_posix_formats::toolkit::{Family, Shape, queue};
-use undo::{Adjustment, Presence};
+use undo::{Adjustment, ProcessSlot};
 use waiting::QueuedList;
 
 #[derive(Default)]
@@ -33,7 +33,7 @@ struct State {
     adjustment_limit: Cell,
     /// How many entries of each table have had their memory reserved.
     adjustments_used: AtomicU32,
-    presences_used: AtomicU32,
+    processes_used: AtomicU32,
     lists_used: AtomicU32,
 }
 assert_layout!(State, queue::STATE.stride, removed at format::REMOVED,
@@ -46,7 +46,7 @@ impl State {
         self.removed.get() <= 1
             && self.adjustment_limit.get() <= adjustments_used
             && adjustments_used as usize <= format::MAX_ADJUSTMENTS
-            && self.presences_used.load(Relaxed) as usize <= format::PRESENCES.count
+            && self.processes_used.load(Relaxed) as usize <= format::PROCESSES.count
             && self.lists_used.load(Relaxed) as usize <= queue::WAITERS.count
     }
 }
@@ -56,12 +56,12 @@ pub struct SemaphoreSet {
     state: Shared<State>,
     values: Table<Cell>,
     adjustments: Table<Adjustment>,
-    presences: Table<Presence>,
+    processes: Table<ProcessSlot>,
     lists: Table<QueuedList>,
-    /// Where this process's presence was last seen.
-    own_presence: AtomicU32,
-    /// Taken when this handle first holds a presence.
-    permit: undo::Permit,
+    /// Where this process's slot was last seen.
+    own_slot: AtomicU32,
+    /// Taken when this handle first holds a process slot.
+    quota: undo::Quota,
     region: Region,
 }
 
@@ -84,10 +84,10 @@ impl Object for SemaphoreSet {
                 state: region.single(queue::STATE),
                 values: region.table(layout.values()),
                 adjustments: region.table(layout.adjustments()),
-                presences: region.table(format::PRESENCES),
+                processes: region.table(format::PROCESSES),
                 lists: region.table(layout.queued_operations()),
-                own_presence: AtomicU32::new(u32::MAX),
-                permit: undo::Permit::default(),
+                own_slot: AtomicU32::new(u32::MAX),
+                quota: undo::Quota::default(),
                 region,
             })
         }
@@ -100,10 +100,10 @@ impl Object for SemaphoreSet {
     fn let_go(&self) -> bool {
         // A waiter's list may have been applied, or the set removed, before that waiter has woken.
         let is_in_use = match self.lock_even_if_removed(None) {
-            Ok(_set) => self.queue.iter().any(|place| place.lifeline.pins_memory()),
+            Ok(_set) => self.queue.iter().any(|place| place.liveness.pins_memory()),
             Err(error) => error != Errno::EBADMSG,
         };
-        self.give_up_presence() && !is_in_use
+        self.give_up_slot() && !is_in_use
     }
 }
 
@@ -156,18 +156,20 @@ impl SemaphoreSet {
     pub fn waiters(&self, index: usize) -> Result<(u32, u32)> {
         let _set = self.lock(FOREVER)?;
         self.value(index)?;
-        let wishing = |wish: u32| {
-            let living = self.queue.waiting().filter(|one| one.lifeline.is_held());
-            living.filter(|one| one.wish.load(Relaxed) == wish).count() as u32
+        let count = |request: u32| {
+            let living = self.queue.waiting().filter(|one| one.liveness.is_held());
+            living
+                .filter(|one| one.request.load(Relaxed) == request)
+                .count() as u32
         };
-        Ok((wishing(index as u32), wishing(index as u32 | FOR_ZERO)))
+        Ok((count(index as u32), count(index as u32 | FOR_ZERO)))
     }
 
     pub fn remove(&self) -> Result {
         let set = self.lock(FOREVER)?;
         // The name goes first: a remover that is killed must not leave it on a removed set.
         self.region.unlink()?;
-        self.queue.ring_all();
+        self.queue.notify_all();
         set.transaction.set(&self.state.removed, 1);
         Ok(())
     }

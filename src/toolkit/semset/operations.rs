@@ -46,7 +46,7 @@ impl<T: Iterator<Item = Operation> + Clone> List for T {}
 
 pub enum Verdict {
     Ready,
-    /// With the waiter's wish.
+    /// With the waiter's request.
     Blocked(u32),
 }
 

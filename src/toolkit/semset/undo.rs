@@ -1,13 +1,13 @@
 //! Undo: what a process's operations owe the set when that process ends.
 //!
 //! No code of ours runs when a process is killed, or after it has executed another program. So
-//! every call on the set first looks for processes that have ended. A presence makes that one load
-//! per adjustment; without one, the kernel has to be asked. The set's lock guards all of this, so
-//! accesses are relaxed.
+//! every call on the set first looks for processes that have ended. A process slot makes that one
+//! load per adjustment; without one, the kernel has to be asked. The set's lock guards all of this,
+//! so accesses are relaxed.
 
 use super::{Locked, SemaphoreSet};
 use crate::sys::{Result, process};
-use crate::toolkit::shared::{Cell, Lifeline, assert_layout, ensure};
+use crate::toolkit::shared::{Cell, LivenessLock, assert_layout, ensure};
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use rsync_posix_formats::toolkit::Process;
@@ -20,8 +20,8 @@ pub struct Adjustment {
     pub amount: Cell,
     process: AtomicU64,
     semaphore: AtomicU32,
-    /// Where the process's presence was last seen.
-    presence: AtomicU32,
+    /// Where the process's slot was last seen.
+    slot: AtomicU32,
 }
 assert_layout!(Adjustment, 32, process at format::ADJUSTMENT_PROCESS,
     semaphore at format::ADJUSTMENT_SEMAPHORE);
@@ -48,54 +48,54 @@ impl Adjustment {
     }
 }
 
-/// Proof that a process lives: a lifeline that one of its threads holds. The thread's end or an
-/// `exec` breaks the lifeline too, so a broken one proves nothing.
+/// Proof that a process lives: a liveness lock that one of its threads holds. The thread's end or
+/// an `exec` breaks the liveness lock too, so a broken one proves nothing.
 #[derive(Default)]
 #[repr(C)]
-pub struct Presence {
-    lifeline: Lifeline,
+pub struct ProcessSlot {
+    liveness: LivenessLock,
     process: AtomicU64,
 }
-assert_layout!(Presence, format::PRESENCES.stride);
+assert_layout!(ProcessSlot, format::PROCESSES.stride);
 
-impl Presence {
-    fn vouches_for(&self, process: Process) -> bool {
-        self.process.load(Relaxed) == process.0 && self.lifeline.is_held()
+impl ProcessSlot {
+    fn proves_alive(&self, process: Process) -> bool {
+        self.process.load(Relaxed) == process.0 && self.liveness.is_held()
     }
 }
 
-/// Leave to hold presences. The kernel reads only 2,048 entries of a dying thread's robust list,
-/// and most of those must be left for real locks.
+/// A share of the limit on process slots. The kernel reads only 2,048 entries of a dying thread's
+/// robust list, and most of those must be left for real locks.
 #[derive(Default)]
-pub struct Permit(AtomicBool);
+pub struct Quota(AtomicBool);
 
-static PERMITS_LEFT: AtomicU32 = AtomicU32::new(256);
+static QUOTA_LEFT: AtomicU32 = AtomicU32::new(256);
 
-impl Permit {
+impl Quota {
     fn obtain(&self) -> bool {
         if !self.0.load(Relaxed) {
-            let taken = PERMITS_LEFT.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1));
+            let taken = QUOTA_LEFT.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1));
             self.0.store(taken.is_ok(), Relaxed);
         }
         self.0.load(Relaxed)
     }
 }
 
-impl Drop for Permit {
+impl Drop for Quota {
     fn drop(&mut self) {
-        PERMITS_LEFT.fetch_add(self.0.load(Relaxed).into(), Relaxed);
+        QUOTA_LEFT.fetch_add(self.0.load(Relaxed).into(), Relaxed);
     }
 }
 
 impl SemaphoreSet {
-    fn used_presences(&self) -> impl Iterator<Item = &Presence> {
-        (self.presences).first(self.state.presences_used.load(Relaxed))
+    fn used_slots(&self) -> impl Iterator<Item = &ProcessSlot> {
+        (self.processes).first(self.state.processes_used.load(Relaxed))
     }
 
     /// False if another thread holds one through this handle.
-    pub(super) fn give_up_presence(&self) -> bool {
-        let mut presences = self.used_presences();
-        presences.all(|presence| presence.lifeline.let_go())
+    pub(super) fn give_up_slot(&self) -> bool {
+        let mut processes = self.used_slots();
+        processes.all(|slot| slot.liveness.let_go())
     }
 }
 
@@ -179,7 +179,7 @@ impl Locked<'_> {
             let process = entry.process();
             ensure(process.pid() != 0 && entry.decode().is_possible(self.len() as u32))?;
             if process == living
-                || self.is_present(process, &entry.presence)
+                || self.has_slot(process, &entry.slot)
                 || !process::has_ended(process)
             {
                 living = process;
@@ -212,36 +212,36 @@ impl Locked<'_> {
     }
 
     #[inline]
-    fn is_present(&self, process: Process, hint: &AtomicU32) -> bool {
+    fn has_slot(&self, process: Process, hint: &AtomicU32) -> bool {
         let index = hint.load(Relaxed);
-        let is_used = index < self.state.presences_used.load(Relaxed);
-        let hinted = self.presences.get(index as usize).filter(|_| is_used);
-        if hinted.is_some_and(|presence| presence.vouches_for(process)) {
+        let is_used = index < self.state.processes_used.load(Relaxed);
+        let hinted = self.processes.get(index as usize).filter(|_| is_used);
+        if hinted.is_some_and(|slot| slot.proves_alive(process)) {
             return true;
         }
-        let mut presences = self.used_presences();
-        let found = presences.position(|presence| presence.vouches_for(process));
+        let mut processes = self.used_slots();
+        let found = processes.position(|slot| slot.proves_alive(process));
         found
             .inspect(|&index| hint.store(index as u32, Relaxed))
             .is_some()
     }
 
-    /// Gives the calling process a presence if it can. Without one the others are only slower.
+    /// Gives the calling process a slot if it can. Without one the others are only slower.
     #[inline]
-    pub(super) fn be_present(&self, process: Process) {
-        if self.is_present(process, &self.own_presence) || !self.permit.obtain() {
+    pub(super) fn take_slot(&self, process: Process) {
+        if self.has_slot(process, &self.own_slot) || !self.quota.obtain() {
             return;
         }
-        let used = self.state.presences_used.load(Relaxed);
-        let vacant = self.used_presences().find(|one| !one.lifeline.is_held());
+        let used = self.state.processes_used.load(Relaxed);
+        let vacant = self.used_slots().find(|one| !one.liveness.is_held());
         let vacant = vacant.or_else(|| {
-            let fresh = self.presences.reserve(used as usize).ok()?;
-            self.state.presences_used.store(used + 1, Relaxed);
+            let fresh = self.processes.reserve(used as usize).ok()?;
+            self.state.processes_used.store(used + 1, Relaxed);
             Some(fresh)
         });
-        if let Some(presence) = vacant {
-            presence.process.store(process.0, Relaxed);
-            presence.lifeline.try_hold();
+        if let Some(slot) = vacant {
+            slot.process.store(process.0, Relaxed);
+            slot.liveness.try_hold();
         }
     }
 }

@@ -24,19 +24,19 @@ const SLOWEST_CHECK: u64 = 32;
 /// Any timeout makes the kernel report a signal in spite of `SA_RESTART`, as it does in `semop`.
 const LONGEST_SLEEP: u64 = 3_600_000 * MILLISECOND;
 
-/// Who has the say over a queued list. A waiter that cannot get the lock by its deadline leaves
+/// Who decides about a queued list. A waiter that cannot get the lock by its deadline leaves
 /// without it, unless the holder may be applying its list. Relaxed: one word decides, and it
 /// guards no data.
 const UNDECIDED: u32 = 0;
 const SERVER_DECIDES: u32 = 1;
 const WITHDRAWN: u32 = 2;
 
-/// Guarded by the set's lock, except for `say`.
+/// Guarded by the set's lock, except for `decider`.
 #[repr(C)]
 pub struct QueuedList {
     process: AtomicU64,
     length: AtomicU32,
-    say: AtomicU32,
+    decider: AtomicU32,
     operations: [AtomicU64; MAX_OPERATIONS],
 }
 assert_layout!(QueuedList, 16 + 8 * MAX_OPERATIONS);
@@ -46,7 +46,7 @@ impl Default for QueuedList {
         Self {
             process: AtomicU64::new(0),
             length: AtomicU32::new(0),
-            say: AtomicU32::new(UNDECIDED),
+            decider: AtomicU32::new(UNDECIDED),
             operations: core::array::from_fn(|_| AtomicU64::new(0)),
         }
     }
@@ -55,21 +55,23 @@ impl Default for QueuedList {
 impl QueuedList {
     fn fill(&self, operations: &[Operation], process: Process) {
         self.process.store(process.0, Relaxed);
-        self.say.store(UNDECIDED, Relaxed);
+        self.decider.store(UNDECIDED, Relaxed);
         self.length.store(operations.len() as u32, Relaxed);
         for (slot, operation) in self.operations.iter().zip(operations) {
             slot.store(operation.pack(), Relaxed);
         }
     }
 
-    fn claim(&self, say: u32) -> bool {
-        let found = self.say.compare_exchange(UNDECIDED, say, Relaxed, Relaxed);
-        found.is_ok() || found == Err(say)
+    fn claim(&self, decider: u32) -> bool {
+        let found = self
+            .decider
+            .compare_exchange(UNDECIDED, decider, Relaxed, Relaxed);
+        found.is_ok() || found == Err(decider)
     }
 
     fn is_sound(&self) -> bool {
         (1..=MAX_OPERATIONS).contains(&(self.length.load(Relaxed) as usize))
-            && self.say.load(Relaxed) <= WITHDRAWN
+            && self.decider.load(Relaxed) <= WITHDRAWN
             && self.iter().all(Operation::has_known_flags)
     }
 
@@ -94,7 +96,7 @@ impl SemaphoreSet {
         watch::using(Kind::SemaphoreSet, self.address());
         let set = self.lock(deadline)?;
         if undone {
-            set.be_present(process);
+            set.take_slot(process);
         }
         let verdict = set.judge(list.clone(), process);
         if matches!(verdict, Ok(Verdict::Blocked(_)) | Err(Errno::EAGAIN))
@@ -108,9 +110,9 @@ impl SemaphoreSet {
                 set.serve_waiters();
                 Ok(())
             }
-            Verdict::Blocked(wish) => {
+            Verdict::Blocked(request) => {
                 let deadline = deadline.ok_or(Errno::EAGAIN)?;
-                let place = set.enqueue(operations, process, wish)?;
+                let place = set.enqueue(operations, process, request)?;
                 watch::begin_wait!(Kind::SemaphoreSet, self.address(), deadline.is_set());
                 let result = self.wait(set, place, deadline);
                 watch::end_wait();
@@ -140,22 +142,22 @@ impl SemaphoreSet {
                 self.queue.leave(&set.transaction, place);
                 return outcome;
             }
-            list.say.store(UNDECIDED, Relaxed);
+            list.decider.store(UNDECIDED, Relaxed);
             let nap = set.plan_nap(place);
-            let silence = place.bell.listen();
+            let key = place.events.key();
             drop(set);
-            let rung = || place.bell.has_rung(silence);
-            // After a nap, a ring is no likelier now than at any other time.
-            if wake != Wake::NapOver && linger(self.address(), Awaited::Event, deadline, rung) {
+            let notified = || place.events.has_advanced(key);
+            // After a nap, a wake is no likelier now than at any other time.
+            if wake != Wake::NapOver && linger(self.address(), Awaited::Event, deadline, notified) {
                 wake = Wake::Woken;
             } else {
-                let word = place.bell.announce_sleep();
-                wake = deadline.sleep(word, silence, Scope::Shared, Queues::ALL, nap);
-                place.bell.end_sleep();
+                let word = place.events.announce_sleep();
+                wake = deadline.sleep(word, key, Scope::Shared, Queues::ALL, nap);
+                place.events.end_sleep();
             }
             // Without the lock, leave as a dead waiter would.
             let relocked = self.relock(list, deadline);
-            set = relocked.inspect_err(|_| _ = place.lifeline.release())?;
+            set = relocked.inspect_err(|_| _ = place.liveness.release())?;
         }
     }
 
@@ -174,9 +176,14 @@ impl SemaphoreSet {
 }
 
 impl<'a> Locked<'a> {
-    fn enqueue(&self, operations: &[Operation], process: Process, wish: u32) -> Result<Place<'a>> {
+    fn enqueue(
+        &self,
+        operations: &[Operation],
+        process: Process,
+        request: u32,
+    ) -> Result<Place<'a>> {
         self.remove_dead_waiters();
-        let place = self.set.queue.join(&self.transaction, wish)?;
+        let place = self.set.queue.join(&self.transaction, request)?;
         let list = match self.lists.get(place.index()) {
             Some(list) if (place.index() as u32) < self.state.lists_used.load(Relaxed) => list,
             _ => (self.lists.reserve(place.index()))
@@ -201,7 +208,7 @@ impl<'a> Locked<'a> {
                 .into_iter()
                 .find(|known| known.code() as u32 == error)
                 .unwrap_or(Errno::EBADMSG),
-            _ if !place.is_waiting() || !place.lifeline.is_mine() => Errno::EBADMSG,
+            _ if !place.is_waiting() || !place.liveness.is_mine() => Errno::EBADMSG,
             _ if self.is_removed() => Errno::EIDRM,
             (None, Wake::TimedOut) => Errno::ETIMEDOUT,
             (None, Wake::Interrupted) => Errno::EINTR,
@@ -220,7 +227,7 @@ impl<'a> Locked<'a> {
     }
 
     fn remove_dead_waiters(&self) {
-        for dead in self.queue.iter().filter(|one| !one.lifeline.is_held()) {
+        for dead in self.queue.iter().filter(|one| !one.liveness.is_held()) {
             self.queue.remove(&self.transaction, dead);
         }
     }
@@ -248,7 +255,7 @@ impl<'a> Locked<'a> {
         if self.has_adjustments() {
             for place in self.queue.waiting() {
                 if place.napping.load(Relaxed) == 0 {
-                    place.bell.ring();
+                    place.events.notify();
                 }
             }
         }
@@ -265,18 +272,18 @@ impl<'a> Locked<'a> {
         let process = Process(list.process.load(Relaxed));
         let verdict = ensure(list.is_sound()).and_then(|()| self.judge(list.iter(), process));
         let result = match verdict {
-            Ok(Verdict::Blocked(wish)) => {
-                place.wish.store(wish, Relaxed);
+            Ok(Verdict::Blocked(request)) => {
+                place.request.store(request, Relaxed);
                 return false;
             }
             Ok(Verdict::Ready) if altering => {
-                if !(place.summon() && list.claim(SERVER_DECIDES)) {
+                if !(place.try_notify() && list.claim(SERVER_DECIDES)) {
                     return false;
                 }
                 self.perform(list.iter(), process)
             }
             verdict => {
-                place.bell.ring();
+                place.events.notify();
                 verdict.map(drop)
             }
         };

@@ -1,8 +1,8 @@
 //! Closing an object.
 //!
-//! A lifeline is on its holder's robust list, which only that thread may edit, so memory that
-//! contains one has to stay mapped. So does memory that another thread's call has yet to leave. Such
-//! an object is parked, and a later close frees it.
+//! A liveness lock is on its holder's robust list, which only that thread may edit, so memory that
+//! contains one has to stay mapped. So does memory that another thread's call has yet to leave.
+//! Such an object is parked, and a later close frees it.
 
 use super::Region;
 use crate::sys::Result;

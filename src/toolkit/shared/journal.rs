@@ -82,7 +82,8 @@ pub struct Transaction<'a> {
 }
 
 impl Transaction<'_> {
-    /// So far ahead that a rollback, which takes the next number, is never mistaken for a checkpoint.
+    /// So far ahead that a rollback, which takes the next number, is never mistaken for a
+    /// checkpoint.
     const CHECKPOINT_STEP: u64 = 1 << 20;
 
     pub fn number(&self) -> u64 {

@@ -11,10 +11,10 @@ const KIND: Kind = Kind::NORMAL.shared().robust();
 
 /// The lock is held for moments, so a try or an expired deadline is no reason to fail on it. Only
 /// after this long is its holder taken to be stopped.
-const PATIENCE: u64 = 500 * MILLISECOND;
+const TIMEOUT: u64 = 500 * MILLISECOND;
 
 /// After this long, it is worth asking the kernel whether the holder is real.
-const SUSPICION: u64 = 20 * MILLISECOND;
+const CHECK_HOLDER_AFTER: u64 = 20 * MILLISECOND;
 
 /// For calls that have no deadline and cannot fail for want of waiting.
 pub const FOREVER: Option<&Deadline> = Some(&Deadline::NEVER);
@@ -60,10 +60,10 @@ impl Lock {
         let locked = if cfg!(loom) || (is_untimed && mutex.robust_holder() == 0) {
             mutex.lock()
         } else if is_untimed {
-            self.lock_patiently(deadline)
+            self.lock_contended(deadline)
         } else {
             match mutex.try_lock() {
-                Err(Errno::EBUSY) => self.lock_patiently(deadline),
+                Err(Errno::EBUSY) => self.lock_contended(deadline),
                 result => result,
             }
         };
@@ -78,10 +78,10 @@ impl Lock {
     }
 
     #[cold]
-    fn lock_patiently(&self, deadline: Option<&Deadline>) -> Result {
+    fn lock_contended(&self, deadline: Option<&Deadline>) -> Result {
         let mutex = self.mutex();
         ensure(mutex.robust_holder() != thread::id())?;
-        match mutex.lock_until(&Deadline::after(SUSPICION)) {
+        match mutex.lock_until(&Deadline::after(CHECK_HOLDER_AFTER)) {
             Err(Errno::ETIMEDOUT) => {}
             result => return result,
         }
@@ -91,7 +91,7 @@ impl Lock {
             holder == 0 || process::may_share_memory(holder) || mutex.robust_holder() != holder,
         )?;
         match (
-            mutex.lock_until(&Deadline::after(PATIENCE - SUSPICION)),
+            mutex.lock_until(&Deadline::after(TIMEOUT - CHECK_HOLDER_AFTER)),
             deadline,
         ) {
             (Err(Errno::ETIMEDOUT), Some(deadline)) => mutex.lock_until(deadline),

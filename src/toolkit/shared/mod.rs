@@ -5,19 +5,19 @@
 //! sleepers are woken *before* that store, and take the lock to learn what happened: if the waker
 //! dies, they either find the change or find that there was none.
 
-mod bell;
+mod event_count;
 mod handle;
 mod journal;
-mod lifeline;
+mod liveness;
 mod lock;
 mod queue;
 mod region;
 mod table;
 
-pub use bell::Bell;
+pub use event_count::EventCount;
 pub use handle::{Object, close};
 pub use journal::{Cell, Transaction};
-pub use lifeline::Lifeline;
+pub use liveness::LivenessLock;
 pub use lock::{FOREVER, Lock};
 pub use queue::{Place, Queue};
 pub use region::{Region, unlink};

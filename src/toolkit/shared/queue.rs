@@ -4,7 +4,9 @@
 //! guards them all, so they are relaxed.
 
 use super::journal::Journal;
-use super::{Bell, Cell, Lifeline, Region, Shared, Table, Transaction, assert_layout, ensure};
+use super::{
+    Cell, EventCount, LivenessLock, Region, Shared, Table, Transaction, assert_layout, ensure,
+};
 use crate::sys::{Result, process};
 use crate::wait::Deadline;
 use core::ops::Deref;
@@ -28,23 +30,24 @@ assert_layout!(Core, format::CORE.stride, first at format::FIRST_WAITER,
 #[derive(Default)]
 #[repr(C)]
 pub struct Waiter {
-    pub lifeline: Lifeline,
-    pub bell: Bell,
+    pub liveness: LivenessLock,
+    pub events: EventCount,
     /// Set when a wake found the thread stopped or in a signal handler; cleared when it is back.
     suspended: AtomicU32,
     pub phase: Cell,
     next: Cell,
-    pub wish: AtomicU32,
-    /// Whether the thread will look at the object again without being rung.
+    pub request: AtomicU32,
+    /// Whether the thread will look at the object again without being notified.
     pub napping: AtomicU32,
-    /// The waiter whose lifeline this one may sleep on, and the last one to sleep on this one's.
+    /// The waiter whose liveness lock this one may sleep on, and the last one to sleep on this
+    /// one's.
     watching: AtomicU32,
     watcher: AtomicU32,
     /// When a waitable object may take back what this waiter claims.
     pub claim_end: AtomicU64,
 }
 assert_layout!(Waiter, format::WAITERS.stride, phase at format::WAITER_PHASE,
-    next at format::WAITER_NEXT, wish at format::WAITER_WISH);
+    next at format::WAITER_NEXT, request at format::WAITER_REQUEST);
 
 impl Waiter {
     pub fn is_waiting(&self) -> bool {
@@ -60,14 +63,14 @@ impl Waiter {
         self.suspended.swap(0, Relaxed) != 0
     }
 
-    /// Rings for a waiter that is about to be given something. False if it cannot come, so that
+    /// Notifies a waiter that is about to be given something. False if it cannot come, so that
     /// others would wait behind it for as long as it is suspended. It will look for itself later.
-    pub fn summon(&self) -> bool {
-        // A ring also misses a thread on its way into or out of the kernel.
+    pub fn try_notify(&self) -> bool {
+        // A wake also misses a thread on its way into or out of the kernel.
         let comes = !self.is_suspended()
-            && (self.bell.ring()
-                || !process::is_suspended(self.lifeline.holder())
-                || !self.bell.has_sleeper());
+            && (self.events.notify()
+                || !process::is_suspended(self.liveness.holder())
+                || !self.events.has_sleeper());
         self.suspended.store((!comes).into(), Relaxed);
         comes
     }
@@ -159,7 +162,7 @@ impl Queue {
         let mut link = self.core.first.get();
         for _ in 0..self.used() {
             match self.follow(link) {
-                Some(place) if place.phase.get() != VACANT && place.lifeline.is_sound() => {
+                Some(place) if place.phase.get() != VACANT && place.liveness.is_sound() => {
                     link = place.next.get();
                 }
                 _ => break,
@@ -189,21 +192,21 @@ impl Queue {
         self.iter().filter(|place| place.is_waiting())
     }
 
-    pub fn ring_all(&self) {
+    pub fn notify_all(&self) {
         for place in self.waiting() {
-            place.bell.ring();
+            place.events.notify();
         }
     }
 
     /// Puts the calling thread last in the queue.
-    pub fn join(&self, transaction: &Transaction, wish: u32) -> Result<Place<'_>> {
+    pub fn join(&self, transaction: &Transaction, request: u32) -> Result<Place<'_>> {
         let place = self.vacancy()?;
-        place.lifeline.hold_vacant()?;
-        place.wish.store(wish, Relaxed);
+        place.liveness.hold_vacant()?;
+        place.request.store(request, Relaxed);
         for hint in [&place.suspended, &place.napping, &place.watching] {
             hint.store(0, Relaxed);
         }
-        place.bell.end_sleep();
+        place.events.end_sleep();
         let last = self.iter().last();
         transaction.set(&place.next, 0);
         transaction.set(&place.phase, WAITING);
@@ -212,7 +215,7 @@ impl Queue {
     }
 
     /// A place that is still watched stays vacant: the kernel reports a death to one sleeper
-    /// only, so a lifeline must never have two.
+    /// only, so a liveness lock must never have two.
     fn vacancy(&self) -> Result<Place<'_>> {
         let is_watched = |place: &Place| {
             self.follow(place.watcher.load(Relaxed)).is_some_and(|by| {
@@ -240,16 +243,17 @@ impl Queue {
     /// Takes out the calling thread.
     pub fn leave(&self, transaction: &Transaction, place: Place) {
         self.remove(transaction, place);
-        place.lifeline.release();
+        place.liveness.release();
     }
 
-    /// The lifeline of the waiter just ahead, which `place` alone may sleep on until it asks again.
-    pub fn watch_ahead(&self, place: Place) -> Option<&Lifeline> {
+    /// The liveness lock of the waiter just ahead, which `place` alone may sleep on until it asks
+    /// again.
+    pub fn watch_ahead(&self, place: Place) -> Option<&LivenessLock> {
         let ahead = self.before(place);
         let link = ahead.map_or(0, |ahead| ahead.link);
         place.watching.store(link, Relaxed);
         ahead?.watcher.store(place.link, Relaxed);
-        Some(&ahead?.waiter.lifeline)
+        Some(&ahead?.waiter.liveness)
     }
 
     fn before(&self, place: Place) -> Option<Place<'_>> {

@@ -165,7 +165,8 @@ impl Region {
 
 impl Drop for Region {
     fn drop(&mut self) {
-        // Damage can hide that this thread holds a lifeline here. Its next lock would then crash.
+        // Damage can hide that this thread holds a liveness lock here. Its next lock would then
+        // crash.
         let memory = self.address()..self.address() + self.shape.file_length();
         if cfg!(loom) || !List::own().is_ok_and(|list| list.leads_into(memory)) {
             // SAFETY: this is its last use.

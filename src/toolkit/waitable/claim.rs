@@ -1,8 +1,8 @@
 //! Keeps a wait for all from starving.
 //!
 //! Its objects may each be ready often, and never all at once. A *round* is over once each has been
-//! ready. A waiter that has sat through a few rounds claims its objects: their units are then handed
-//! to it in its turn, as to any other waiter, and it keeps them until it has them all.
+//! ready. A waiter that has sat through a few rounds claims its objects: their units are then
+//! handed to it in its turn, as to any other waiter, and it keeps them until it has them all.
 //!
 //! Whoever has the missing one may be waiting for those, so a claim always ends, and is followed by
 //! a pause as long. Each claim is longer than the last, and so in the end outlasts any holder. An
@@ -18,7 +18,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use rsync_posix_formats::toolkit::queue::WAITING;
 use rsync_posix_formats::toolkit::waitable::{CLAIMING, FOR_ALL};
 
-const PATIENT_ROUNDS: u32 = 2;
+const ROUNDS_BEFORE_CLAIM: u32 = 2;
 const FIRST_CLAIM: u64 = MILLISECOND;
 /// Claims double, but grow by no more than this. One that meets a holder waiting for the claimed
 /// objects stalls it to the end, so faster growth makes a run of bad luck dear.
@@ -34,7 +34,7 @@ fn now() -> u64 {
 }
 
 pub fn is_claiming(place: &Place) -> bool {
-    place.wish.load(Relaxed) == CLAIMING
+    place.request.load(Relaxed) == CLAIMING
 }
 
 pub fn holds_claimed_unit(place: &Place) -> bool {
@@ -43,7 +43,7 @@ pub fn holds_claimed_unit(place: &Place) -> bool {
 
 /// What a waiter has seen of one object in this round.
 #[derive(Default)]
-pub struct Sighting {
+pub struct Round {
     /// The version of the object's units when the round began.
     version: Cell<u16>,
     was_ready: Cell<bool>,
@@ -54,20 +54,20 @@ pub struct Sighting {
 pub struct Wanted<'a, 'b> {
     pub object: &'b Locked<'a>,
     pub place: Place<'a>,
-    pub sighting: &'b Sighting,
+    pub round: &'b Round,
 }
 
 impl Wanted<'_, '_> {
     fn begin_round(self) {
-        self.sighting.version.set(self.object.state.units.version());
-        self.sighting.was_ready.set(false);
+        self.round.version.set(self.object.state.units.version());
+        self.round.was_ready.set(false);
     }
 
     fn has_been_ready(self) -> bool {
-        let was_ready = &self.sighting.was_ready;
+        let was_ready = &self.round.was_ready;
         // A claimant's own turn is coming, so it need not settle for seeing those of others.
         let has_passed_by = !is_claiming(&self.place)
-            && self.object.state.units.version() != self.sighting.version.get();
+            && self.object.state.units.version() != self.round.version.get();
         was_ready
             .set(was_ready.get() || has_passed_by || self.object.is_available(Some(self.place)));
         was_ready.get()
@@ -83,7 +83,7 @@ enum Stage {
 
 pub struct Claim {
     stage: Stage,
-    patient_rounds_left: u32,
+    rounds_left: u32,
     length: u64,
 }
 
@@ -91,7 +91,7 @@ impl Claim {
     pub fn new() -> Self {
         Self {
             stage: Stage::Pausing { end: 0 },
-            patient_rounds_left: PATIENT_ROUNDS,
+            rounds_left: ROUNDS_BEFORE_CLAIM,
             length: FIRST_CLAIM,
         }
     }
@@ -118,18 +118,18 @@ impl Claim {
         }
         self.stage = Stage::Watching;
         let unseen = || each().filter(|one| !one.has_been_ready());
-        if self.patient_rounds_left != 0 && unseen().count() == 0 {
-            self.patient_rounds_left -= 1;
+        if self.rounds_left != 0 && unseen().count() == 0 {
+            self.rounds_left -= 1;
             each().for_each(Wanted::begin_round);
         }
-        if self.patient_rounds_left != 0 {
+        if self.rounds_left != 0 {
             return None;
         }
         // The rarest object must not pass by as it ends the round. Until then this keeps nothing.
         if unseen().count() == 1 {
             unseen().for_each(|one| one.object.claim(one.place, ENDLESS));
         }
-        // That may have got its unit at once, from a later claimant, and nobody will ring for it.
+        // That may have got its unit at once, from a later claimant, and nobody will notify it.
         if unseen().count() != 0 {
             return None;
         }
@@ -151,7 +151,7 @@ impl Locked<'_> {
             return;
         }
         place.claim_end.store(end, Relaxed);
-        place.wish.store(CLAIMING, Relaxed);
+        place.request.store(CLAIMING, Relaxed);
         if !place.is_waiting() {
             return;
         }
@@ -165,11 +165,11 @@ impl Locked<'_> {
             return;
         }
         self.transaction.set(&place.phase, GRANTED);
-        self.alert_lookout();
+        self.alert_poller();
     }
 
     fn end_claim(&self, place: Place) {
-        place.wish.store(FOR_ALL, Relaxed);
+        place.request.store(FOR_ALL, Relaxed);
         if place.phase.get() == GRANTED {
             self.transaction.set(&place.phase, WAITING);
             self.add_units(1);

@@ -12,9 +12,9 @@ mod units;
 mod wait;
 
 pub use rsync_posix_formats::toolkit::waitable::Kind;
-pub use wait::{MAX_OBJECTS, Wish, wait};
+pub use wait::{MAX_OBJECTS, WaitFor, wait};
 
-use super::shared::{Cell, FOREVER, Lifeline, Object, Queue, Region, Shared, assert_layout};
+use super::shared::{Cell, FOREVER, LivenessLock, Object, Queue, Region, Shared, assert_layout};
 use crate::sys::{Errno, Result, futex_many};
 use crate::watch;
 use core::ffi::CStr;
@@ -25,7 +25,7 @@ use rsync_posix_formats::watch::objects::TOOLKIT_OWNER;
 #[derive(Default)]
 #[repr(C)]
 struct State {
-    owner: Lifeline,
+    owner: LivenessLock,
     _padding: u64,
     /// Units that have been handed to waiters are not counted.
     units: Cell,
@@ -180,7 +180,7 @@ impl Waitable {
         locked.clear();
         let due = units::now().saturating_add(nanoseconds(delay));
         locked.schedule(due, nanoseconds(period));
-        self.queue.ring_all();
+        self.queue.notify_all();
         Ok(())
     }
 

@@ -1,5 +1,5 @@
-//! One sleep of a waiter: on its bell in each object, on the lifelines that it watches, and until
-//! the first timer expires.
+//! One sleep of a waiter: on its event count in each object, on the liveness locks that it watches,
+//! and until the first timer expires.
 
 use super::MAX_OBJECTS;
 use super::units::{Locked, now};
@@ -7,19 +7,19 @@ use crate::sys::Result;
 use crate::sys::clock::{Clock, MILLISECOND};
 use crate::sys::futex::Wake;
 use crate::sys::futex_many::{MAX_WORDS, Words};
-use crate::toolkit::shared::{Bell, Lifeline, Place};
+use crate::toolkit::shared::{EventCount, LivenessLock, Place};
 use crate::wait::{Awaited, Deadline, linger};
 use core::sync::atomic::Ordering::Relaxed;
 use core::time::Duration;
 
-const LOOKOUT_NAP: u64 = 100 * MILLISECOND;
+const POLL_INTERVAL: u64 = 100 * MILLISECOND;
 const _: () = assert!(2 * MAX_OBJECTS <= MAX_WORDS);
 
 #[derive(Clone, Copy)]
 struct Source<'a> {
-    bell: &'a Bell,
-    silence: u32,
-    lifeline: Option<&'a Lifeline>,
+    events: &'a EventCount,
+    key: u32,
+    liveness: Option<&'a LivenessLock>,
 }
 
 pub struct Sleep<'a, const N: usize> {
@@ -39,20 +39,20 @@ impl<'a, const N: usize> Sleep<'a, N> {
     }
 
     pub fn add(&mut self, object: &Locked<'a>, place: Place<'a>) -> Result {
-        let bell = &place.waiter().bell;
+        let events = &place.waiter().events;
         self.sources[self.count] = Some(Source {
-            bell,
-            silence: bell.listen(),
-            lifeline: object.lifeline_to_watch(place)?,
+            events,
+            key: events.key(),
+            liveness: object.liveness_to_watch(place)?,
         });
         self.count += 1;
         // In a model, a nap would hide lost wake-ups.
-        let naps = !cfg!(loom) && object.lookout() == Some(place);
+        let naps = !cfg!(loom) && object.poller() == Some(place);
         place.napping.store(naps.into(), Relaxed);
         let alarms = [
             self.alarm,
             object.expiry(),
-            naps.then(|| now() + LOOKOUT_NAP),
+            naps.then(|| now() + POLL_INTERVAL),
         ];
         self.alarm = alarms.into_iter().flatten().min();
         Ok(())
@@ -61,22 +61,22 @@ impl<'a, const N: usize> Sleep<'a, N> {
     /// To be called with no object locked. False means that the deadline came.
     pub fn run(&self, address: usize, deadline: &Deadline) -> Result<bool> {
         let sources = || self.sources[..self.count].iter().flatten();
-        let rung = || sources().any(|source| source.bell.has_rung(source.silence));
-        if linger(address, Awaited::Event, deadline, rung) {
+        let notified = || sources().any(|source| source.events.has_advanced(source.key));
+        if linger(address, Awaited::Event, deadline, notified) {
             return Ok(true);
         }
         let mut words = Words::new();
-        for lifeline in sources().filter_map(|source| source.lifeline) {
-            let (word, value) = lifeline.watch();
-            if !Lifeline::shows_holder(value) {
+        for liveness in sources().filter_map(|source| source.liveness) {
+            let (word, value) = liveness.watch();
+            if !LivenessLock::shows_holder(value) {
                 return Ok(true);
             }
             words.push(word, value);
         }
-        sources().for_each(|source| words.push(source.bell.announce_sleep(), source.silence));
+        sources().for_each(|source| words.push(source.events.announce_sleep(), source.key));
         let alarm = self.alarm_before(deadline);
         let wake = words.wait(alarm.or(deadline.timeout()));
-        sources().for_each(|source| source.bell.end_sleep());
+        sources().for_each(|source| source.events.end_sleep());
         Ok(wake? != Wake::TimedOut || alarm.is_some())
     }
 

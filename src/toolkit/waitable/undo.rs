@@ -1,12 +1,12 @@
 //! Makes a wait for all take everything or nothing, even if its process is killed.
 //!
-//! Each object commits by itself, and a survivor may have only one of them. But the kernel sees them
-//! all: the taker puts a record in each on its robust list, commits them all, and then takes every
-//! record off the list with one store. If it dies before that, the kernel marks every record, and
-//! each object's next user puts the unit back.
+//! Each object commits by itself, and a survivor may have only one of them. But the kernel sees
+//! them all: the taker puts a record in each on its robust list, commits them all, and then takes
+//! every record off the list with one store. If it dies before that, the kernel marks every record,
+//! and each object's next user puts the unit back.
 //!
-//! The object's lock guards a record, and the kernel marks it before it frees that lock. The release
-//! stores only keep the compiler from reordering what a kill can interrupt.
+//! The object's lock guards a record, and the kernel marks it before it frees that lock. The
+//! release stores only keep the compiler from reordering what a kill can interrupt.
 
 use super::Kind;
 use super::units::Locked;

@@ -4,7 +4,7 @@ use super::claim::{holds_claimed_unit, is_claiming};
 use super::{Kind, Waitable};
 use crate::sys::clock::Clock;
 use crate::sys::{Errno, Result};
-use crate::toolkit::shared::{Cell, Lifeline, Place, Transaction, ensure};
+use crate::toolkit::shared::{Cell, LivenessLock, Place, Transaction, ensure};
 use crate::wait::Deadline;
 use core::ops::Deref;
 use core::sync::atomic::Ordering::Relaxed;
@@ -98,7 +98,7 @@ impl<'a> Locked<'a> {
 
     fn notice_deaths(&self) {
         let mut returned = 0;
-        for dead in self.queue.iter().filter(|one| !one.lifeline.is_held()) {
+        for dead in self.queue.iter().filter(|one| !one.liveness.is_held()) {
             returned += u32::from(dead.phase.get() == GRANTED);
             self.queue.remove(&self.transaction, dead);
         }
@@ -145,20 +145,20 @@ impl<'a> Locked<'a> {
         self.transaction.set(&self.state.units, units);
     }
 
-    /// Waiters for all that have no claim are only rung, even if the units pass them by.
+    /// Waiters for all that have no claim are only notified, even if the units pass them by.
     pub fn add_units(&self, count: u32) {
         let mut units = match self.kind {
             Kind::Semaphore { .. } => self.state.units.get().saturating_add(count),
             _ => 1,
         };
-        let is_for_all = |place: &Place| place.wish.load(Relaxed) == FOR_ALL;
+        let is_for_all = |place: &Place| place.request.load(Relaxed) == FOR_ALL;
         for place in self.queue.waiting().filter(|place| !is_for_all(place)) {
             if units == 0 {
                 break;
             } else if self.is_manual_reset() {
-                place.bell.ring();
+                place.events.notify();
                 self.transaction.set(&place.phase, RELEASED);
-            } else if place.summon() {
+            } else if place.try_notify() {
                 self.transaction.set(&place.phase, GRANTED);
                 units -= 1;
             }
@@ -167,9 +167,9 @@ impl<'a> Locked<'a> {
         let is_repeat = !matches!(self.kind, Kind::Semaphore { .. }) && self.claimed_units() != 0;
         self.set_units(if is_repeat { 0 } else { units });
         for place in self.queue.waiting().filter(is_for_all) {
-            place.bell.ring();
+            place.events.notify();
         }
-        self.alert_lookout();
+        self.alert_poller();
     }
 
     pub fn clear(&self) {
@@ -226,7 +226,7 @@ impl<'a> Locked<'a> {
         self.set_units(self.state.units.get().saturating_sub(1));
         if matches!(self.kind, Kind::Timer { .. }) {
             // Waiters for all had no reason to wake at the next expiry. Now they have.
-            self.queue.ring_all();
+            self.queue.notify_all();
         }
     }
 
@@ -239,7 +239,7 @@ impl<'a> Locked<'a> {
     pub fn become_owner(&self) -> Result<bool> {
         // The first waiter has a new owner to watch.
         if let Some(first) = self.queue.iter().next() {
-            first.bell.ring();
+            first.events.notify();
         }
         self.state.owner.hold_vacant()?;
         self.transaction.set(&self.state.depth, 1);
@@ -261,8 +261,8 @@ impl<'a> Locked<'a> {
         Ok(())
     }
 
-    pub fn join(&self, wish: u32) -> Result<Place<'a>> {
-        self.object.queue.join(&self.transaction, wish)
+    pub fn join(&self, request: u32) -> Result<Place<'a>> {
+        self.object.queue.join(&self.transaction, request)
     }
 
     pub fn leave(&self, place: Place) {
@@ -271,23 +271,23 @@ impl<'a> Locked<'a> {
         if unused {
             self.add_units(1);
         }
-        self.alert_lookout();
+        self.alert_poller();
     }
 
     /// Whose death the waiter has to notice. The kernel tells one sleeper only, and that one may be
     /// dying too. So each watches the one ahead of it, and the first watches the owner.
-    pub fn lifeline_to_watch(&self, place: Place) -> Result<Option<&'a Lifeline>> {
+    pub fn liveness_to_watch(&self, place: Place) -> Result<Option<&'a LivenessLock>> {
         let is_owned = self.state.depth.get() != 0;
         let owner = is_owned.then_some(&self.object.state.owner);
         let watched = self.object.queue.watch_ahead(place).or(owner);
-        watched.map_or(Ok(()), Lifeline::check_holder)?;
+        watched.map_or(Ok(()), LivenessLock::check_holder)?;
         Ok(watched)
     }
 
     /// The waiter that has to look again shortly, because the chain of watchers has a gap: one
     /// ahead of it is suspended, or one behind it holds a unit that it has not yet collected. A
     /// claimant that holds one may be suspended without anybody's knowing.
-    pub fn lookout(&self) -> Option<Place<'a>> {
+    pub fn poller(&self) -> Option<Place<'a>> {
         let mut queue = self.object.queue.iter();
         let mut has_gap = false;
         let first = queue.find(|place| {
@@ -297,11 +297,11 @@ impl<'a> Locked<'a> {
         (has_gap || queue.any(|place| place.phase.get() == GRANTED)).then_some(first)
     }
 
-    pub fn alert_lookout(&self) {
-        if let Some(lookout) = self.lookout()
-            && lookout.napping.load(Relaxed) == 0
+    pub fn alert_poller(&self) {
+        if let Some(poller) = self.poller()
+            && poller.napping.load(Relaxed) == 0
         {
-            lookout.bell.ring();
+            poller.events.notify();
         }
     }
 }

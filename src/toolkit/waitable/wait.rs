@@ -3,7 +3,7 @@
 //! Each look locks them all, in an order that every process agrees on.
 
 use super::Waitable;
-use super::claim::{Claim, Sighting, Wanted};
+use super::claim::{Claim, Round, Wanted};
 use super::sleep::Sleep;
 use super::undo::Records;
 use super::units::Locked;
@@ -18,7 +18,7 @@ pub const MAX_OBJECTS: usize = 64;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u32)]
-pub enum Wish {
+pub enum WaitFor {
     Any = FOR_ANY,
     All = FOR_ALL,
 }
@@ -36,7 +36,7 @@ struct Entry<'a> {
     index: u8,
     /// Once it has been taken with others: whether a unit went, and if so whether it was abandoned.
     consumed: Option<bool>,
-    sighting: Sighting,
+    round: Round,
     place: Option<Place<'a>>,
     locked: Option<Locked<'a>>,
 }
@@ -46,7 +46,7 @@ impl Drop for Entry<'_> {
         match (self.place, &self.locked) {
             (Some(place), Some(locked)) => locked.leave(place),
             // The lock was not to be had. The next caller will take this waiter for a dead one.
-            (Some(place), None) => _ = place.lifeline.release(),
+            (Some(place), None) => _ = place.liveness.release(),
             (None, _) => {}
         }
     }
@@ -55,33 +55,37 @@ impl Drop for Entry<'_> {
 /// Waits for at most `N` objects. Without a deadline, gives `EAGAIN` rather than wait.
 pub fn wait<const N: usize>(
     objects: &[&Waitable],
-    wish: Wish,
+    wait_for: WaitFor,
     deadline: Option<&Deadline>,
 ) -> Result<Taken> {
     if !(1..=N).contains(&objects.len()) {
         return Err(Errno::EINVAL);
     }
     // All of one is any of one, which is served in its turn.
-    let wish = if objects.len() == 1 { Wish::Any } else { wish };
-    let taken = take::<N>(objects, wish, deadline)?;
+    let wait_for = if objects.len() == 1 {
+        WaitFor::Any
+    } else {
+        wait_for
+    };
+    let taken = take::<N>(objects, wait_for, deadline)?;
     // A wait for several is no step in an order of locks: it holds none while it waits for another.
     let blocking = objects.len() == 1 && deadline.is_some_and(|deadline| !deadline.is_set());
-    match wish {
-        Wish::Any => objects[taken.index].note_taken(blocking),
-        Wish::All => objects.iter().for_each(|one| one.note_taken(blocking)),
+    match wait_for {
+        WaitFor::Any => objects[taken.index].note_taken(blocking),
+        WaitFor::All => objects.iter().for_each(|one| one.note_taken(blocking)),
     }
     Ok(taken)
 }
 
 fn take<const N: usize>(
     objects: &[&Waitable],
-    wish: Wish,
+    wait_for: WaitFor,
     deadline: Option<&Deadline>,
 ) -> Result<Taken> {
     // As constants, this and the sleep are built in place, which the smallest stack needs.
     let mut entries = const { Entries([const { None }; N]) };
-    entries.fill(objects, wish)?;
-    if let Some(taken) = entries.look(wish, deadline)? {
+    entries.fill(objects, wait_for)?;
+    if let Some(taken) = entries.look(wait_for, deadline)? {
         return Ok(taken);
     }
     let deadline = deadline.ok_or(Errno::EAGAIN)?;
@@ -93,7 +97,7 @@ fn take<const N: usize>(
         _ => (Kind::Waitable, objects[0].address()),
     };
     watch::begin_wait!(kind, address, deadline.is_set());
-    let result = entries.block(wish, address, deadline);
+    let result = entries.block(wait_for, address, deadline);
     watch::end_wait();
     result
 }
@@ -103,21 +107,21 @@ struct Entries<'a, const N: usize>([Option<Entry<'a>>; N]);
 
 impl<'a, const N: usize> Entries<'a, N> {
     /// In place, since a copy would not fit on the smallest stack.
-    fn fill(&mut self, objects: &[&'a Waitable], wish: Wish) -> Result {
+    fn fill(&mut self, objects: &[&'a Waitable], wait_for: WaitFor) -> Result {
         let identity = |index: u8| objects[usize::from(index)].region.identity();
         let mut order: [u8; N] = core::array::from_fn(|index| index as u8);
         let order = &mut order[..objects.len()];
         order.sort_unstable_by_key(|&index| (identity(index), index));
-        let namesakes = order.chunk_by(|&one, &other| identity(one) == identity(other));
-        for (entry, indices) in self.0.iter_mut().zip(namesakes) {
-            if wish == Wish::All && indices.len() > 1 {
+        let duplicates = order.chunk_by(|&one, &other| identity(one) == identity(other));
+        for (entry, indices) in self.0.iter_mut().zip(duplicates) {
+            if wait_for == WaitFor::All && indices.len() > 1 {
                 return Err(Errno::EINVAL);
             }
             *entry = Some(Entry {
                 object: objects[usize::from(indices[0])],
                 index: indices[0],
                 consumed: None,
-                sighting: Sighting::default(),
+                round: Round::default(),
                 place: None,
                 locked: None,
             });
@@ -134,8 +138,8 @@ impl<'a, const N: usize> Entries<'a, N> {
         entries.filter_map(|entry| Some((entry, entry.locked.as_ref()?)))
     }
 
-    /// Takes what was wished for, if it is there. Leaves every object locked.
-    fn look(&mut self, wish: Wish, deadline: Option<&Deadline>) -> Result<Option<Taken>> {
+    /// Takes what was asked for, if it is there. Leaves every object locked.
+    fn look(&mut self, wait_for: WaitFor, deadline: Option<&Deadline>) -> Result<Option<Taken>> {
         for entry in self.iter_mut() {
             if entry
                 .locked
@@ -145,16 +149,16 @@ impl<'a, const N: usize> Entries<'a, N> {
                 return Err(Errno::EOVERFLOW);
             }
             if let (Some(place), Some(locked)) = (entry.place, &entry.locked) {
-                ensure(cfg!(loom) || (place.lifeline.is_mine() && place.phase.get() != VACANT))?;
+                ensure(cfg!(loom) || (place.liveness.is_mine() && place.phase.get() != VACANT))?;
                 place.resume();
-                if wish == Wish::All {
+                if wait_for == WaitFor::All {
                     locked.forget_release(place);
                 }
             }
         }
-        match wish {
-            Wish::Any => self.take_any(),
-            Wish::All => self.take_all(),
+        match wait_for {
+            WaitFor::Any => self.take_any(),
+            WaitFor::All => self.take_all(),
         }
     }
 
@@ -201,22 +205,22 @@ impl<'a, const N: usize> Entries<'a, N> {
             Some(Wanted {
                 object,
                 place: entry.place?,
-                sighting: &entry.sighting,
+                round: &entry.round,
             })
         })
     }
 
     #[cold]
-    fn block(&mut self, wish: Wish, address: usize, deadline: &Deadline) -> Result<Taken> {
+    fn block(&mut self, wait_for: WaitFor, address: usize, deadline: &Deadline) -> Result<Taken> {
         for entry in self.iter_mut() {
             if let Some(locked) = &entry.locked {
-                entry.place = Some(locked.join(wish as u32)?);
+                entry.place = Some(locked.join(wait_for as u32)?);
             }
         }
         let mut claim = Claim::new();
         loop {
             let mut sleep = const { Sleep::<N>::new() };
-            if wish == Wish::All {
+            if wait_for == WaitFor::All {
                 sleep.alarm = claim.advance(self.wanted());
                 // A claim may have taken units from later claimants.
                 if let Some(taken) = self.take_all()? {
@@ -228,7 +232,7 @@ impl<'a, const N: usize> Entries<'a, N> {
             }
             self.iter_mut().for_each(|entry| entry.locked = None);
             let in_time = sleep.run(address, deadline);
-            if let Some(taken) = self.look(wish, Some(deadline))? {
+            if let Some(taken) = self.look(wait_for, Some(deadline))? {
                 return Ok(taken);
             }
             if !in_time? || deadline.has_passed() {

@@ -71,7 +71,7 @@ pub enum Mode {
 impl Mode {
     /// The modes that keep a lock of this one out.
     #[inline]
-    pub fn opponents(self) -> &'static [Self] {
+    pub fn conflicting(self) -> &'static [Self] {
         match self {
             Self::Read => &[Self::Write],
             Self::Write => &[Self::Write, Self::Read],
@@ -169,7 +169,8 @@ pub enum Fence {
     #[default]
     Ranges = 0,
     Whole = 1,
-    /// All below the tokens, unless a program that does not know this value has been the owner since.
+    /// All below the tokens, unless a program that does not know this value has been the owner
+    /// since.
     Lower = 2,
 }
 
@@ -296,13 +297,13 @@ impl Record for Node {
 
 /// The first of a waiter's two cells.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Wish {
+pub struct Request {
     pub span: Span,
     /// When it came, in nanoseconds of the monotonic clock; unique in the table. 0 if vacant.
     pub ticket: u64,
 }
 
-impl Record for Wish {
+impl Record for Request {
     fn is_possible(&self) -> bool {
         self.span.is_possible()
     }
@@ -329,8 +330,8 @@ pub struct Waiter {
     pub mode: Mode,
     pub timed: bool,
     /// It has been woken because no holder is in its way.
-    pub called: bool,
-    /// But the owner that called it is expected back, so it first sleeps out that owner's turn.
+    pub woken: bool,
+    /// But the owner that woke it is expected back, so it first sleeps out that owner's time slice.
     pub deferred: bool,
     /// A later request has been waiting behind it since `followed_at`.
     pub followed: bool,
@@ -359,7 +360,7 @@ impl Record for Waiter {
                 Mode::Write
             },
             timed: flags & 2 != 0,
-            called: flags & 4 != 0,
+            woken: flags & 4 != 0,
             followed: flags & 8 != 0,
             overtaken: flags & 16 != 0,
             overtaken_early: flags & 32 != 0,
@@ -375,7 +376,7 @@ impl Record for Waiter {
     fn encode(self) -> [u64; 3] {
         let flags = self.mode as u32
             | u32::from(self.timed) << 1
-            | u32::from(self.called) << 2
+            | u32::from(self.woken) << 2
             | u32::from(self.followed) << 3
             | u32::from(self.overtaken) << 4
             | u32::from(self.overtaken_early) << 5

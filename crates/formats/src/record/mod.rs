@@ -7,7 +7,7 @@ mod snapshot;
 mod tests;
 
 pub use cells::{
-    Cell, Fence, Holdings, Lock, Mode, Node, Owner, OwnerKind, Record, State, Waiter, Wish,
+    Cell, Fence, Holdings, Lock, Mode, Node, Owner, OwnerKind, Record, Request, State, Waiter,
     index_of, seal, unseal,
 };
 pub use name::{NAME_PREFIX, Name, Token};
@@ -26,8 +26,8 @@ pub mod header {
     pub const VERSION: usize = 8;
     /// When a sweep last found the table unmapped but in use.
     pub const SWEPT_AT: usize = 16;
-    pub const GUARD: usize = 64;
-    pub const BELL: usize = 128;
+    pub const LATCH: usize = 64;
+    pub const EVENT_COUNT: usize = 128;
     /// The path by which the table's creator knew the file, ended by a NUL. For display only.
     pub const PATH: usize = 1024;
 }

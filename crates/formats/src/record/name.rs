@@ -60,9 +60,9 @@ impl Token {
     /// Where tokens lie.
     pub const WINDOW: Span = Span::new(Self::BASE, Self::BASE + Self::COUNT - 1);
     /// What fences leave out: a byte more on each side, or the kernel would merge the two.
-    pub const CLEARING: Span = Span::new(Self::WINDOW.first - 1, Self::WINDOW.last + 1);
+    pub const GAP: Span = Span::new(Self::WINDOW.first - 1, Self::WINDOW.last + 1);
     /// The bytes that come before those.
-    pub const BELOW: Span = Span::new(0, Self::CLEARING.first - 1);
+    pub const BELOW: Span = Span::new(0, Self::GAP.first - 1);
 
     pub fn span(self) -> Span {
         let serials = u64::from(Self::SERIALS);

@@ -22,15 +22,15 @@ pub struct Held {
 #[derive(Clone, Copy, Debug)]
 pub struct Waiting {
     pub owner: Owner,
-    pub wish: Wish,
+    pub request: Request,
     pub waiter: Waiter,
 }
 
 impl Waiting {
     pub fn is_blocked_by(&self, held: &Held) -> bool {
         held.slot != u32::from(self.waiter.owner)
-            && held.span.overlaps(self.wish.span)
-            && self.waiter.mode.opponents().contains(&held.mode)
+            && held.span.overlaps(self.request.span)
+            && self.waiter.mode.conflicting().contains(&held.mode)
     }
 }
 
@@ -103,13 +103,13 @@ impl<'a> Snapshot<'a> {
     /// Visits the waiters in no particular order. Their tickets give the order of arrival.
     pub fn for_each_waiting(&self, mut visit: impl FnMut(Waiting)) -> Result<(), Problem> {
         for slot in 0..self.read::<State>(STATE)?.waiters {
-            let wish: Wish = self.read(WAITERS + 2 * slot)?;
-            if wish.ticket != 0 {
+            let request: Request = self.read(WAITERS + 2 * slot)?;
+            if request.ticket != 0 {
                 let waiter: Waiter = self.read(WAITERS + 2 * slot + 1)?;
                 let owner = self.read(owner_cell(waiter.owner.into()))?;
                 visit(Waiting {
                     owner,
-                    wish,
+                    request,
                     waiter,
                 });
             }

@@ -40,7 +40,7 @@ fn sample() -> (Vec<u8>, Vec<(u32, Cell)>) {
         (OWNERS + 1, holdings.encode()),
         (OWNERS + 2, Owner::default().encode()),
         (OWNERS + 3, Holdings::default().encode()),
-        (WAITERS, Wish { span, ticket }.encode()),
+        (WAITERS, Request { span, ticket }.encode()),
         (WAITERS + 1, Waiter::default().encode()),
     ];
     records.extend((0..TREE).map(|number| {
@@ -78,7 +78,7 @@ fn read_all(bytes: &[u8]) -> Result<Vec<Span>, Problem> {
         spans.push(span);
     };
     snapshot.for_each_held(|held| note(held.span))?;
-    snapshot.for_each_waiting(|waiting| note(waiting.wish.span))?;
+    snapshot.for_each_waiting(|waiting| note(waiting.request.span))?;
     Ok(spans)
 }
 
@@ -94,7 +94,7 @@ fn any_words_decode_to_a_record_that_encodes_as_itself() {
         check::<Owner>(words);
         check::<Holdings>(words);
         check::<Node>(words);
-        check::<Wish>(words);
+        check::<Request>(words);
         check::<Waiter>(words);
     }
 }

@@ -17,7 +17,7 @@ pub const CALLS_USED: usize = 4;
 
 /// The offset in an end of the number of messages that have passed it.
 pub const END_POSITION: usize = 40;
-/// The offset in a call, which starts with its caller's lifeline, of its server's.
+/// The offset in a call, which starts with its caller's liveness lock, of its server's.
 pub const CALL_SERVER: usize = 64;
 /// The bytes in a slot of the ring that precede the message.
 pub const SLOT_HEADER: usize = 24;

@@ -108,7 +108,7 @@ impl Fields<'_> {
         self.u32(if uncommitted { offset + 4 } else { offset })
     }
 
-    /// The living thread that holds a lifeline.
+    /// The living thread that holds a liveness lock.
     pub fn holder(self, offset: usize) -> Option<Thread> {
         let tid = self.u32(offset) & 0x3fff_ffff;
         let pid = self.u32(offset + 4);

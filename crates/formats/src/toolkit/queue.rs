@@ -14,7 +14,7 @@ pub const WAITERS_USED: usize = 64;
 /// Offsets in a waiter.
 pub const WAITER_PHASE: usize = 48;
 pub const WAITER_NEXT: usize = 64;
-pub const WAITER_WISH: usize = 80;
+pub const WAITER_REQUEST: usize = 80;
 
 /// A waiter's phases. Higher ones are the family's own, and mean that the wait has been settled.
 pub const VACANT: u32 = 0;
@@ -45,9 +45,9 @@ pub(super) fn is_sound(file: Fields<'_>) -> bool {
         })
 }
 
-/// The living threads that wait, first come first, each with what it wishes for.
+/// The living threads that wait, first come first, each with what it asks for.
 pub(super) fn waiting(file: Fields<'_>) -> impl Iterator<Item = (Thread, u32)> {
     linked(file)
         .filter(move |waiter| file.cell(waiter + WAITER_PHASE) == WAITING)
-        .filter_map(move |waiter| Some((file.holder(waiter)?, file.u32(waiter + WAITER_WISH))))
+        .filter_map(move |waiter| Some((file.holder(waiter)?, file.u32(waiter + WAITER_REQUEST))))
 }

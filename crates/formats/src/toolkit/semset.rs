@@ -8,8 +8,8 @@ pub const MAX_VALUE: u32 = 32_767;
 pub const MAX_OPERATIONS: usize = 128;
 pub const MAX_ADJUSTMENTS: usize = 32_768;
 
-/// A lifeline for each process that has used undo.
-pub const PRESENCES: Span = WAITERS.followed_by(64, 1024);
+/// A liveness lock for each process that has used undo.
+pub const PROCESSES: Span = WAITERS.followed_by(64, 1024);
 
 /// Offsets in [`STATE`].
 pub const REMOVED: usize = 0;
@@ -19,7 +19,7 @@ pub const ADJUSTMENT_LIMIT: usize = 16;
 pub const ADJUSTMENT_PROCESS: usize = 16;
 pub const ADJUSTMENT_SEMAPHORE: usize = 24;
 
-/// A waiter's wish is the semaphore that blocks it, with this bit if it waits for zero.
+/// A waiter's request is the semaphore that blocks it, with this bit if it waits for zero.
 pub const FOR_ZERO: u32 = 1 << 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,7 +35,7 @@ impl Layout {
     }
 
     pub fn values(self) -> Span {
-        PRESENCES.followed_by(16, self.count as usize)
+        PROCESSES.followed_by(16, self.count as usize)
     }
 
     pub fn adjustments(self) -> Span {
@@ -101,10 +101,10 @@ impl View<'_> {
     }
 
     pub fn waiters(self) -> impl Iterator<Item = Waiter> {
-        queue::waiting(self.file).map(|(thread, wish)| Waiter {
+        queue::waiting(self.file).map(|(thread, request)| Waiter {
             thread,
-            semaphore: wish & !FOR_ZERO,
-            for_zero: wish & FOR_ZERO != 0,
+            semaphore: request & !FOR_ZERO,
+            for_zero: request & FOR_ZERO != 0,
         })
     }
 

@@ -3,7 +3,7 @@
 use super::fields::{Fields, Span, Thread};
 use super::queue::{self, CORE, STATE};
 
-/// Offsets in [`STATE`], which starts with the lifeline of a mutex's owner.
+/// Offsets in [`STATE`], which starts with the liveness lock of a mutex's owner.
 pub const UNITS: usize = 48;
 pub const DEPTH: usize = 64;
 pub const ABANDONED: usize = 80;
@@ -13,7 +13,7 @@ pub const PERIOD: usize = 128;
 /// What a wait for all leaves in case it is killed between its commits.
 pub const UNDO_RECORD: Span = Span::single(CORE.offset + 72, 40);
 
-/// A waiter's wishes.
+/// A waiter's requests.
 pub const FOR_ANY: u32 = 0;
 pub const FOR_ALL: u32 = 1;
 /// For all, and to be handed this object in its turn. Older libraries take it for [`FOR_ANY`],
@@ -115,9 +115,9 @@ impl View<'_> {
     }
 
     pub fn waiters(self) -> impl Iterator<Item = Waiter> {
-        queue::waiting(self.file).map(|(thread, wish)| Waiter {
+        queue::waiting(self.file).map(|(thread, request)| Waiter {
             thread,
-            for_all: wish != FOR_ANY,
+            for_all: request != FOR_ANY,
         })
     }
 

@@ -22,7 +22,7 @@ pub fn read(file: &File, name: Name, object: &mut NamedObject) -> io::Result<()>
                 Problem::Damaged => "damaged".into(),
             })
         })?;
-    table.waiting.sort_by_key(|waiting| waiting.wish.ticket);
+    table.waiting.sort_by_key(|waiting| waiting.request.ticket);
     if !table.path.is_empty() {
         object.name = table.path;
     }
@@ -66,7 +66,7 @@ pub fn read(file: &File, name: Name, object: &mut NamedObject) -> io::Result<()>
         object.waiters.push(Party::new(
             waiter.pid,
             waiter.thread,
-            range(waiter.mode, waiting.wish.span),
+            range(waiter.mode, waiting.request.span),
         ));
     }
     Ok(())

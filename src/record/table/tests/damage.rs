@@ -1,7 +1,7 @@
 //! Seeded damage to a busy table gives a right answer or an error, and never a panic or a hang.
 
 use super::{BYTES, Memory, below, random_change};
-use crate::record::table::{Asker, DAMAGED, Ledger, Place};
+use crate::record::table::{DAMAGED, Place, Requester, Transaction};
 use crate::sys::{Errno, Result};
 use core::sync::atomic::Ordering::Relaxed;
 use core::time::Duration;
@@ -25,20 +25,20 @@ const ANOTHER_OWNER: Owner = Owner {
 /// A table with owners, trees, discarded nodes and waiters, and a copy of its cells in use.
 fn busy_table() -> (Memory, Vec<(u32, Cell)>) {
     let (memory, mut seed) = (Memory::new(), 3);
-    let mut ledger = memory.ledger();
+    let mut txn = memory.txn();
     for slot in 0..SLOTS {
-        ledger.add_owner(&mut { ANOTHER_OWNER }).unwrap();
+        txn.add_owner(&mut { ANOTHER_OWNER }).unwrap();
         for _ in 0..12 {
             let (span, mode) = random_change(&mut seed);
-            change(&mut ledger, slot, span, mode).unwrap();
+            change(&mut txn, slot, span, mode).unwrap();
         }
-        enqueue(&mut ledger, slot, random_change(&mut seed).0).unwrap();
+        enqueue(&mut txn, slot, random_change(&mut seed).0).unwrap();
     }
-    ledger.remove_owner(1).unwrap();
+    txn.remove_owner(1).unwrap();
     let copy = (STATE..JOURNAL + 2)
         .chain(OWNERS..OWNERS + 2 * (SLOTS + 1))
         .chain(WAITERS..WAITERS + 2 * SLOTS)
-        .chain(NODES..NODES + ledger.state.nodes)
+        .chain(NODES..NODES + txn.state.nodes)
         .map(|index| {
             (
                 index,
@@ -51,20 +51,20 @@ fn busy_table() -> (Memory, Vec<(u32, Cell)>) {
     (memory, copy)
 }
 
-fn change(ledger: &mut Ledger, slot: u32, span: Span, mode: Option<Mode>) -> Result {
-    let mut holdings = ledger.holdings(slot)?;
-    ledger.assign(&mut holdings, span, mode)?;
-    ledger.set_holdings(slot, holdings)?;
-    ledger.commit()
+fn change(txn: &mut Transaction, slot: u32, span: Span, mode: Option<Mode>) -> Result {
+    let mut holdings = txn.holdings(slot)?;
+    txn.assign(&mut holdings, span, mode)?;
+    txn.set_holdings(slot, holdings)?;
+    txn.commit()
 }
 
-fn enqueue(ledger: &mut Ledger, slot: u32, span: Span) -> Result<Place> {
+fn enqueue(txn: &mut Transaction, slot: u32, span: Span) -> Result<Place> {
     let waiter = Waiter {
         owner: slot as u16,
         mode: Mode::Write,
         ..Waiter::default()
     };
-    ledger.stand_in_queue(Place::default(), span, waiter)
+    txn.enqueue(Place::default(), span, waiter)
 }
 
 fn put(memory: &Memory, (index, cell): (u32, Cell)) {
@@ -76,36 +76,31 @@ fn put(memory: &Memory, (index, cell): (u32, Cell)) {
 fn first_holder(memory: &Memory, span: Span) -> Result<Option<(u32, Lock)>> {
     let mode = Mode::Write;
     let holder =
-        Ledger::open(memory.cells(), memory)?.next_holder(0, SLOTS, Lock { mode, span })?;
+        Transaction::open(memory.cells(), memory)?.next_holder(0, SLOTS, Lock { mode, span })?;
     Ok(holder.map(|holder| (holder.slot, holder.lock)))
 }
 
 fn random_step(memory: &Memory, seed: &mut u64) -> Result {
-    let mut ledger = Ledger::open(memory.cells(), memory)?;
+    let mut txn = Transaction::open(memory.cells(), memory)?;
     let (slot, (span, mode)) = (below(seed, SLOTS.into()) as u32, random_change(seed));
     match below(seed, 8) {
-        0 => ledger.add_owner(&mut { ANOTHER_OWNER }).map(drop),
-        1 => ledger.remove_owner(slot),
-        2 => enqueue(&mut ledger, slot, span).and_then(|place| ledger.leave_queue(place)),
-        3 => ledger.defer_waiters(Span::ALL, slot).map(drop),
+        0 => txn.add_owner(&mut { ANOTHER_OWNER }).map(drop),
+        1 => txn.remove_owner(slot),
+        2 => enqueue(&mut txn, slot, span).and_then(|place| txn.leave_queue(place)),
+        3 => txn.defer_waiters(Span::ALL, slot).map(drop),
         4 => {
-            let asker = Asker {
+            let requester = Requester {
                 slot,
-                holdings: ledger.holdings(slot)?,
+                holdings: txn.holdings(slot)?,
                 place: Some(Place::default()),
             };
             let (mode, span) = (Mode::Write, Span::ALL);
-            ledger.next_ahead(0, &asker, Lock { mode, span }).map(drop)
+            txn.next_ahead(0, &requester, Lock { mode, span }).map(drop)
         }
-        5 => change(
-            &mut ledger,
-            slot,
-            Span::new(span.first, Span::FOREVER),
-            mode,
-        ),
-        _ => change(&mut ledger, slot, span, mode),
+        5 => change(&mut txn, slot, Span::new(span.first, Span::FOREVER), mode),
+        _ => change(&mut txn, slot, span, mode),
     }?;
-    ledger.commit()
+    txn.commit()
 }
 
 fn within_a_minute(body: fn()) {
@@ -144,10 +139,10 @@ fn a_broken_seal_changes_no_answer() {
 #[test]
 fn no_flipped_bit_hides_an_only_range() {
     let (memory, span) = (Memory::new(), Span::new(5, 5));
-    let mut ledger = memory.ledger();
-    let slot = ledger.add_owner(&mut { ANOTHER_OWNER }).unwrap();
-    change(&mut ledger, slot, span, Some(Mode::Write)).unwrap();
-    assert_eq!(ledger.holdings(slot).unwrap().roots, [0, 0]);
+    let mut txn = memory.txn();
+    let slot = txn.add_owner(&mut { ANOTHER_OWNER }).unwrap();
+    change(&mut txn, slot, span, Some(Mode::Write)).unwrap();
+    assert_eq!(txn.holdings(slot).unwrap().roots, [0, 0]);
     for word in &memory.cells()[format::owner_cell(slot) as usize + 1] {
         for bit in 0..64 {
             word.fetch_xor(1 << bit, Relaxed);

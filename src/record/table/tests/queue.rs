@@ -1,108 +1,106 @@
-//! Who is called, and who has to let whom go first.
+//! Who is woken, and who has to let whom go first.
 
 use super::Memory;
-use crate::record::table::{Asker, Ledger, Now, Place};
+use crate::record::table::{Now, Place, Requester, Transaction};
 use rsync_posix_formats::record::{Holdings, Lock, Mode, Owner, OwnerKind, Span, WAITERS, Waiter};
 
 const BYTE: Span = Span::new(0, 0);
 
-/// Queues a new owner for `BYTE`. Its sign of life is dated ahead, so that a slow run outlasts none.
-fn enqueue(ledger: &mut Ledger, mode: Mode) -> Place {
+/// Queues a new owner for `BYTE`. Its heartbeat is dated ahead, so that a slow run outlasts none.
+fn enqueue(txn: &mut Transaction, mode: Mode) -> Place {
     let mut owner = Owner {
         kind: OwnerKind::Handle,
         ..Owner::default()
     };
     let waiter = Waiter {
-        owner: ledger.add_owner(&mut owner).unwrap() as u16,
+        owner: txn.add_owner(&mut owner).unwrap() as u16,
         mode,
         ..Waiter::default()
     };
-    let place = ledger
-        .stand_in_queue(Place::default(), BYTE, waiter)
-        .unwrap();
-    date(ledger, place, 9000);
+    let place = txn.enqueue(Place::default(), BYTE, waiter).unwrap();
+    date(txn, place, 9000);
     place
 }
 
-fn date(ledger: &mut Ledger, place: Place, from_now: i32) {
+fn date(txn: &mut Transaction, place: Place, from_now: i32) {
     let waiter = Waiter {
         heartbeat: Now::read().milliseconds().wrapping_add_signed(from_now),
-        ..ledger.queued_at(place).unwrap().unwrap().waiter
+        ..txn.queued_at(place).unwrap().unwrap().waiter
     };
-    ledger.write(WAITERS + 2 * place.slot + 1, waiter).unwrap();
-    ledger.commit().unwrap();
+    txn.write(WAITERS + 2 * place.slot + 1, waiter).unwrap();
+    txn.commit().unwrap();
 }
 
 /// The slots that have been woken since the last time, as bits.
-fn woken(ledger: &mut Ledger) -> u32 {
-    core::mem::take(&mut ledger.called.0)
+fn woken(txn: &mut Transaction) -> u32 {
+    core::mem::take(&mut txn.to_wake.0)
 }
 
 /// The slot that a writer has to let go first. Without a place it is a try-lock.
-fn ahead(ledger: &mut Ledger, place: Option<Place>) -> Option<u32> {
+fn ahead(txn: &mut Transaction, place: Option<Place>) -> Option<u32> {
     let (holdings, mode) = (Holdings::default(), Mode::Write);
-    let asker = Asker {
+    let requester = Requester {
         slot: 0,
         holdings,
         place,
     };
-    let first = ledger.next_ahead(0, &asker, Lock { mode, span: BYTE });
+    let first = txn.next_ahead(0, &requester, Lock { mode, span: BYTE });
     first.unwrap().map(|queued| queued.place.slot)
 }
 
 #[test]
-fn the_earliest_is_called_with_those_that_can_join_it() {
+fn the_earliest_is_woken_with_those_that_can_join_it() {
     let memory = Memory::new();
-    let ledger = &mut memory.ledger();
+    let txn = &mut memory.txn();
     let modes = [Mode::Write, Mode::Read, Mode::Write, Mode::Read];
-    let places = modes.map(|mode| enqueue(ledger, mode));
-    ledger.call_waiters(BYTE).unwrap();
-    assert_eq!(woken(ledger), 0b0001);
-    ledger.leave_queue(places[0]).unwrap();
-    assert_eq!(woken(ledger), 0b1010);
-    assert_eq!(ahead(ledger, Some(places[1])), None);
-    assert_eq!(ahead(ledger, Some(places[2])), Some(1));
+    let places = modes.map(|mode| enqueue(txn, mode));
+    txn.wake_waiters(BYTE).unwrap();
+    assert_eq!(woken(txn), 0b0001);
+    txn.leave_queue(places[0]).unwrap();
+    assert_eq!(woken(txn), 0b1010);
+    assert_eq!(ahead(txn, Some(places[1])), None);
+    assert_eq!(ahead(txn, Some(places[2])), Some(1));
 }
 
 #[test]
-fn the_removal_of_a_holder_calls_its_waiters() {
+fn the_removal_of_a_holder_wakes_its_waiters() {
     let memory = Memory::new();
     memory.assign(BYTE, Some(Mode::Read)).unwrap();
-    let ledger = &mut memory.ledger();
-    enqueue(ledger, Mode::Write);
-    ledger.call_waiters(BYTE).unwrap();
-    assert_eq!(woken(ledger), 0);
-    ledger.remove_owner(0).unwrap();
-    assert_eq!(woken(ledger), 1);
+    let txn = &mut memory.txn();
+    enqueue(txn, Mode::Write);
+    txn.wake_waiters(BYTE).unwrap();
+    assert_eq!(woken(txn), 0);
+    txn.remove_owner(0).unwrap();
+    assert_eq!(woken(txn), 1);
 }
 
 #[test]
-fn a_deferred_waiter_is_woken_at_each_end_of_the_turn() {
+fn a_deferred_waiter_is_woken_at_each_end_of_the_slice() {
     let memory = Memory::new();
-    let ledger = &mut memory.ledger();
-    enqueue(ledger, Mode::Write);
+    let txn = &mut memory.txn();
+    enqueue(txn, Mode::Write);
     for expected in [1, 0] {
-        assert_eq!(ledger.defer_waiters(BYTE, 0), Ok(0));
-        assert_eq!(woken(ledger), expected);
+        assert_eq!(txn.defer_waiters(BYTE, 0), Ok(0));
+        assert_eq!(woken(txn), expected);
     }
-    assert_eq!(ahead(ledger, None), None);
-    assert_eq!(ahead(ledger, Some(Place::default())), Some(0));
-    ledger.call_waiters(BYTE).unwrap();
-    assert_eq!(woken(ledger), 1);
-    assert_eq!(ahead(ledger, None), Some(0));
+    assert_eq!(ahead(txn, None), None);
+    assert_eq!(ahead(txn, Some(Place::default())), Some(0));
+    txn.wake_waiters(BYTE).unwrap();
+    assert_eq!(woken(txn), 1);
+    assert_eq!(ahead(txn, None), Some(0));
     // It is awake by now, and finds the mark when it looks.
-    assert_eq!(ledger.defer_waiters(BYTE, 0), Ok(0));
-    assert_eq!((woken(ledger), ahead(ledger, None)), (0, None));
+    assert_eq!(txn.defer_waiters(BYTE, 0), Ok(0));
+    assert_eq!((woken(txn), ahead(txn, None)), (0, None));
 }
 
 #[test]
-fn a_sign_of_life_long_ago_or_far_ahead_is_none() {
+fn a_heartbeat_long_ago_or_far_ahead_is_none() {
     for from_now in [-2000, 86_400_000] {
         let memory = Memory::new();
-        let ledger = &mut memory.ledger();
-        let [first, _] = [Mode::Write; 2].map(|mode| enqueue(ledger, mode));
-        date(ledger, first, from_now);
-        ledger.call_waiters(BYTE).unwrap();
-        assert_eq!(woken(ledger), 0b10);
+        let txn = &mut memory.txn();
+        let [first, _] = [Mode::Write; 2].map(|mode| enqueue(txn, mode));
+        date(txn, first, from_now);
+        txn.wake_waiters(BYTE).unwrap();
+        assert_eq!(woken(txn), 0b10);
     }
 }

@@ -22,7 +22,7 @@ const HOLDER: u32 = DISTURBED - 1;
 /// Changes of `word` release and its reads acquire, so whoever sees that a holder has gone also
 /// sees all that it did. Only the holder writes the other fields.
 #[repr(C)]
-pub struct Lifeline {
+pub struct LivenessLock {
     word: AtomicU32,
     pid: Field,
     /// Where the holder has this mapped.
@@ -30,9 +30,9 @@ pub struct Lifeline {
     _padding: u64,
     links: Links,
 }
-assert_layout!(Lifeline, 40, pid at 4, links at WORD_BEFORE_NEXT - 8);
+assert_layout!(LivenessLock, 40, pid at 4, links at WORD_BEFORE_NEXT - 8);
 
-impl Default for Lifeline {
+impl Default for LivenessLock {
     fn default() -> Self {
         Self {
             word: AtomicU32::new(0),
@@ -44,7 +44,7 @@ impl Default for Lifeline {
     }
 }
 
-impl Lifeline {
+impl LivenessLock {
     pub fn shows_holder(value: u32) -> bool {
         value & HOLDER != 0
     }
@@ -65,14 +65,14 @@ impl Lifeline {
         self.holder() == thread::id()
     }
 
-    /// Whether the word could be a lifeline's.
+    /// Whether the word could be a liveness lock's.
     #[inline]
     pub fn is_sound(&self) -> bool {
         cfg!(loom) || self.holder() <= MAX_THREAD_ID
     }
 
     /// `EBADMSG` if it names a thread that does not exist, whose end would never be reported. Only
-    /// for a lifeline that nobody is in the middle of taking.
+    /// for a liveness lock that nobody is in the middle of taking.
     pub fn check_holder(&self) -> Result {
         ensure(!self.has_false_holder(|id| process::has_thread(self.pid.load(Relaxed), id)))
     }
@@ -104,8 +104,8 @@ impl Lifeline {
         taken
     }
 
-    /// Takes a lifeline that no living thread should hold. A killed one may for a moment yet: the
-    /// kernel can free the locks of a thread before the lifeline that it was just taking.
+    /// Takes a liveness lock that no living thread should hold. A killed one may for a moment yet:
+    /// the kernel can free the locks of a thread before the liveness lock that it was just taking.
     pub fn hold_vacant(&self) -> Result {
         const LONGEST_DEATH: u64 = 10_000 * MILLISECOND;
         if self.try_hold() {
@@ -166,7 +166,7 @@ impl Lifeline {
         self.address.load(Relaxed)
     }
 
-    /// Whether a robust list in this process leads through this mapping of the lifeline.
+    /// Whether a robust list in this process leads through this mapping of the liveness lock.
     pub fn pins_memory(&self) -> bool {
         self.is_held()
             && self.pid.load(Relaxed) == process::id()
@@ -183,12 +183,18 @@ impl Lifeline {
 
     /// What the kernel does when the holder dies.
     #[cfg(loom)]
-    pub fn snap(&self) {
+    pub fn kill_holder(&self) {
         if let Ok(list) = List::own() {
             list.remove(&self.links);
         }
-        let snap = |word| Some(word & WATCHED | DISTURBED);
-        if self.word.fetch_update(AcqRel, Acquire, snap).unwrap() & WATCHED != 0 {
+        let kill_holder = |word| Some(word & WATCHED | DISTURBED);
+        if self
+            .word
+            .fetch_update(AcqRel, Acquire, kill_holder)
+            .unwrap()
+            & WATCHED
+            != 0
+        {
             futex::wake(self.word.address(), 1, Scope::Shared);
         }
     }

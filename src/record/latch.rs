@@ -1,7 +1,7 @@
 //! The lock around a table's updates.
 //!
 //! A robust mutex would keep list pointers in the table, where damage could aim them anywhere. A
-//! guard is one word and nothing else. Its holder names it as the robust list's pending entry, so
+//! latch is one word and nothing else. Its holder names it as the robust list's pending entry, so
 //! the kernel frees it if the holder dies. What the holder left half done is the journal's concern.
 
 use crate::sys::atomic::AtomicU32;
@@ -17,17 +17,17 @@ const HOLDER: u32 = libc::FUTEX_TID_MASK;
 const SLEEPERS: u32 = libc::FUTEX_WAITERS;
 
 /// How long one attempt waits. An update takes microseconds, unless its thread is stopped.
-const PATIENCE: u64 = 100 * MILLISECOND;
+const TIMEOUT: u64 = 100 * MILLISECOND;
 
 /// The kernel's robust futex word: the holder's thread id or 0, and `SLEEPERS`, which may be set
 /// with nobody asleep. The kernel's owner-died bit is ignored.
 #[derive(Default)]
 #[repr(transparent)]
-pub struct Guard(AtomicU32);
+pub struct Latch(AtomicU32);
 
-impl Guard {
-    /// Runs `body` under the guard. `ETIMEDOUT` if that stayed taken for a long while, and `EDEADLK` if
-    /// the caller is a signal handler that interrupted the holder.
+impl Latch {
+    /// Runs `body` under the latch. `ETIMEDOUT` if that stayed taken for a long while, and
+    /// `EDEADLK` if the caller is a signal handler that interrupted the holder.
     #[inline(always)]
     pub fn hold<R>(&self, body: impl FnOnce() -> Result<R>) -> Result<R> {
         let list = List::own()?;
@@ -41,15 +41,15 @@ impl Guard {
         result
     }
 
-    /// For a guard in private memory, whose holder cannot be stopped or killed without us.
-    pub fn hold_patiently<R>(&self, body: impl FnOnce() -> Result<R>) -> Result<R> {
-        self.lock_patiently()?;
+    /// For a latch in private memory, whose holder cannot be stopped or killed without us.
+    pub fn hold_untimed<R>(&self, body: impl FnOnce() -> Result<R>) -> Result<R> {
+        self.lock_untimed()?;
         let result = body();
         self.unlock();
         result
     }
 
-    pub fn lock_patiently(&self) -> Result {
+    pub fn lock_untimed(&self) -> Result {
         loop {
             match self.lock() {
                 Err(Errno::ETIMEDOUT) => {}
@@ -95,7 +95,7 @@ impl Guard {
         let deadline = if cfg!(loom) {
             Deadline::NEVER
         } else {
-            Deadline::after(PATIENCE)
+            Deadline::after(TIMEOUT)
         };
         loop {
             let seen = self.0.load(Relaxed);
@@ -122,7 +122,7 @@ impl Guard {
         }
     }
 
-    /// Does nothing unless the caller holds the guard: a signal handler may have freed it.
+    /// Does nothing unless the caller holds the latch: a signal handler may have freed it.
     #[inline(always)]
     pub fn unlock(&self) {
         let me = thread::id();
@@ -169,27 +169,27 @@ pub fn unless_truncated(error: Errno) -> Result {
     }
 }
 
-/// Wakes a table's waiters. It is rung, and read before a sleep, only under the guard, whose
+/// Wakes a table's waiters. It is advanced, and read before a sleep, only under the latch, whose
 /// ordering is all that it needs.
 #[derive(Default)]
 #[repr(transparent)]
-pub struct Bell(pub AtomicU32);
+pub struct EventCount(pub AtomicU32);
 
-impl Bell {
+impl EventCount {
     /// The futex queue of the waiter in `slot`.
     pub fn queue(slot: u32) -> Queues {
         Queues(1 << (slot % u32::BITS))
     }
 
-    pub fn rings(&self) -> u32 {
+    pub fn count(&self) -> u32 {
         self.0.load(Relaxed)
     }
 
-    pub fn ring(&self) {
+    pub fn advance(&self) {
         self.0.fetch_add(1, Relaxed);
     }
 
-    /// Follows `ring` once the guard is free, so that the woken do not run into it.
+    /// Follows `advance` once the latch is free, so that the woken do not run into it.
     pub fn wake(&self, queues: Queues) {
         futex::wake_in(self.0.address(), futex::EVERYONE, Scope::Shared, queues);
     }

@@ -1,8 +1,8 @@
-//! The three locks that go to whoever grabs them first, with one atomic instruction each.
+//! The three locks that go to whoever takes them first, with one atomic instruction each.
 
 use super::Protocol;
 use super::attempt::Attempt;
-use super::board::{Board, is_flag, publish_free};
+use super::registers::{Registers, is_flag, publish_free};
 use crate::sys::Result;
 use crate::sys::atomic::{AtomicU32, Ordering::*};
 
@@ -13,23 +13,23 @@ pub enum Instruction {
     CompareAndSwap,
 }
 
-pub struct Grab<'a> {
-    board: &'a Board,
+pub struct AtomicLock<'a> {
+    registers: &'a Registers,
     held: &'a AtomicU32,
     instruction: Instruction,
 }
 
-impl<'a> Grab<'a> {
-    pub fn on(board: &'a Board, instruction: Instruction) -> Self {
+impl<'a> AtomicLock<'a> {
+    pub fn on(registers: &'a Registers, instruction: Instruction) -> Self {
         Self {
-            board,
-            held: &board.words[0],
+            registers,
+            held: &registers.words[0],
             instruction,
         }
     }
 
     /// Acquire pairs with the `publish_free` in `leave`.
-    fn grab(&self) -> bool {
+    fn try_take(&self) -> bool {
         match self.instruction {
             Instruction::TestAndSet => self.held.fetch_or(1, Acquire) & 1 == 0,
             Instruction::Swap => self.held.swap(1, Acquire) == 0,
@@ -40,15 +40,15 @@ impl<'a> Grab<'a> {
     }
 }
 
-impl Protocol for Grab<'_> {
+impl Protocol for AtomicLock<'_> {
     fn enter(&self, _me: usize, attempt: &Attempt) -> Result {
         // Looking first leaves the cache line with the holder.
-        attempt.until(|| self.held.load(Relaxed) == 0 && self.grab())
+        attempt.until(|| self.held.load(Relaxed) == 0 && self.try_take())
     }
 
     fn leave(&self, me: usize) {
         publish_free(self.held);
-        self.board.wake_one_after(me);
+        self.registers.wake_one_after(me);
     }
 
     fn is_sound(&self) -> bool {

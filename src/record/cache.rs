@@ -1,12 +1,12 @@
 //! Remembers, for each descriptor, the membership that `fcntl` last used through it.
 //!
 //! This is only a cache: the facts are in the table and the kernel. The program closes descriptors
-//! without telling us, so every use of an entry starts by checking its token. Nobody ever waits
-//! for an entry, which makes the cache safe in a signal handler.
+//! without telling us, so every use of a slot starts by checking its token. Nobody ever waits
+//! for a slot, which makes the cache safe in a signal handler.
 
 use super::member::Member;
-use super::site::{Family, Sight, Site};
 use super::table::{Table, sweep};
+use super::target::{Family, Target, TokenProbe};
 use crate::sys::Result;
 use crate::sys::file::{self, Fd};
 use crate::sys::memory::{PagedVec, ProcessLocal};
@@ -24,7 +24,7 @@ const FILLED: u32 = 2;
 
 struct Slot {
     state: AtomicU32,
-    /// Its member is among the cache's `seats`.
+    /// Its member is among the cache's `entries`.
     is_counted: AtomicBool,
     member: UnsafeCell<MaybeUninit<Member>>,
 }
@@ -36,18 +36,18 @@ struct Cache {
     /// One more than the highest slot that has been filled.
     used: AtomicUsize,
     joins: AtomicU64,
-    /// No fewer than the seats that the process has taken for its own locks, and still has.
-    seats: AtomicU64,
+    /// No fewer than the owner entries that the process has taken for its own locks, and still has.
+    entries: AtomicU64,
     slots: [Slot; 4096],
 }
 
 // SAFETY: zeros make empty slots.
 static CACHE: ProcessLocal<Cache> = unsafe { ProcessLocal::new() };
 
-/// The process may have had a seat before its `exec`.
+/// The process may have had an owner entry before its `exec`.
 static MAY_HAVE_INHERITED: AtomicBool = AtomicBool::new(true);
 
-/// More seats than this are unlikely to have all lapsed.
+/// More owner entries than this are unlikely to have all lapsed.
 const MOST_TO_RECOUNT: u64 = 16;
 
 impl Cache {
@@ -58,14 +58,14 @@ impl Cache {
 }
 
 impl Slot {
-    /// Takes the member's seat out of the count if it has lapsed.
+    /// Takes the member's owner entry out of the count if it has lapsed.
     fn recount(&'static self, cache: &Cache) {
         if self.is_counted.load(Relaxed)
-            && let Some(lease) = self.borrow().map(Lease::Cached)
-            && lease.member().is_current() == Ok(false)
+            && let Some(cached) = self.borrow().map(MemberRef::Cached)
+            && cached.member().is_current() == Ok(false)
             && self.is_counted.swap(false, Relaxed)
         {
-            cache.seats.fetch_sub(1, Relaxed);
+            cache.entries.fetch_sub(1, Relaxed);
         }
     }
 
@@ -82,8 +82,8 @@ impl Slot {
 
     /// Empties the slot, and says which table of which file was in it.
     #[inline(never)]
-    fn unmap(&self) -> Option<(Name, Site)> {
-        self.take().map(|member| (member.table.name, member.site))
+    fn unmap(&self) -> Option<(Name, Target)> {
+        self.take().map(|member| (member.table.name, member.target))
     }
 
     #[inline]
@@ -117,13 +117,13 @@ impl Borrowed {
 }
 
 /// A member for the length of one call.
-pub enum Lease {
+pub enum MemberRef {
     Cached(Borrowed),
     /// Its slot was in use. The one member has pages of its own, to spare the stack.
     Temporary(PagedVec<Member>),
 }
 
-impl Lease {
+impl MemberRef {
     pub fn member(&self) -> &Member {
         match self {
             Self::Cached(borrowed) => borrowed.member(),
@@ -132,10 +132,10 @@ impl Lease {
     }
 }
 
-impl Drop for Lease {
+impl Drop for MemberRef {
     fn drop(&mut self) {
         if let Self::Cached(borrowed) = self {
-            // SAFETY: the lease has the only copy.
+            // SAFETY: the reference has the only copy.
             unsafe { borrowed.give_back() };
         }
     }
@@ -145,7 +145,7 @@ impl Drop for Lease {
 pub fn borrow(fd: Fd, family: Family) -> Option<Borrowed> {
     let cache = CACHE.get()?;
     let borrowed = cache.slots[cache.index(fd, family)].borrow()?;
-    if borrowed.member().site.fd == fd {
+    if borrowed.member().target.fd == fd {
         return Some(borrowed);
     }
     // SAFETY: the only copy.
@@ -168,8 +168,8 @@ pub fn evict(fd: Fd, family: Family) -> Option<Table> {
 /// live on in another descriptor.
 fn forget_if_lapsed(member: &Member) -> bool {
     let has_lapsed = member.is_current() == Ok(false);
-    if has_lapsed && member.family() == Family::Process && member.seat.is_some() {
-        member.forget_seat();
+    if has_lapsed && member.family() == Family::Process && member.entry.is_some() {
+        member.forget_entry();
     }
     has_lapsed
 }
@@ -186,30 +186,30 @@ pub fn joins() -> u64 {
     CACHE.get().map_or(0, |cache| cache.joins.load(Relaxed))
 }
 
-/// False only if the process, as an owner, has no seat in any table.
+/// False only if the process, as an owner, has no entry in any table.
 #[inline]
-pub fn may_have_seats() -> bool {
+pub fn may_have_entries() -> bool {
     MAY_HAVE_INHERITED.load(Relaxed)
         || CACHE
             .get()
-            .is_some_and(|cache| cache.seats.load(Relaxed) != 0)
+            .is_some_and(|cache| cache.entries.load(Relaxed) != 0)
 }
 
-/// A seat outlasts an `exec` only with a descriptor of its file.
+/// An owner entry outlasts an `exec` only with a descriptor of its file.
 #[cold]
-pub fn look_for_inherited_seats() {
+pub fn look_for_inherited_entries() {
     let mut found = false;
     let searched = Fd::for_each_open(|fd| {
         found |= fd.status().is_ok_and(|status| file::is_regular(&status))
-            && Sight::of(fd, Family::Process) != Sight::Nothing;
+            && TokenProbe::of(fd, Family::Process) != TokenProbe::Nothing;
     });
     MAY_HAVE_INHERITED.store(found || searched.is_err(), Relaxed);
 }
 
 #[inline(never)]
-pub fn recount_seats() {
+pub fn recount_entries() {
     if let Some(cache) = CACHE.get()
-        && (1..=MOST_TO_RECOUNT).contains(&cache.seats.load(Relaxed))
+        && (1..=MOST_TO_RECOUNT).contains(&cache.entries.load(Relaxed))
     {
         let slots = &cache.slots[..cache.used.load(Relaxed)];
         undisturbed(|| slots.iter().for_each(|slot| slot.recount(cache)));
@@ -217,11 +217,11 @@ pub fn recount_seats() {
 }
 
 #[inline(never)]
-pub fn keep(member: Member) -> Result<Lease> {
+pub fn keep(member: Member) -> Result<MemberRef> {
     let cache = CACHE.get_or_map()?;
-    let is_counted = member.family() == Family::Process && member.seat.is_some();
-    cache.seats.fetch_add(is_counted.into(), Relaxed);
-    let index = cache.index(member.site.fd, member.family());
+    let is_counted = member.family() == Family::Process && member.entry.is_some();
+    cache.entries.fetch_add(is_counted.into(), Relaxed);
+    let index = cache.index(member.target.fd, member.family());
     let slot = &cache.slots[index];
     // Acquire pairs with the release in `take`, after which the old member has been read out.
     if slot
@@ -230,14 +230,14 @@ pub fn keep(member: Member) -> Result<Lease> {
         .is_err()
     {
         let mut alone = PagedVec::with_capacity(1)?;
-        return alone.push(member).map(|()| Lease::Temporary(alone));
+        return alone.push(member).map(|()| MemberRef::Temporary(alone));
     }
     // SAFETY: empty, and now nobody else's.
     unsafe { (*slot.member.get()).write(member) };
     slot.is_counted.store(is_counted, Relaxed);
     slot.state.store(FILLED + 1, Release);
     cache.used.fetch_max(index + 1, Relaxed);
-    Ok(Lease::Cached(Borrowed(slot)))
+    Ok(MemberRef::Cached(Borrowed(slot)))
 }
 
 /// Unmaps the tables of the members that `is_done` picks, so that a sweep can remove them.
@@ -247,11 +247,11 @@ fn drop_where(is_done: impl Fn(&Member) -> bool) {
         slot.recount(cache);
         if slot
             .borrow()
-            .map(Lease::Cached)
-            .is_some_and(|lease| is_done(lease.member()))
-            && let Some((name, site)) = slot.unmap()
+            .map(MemberRef::Cached)
+            .is_some_and(|cached| is_done(cached.member()))
+            && let Some((name, target)) = slot.unmap()
         {
-            sweep::remove_if_unused(name, || site.has_no_tokens_of(name.id));
+            sweep::remove_if_unused(name, || target.has_no_tokens_of(name.id));
         }
     }
 }
@@ -267,11 +267,11 @@ pub fn tidy_at_exit() {
     if CACHE.get().is_some() {
         undisturbed(|| {
             drop_where(|member| {
-                let resigned = || {
-                    let _ = member.resign(Holdings::is_empty);
+                let has_left = || {
+                    let _ = member.leave(Holdings::is_empty);
                     member.is_current() == Ok(false)
                 };
-                forget_if_lapsed(member) || resigned()
+                forget_if_lapsed(member) || has_left()
             });
             sweep::sweep();
         });

@@ -1,7 +1,7 @@
 //! Checked reads and all-or-nothing writes of a table's cells.
 //!
 //! A cell is copied to the journal before it changes, and a commit empties the journal. Whoever
-//! finds it not empty puts the copies back. The guard orders all of this between threads. Stores
+//! finds it not empty puts the copies back. The latch orders all of this between threads. Stores
 //! are `Release` only so that a process killed between two of them has made them in order.
 
 use super::DAMAGED;
@@ -21,33 +21,33 @@ pub trait Backing {
     fn reserve(&self, first: u32, count: u32) -> Result;
 }
 
-pub struct Ledger<'a> {
+pub struct Transaction<'a> {
     cells: &'a Cells,
     pub backing: &'a dyn Backing,
     journal_length: u32,
     /// Written back by `commit`.
     pub state: State,
-    /// The waiters to wake when the guard is released.
-    pub called: Queues,
+    /// The waiters to wake when the latch is released.
+    pub to_wake: Queues,
 }
 
-impl<'a> Ledger<'a> {
-    /// The caller must hold the guard.
+impl<'a> Transaction<'a> {
+    /// The caller must hold the latch.
     #[inline(always)]
     pub fn open(cells: &'a Cells, backing: &'a dyn Backing) -> Result<Self> {
-        let (state, called) = (State::default(), Queues(0));
-        let mut ledger = Self {
+        let (state, to_wake) = (State::default(), Queues(0));
+        let mut txn = Self {
             cells,
             backing,
             journal_length: 0,
             state,
-            called,
+            to_wake,
         };
-        if ledger.length_word().load(Relaxed) != journal_word(0) {
+        if txn.length_word().load(Relaxed) != journal_word(0) {
             roll_back(cells)?;
         }
-        ledger.state = ledger.read(STATE)?;
-        Ok(ledger)
+        txn.state = txn.read(STATE)?;
+        Ok(txn)
     }
 
     /// Makes an empty table of zeroed cells.

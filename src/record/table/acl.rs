@@ -31,7 +31,7 @@ struct Entry {
 }
 
 /// The permissions of a locked file.
-pub struct Audience {
+pub struct Acl {
     owner: u32,
     group: u32,
     group_admitted: bool,
@@ -40,12 +40,12 @@ pub struct Audience {
     named: Option<PagedVec<Entry>>,
 }
 
-impl Audience {
+impl Acl {
     #[inline(never)]
     pub fn of(file: Fd, status: &libc::stat) -> Result<Self> {
         // With an access list, the mode's group bits are its mask.
         let mask = status.st_mode >> 3 & READ_WRITE;
-        let mut audience = Self {
+        let mut acl = Self {
             owner: status.st_uid,
             group: status.st_gid,
             group_admitted: mask != 0,
@@ -53,7 +53,7 @@ impl Audience {
             named: None,
         };
         if !file.has_attribute(ACCESS_LIST) {
-            return Ok(audience);
+            return Ok(acl);
         }
         let mut buffer = Buffer::new(4 + 8 * MOST_ENTRIES)?;
         let list = match file.attribute(ACCESS_LIST, buffer.bytes()) {
@@ -61,7 +61,7 @@ impl Audience {
             Err(error) => {
                 // A list too long to copy may shut anybody out.
                 if error.code() == libc::ERANGE {
-                    (audience.group_admitted, audience.others_admitted) = (false, false);
+                    (acl.group_admitted, acl.others_admitted) = (false, false);
                 }
                 &[]
             }
@@ -69,13 +69,13 @@ impl Audience {
         for &[tag, _, rights, _, id @ ..] in list.as_chunks::<8>().0 {
             let (tag, admitted) = (u16::from(tag), u32::from(rights) & mask != 0);
             if tag == OWNING_GROUP {
-                audience.group_admitted = admitted;
+                acl.group_admitted = admitted;
             } else if [USER, GROUP].contains(&tag) {
                 let id = u32::from_le_bytes(id);
-                audience.add(Entry { tag, id, admitted })?;
+                acl.add(Entry { tag, id, admitted })?;
             }
         }
-        Ok(audience)
+        Ok(acl)
     }
 
     fn add(&mut self, entry: Entry) -> Result {
@@ -103,7 +103,7 @@ impl Audience {
         entries.filter(move |entry| entry.tag == tag)
     }
 
-    /// Whether a table with this owner and group can have been made by one of the audience. Only a
+    /// Whether a table with this owner and group can have been made by a user of the file. Only a
     /// member can give a file to a group.
     pub fn could_have_made(&self, table: &libc::stat) -> bool {
         if [0, self.owner, effective_user()].contains(&table.st_uid) {
@@ -124,12 +124,12 @@ impl Audience {
     /// by what other folders it can be reached.
     #[inline(never)]
     fn within_reach_of(&self, locked: Fd) -> Result<Self> {
-        let mut audience = Self {
+        let mut acl = Self {
             named: None,
             ..*self
         };
         for &entry in self.entries() {
-            audience.add(entry)?;
+            acl.add(entry)?;
         }
         let mut path = Buffer::new(LONGEST_PATH + 1)?;
         let path = path.bytes();
@@ -143,10 +143,10 @@ impl Audience {
                 && status.st_mode & libc::S_IXOTH == 0
                 && !file::has_attribute(folder, ACCESS_LIST)
             {
-                audience.keep_to_users_of(&status)?;
+                acl.keep_to_users_of(&status)?;
             }
         }
-        Ok(audience)
+        Ok(acl)
     }
 
     /// For a folder that others cannot enter. Changes nothing where the result would depend on who

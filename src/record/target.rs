@@ -13,7 +13,7 @@ use core::ffi::c_int;
 use core::ops::ControlFlow::{Break, Continue};
 use rsync_posix_formats::record::{Mode, OwnerKind, Span, Token};
 
-/// The two families of kernel locks. Each `GETLK` overlooks the asker's own locks of its family.
+/// The two families of kernel locks. Each `GETLK` overlooks the caller's own locks of its family.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Family {
     Process,
@@ -62,7 +62,7 @@ impl Family {
 
     /// Fences `span` in. False if an outsider has a write lock there.
     pub fn fence(self, fd: Fd, span: Span) -> Result<bool> {
-        for piece in span.without(Token::CLEARING).rev() {
+        for piece in span.without(Token::GAP).rev() {
             if !self.set(fd, piece, Some(Mode::Read))? {
                 return Ok(false);
             }
@@ -71,7 +71,7 @@ impl Family {
     }
 
     pub fn unfence(self, fd: Fd, span: Span) -> Result {
-        span.without(Token::CLEARING)
+        span.without(Token::GAP)
             .try_for_each(|piece| self.set(fd, piece, None).map(drop))
     }
 }
@@ -99,7 +99,7 @@ impl From<Listed> for Found {
 
 /// The user's file, through one descriptor.
 #[derive(Clone, Copy)]
-pub struct Site {
+pub struct Target {
     pub fd: Fd,
     pub file: FileId,
 }
@@ -122,14 +122,14 @@ fn ask(fd: Fd, command: c_int, mode: Option<Mode>, span: Span) -> Result<Option<
 
 /// What one system call shows of a file's tokens.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Sight {
+pub enum TokenProbe {
     Nothing,
     Token,
     /// Another lock lies there and may hide tokens, or the call failed.
     Obstructed,
 }
 
-impl Sight {
+impl TokenProbe {
     /// Overlooks no token of `family`, and of the other family only the caller's own.
     pub fn of(fd: Fd, family: Family) -> Self {
         match ask(
@@ -145,7 +145,7 @@ impl Sight {
     }
 }
 
-impl Site {
+impl Target {
     #[inline]
     fn ask(self, command: c_int, mode: Option<Mode>, span: Span) -> Result<Option<Found>> {
         ask(self.fd, command, mode, span)
@@ -203,7 +203,7 @@ impl Site {
     pub fn has_tokens(self) -> bool {
         [Family::Process, Family::Description]
             .into_iter()
-            .any(|family| Sight::of(self.fd, family) == Sight::Token)
+            .any(|family| TokenProbe::of(self.fd, family) == TokenProbe::Token)
     }
 
     pub fn has_no_tokens_of(self, table: u32) -> bool {
@@ -215,12 +215,12 @@ impl Site {
         let Some(Token { table, .. }) = self.find_any_token(Token::WINDOW)? else {
             return Ok(None);
         };
-        self.check_unrivalled(table).map(|()| Some(table))
+        self.check_only_table(table).map(|()| Some(table))
     }
 
     /// Two processes can each make a table at once. Each sets its token and then looks for others,
     /// so at least one sees its rival, withdraws and tries again.
-    pub fn check_unrivalled(self, table: u32) -> Result {
+    pub fn check_only_table(self, table: u32) -> Result {
         for elsewhere in Token::WINDOW.without(Token::all_of(table)) {
             if self.find_any_token(elsewhere)?.is_some() {
                 return Err(STALLED);
@@ -306,7 +306,7 @@ impl Site {
     pub fn outside_lock(self, family: Family, wanted: Lock) -> Result<Option<Found>> {
         let is_ours = |Lock { mode, span }| {
             Token::WINDOW.covers(span)
-                || mode == Mode::Read && Span::ALL.without(Token::CLEARING).any(|half| half == span)
+                || mode == Mode::Read && Span::ALL.without(Token::GAP).any(|half| half == span)
         };
         match self.ask(family.query(), Some(wanted.mode), wanted.span)? {
             Some(found) if is_ours(found.lock) => self.outside_writer(family, wanted.span),
@@ -320,7 +320,7 @@ impl Site {
     }
 
     fn write_lock(self, command: c_int, span: Span) -> Result<Option<Found>> {
-        for piece in span.without(Token::CLEARING) {
+        for piece in span.without(Token::GAP) {
             if let Some(found) = self.ask(command, Some(Mode::Read), piece)? {
                 return Ok(Some(found));
             }

@@ -6,7 +6,7 @@
 //! among others therefore naps with signals open at first, and later waits for the signals instead
 //! of the futex.
 
-use crate::record::guard::unless_truncated;
+use crate::record::latch::unless_truncated;
 use crate::record::table::Now;
 use crate::sys::atomic::{AtomicU32, Ordering::Relaxed};
 use crate::sys::clock::MILLISECOND;
@@ -17,19 +17,19 @@ use crate::sys::{Errno, Result, process, thread};
 use crate::wait::Deadline;
 use core::cell::Cell;
 
-/// After this long, noticing every signal matters more than noticing the bell at once.
+/// After this long, noticing every signal matters more than noticing a wake at once.
 const LONG_WAIT: u64 = 50 * MILLISECOND;
-const BETWEEN_GLANCES: u64 = 2 * MILLISECOND;
+const POLL_INTERVAL: u64 = 2 * MILLISECOND;
 
 /// The naps of one call, which has signals blocked.
-pub struct Dozer {
+pub struct InterruptibleSleep {
     /// The caller's own mask.
     mask: Mask,
     first_nap_at: Cell<Option<u64>>,
     can_be_interrupted: Cell<Option<bool>>,
 }
 
-impl Dozer {
+impl InterruptibleSleep {
     pub fn new(mask: Mask) -> Self {
         Self {
             mask,
@@ -81,9 +81,9 @@ impl Dozer {
     }
 
     fn watch_signals(&self, word: &AtomicU32, expected: u32, nap: u64) -> Result {
-        // Relaxed: a hint. The table is read under its guard.
-        for _ in (0..nap.div_ceil(BETWEEN_GLANCES)).take_while(|_| word.load(Relaxed) == expected) {
-            if self.mask.await_pending(nap.min(BETWEEN_GLANCES)) {
+        // Relaxed: a hint. The table is read under its latch.
+        for _ in (0..nap.div_ceil(POLL_INTERVAL)).take_while(|_| word.load(Relaxed) == expected) {
+            if self.mask.await_pending(nap.min(POLL_INTERVAL)) {
                 self.mask.deliver_pending()?;
             }
         }

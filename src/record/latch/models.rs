@@ -5,26 +5,26 @@ use std::sync::Arc;
 
 #[derive(Default)]
 struct Table {
-    guard: Guard,
-    bell: Bell,
-    /// Loom reports any access that the guard does not order.
+    latch: Latch,
+    events: EventCount,
+    /// Loom reports any access that the latch does not order.
     value: Cell<u32>,
 }
 
-// SAFETY: the guard protects the cell, which is what the models check.
+// SAFETY: the latch protects the cell, which is what the models check.
 unsafe impl Sync for Table {}
 
 impl Table {
     fn add_one(&self) {
         let add = || Ok(self.value.replace(self.value.get() + 1));
-        self.guard.hold(add).unwrap();
+        self.latch.hold(add).unwrap();
     }
 
-    /// What the kernel does for a thread that dies with this guard as its pending entry.
+    /// What the kernel does for a thread that dies with this latch as its pending entry.
     fn holder_dies(&self) {
         let died = |seen| Some(seen & SLEEPERS | libc::FUTEX_OWNER_DIED);
-        if self.guard.0.fetch_update(Release, Relaxed, died).unwrap() & SLEEPERS != 0 {
-            futex::wake(self.guard.0.address(), 1, Scope::Shared);
+        if self.latch.0.fetch_update(Release, Relaxed, died).unwrap() & SLEEPERS != 0 {
+            futex::wake(self.latch.0.address(), 1, Scope::Shared);
         }
     }
 }
@@ -53,7 +53,7 @@ fn excludes_and_loses_no_wake() {
 #[test]
 fn survivors_go_on_after_the_holder_dies() {
     let die = |table: &Table| {
-        table.guard.lock().unwrap();
+        table.latch.lock().unwrap();
         table.holder_dies();
     };
     model::check(2, move || {
@@ -65,11 +65,11 @@ fn survivors_go_on_after_the_holder_dies() {
 fn a_holder_that_a_handler_evicted_frees_nobody_else() {
     let interrupted = |table: &Table| {
         let handler = || {
-            table.guard.unlock();
+            table.latch.unlock();
             table.add_one();
             Ok(())
         };
-        table.guard.hold(handler).unwrap();
+        table.latch.hold(handler).unwrap();
     };
     model::check(2, move || {
         assert_eq!(run(interrupted, |table, _| table.add_one()), 3)
@@ -77,20 +77,28 @@ fn a_holder_that_a_handler_evicted_frees_nobody_else() {
 }
 
 #[test]
-fn the_bell_reaches_every_waiter_that_it_calls() {
+fn the_event_count_reaches_every_chosen_waiter() {
     let release = |table: &Table| {
         let free = || {
             table.value.set(1);
-            table.bell.ring();
+            table.events.advance();
             Ok(())
         };
-        table.guard.hold(free).unwrap();
-        table.bell.wake(Queues(Bell::queue(0).0 | Bell::queue(1).0));
+        table.latch.hold(free).unwrap();
+        table
+            .events
+            .wake(Queues(EventCount::queue(0).0 | EventCount::queue(1).0));
     };
     let wait = |table: &Table, slot| {
-        let look = || Ok((table.value.get() == 0).then(|| table.bell.rings()));
-        while let Some(seen) = table.guard.hold(look).unwrap() {
-            futex::wait_in(&table.bell.0, seen, Scope::Shared, Bell::queue(slot), None);
+        let look = || Ok((table.value.get() == 0).then(|| table.events.count()));
+        while let Some(seen) = table.latch.hold(look).unwrap() {
+            futex::wait_in(
+                &table.events.0,
+                seen,
+                Scope::Shared,
+                EventCount::queue(slot),
+                None,
+            );
         }
     };
     model::check(2, move || assert_eq!(run(release, wait), 1));

@@ -1,9 +1,9 @@
-//! Lets an owner that locks one range again and again keep it for a short turn.
+//! Lets an owner that locks one range again and again keep it for a time slice.
 //!
 //! Strict order costs a sleep and a wake for every lock. So an owner that has waited in the queue,
 //! and has been coming back faster than a waiter can wake, may take the range again for the length
-//! of a turn. Once it has, the next waiter is deferred: it sleeps until the turn is over, or it would
-//! take the range in the first gap. Waiters keep their order among themselves.
+//! of a slice. Once it has, the next waiter is deferred: it sleeps until the slice is over, or it
+//! would take the range in the first gap. Waiters keep their order among themselves.
 //!
 //! All of this is a guess that exclusion does not depend on, so the accesses are relaxed.
 
@@ -13,32 +13,32 @@ use rsync_posix_formats::record::Span;
 
 /// Long enough to make the cost of handing the range on small.
 const LENGTH: u64 = 600 * MICROSECOND;
-/// A turn and its handover, with room for a rough clock.
+/// A slice and its handover, with room for a rough clock.
 pub const LONGEST: u64 = 1000 * MICROSECOND;
 /// About what waking a waiter takes. An owner that stays away for longer is late.
 const HANDOVER: u64 = 10 * MICROSECOND;
 /// An owner that merely locks twice in a row keeps to the order.
-const HABIT: u32 = 2;
+const STREAK: u32 = 2;
 
 #[derive(Default)]
-pub struct Turn {
+pub struct TimeSlice {
     /// The range that the owner last waited for.
     first: AtomicU64,
     last: AtomicU64,
-    /// Rough times, or 0 if no turn is running, or no unlock awaits its return.
+    /// Rough times, or 0 if no slice is running, or no unlock awaits its return.
     began_at: AtomicU64,
     unlocked_at: AtomicU64,
     /// For how long the range has lain idle while waiters were deferred, less what prompt returns
     /// have saved since. An owner in debt defers nobody.
     debt: AtomicU32,
-    /// Prompt returns less late ones, up to [`HABIT`].
-    habit: AtomicU32,
+    /// Prompt returns less late ones, up to [`STREAK`].
+    streak: AtomicU32,
     has_passed: AtomicBool,
     /// The slot of the waiter that was last deferred.
     pub next_waiter: AtomicU32,
 }
 
-impl Turn {
+impl TimeSlice {
     /// The owner has waited for `span`, and got it.
     pub fn begin(&self, span: Span) {
         self.first.store(span.first, Relaxed);
@@ -73,19 +73,19 @@ impl Turn {
         } else {
             LONGEST
         };
-        let (habit, debt) = (self.habit.load(Relaxed), self.debt.load(Relaxed));
+        let (streak, debt) = (self.streak.load(Relaxed), self.debt.load(Relaxed));
         if absence > HANDOVER {
-            self.habit.store(habit.saturating_sub(1), Relaxed);
+            self.streak.store(streak.saturating_sub(1), Relaxed);
             if debt == 0 && self.has_passed.load(Relaxed) {
                 self.debt.store(absence as u32, Relaxed);
             }
             return false;
         }
-        self.habit.store(HABIT.min(habit + 1), Relaxed);
+        self.streak.store(STREAK.min(streak + 1), Relaxed);
         self.debt
             .store(debt.saturating_sub(HANDOVER as u32), Relaxed);
         let began_at = self.began_at.load(Relaxed);
-        let passes = habit + 1 >= HABIT && began_at != 0 && now.wrapping_sub(began_at) < LENGTH;
+        let passes = streak + 1 >= STREAK && began_at != 0 && now.wrapping_sub(began_at) < LENGTH;
         if passes {
             self.has_passed.store(true, Relaxed);
         }

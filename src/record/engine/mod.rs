@@ -3,15 +3,15 @@
 //! A call that finds its membership cached and needs no wait makes one system call. Everything else
 //! runs with signals blocked.
 
-mod dozing;
 mod outside;
 mod session;
+mod sleep;
 
-use super::bindings::{self, Borrowed};
-use super::member::{CROWD, Member};
+use super::cache::{self, Borrowed};
+use super::member::{MANY_OWNERS, Member};
 use super::request::{self, Access};
-use super::site::{Family, Found, Site};
 use super::table::{DAMAGED, Lock, STALLED, Table, UNKNOWN_VERSION};
+use super::target::{Family, Found, Target};
 use super::{folders, kernel};
 use crate::sys::file::{self, Fd, FileId, LONGEST_PATH};
 use crate::sys::syscall::{syscall, write_error_line};
@@ -39,7 +39,7 @@ fn note_look_up() {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Verb {
+enum Action {
     Get,
     Set,
     SetWaiting,
@@ -49,7 +49,7 @@ enum Verb {
 pub struct Call {
     fd: Fd,
     command: c_int,
-    verb: Verb,
+    action: Action,
     family: Family,
     lock: *mut libc::flock,
 }
@@ -62,26 +62,26 @@ impl Call {
     /// memory that cannot be read.
     #[inline]
     pub unsafe fn new(fd: c_int, command: c_int, argument: usize) -> Option<Self> {
-        let (verb, family) = match command {
-            libc::F_GETLK => (Verb::Get, Family::Process),
-            libc::F_SETLK => (Verb::Set, Family::Process),
-            libc::F_SETLKW => (Verb::SetWaiting, Family::Process),
-            libc::F_OFD_GETLK => (Verb::Get, Family::Description),
-            libc::F_OFD_SETLK => (Verb::Set, Family::Description),
-            libc::F_OFD_SETLKW => (Verb::SetWaiting, Family::Description),
+        let (action, family) = match command {
+            libc::F_GETLK => (Action::Get, Family::Process),
+            libc::F_SETLK => (Action::Set, Family::Process),
+            libc::F_SETLKW => (Action::SetWaiting, Family::Process),
+            libc::F_OFD_GETLK => (Action::Get, Family::Description),
+            libc::F_OFD_SETLK => (Action::Set, Family::Description),
+            libc::F_OFD_SETLKW => (Action::SetWaiting, Family::Description),
             _ => return None,
         };
         Some(Self {
             fd: Fd(fd),
             command,
-            verb,
+            action,
             family,
             lock: argument as _,
         })
     }
 
     pub fn make(self) -> Result {
-        if self.verb == Verb::SetWaiting {
+        if self.action == Action::SetWaiting {
             cancel::test();
         }
         if !probe::is_readable(self.lock) {
@@ -98,11 +98,11 @@ impl Call {
                 .evict_interrupted_holder()
                 .map_err(|_| Errno::ENOLCK)?;
         }
-        self.quickly().unwrap_or_else(|| self.carefully())
+        self.fast_path().unwrap_or_else(|| self.slow_path())
     }
 
     #[inline(never)]
-    fn quickly(self) -> Option<Result> {
+    fn fast_path(self) -> Option<Result> {
         let outer = exposed_table().get();
         let borrowed = Cell::new(None::<Borrowed>);
         let finish = || {
@@ -117,12 +117,12 @@ impl Call {
         // Runs if a signal handler jumps out. The next transaction rolls this one back.
         let abandon = || {
             if let Some(borrowed) = borrowed.get() {
-                borrowed.member().table.guard().abandon();
+                borrowed.member().table.latch().abandon();
             }
             finish();
         };
         cancel::with_cleanup(abandon, || {
-            borrowed.set(bindings::borrow(self.fd, self.family));
+            borrowed.set(cache::borrow(self.fd, self.family));
             let cached = borrowed.get()?;
             exposed_table().set(&cached.member().table);
             compiler_fence(SeqCst);
@@ -133,7 +133,7 @@ impl Call {
         })
     }
 
-    /// None leaves the call, and any error to explain, to `carefully`.
+    /// None leaves the call, and any error to explain, to `slow_path`.
     #[inline]
     fn serve_cached(self, member: &Member) -> Option<Result> {
         if !self.is_through(member) {
@@ -142,7 +142,7 @@ impl Call {
         let (mode, span) = self.read(member.access).ok()?;
         match self.serve(member, mode, span, false) {
             Ok(()) => Some(Ok(())),
-            Err(Errno::EAGAIN) if self.verb == Verb::Set => Some(Err(Errno::EAGAIN)),
+            Err(Errno::EAGAIN) if self.action == Action::Set => Some(Err(Errno::EAGAIN)),
             Err(_) => None,
         }
     }
@@ -150,21 +150,21 @@ impl Call {
     /// Whether one system call shows that the call is for `member` to serve.
     #[inline]
     fn is_through(self, member: &Member) -> bool {
-        let Some(seat) = member.seat else {
+        let Some(entry) = member.entry else {
             return false;
         };
         let look_ups = LOOK_UPS.load(Relaxed);
         // If the token has gone since it was seen, so have all the process's locks on the file, and
         // it cannot have taken others without a look-up. Then an unlock may go anywhere.
-        if member.table.rough_owners() >= CROWD
+        if member.table.rough_owners() >= MANY_OWNERS
             && self.family == Family::Process
             && self.is_unlock()
             && member.seen_at.load(Relaxed) == look_ups
         {
-            return self.fd.refers_to(member.site.file);
+            return self.fd.refers_to(member.target.file);
         }
-        let token = member.token(seat.serial);
-        let is_current = member.site.plainly_has(self.family, token, member.pid);
+        let token = member.token(entry.serial);
+        let is_current = member.target.plainly_has(self.family, token, member.pid);
         member
             .seen_at
             .store(if is_current { look_ups } else { 0 }, Relaxed);
@@ -179,7 +179,7 @@ impl Call {
 
     #[inline]
     fn is_unlock(self) -> bool {
-        self.verb != Verb::Get && self.mode() == Ok(None)
+        self.action != Action::Get && self.mode() == Ok(None)
     }
 
     /// Locks or unlocks in the kernel, without waiting.
@@ -200,7 +200,7 @@ impl Call {
             return Err(Errno::EINVAL);
         }
         let (span, mode) = (request::span_in(self.fd, &lock)?, mode?);
-        if self.verb != Verb::Get && mode.is_some_and(|mode| !access.allows(mode)) {
+        if self.action != Action::Get && mode.is_some_and(|mode| !access.allows(mode)) {
             return Err(Errno::EBADF);
         }
         if self.family == Family::Description && lock.l_pid != 0 {
@@ -211,12 +211,12 @@ impl Call {
 
     /// Does what can be done without waiting, and otherwise gives `EAGAIN`.
     fn serve(self, member: &Member, mode: Option<Mode>, span: Span, may_fence: bool) -> Result {
-        let found = match (self.verb, mode.map(|mode| Lock { mode, span })) {
-            (Verb::Get, Some(wanted)) => member.query(wanted)?,
-            (Verb::Get, None) => member.query_own(span)?,
+        let found = match (self.action, mode.map(|mode| Lock { mode, span })) {
+            (Action::Get, Some(wanted)) => member.query(wanted)?,
+            (Action::Get, None) => member.query_own(span)?,
             (_, None) => return member.unlock(span, may_fence),
-            (verb, Some(wanted)) => {
-                return member.try_lock(wanted, verb == Verb::SetWaiting, may_fence);
+            (action, Some(wanted)) => {
+                return member.try_lock(wanted, action == Action::SetWaiting, may_fence);
             }
         };
         self.answer(found)
@@ -242,33 +242,33 @@ impl Call {
 
     /// The file, unless it is the kernel's.
     #[inline(never)]
-    fn look_up(self) -> Result<Option<Site>> {
-        let occasion = outside::occasion(self.fd);
+    fn look_up(self) -> Result<Option<Target>> {
+        let epoch = outside::epoch(self.fd);
         let status = self.fd.status()?;
-        let site = Site {
+        let target = Target {
             fd: self.fd,
             file: FileId::of(&status),
         };
         let is_regular = file::is_regular(&status);
         // A file that has a table uses it, by whatever name it was opened.
-        if is_regular && site.has_tokens() {
-            return Ok(Some(site));
+        if is_regular && target.has_tokens() {
+            return Ok(Some(target));
         }
-        let fingerprint = outside::Fingerprint::of(self.fd, occasion);
+        let fingerprint = outside::Fingerprint::of(self.fd, epoch);
         if is_regular && folders::contain(self.fd, &status) {
-            return Ok(Some(site));
+            return Ok(Some(target));
         }
         note_look_up();
         if let Some(fingerprint) = fingerprint {
-            outside::remember(self.fd, occasion, &fingerprint);
+            outside::remember(self.fd, epoch, &fingerprint);
         }
         Ok(None)
     }
 
     #[cold]
     #[inline(never)]
-    fn carefully(self) -> Result {
-        let Some(site) = self.look_up()? else {
+    fn slow_path(self) -> Result {
+        let Some(target) = self.look_up()? else {
             return self.in_kernel();
         };
         let flags = self.fd.flags()?;
@@ -277,10 +277,10 @@ impl Call {
         }
         let access = Access::from_flags(flags);
         let (mode, span) = self.read(access)?;
-        match Session::serve(self, site, access, mode, span) {
+        match Session::serve(self, target, access, mode, span) {
             Ok(Engine::Table) => Ok(()),
-            Ok(Engine::Kernel) => match mode.filter(|_| self.verb == Verb::Get) {
-                Some(mode) => site
+            Ok(Engine::Kernel) => match mode.filter(|_| self.action == Action::Get) {
+                Some(mode) => target
                     .outside_lock(self.family, Lock { mode, span })
                     .and_then(|found| self.answer(found)),
                 None => self.in_kernel(),

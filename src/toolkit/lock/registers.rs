@@ -1,8 +1,8 @@
 //! The words that the algorithms work on, and where their parties sleep.
 //!
 //! Sleeping and waking use only loads, stores and fences, as Dekker, Peterson and Lamport did. A
-//! sleeper publishes a note and then tests its condition; a waker publishes its change and then
-//! looks for notes. One of them sees the other. Only its own party sets a note, so one that was
+//! sleeper publishes a wait key and then tests its condition; a waker publishes its change and then
+//! looks for keys. One of them sees the other. Only its own party sets a wait key, so one that was
 //! cleared stays cleared until that party has tested again.
 
 use crate::sys::atomic::{AtomicU32, Ordering::*, fence};
@@ -46,16 +46,16 @@ pub fn is_zero_or_odd(word: &AtomicU32) -> bool {
 
 /// Each algorithm gives `words` and `rows` its own names. All zero means free.
 #[repr(C)]
-pub struct Board {
+pub struct Registers {
     parties: u32,
     shared: u32,
     pub words: [AtomicU32; 2],
     pub rows: [[AtomicU32; MAX_PARTIES]; 2],
     /// For each party, what it sleeps for, in the algorithm's terms; 0 while it is awake.
-    notes: [AtomicU32; MAX_PARTIES],
+    keys: [AtomicU32; MAX_PARTIES],
 }
 
-impl Board {
+impl Registers {
     pub fn new(parties: u32, scope: Scope) -> Self {
         let zero = |_| AtomicU32::new(0);
         Self {
@@ -63,7 +63,7 @@ impl Board {
             shared: (scope == Scope::Shared).into(),
             words: array::from_fn(zero),
             rows: array::from_fn(|_| array::from_fn(zero)),
-            notes: array::from_fn(zero),
+            keys: array::from_fn(zero),
         }
     }
 
@@ -88,13 +88,13 @@ impl Board {
         (me + 1..self.parties()).chain(0..me + 1)
     }
 
-    /// The caller must have the board to itself.
+    /// The caller must have the registers to itself.
     pub fn clear(&self) {
         let all = self
             .words
             .iter()
             .chain(self.rows.iter().flatten())
-            .chain(&self.notes);
+            .chain(&self.keys);
         all.for_each(|word| word.store(0, Relaxed));
     }
 
@@ -102,27 +102,27 @@ impl Board {
     pub fn sleep(
         &self,
         me: usize,
-        note: u32,
+        key: u32,
         deadline: &Deadline,
         longest: Option<u64>,
         ready: impl FnOnce() -> bool,
     ) -> Option<Wake> {
-        publish(&self.notes[me], note);
-        let sleep = || deadline.sleep(&self.notes[me], note, self.scope(), Queues::ALL, longest);
+        publish(&self.keys[me], key);
+        let sleep = || deadline.sleep(&self.keys[me], key, self.scope(), Queues::ALL, longest);
         let wake = (!ready()).then(sleep);
-        publish(&self.notes[me], 0);
+        publish(&self.keys[me], 0);
         wake
     }
 
     /// Whether the party was asleep in the kernel. Like the other wakes, this must follow a full
     /// fence.
     pub fn wake(&self, party: usize) -> bool {
-        let note = &self.notes[party];
-        if note.load(Relaxed) == 0 {
+        let key = &self.keys[party];
+        if key.load(Relaxed) == 0 {
             return false;
         }
-        note.store(0, Relaxed);
-        futex::wake(note.address(), 1, self.scope()) != 0
+        key.store(0, Relaxed);
+        futex::wake(key.address(), 1, self.scope()) != 0
     }
 
     /// Passes over parties that are not in the kernel: one may be stuck in a signal handler.
@@ -131,9 +131,9 @@ impl Board {
     }
 
     pub fn wake_where(&self, is_due: impl Fn(usize, u32) -> bool) {
-        for (party, note) in self.notes[..self.parties()].iter().enumerate() {
-            let note = note.load(Relaxed);
-            if note != 0 && is_due(party, note) {
+        for (party, key) in self.keys[..self.parties()].iter().enumerate() {
+            let key = key.load(Relaxed);
+            if key != 0 && is_due(party, key) {
                 self.wake(party);
             }
         }
