@@ -9,7 +9,7 @@ LIB := $(BUILD)/lib/librsync.so
 STATIC_LIB := $(BUILD)/lib/librsync.a
 C_WARNINGS := -Wall -Wextra -Werror
 LINK_RSYNC := -L$(BUILD)/lib -Wl,-rpath,$(abspath $(BUILD)/lib) -lrsync -pthread
-LIB_SOURCES := Cargo.toml Cargo.lock build.rs $(shell find src crates/formats crates/detector -name '*.rs')
+LIB_SOURCES := Cargo.toml Cargo.lock build.rs $(shell find src crates/task crates/formats crates/detector -name '*.rs')
 
 ALL_TARGETS := lib
 # Suites, which `make test` runs in turn. TARGET:LANE is one that mostly compiles, and may run beside

@@ -20,8 +20,6 @@ use crate::sys::thread;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicUsize};
 
-const SONAME: &[u8] = b"librsync-posix.so.1";
-
 const UNSETTLED: usize = 0;
 const SETTLED: usize = 1;
 /// One of those two, or the descriptor of the thread that is deciding.
@@ -109,7 +107,8 @@ fn decide(own: Object, glibc: Object, arrival: Arrival) {
         && (arrival == Arrival::First || !redirect::is_too_late(glibc))
         && redirect::to_us(own, glibc);
 
-    let is_linked = || own.all().next() == Some(own) || own.all().any(|it| it.needs(SONAME));
+    let is_linked =
+        || own.all().next() == Some(own) || own.all().any(|it| it.needs(redirect::SONAME));
     let initialises_shared = match options::shared() {
         Some(provider) => provider == Provider::Rsync,
         // Unless some copy serves, a look-up can end in glibc, which would misread our format.

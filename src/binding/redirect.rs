@@ -4,12 +4,13 @@
 //! its own dependencies first, and `dlsym` can start at glibc or just before it. So the entries of
 //! glibc's dynamic symbol table are made to name our functions. Its code is never touched.
 
-use super::SONAME;
 use crate::options;
 use crate::sys::elf::{Definition, Object};
 use crate::sys::glibc::Call;
 use crate::sys::next;
 use crate::sys::protection::Image;
+
+pub const SONAME: &[u8] = b"librsync-posix.so.1";
 
 /// They differ from glibc's only under `shm_locks`.
 const RECORD_LOCK_CALLS: &[u8] = b"fcntl fcntl64 __fcntl lockf lockf64";

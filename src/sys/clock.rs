@@ -126,7 +126,7 @@ pub fn rough_now() -> u64 {
 }
 
 #[cfg(loom)]
-pub use super::model::rough_now;
+pub use super::model::clock::rough_now;
 
 /// Rough nanoseconds since `start`. A clock that stepped back reads as a long time, which ends
 /// whatever was being timed.

@@ -2,7 +2,7 @@
 
 use super::syscall::syscall;
 use super::tls::per_thread;
-use super::{sandbox, thread};
+use super::{hash, sandbox, thread};
 use core::cell::Cell;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
@@ -64,7 +64,7 @@ pub fn family() -> u32 {
     notice_fork();
     if FAMILY.load(Relaxed) == 0 {
         let seed = super::clock::rough_now() ^ u64::from(thread::id()) << 32;
-        let number = (seed.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32;
+        let number = hash::slot(seed as usize, 1 << 32) as u32;
         let _ = FAMILY.compare_exchange(0, number | 1, Relaxed, Relaxed);
     }
     FAMILY.load(Relaxed)

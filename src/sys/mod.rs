@@ -11,6 +11,7 @@ pub mod fork;
 pub mod futex;
 pub mod futex_many;
 pub mod glibc;
+pub mod hash;
 pub mod helper;
 pub mod hint;
 pub mod memory;

@@ -57,7 +57,7 @@ pub fn priority() -> u8 {
 }
 
 #[cfg(loom)]
-pub use super::model::priority;
+pub use super::model::thread::priority;
 
 /// The priority that the program gave the calling thread. glibc remembers it, so
 /// [`run_at_priority`] does not change the answer.

@@ -32,7 +32,7 @@ pub fn id_if_at_hand() -> Option<u32> {
 
 #[cfg(loom)]
 pub fn id_if_at_hand() -> Option<u32> {
-    Some(super::model::thread_id())
+    Some(super::model::thread::thread_id())
 }
 
 #[inline(always)]

@@ -1,8 +1,10 @@
 //! Reads a process's memory without stopping it.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, IoSliceMut};
 use std::os::unix::fs::FileExt;
+
+use nix::sys::uio::{RemoteIoVec, process_vm_readv};
 
 use crate::procfs::Pid;
 
@@ -26,12 +28,12 @@ impl Memory {
         match self {
             Self::File(file) => file.read_at(bytes, address).unwrap_or(0),
             &Self::Own(reader) => {
-                let iov_len = bytes.len();
-                let [from, to] = [address as *mut libc::c_void, bytes.as_mut_ptr().cast()]
-                    .map(|iov_base| libc::iovec { iov_base, iov_len });
-                // SAFETY: the kernel writes within `bytes`, and checks `address`.
-                unsafe { libc::process_vm_readv(reader as i32, &to, 1, &from, 1, 0) }.max(0)
-                    as usize
+                let from = RemoteIoVec {
+                    base: address as usize,
+                    len: bytes.len(),
+                };
+                let reader = nix::unistd::Pid::from_raw(reader as i32);
+                process_vm_readv(reader, &mut [IoSliceMut::new(bytes)], &[from]).unwrap_or(0)
             }
         }
     }

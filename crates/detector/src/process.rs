@@ -11,7 +11,7 @@ use rsync_posix_formats::watch::{Kind, LockInfo, Thread, Waiting};
 use crate::discover;
 use crate::memory::Memory;
 use crate::module::Module;
-use crate::procfs::{self, FileId, FutexSleep, Mapping, Pid, Stat, Status};
+use crate::procfs::{self, FileId, FutexSleep, Mapping, Pid, Status};
 use crate::recording::Recording;
 
 /// Names an object across processes, which may map it at different addresses.
@@ -205,7 +205,7 @@ impl Process {
                 let reach = size_of::<libc::pthread_rwlock_t>() as u64;
                 word.wrapping_sub(wait.address) < reach || word == wait.retakes
             };
-            (spins && Stat::of(tid).is_some_and(|stat| !stat.is_stopped()))
+            (spins && procfs::stat(tid).is_some_and(|stat| !stat.is_stopped()))
                 || FutexSleep::of(tid).map_or_else(
                     || matches!(self.memory, Memory::Own(_)) && procfs::is_in_some_futex(tid),
                     |sleep| is_ours(sleep.pc) || is_on_the_object(sleep.word),

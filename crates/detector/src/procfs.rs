@@ -7,6 +7,8 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
+use rsync_posix_task::{Stat, Task};
+
 /// A process or thread id.
 pub type Pid = u32;
 
@@ -29,49 +31,14 @@ pub fn thread_name(tid: Pid) -> Option<String> {
     Some(name)
 }
 
-/// From a thread's `stat` file.
-pub struct Stat {
-    state: char,
-    pub parent: Pid,
-    /// It was forked and has not called `exec` since.
-    pub is_fork: bool,
-    pub start_time: u64,
-    /// False once it is ending.
-    pub has_memory: bool,
-}
-
-impl Stat {
-    pub fn of(tid: Pid) -> Option<Self> {
-        const PF_FORKNOEXEC: u64 = 0x40;
-        let text = read(tid, "stat")?;
-        let fields: Vec<&str> = text.rsplit_once(") ")?.1.split(' ').collect();
-        let number = |index: usize| fields.get(index)?.parse::<u64>().ok();
-        Some(Self {
-            state: fields.first()?.chars().next()?,
-            parent: number(1)? as Pid,
-            is_fork: number(6)? & PF_FORKNOEXEC != 0,
-            start_time: number(19)?,
-            has_memory: number(20)? != 0,
-        })
-    }
-
-    pub fn has_ended(&self) -> bool {
-        matches!(self.state, 'Z' | 'X')
-    }
-
-    pub fn is_stopped(&self) -> bool {
-        matches!(self.state, 'T' | 't')
-    }
-
-    pub fn is_asleep(&self) -> bool {
-        self.state == 'S'
-    }
+pub fn stat(tid: Pid) -> Option<Stat> {
+    Stat::parse(read(tid, "stat")?.as_bytes())
 }
 
 /// The threads of a process that have not ended. Only a leader lingers after its end.
 pub fn live_threads(pid: Pid) -> Vec<Pid> {
     let mut threads = numbered(&format!("/proc/{pid}/task"));
-    if Stat::of(pid).is_none_or(|leader| leader.has_ended()) {
+    if stat(pid).is_none_or(|leader| leader.is_zombie()) {
         threads.retain(|&tid| tid != pid);
     }
     threads
@@ -79,13 +46,12 @@ pub fn live_threads(pid: Pid) -> Vec<Pid> {
 
 /// Whether a thread is certainly over. `/proc` alone cannot say: it may hide other users.
 pub fn has_ended(tid: Pid) -> bool {
-    Stat::of(tid)
-        .map(|stat| stat.has_ended())
-        .unwrap_or_else(|| {
-            // SAFETY: signal 0 only checks that the id is in use.
-            let failed = unsafe { libc::kill(tid as libc::pid_t, 0) } != 0;
-            failed && std::io::Error::last_os_error().raw_os_error() == Some(libc::ESRCH)
-        })
+    Task::Thread(tid).has_ended(stat(tid).as_ref())
+}
+
+/// The same of a whole process.
+pub fn has_process_ended(pid: Pid) -> bool {
+    Task::Process(pid).has_ended(stat(pid).as_ref())
 }
 
 pub fn is_thread_of(pid: Pid, tid: Pid) -> bool {
@@ -151,7 +117,7 @@ impl FutexSleep {
         };
         let is_futex = call == libc::SYS_futex || call == libc::SYS_futex_waitv;
         // A stopped thread shows its call too, but may already have been woken.
-        (is_futex && Stat::of(tid)?.is_asleep()).then_some(sleep)
+        (is_futex && stat(tid)?.is_asleep()).then_some(sleep)
     }
 }
 
@@ -160,10 +126,11 @@ pub fn is_in_some_futex(tid: Pid) -> bool {
     // A kernel without symbols gives 0 for every thread.
     let is_futex =
         |place: String| place == "0" || place.contains("futex") || place.contains("rt_mutex");
-    read(tid, "wchan").is_some_and(is_futex) && Stat::of(tid).is_some_and(|stat| stat.is_asleep())
+    read(tid, "wchan").is_some_and(is_futex) && stat(tid).is_some_and(|stat| stat.is_asleep())
 }
 
 /// An address inside a thread's control block: the head of the robust list that glibc registers.
+/// Neither glibc nor nix wraps the call.
 pub fn control_block(tid: Pid) -> Option<u64> {
     let (mut head, mut size) = (0u64, 0usize);
     // SAFETY: both pointers are to live words of the right size.
@@ -259,10 +226,9 @@ mod tests {
     #[test]
     fn a_thread_name_cannot_shift_the_fields() {
         let check = || {
-            // SAFETY: `gettid` has no preconditions.
-            let tid = unsafe { libc::gettid() } as Pid;
+            let tid = nix::unistd::gettid().as_raw() as Pid;
             assert_eq!(
-                Stat::of(tid).unwrap().parent,
+                stat(tid).unwrap().parent,
                 std::os::unix::process::parent_id()
             );
             assert_eq!(Status::of(tid).unwrap().process(), Some(std::process::id()));

@@ -9,7 +9,7 @@ use rsync_posix_formats::watch::{Kind, Waiting};
 
 use crate::holder::{Holder, HolderState};
 use crate::process::{Place, Process};
-use crate::procfs::{self, Pid, Stat, Status, is_thread_of};
+use crate::procfs::{self, Pid, Status, is_thread_of};
 use crate::recording::Recording;
 use crate::tables::Table;
 
@@ -135,7 +135,7 @@ impl<'a> Scan<'a> {
         let has_run_in =
             |it: &Recording| it.threads().iter().any(|thread| thread.who.tid.get() == id);
         if let Place::Private { .. } = place {
-            let is_fork = Stat::of(process.pid).is_some_and(|stat| stat.is_fork);
+            let is_fork = procfs::stat(process.pid).is_some_and(|stat| stat.is_fork());
             return if is_fork && !process.recording.as_deref().is_some_and(has_run_in) {
                 holder(None, id, HolderState::BeforeFork)
             } else if process.foreign_ids().is_none() && is_thread_of(process.pid, id) {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::{self, Display};
 use std::path::PathBuf;
 
-use rsync_posix_detector::report::{Finding, Trace, Thread};
+use rsync_posix_detector::report::{Finding, Thread, Trace};
 use rsync_posix_detector::{Pid, procfs};
 
 use crate::profile::Profile;

@@ -8,7 +8,7 @@ use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use rsync_posix_detector::Pid;
-use rsync_posix_detector::procfs::Stat;
+use rsync_posix_detector::procfs;
 
 use crate::failure::{Context, Failure, Result};
 use crate::listener;
@@ -16,7 +16,7 @@ use crate::output::{Destination, Format, Stream};
 use crate::report::Report;
 
 pub fn run(pid: Pid, destination: &Destination) -> Result<u8> {
-    let mut ancestry = std::iter::successors(Some(pid), |&pid| Some(Stat::of(pid)?.parent));
+    let mut ancestry = std::iter::successors(Some(pid), |&pid| Some(procfs::stat(pid)?.parent));
     let command = ancestry
         .find(|&pid| listener::connect(pid).is_some())
         .ok_or_else(|| {

@@ -8,7 +8,7 @@ use std::rc::Rc;
 use rsync_posix_detector::describe::Describer;
 use rsync_posix_detector::naming::Namer;
 use rsync_posix_detector::process::Process;
-use rsync_posix_detector::procfs::{self, Stat};
+use rsync_posix_detector::procfs;
 use rsync_posix_detector::report::{Fault, Finding, Frame};
 use rsync_posix_detector::scan::Scan;
 use rsync_posix_detector::{Detector, Pid, Recording};
@@ -31,10 +31,9 @@ struct Live {
 impl Live {
     fn is_running(&self) -> bool {
         let pid = self.recording.pid();
-        Stat::of(pid).is_some_and(|stat| {
-            Some(stat.start_time) == self.start_time
-                && (!stat.has_ended() || !procfs::live_threads(pid).is_empty())
-        })
+        let is_same =
+            procfs::stat(pid).is_some_and(|stat| Some(stat.start_time) == self.start_time);
+        is_same && !procfs::has_process_ended(pid)
     }
 }
 
@@ -73,7 +72,7 @@ impl Watched {
                 let pid = recording.pid();
                 let live = Live {
                     recording: Rc::new(recording),
-                    start_time: Stat::of(pid).map(|it| it.start_time),
+                    start_time: procfs::stat(pid).map(|it| it.start_time),
                 };
                 if let Some(before_exec) = self.live.insert(pid, live) {
                     self.retire(before_exec.recording);
@@ -200,7 +199,7 @@ impl Watched {
 /// A process that is ending cannot be read either.
 fn is_forbidden(pid: Pid) -> bool {
     Process::open(pid, None).is_err_and(|error| error.kind() == ErrorKind::PermissionDenied)
-        && Stat::of(pid).is_some_and(|stat| stat.has_memory)
+        && procfs::stat(pid).is_some_and(|stat| stat.has_memory)
 }
 
 /// A table that the mode does not use has dropped nothing.

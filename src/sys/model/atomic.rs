@@ -1,5 +1,6 @@
 //! The integer atomics of lock words, on a [`ModelledWord`]. The other atomics are loom's own.
 
+use super::memory;
 use super::word::ModelledWord;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -98,3 +99,14 @@ macro_rules! atomics {
 }
 
 atomics!(AtomicU16(u16) AtomicU32(u32) AtomicU64(u64) AtomicI32(i32));
+
+/// The address of `word`, at which the kernel can then read it.
+pub(in crate::sys) fn expose(word: &AtomicU32) -> usize {
+    memory::expose(core::ptr::from_ref(word) as usize)
+}
+
+pub(super) fn read_exposed(address: usize) -> Option<u32> {
+    // SAFETY: the word has not been dropped, and none is moved once its address is taken.
+    memory::is_exposed(address)
+        .then(|| unsafe { (*(address as *const AtomicU32)).read_by_kernel() })
+}

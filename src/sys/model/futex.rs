@@ -4,9 +4,10 @@
 //! return of the sleeper that it woke. A sleep without a limit or an [`Upset`] ends only by a wake,
 //! so a lost wake-up shows as a deadlock.
 
+use super::step::{Turnstile, in_same_step};
 use super::thread::{self, Upset};
-use super::{Turnstile, clock, in_same_step, memory};
-use crate::sys::futex::{Address, Queues, Scope, Timeout, Wake, Word};
+use super::{atomic, clock, memory};
+use crate::sys::futex::types::{Address, Queues, Scope, Timeout, Wake, Word};
 use crate::sys::{Errno, Result};
 use core::cell::{Cell, RefCell};
 use core::sync::atomic::Ordering::{Acquire, Release};
@@ -164,7 +165,7 @@ pub fn wake_in(address: Address, count: u32, scope: Scope, queues: Queues) -> u3
 
 pub fn compare(address: Address, expected: u32) -> Option<Result> {
     enter_kernel();
-    Some(match memory::read_by_kernel(address.0) {
+    Some(match atomic::read_exposed(address.0) {
         Some(value) if value == expected => Ok(()),
         Some(_) => Err(Errno::EAGAIN),
         None => Err(Errno::EFAULT),

@@ -1,6 +1,5 @@
 //! Finds accesses to an object's atomics that are not ordered before its release.
 
-use super::atomic::AtomicU32;
 use core::cell::RefCell;
 use core::ops::{Deref, Range};
 use loom::cell::UnsafeCell;
@@ -23,9 +22,8 @@ pub(super) fn reset() {
     EXPOSED.with_borrow_mut(Vec::clear);
 }
 
-/// The address of `word`, which the kernel can then read until it is dropped.
-pub fn expose(word: &AtomicU32) -> usize {
-    let address = core::ptr::from_ref(word) as usize;
+/// The kernel can read the word at `address` from now on, until it is dropped.
+pub(super) fn expose(address: usize) -> usize {
     conceal(address);
     EXPOSED.with_borrow_mut(|words| words.push(address));
     address
@@ -35,10 +33,8 @@ pub(super) fn conceal(address: usize) {
     EXPOSED.with_borrow_mut(|words| words.retain(|&word| word != address));
 }
 
-pub(super) fn read_by_kernel(address: usize) -> Option<u32> {
-    let is_live = EXPOSED.with_borrow(|words| words.contains(&address));
-    // SAFETY: the word has not been dropped, and none is moved once its address is taken.
-    is_live.then(|| unsafe { (*(address as *const AtomicU32)).read_by_kernel() })
+pub(super) fn is_exposed(address: usize) -> bool {
+    EXPOSED.with_borrow(|words| words.contains(&address))
 }
 
 fn with_block(address: usize, action: impl FnOnce(&mut Block)) {

@@ -4,17 +4,18 @@
 //! cells, where it orders nothing and so cannot hide a weak ordering. See `docs/models.md`.
 
 pub mod atomic;
-mod clock;
-mod futex;
+pub(super) mod clock;
+pub(super) mod futex;
 mod memory;
-mod thread;
+mod step;
+pub(super) mod thread;
 mod word;
 
 pub use clock::{rough_now, set_own_time_step, set_sleep_time, set_time_step};
 pub use futex::{
     await_sleepers, compare, disturb, requeue_all, requeued, wait_in, wait_on_any, wake_in,
 };
-pub use memory::{Allocation, expose};
+pub use memory::Allocation;
 pub use thread::{
     Upset, cancel_now, is_cancelled_in, priority, set_priority, thread_id, unless_cancelled,
     upset_next_sleep, with_cleanup,
@@ -22,14 +23,12 @@ pub use thread::{
 pub use word::allow_stale_loads;
 
 use core::cell::{Cell, RefCell};
-use core::sync::atomic::Ordering::Relaxed;
 use futex::Pace;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 thread_local! {
     static RUNS: Cell<u64> = const { Cell::new(0) };
-    static IS_IN_STEP: Cell<bool> = const { Cell::new(false) };
     static SERIAL_NUMBER: Cell<u64> = const { Cell::new(0) };
     static SIGHTINGS: RefCell<BTreeMap<&'static str, bool>> = const { RefCell::new(BTreeMap::new()) };
 }
@@ -106,32 +105,4 @@ pub fn sometimes(what: &'static str, happened: bool) {
 /// or inodes, which differ from run to run.
 pub fn serial_number() -> u64 {
     SERIAL_NUMBER.replace(SERIAL_NUMBER.get() + 1)
-}
-
-/// Runs loom operations as part of the step before them, with no thread switch.
-fn in_same_step<R>(operations: impl FnOnce() -> R) -> R {
-    if IS_IN_STEP.replace(true) {
-        return operations();
-    }
-    loom::stop_exploring();
-    let result = operations();
-    loom::explore();
-    IS_IN_STEP.set(false);
-    result
-}
-
-/// Something whose uses loom tries in every order. A use carries no data and orders no memory.
-#[derive(Debug, Default)]
-struct Turnstile(loom::sync::atomic::AtomicBool);
-
-impl Turnstile {
-    fn pass(&self) {
-        // Always fails, yet counts as a write when loom looks for conflicts.
-        let _ = self.0.compare_exchange(true, true, Relaxed, Relaxed);
-    }
-
-    /// Conflicts with `pass`, but not with another `watch`.
-    fn watch(&self) {
-        self.0.load(Relaxed);
-    }
 }

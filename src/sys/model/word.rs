@@ -7,7 +7,8 @@
 //! - Stale loads are counted, so that a search can limit them.
 //! - Each access is checked for use after free.
 
-use super::{Turnstile, in_same_step, memory, thread};
+use super::step::{Turnstile, in_same_step};
+use super::{memory, thread};
 use core::cell::{Cell, RefCell};
 use core::sync::atomic::Ordering::{self, Relaxed};
 use loom::sync::atomic::AtomicUsize;

@@ -15,7 +15,7 @@ use std::process::{Command, ExitStatus, Stdio};
 use nix::sys::prctl;
 use nix::sys::signal::Signal;
 use rsync_posix_detector::Pid;
-use rsync_posix_detector::procfs::{self, Stat};
+use rsync_posix_detector::procfs;
 use rsync_posix_formats::watch::Session;
 
 use crate::failure::{Failure, Result};
@@ -157,7 +157,7 @@ pub fn preload_only_others(command: &mut Command) {
 fn descendants() -> Vec<Pid> {
     let mut children = BTreeMap::<Pid, Vec<Pid>>::new();
     for pid in procfs::numbered("/proc") {
-        if let Some(stat) = Stat::of(pid) {
+        if let Some(stat) = procfs::stat(pid) {
             children.entry(stat.parent).or_default().push(pid);
         }
     }

@@ -5,7 +5,7 @@ use std::io;
 use std::time::Duration;
 
 use nix::time::ClockId;
-use rsync_posix_detector::procfs::Stat;
+use rsync_posix_detector::procfs;
 use rsync_posix_formats::toolkit::{
     self, Description, Family, Header, Thread, channel, semset, waitable,
 };
@@ -41,7 +41,7 @@ fn semaphore_set(set: semset::View, object: &mut NamedObject) {
     object.detail = set.is_removed().then(|| "removed".into());
     for adjustment in set.adjustments() {
         let pid = adjustment.process.pid();
-        let has_ended = Stat::of(pid).is_none_or(|stat| stat.has_ended());
+        let has_ended = procfs::has_process_ended(pid);
         let when = if has_ended {
             "at the next call, since it has ended"
         } else {
