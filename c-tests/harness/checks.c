@@ -2,7 +2,7 @@
 
 #include <stdarg.h>
 
-enum { DEFAULT_PATIENCE_MS = 15000, LONGEST_PAUSE_US = 2000, HIGHEST_TEST_PRIORITY = 50 };
+enum { DEFAULT_WAIT_LIMIT_MS = 15000, LONGEST_PAUSE_US = 2000, HIGHEST_TEST_PRIORITY = 50 };
 
 struct verdict *verdict;
 
@@ -64,9 +64,9 @@ void require_realtime(void)
         skip_case(NO_REALTIME);
 }
 
-int patience_ms(void)
+int wait_limit_ms(void)
 {
-    return verdict != NULL && verdict->patience_ms != 0 ? verdict->patience_ms : DEFAULT_PATIENCE_MS;
+    return verdict != NULL && verdict->wait_limit_ms != 0 ? verdict->wait_limit_ms : DEFAULT_WAIT_LIMIT_MS;
 }
 
 static const char *error_name(long error)
@@ -92,9 +92,9 @@ void pause_polling(const char *file, int line, const char *condition, int64_t si
 {
     /* Only the wait that glibc is expected to fail is cut short. */
     bool is_symptom = verdict != NULL && strstr(condition, verdict->symptom) != NULL;
-    int patience = is_symptom ? patience_ms() : DEFAULT_PATIENCE_MS;
-    if (ms_since(since) > patience)
-        fail_case(file, line, "waited %d ms in vain until %s", patience, condition);
+    int limit = is_symptom ? wait_limit_ms() : DEFAULT_WAIT_LIMIT_MS;
+    if (ms_since(since) > limit)
+        fail_case(file, line, "waited %d ms in vain until %s", limit, condition);
     int64_t pause_us = 20 + (now_ns() - since) / NS_PER_US / 4;
     sleep_us(pause_us < LONGEST_PAUSE_US ? pause_us : LONGEST_PAUSE_US);
 }

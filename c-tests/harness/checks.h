@@ -33,7 +33,7 @@
 #define CHECK_STR(text, expected) check_text(__FILE__, __LINE__, (text), (expected), true)
 #define CHECK_CONTAINS(text, part) check_text(__FILE__, __LINE__, (text), (part), false)
 
-/* Polls until the condition holds; fails when `patience_ms()` has passed. */
+/* Polls until the condition holds; fails when `wait_limit_ms()` has passed. */
 #define WAIT_UNTIL(condition)                                                \
     do {                                                                     \
         int64_t polling_since = now_ns();                                    \
@@ -52,7 +52,7 @@ void require_root(void);
 void require_realtime(void);
 
 /* How long to wait for something that should happen at once. */
-int patience_ms(void);
+int wait_limit_ms(void);
 
 __attribute__((noreturn, format(printf, 3, 4))) void fail_case(const char *file, int line,
                                                                const char *format, ...);

@@ -29,7 +29,7 @@ struct test_case {
 /* Shared by the supervisor and every process of one case. */
 struct verdict {
     pid_t leader;
-    int patience_ms;
+    int wait_limit_ms;
     char symptom[200]; /* Of the failure that is expected of glibc. */
     int failed;
     int completed;

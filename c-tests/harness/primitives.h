@@ -100,6 +100,6 @@ struct task *start_waiter(struct object *object, enum form form);
 /* `wait_until_blocked`, but allowing for a spinlock whose waiter never sleeps. */
 void wait_until_waiting(const struct object *object, const struct task *task);
 /* Wakes the task for nothing after a long wait, which makes it claim the next turn. */
-void make_impatient(struct object *object, const struct task *task);
+void make_starving(struct object *object, const struct task *task);
 
 #endif

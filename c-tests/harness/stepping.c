@@ -32,3 +32,23 @@ void stop_stepping(void)
 {
     step_action = NULL;
 }
+
+int stop_at;
+static int steps;
+static void (*interruption)(void);
+
+static void count_step(void)
+{
+    if (steps++ == stop_at)
+        interruption();
+}
+
+bool interrupt(int (*call)(void *), void *argument, void (*event)(void), int *result)
+{
+    steps = 0;
+    interruption = event;
+    start_stepping(count_step);
+    *result = call(argument);
+    stop_stepping();
+    return steps > stop_at++;
+}

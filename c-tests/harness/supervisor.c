@@ -6,7 +6,7 @@
 #include <sys/prctl.h>
 
 /* Where glibc is known to hang, waiting long for it proves nothing more. */
-enum { DIFFERENCE_PATIENCE_MS = 250, DIFFERENCE_SECONDS = 1 };
+enum { DIFFERENCE_WAIT_LIMIT_MS = 250, DIFFERENCE_SECONDS = 1 };
 
 #define STILL_RUNNING "still running"
 
@@ -173,7 +173,7 @@ bool supervise(const struct test_case *test, const char *label)
     CHECK_SYS(prctl(PR_SET_CHILD_SUBREAPER, 1));
     make_directory();
     map_verdict();
-    verdict->patience_ms = must_differ ? DIFFERENCE_PATIENCE_MS : 0;
+    verdict->wait_limit_ms = must_differ ? DIFFERENCE_WAIT_LIMIT_MS : 0;
     if (must_differ)
         snprintf(verdict->symptom, sizeof verdict->symptom, "%s", test->glibc_symptom);
 

@@ -73,7 +73,7 @@ void wait_until_waiting(const struct object *object, const struct task *task)
     CHECK(!is_finished(task));
 }
 
-void make_impatient(struct object *object, const struct task *task)
+void make_starving(struct object *object, const struct task *task)
 {
     wait_until_waiting(object, task);
     sleep_ms(3);

@@ -1,8 +1,7 @@
 //! What runs when the library is loaded, usually before any other constructor. Lock calls can still
 //! come earlier, and do not depend on it.
 
-use super::fatal;
-use super::standard::observed;
+use super::{fatal, standard};
 use crate::binding::{self, Arrival};
 use crate::options::{self, Environment};
 use crate::sys::clock::Clock;
@@ -36,7 +35,7 @@ extern "C" fn start(_: c_int, _: Strings, variables: Strings) {
     } else if options::diagnostics().are_wanted() {
         write_error_line(&[b"librsync: no deadlock reports under ThreadSanitizer"]);
     }
-    observed::finish_starting();
+    standard::finish_starting();
 }
 
 /// Makes the look-ups that would otherwise fall to the first thread that waits.

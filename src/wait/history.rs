@@ -17,7 +17,7 @@ pub struct ObjectHistory {
     pub last_wait: AtomicU32,
     /// The low half of the address that it was for.
     pub last_object: AtomicU32,
-    /// How long the last wait kept away: see `spin::Backoff` and `foreign`.
+    /// How long the last wait kept away: see `Backoff` and `foreign`.
     pub gap: AtomicU16,
     /// For `foreign`.
     pub waits_until_test: AtomicU8,

@@ -1,5 +1,6 @@
 //! How every primitive waits: busy-wait while that pays, then sleep, until a deadline.
 
+mod backoff;
 mod budget;
 mod burst;
 pub mod cancel;

@@ -3,6 +3,7 @@
 //! It spins for as long as a sleep would cost, yields for as much again, and may then get extra time.
 //! Each step has a budget of its own.
 
+use super::backoff::Backoff;
 use super::budget::{Budget, Limits, SLEEP_COST};
 use super::history::{History, ObjectHistory};
 use super::{CLAIM_TIMEOUT, Deadline, Turns, spin, yielding};
@@ -164,12 +165,12 @@ impl<'a> Plan<'a> {
         let may_spin = self.spin_time > 0 && left > 0;
         let mut backoff = match self.awaited {
             Awaited::CountingLock(turns) => Some(match may_spin && turns.wait_out_burst() {
-                true => spin::Backoff::after_burst(turns),
-                false => spin::Backoff::resume(turns, &self.history.gap),
+                true => Backoff::after_burst(turns),
+                false => Backoff::resume(turns, &self.history.gap),
             }),
             Awaited::Lock | Awaited::Event => None,
         };
-        let is_backing_off = backoff.as_ref().is_some_and(spin::Backoff::is_waiting);
+        let is_backing_off = backoff.as_ref().is_some_and(Backoff::is_waiting);
         let mut ready = || match &mut backoff {
             Some(backoff) => is_given() || backoff.look(&mut ready),
             None => is_given() || ready(),

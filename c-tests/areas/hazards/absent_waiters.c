@@ -82,7 +82,7 @@ TEST_EACH(killed_waiter_holds_nobody_up, primitives,
     struct object *object = new_object(variant);
     obstruct(object);
     struct task *victim = start_waiter(object, BLOCKING);
-    make_impatient(object, victim);
+    make_starving(object, victim);
     struct task *survivor = start_waiter(object, BLOCKING);
     kill_process(victim);
     clear_obstruction(object);
@@ -114,7 +114,7 @@ static void suspend(const struct task *task)
 static struct task *start_thread_to_suspend(struct object *object)
 {
     struct task *waiter = start_thread(pass_through, object);
-    make_impatient(object, waiter);
+    make_starving(object, waiter);
     return waiter;
 }
 
@@ -207,7 +207,7 @@ TEST_EACH(suspended_writer_does_not_stop_readers, primitives,
     struct task *writer = start_thread_to_suspend(object);
     suspend(writer);
     CHECK_OK(release(object));
-    struct timespec deadline = in_ms(CLOCK_REALTIME, patience_ms());
+    struct timespec deadline = in_ms(CLOCK_REALTIME, wait_limit_ms());
     for (int i = 0; i < 100000; i++) {
         CHECK_OK(pthread_rwlock_timedrdlock(&object->rwlock, &deadline));
         CHECK_OK(release(object));

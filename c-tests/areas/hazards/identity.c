@@ -45,7 +45,7 @@ TEST_EACH(child_reuses_a_lock_that_had_a_queue, primitives,
     obstruct(&private_object);
     for (size_t i = 0; i < COUNT_OF(queue); i++)
         queue[i] = start_waiter(&private_object, BLOCKING);
-    make_impatient(&private_object, queue[0]);
+    make_starving(&private_object, queue[0]);
     struct task *child = start_process(unlock_and_reuse, &private_object);
     WAIT_UNTIL(is_finished(child));
     CHECK_OK(finish(child));
@@ -61,7 +61,7 @@ TEST_EACH(child_drops_a_read_lock_that_had_a_writer_queued, primitives,
 {
     init_object(&private_object, variant);
     CHECK_OK(pthread_rwlock_rdlock(&private_object.rwlock));
-    make_impatient(&private_object, start_waiter(&private_object, BLOCKING));
+    make_starving(&private_object, start_waiter(&private_object, BLOCKING));
     CHECK_OK(in_process(unlock_and_reuse, &private_object));
 }
 

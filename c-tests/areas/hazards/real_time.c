@@ -206,7 +206,7 @@ TEST_EACH(broadcast_waiters_go_before_an_ordinary_locker, primitives,
     CHECK_OK(pthread_mutex_lock(&queued_on->mutex));
     tasks[4] = start_thread(wait_for_the_broadcast, (void *)'o');
     wait_until_blocked(tasks[4]);
-    /* Like `make_impatient`, but leaves the condvar's sleepers alone. */
+    /* Like `make_starving`, but leaves the condvar's sleepers alone. */
     sleep_ms(3);
     CHECK_SYS(syscall(SYS_futex, &queued_on->mutex, FUTEX_WAKE_PRIVATE, 1));
     wait_until_blocked(tasks[4]);

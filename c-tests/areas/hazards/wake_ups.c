@@ -141,7 +141,7 @@ static void hold(struct crowd *crowd, uint64_t *seed)
     CHECK_OK(release(&crowd->object));
 }
 
-static int call_impatiently(void *pointer)
+static int call_with_timeouts(void *pointer)
 {
     struct crowd *crowd = pointer;
     const struct primitive *primitive = primitive_of(&crowd->object);
@@ -159,7 +159,7 @@ static int call_impatiently(void *pointer)
     return 0;
 }
 
-static int call_patiently(void *pointer)
+static int call_without_timeouts(void *pointer)
 {
     struct crowd *crowd = pointer;
     uint64_t seed = (uint64_t)ADD(crowd->seeds, 1);
@@ -170,7 +170,7 @@ static int call_patiently(void *pointer)
     return 0;
 }
 
-static int read_impatiently(void *pointer)
+static int read_with_timeouts(void *pointer)
 {
     struct crowd *crowd = pointer;
     for (int i = 0; i < 25; i++) {
@@ -189,8 +189,8 @@ static int read_impatiently(void *pointer)
 TEST_EACH(blocked_callers_outlast_try_and_timed_ones, primitives, only_if(is_exclusive(variant)),
           time_limit(60))
 {
-    int (*const bodies[])(void *) = {call_patiently,   call_impatiently, call_patiently,
-                                     call_impatiently, read_impatiently, read_impatiently};
+    int (*const bodies[])(void *) = {call_without_timeouts,   call_with_timeouts, call_without_timeouts,
+                                     call_with_timeouts, read_with_timeouts, read_with_timeouts};
     struct task *callers[COUNT_OF(bodies)];
     int count = is_rwlock(variant) ? 6 : 4;
     struct crowd *crowd = SHARED(struct crowd);

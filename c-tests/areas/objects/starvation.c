@@ -91,7 +91,7 @@ TEST_EACH(is_served_among_hogs, kinds, time_limit(20))
 static int overtake_until_claimed(const struct task *waiter)
 {
     int64_t start = now_ns();
-    for (int turn = 0; ms_since(start) < patience_ms(); turn++) {
+    for (int turn = 0; ms_since(start) < wait_limit_ms(); turn++) {
         CHECK_OK(kind->give(pair[turn % 2]));
         if (rsync_waitable_trywait(pair[turn % 2]) == EAGAIN)
             return turn % 2;

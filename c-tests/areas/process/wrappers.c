@@ -42,7 +42,7 @@ static pthread_cond_t condvar = PTHREAD_COND_INITIALIZER;
 static int wait_through_the_wrapper(void *unused)
 {
     (void)unused;
-    struct timespec deadline = in_ms(CLOCK_REALTIME, patience_ms());
+    struct timespec deadline = in_ms(CLOCK_REALTIME, wait_limit_ms());
     CHECK_OK(pthread_mutex_lock(&mutex));
     CHECK_OK(pthread_cond_timedwait(&condvar, &mutex, &deadline));
     return pthread_mutex_unlock(&mutex);

@@ -181,27 +181,6 @@ TEST(free_lock_may_be_moved)
     CHECK_OK(finish(writer));
 }
 
-/* The cases below stop a call after `stop_at` instructions, for every value that it can have. */
-static int steps, stop_at;
-static void (*interruption)(void);
-
-static void count_step(void)
-{
-    if (steps++ == stop_at)
-        interruption();
-}
-
-/* False once the call is too short to be interrupted. */
-static bool interrupt(int (*call)(void *), void (*event)(void), int *result)
-{
-    steps = 0;
-    interruption = event;
-    start_stepping(count_step);
-    *result = call(rwlock);
-    stop_stepping();
-    return steps > stop_at++;
-}
-
 static void renew_bias(void)
 {
     if (!is_biased(rwlock))
@@ -230,7 +209,7 @@ TEST_EACH(handler_may_interrupt_a_reader_anywhere, handlers)
     create_default();
     int error;
     for (bool is_interrupted = true; is_interrupted; renew_bias()) {
-        is_interrupted = interrupt(read_once, variant->body, &error);
+        is_interrupted = interrupt(read_once, rwlock, variant->body, &error);
         CHECK_OK(error);
         CHECK_OK(try_to_write(rwlock));
     }
@@ -262,7 +241,7 @@ TEST_EACH(exactly_one_of_two_try_calls_succeeds, rivals)
 {
     create_default();
     int error;
-    for (; interrupt(variant->call, try_to_take_write_lock, &error); renew_bias()) {
+    for (; interrupt(variant->call, rwlock, try_to_take_write_lock, &error); renew_bias()) {
         CHECK_EQ(error, has_write_lock ? EBUSY : 0);
         CHECK_OK(unlock(rwlock));
     }
@@ -278,28 +257,25 @@ static int write_and_free(void *lock)
     return 0;
 }
 
+static int (*writing)(void *) = write_once;
+
 static void start_writer(void)
 {
-    writer = start_thread(write_and_free, rwlock);
+    writer = start_thread(writing, rwlock);
     WAIT_UNTIL(is_blocked(writer->id) || is_finished(writer));
 }
 
 /* Only a preferred writer would stay asleep if its wake-up were lost. */
 TEST(writer_may_arrive_anywhere_in_an_unlock_and_free_the_lock)
 {
+    writing = write_and_free;
     for (int error;; CHECK_OK(finish(writer))) {
         create(PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP);
         CHECK_OK(read_lock(rwlock));
-        if (!interrupt(unlock, start_writer, &error))
+        if (!interrupt(unlock, rwlock, start_writer, &error))
             break;
         CHECK_OK(error);
     }
-}
-
-static void queue_writer(void)
-{
-    writer = start_thread(write_once, rwlock);
-    WAIT_UNTIL(is_blocked(writer->id) || is_finished(writer));
 }
 
 /* The writer may be waiting for an entry that its reader is about to withdraw. */
@@ -307,7 +283,7 @@ TEST(writer_may_arrive_anywhere_in_a_read_lock)
 {
     for (int error;; CHECK_OK(finish(writer))) {
         create(PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP);
-        if (!interrupt(read_lock, queue_writer, &error))
+        if (!interrupt(read_lock, rwlock, start_writer, &error))
             break;
         CHECK_OK(error);
         CHECK_OK(unlock(rwlock));

@@ -19,7 +19,7 @@ TEST_EACH(ignores_a_stray_wake_up, primitives)
     struct object *object = new_object(variant);
     obstruct(object);
     struct task *waiter = start_waiter(object, BLOCKING);
-    make_impatient(object, waiter);
+    make_starving(object, waiter);
     clear_obstruction(object);
     CHECK_OK(finish(waiter));
     CHECK(is_free(object));

@@ -78,7 +78,7 @@ static int work(void *pool)
 static void await_count(int *counter, int count)
 {
     for (int64_t start = now_ns(); LOAD(*counter) < count; sched_yield())
-        CHECK_LT(ms_since(start), patience_ms());
+        CHECK_LT(ms_since(start), wait_limit_ms());
 }
 
 /* Each job is given when all workers wait, though some may not have reached the kernel. */

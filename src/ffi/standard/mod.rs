@@ -9,10 +9,12 @@ mod fcntl;
 mod mutex;
 mod mutex_attr;
 mod next;
-pub(super) mod observed;
+mod observed;
 mod once;
 mod rwlock;
 mod semaphore;
 mod shared;
 mod spinlock;
 mod system_calls;
+
+pub(super) use next::finish_starting;

@@ -1,9 +1,24 @@
 //! Passes a standard call to its next definition while the library steps aside.
 
 use crate::binding;
-use crate::sys::glibc::Call;
+use crate::sys::glibc::{self, Call};
+use crate::watch;
 use core::ffi::c_int;
+use core::sync::atomic::{self, AtomicBool};
 use libc::{clockid_t, timespec};
+
+static IS_DIRECT: AtomicBool = AtomicBool::new(false);
+
+/// Whether calls are simply served. Acquire pairs with the release below, after start-up's work.
+#[inline(always)]
+pub fn is_direct() -> bool {
+    IS_DIRECT.load(atomic::Ordering::Acquire)
+}
+
+pub fn finish_starting() {
+    let is_direct = !watch::is_on() && !glibc::steps_aside();
+    IS_DIRECT.store(is_direct, atomic::Ordering::Release);
+}
 
 /// How to pass a call on: `invoke` makes it, given the address of the definition.
 pub struct Next<F> {
@@ -92,7 +107,7 @@ pub(super) use next;
 /// Opens an entry point that has no events, and returns from it if the call is passed on.
 macro_rules! step_aside {
     ($name:ident($first:ident $(, $argument:ident)*)) => {
-        if !$crate::ffi::standard::observed::is_direct()
+        if !$crate::ffi::standard::next::is_direct()
             && let Some(address) = $crate::binding::next($crate::sys::glibc::Call::$name, $first.addr())
         {
             // SAFETY: another definition of the same C function, with the caller's arguments.

@@ -5,26 +5,12 @@
 //! at most two words, by value.
 //! A long fast path needs `#[inline(always)]` on `call`, or the two copies become one function.
 
-use super::next::Next;
+use super::next::{Next, is_direct};
 use crate::binding;
-use crate::sys::glibc::{self, Call};
+use crate::sys::glibc::Call;
 use crate::wait::cancel;
 use crate::watch::{self, Acquisition, Kind, Release};
 use core::ffi::c_int;
-use core::sync::atomic::{self, AtomicBool};
-
-static IS_DIRECT: AtomicBool = AtomicBool::new(false);
-
-/// Whether calls are simply served. Acquire pairs with the release below, after start-up's work.
-#[inline(always)]
-pub fn is_direct() -> bool {
-    IS_DIRECT.load(atomic::Ordering::Acquire)
-}
-
-pub fn finish_starting() {
-    let is_direct = !watch::is_on() && !glibc::steps_aside();
-    IS_DIRECT.store(is_direct, atomic::Ordering::Release);
-}
 
 /// A call in a watched process.
 #[derive(Clone, Copy)]

@@ -1,39 +1,49 @@
 //! A doubly linked list of waiters. Whoever uses one has it to itself.
 
-use super::waiter::Waiter;
 #[cfg(not(loom))]
 use core::cell::Cell;
 #[cfg(loom)]
 use loom::cell::Cell;
 
-#[derive(Default)]
-#[repr(transparent)]
-struct Link(Cell<*const Waiter>);
+pub(super) trait Linked: Sized {
+    fn links(&self) -> &Links<Self>;
+}
 
-impl Link {
-    fn get(&self) -> Option<&Waiter> {
+#[repr(transparent)]
+struct Link<T>(Cell<*const T>);
+
+impl<T> Link<T> {
+    fn new() -> Self {
+        Self(Cell::new(core::ptr::null()))
+    }
+
+    fn get(&self) -> Option<&T> {
         // SAFETY: a waiter stays in place while it is linked, as `List::insert_after` requires.
         unsafe { self.0.get().as_ref() }
     }
 
-    fn set(&self, waiter: Option<&Waiter>) {
+    fn set(&self, waiter: Option<&T>) {
         self.0
             .set(waiter.map_or(core::ptr::null(), core::ptr::from_ref));
     }
 
-    fn is(&self, waiter: &Waiter) -> bool {
+    fn is(&self, waiter: &T) -> bool {
         core::ptr::eq(self.0.get(), waiter)
     }
 }
 
-#[derive(Default)]
 #[repr(C)]
-pub(super) struct Links {
-    previous: Link,
-    next: Link,
+pub(super) struct Links<T> {
+    previous: Link<T>,
+    next: Link<T>,
 }
 
-impl Links {
+impl<T> Links<T> {
+    pub fn new() -> Self {
+        let (previous, next) = (Link::new(), Link::new());
+        Self { previous, next }
+    }
+
     pub fn are_empty(&self) -> bool {
         self.previous().is_none() && self.next().is_none()
     }
@@ -44,32 +54,38 @@ impl Links {
         self.next.set(None);
     }
 
-    pub fn previous(&self) -> Option<&Waiter> {
+    pub fn previous(&self) -> Option<&T> {
         self.previous.get()
     }
 
-    pub fn next(&self) -> Option<&Waiter> {
+    pub fn next(&self) -> Option<&T> {
         self.next.get()
     }
 }
 
-#[derive(Default)]
 #[repr(C)]
-pub(super) struct List {
-    first: Link,
-    last: Link,
+pub(super) struct List<T> {
+    first: Link<T>,
+    last: Link<T>,
 }
 
-impl List {
+impl<T> Default for List<T> {
+    fn default() -> Self {
+        let (first, last) = (Link::new(), Link::new());
+        Self { first, last }
+    }
+}
+
+impl<T: Linked> List<T> {
     pub fn is_empty(&self) -> bool {
         self.first().is_none()
     }
 
-    pub fn first(&self) -> Option<&Waiter> {
+    pub fn first(&self) -> Option<&T> {
         self.first.get()
     }
 
-    pub fn last(&self) -> Option<&Waiter> {
+    pub fn last(&self) -> Option<&T> {
         self.last.get()
     }
 
@@ -83,25 +99,25 @@ impl List {
     ///
     /// # Safety
     /// `waiter` stays in place until it has been removed, or the list is used no more.
-    pub unsafe fn insert_after(&self, previous: Option<&Waiter>, waiter: &Waiter) {
-        let forward = previous.map_or(&self.first, |previous| &previous.links.next);
+    pub unsafe fn insert_after(&self, previous: Option<&T>, waiter: &T) {
+        let forward = previous.map_or(&self.first, |previous| &previous.links().next);
         let next = forward.get();
-        waiter.links.previous.set(previous);
-        waiter.links.next.set(next);
-        next.map_or(&self.last, |next| &next.links.previous)
+        waiter.links().previous.set(previous);
+        waiter.links().next.set(next);
+        next.map_or(&self.last, |next| &next.links().previous)
             .set(Some(waiter));
         forward.set(Some(waiter));
     }
 
     /// Leaves the list alone if it has forgotten `waiter`, as when a program initialises a variable
     /// that is in use.
-    pub fn remove(&self, waiter: &Waiter) {
-        let (previous, next) = (waiter.links.previous(), waiter.links.next());
-        let forward = previous.map_or(&self.first, |previous| &previous.links.next);
+    pub fn remove(&self, waiter: &T) {
+        let (previous, next) = (waiter.links().previous(), waiter.links().next());
+        let forward = previous.map_or(&self.first, |previous| &previous.links().next);
         if previous.is_some() || forward.is(waiter) {
             forward.set(next);
         }
-        let backward = next.map_or(&self.last, |next| &next.links.previous);
+        let backward = next.map_or(&self.last, |next| &next.links().previous);
         if next.is_some() || backward.is(waiter) {
             backward.set(previous);
         }

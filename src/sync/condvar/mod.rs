@@ -3,6 +3,7 @@
 //! protocol of its own.
 
 mod list;
+mod pins;
 mod private;
 mod shared;
 mod waiter;
@@ -12,11 +13,12 @@ use super::mutex::Mutex;
 use crate::sys::Result;
 use crate::sys::atomic::AtomicU64;
 use crate::sys::atomic::Ordering::Relaxed;
-use crate::sys::clock::Clock;
+use crate::sys::clock::{Clock, rough_now};
 use crate::sys::futex::{EVERYONE, Scope};
 use crate::wait::{Deadline, FairnessTimer, cancel};
 use core::sync::atomic::AtomicU32;
 use list::List;
+use waiter::Waiter;
 
 const GLIBC_SHARED: u32 = 1;
 const MONOTONIC: u32 = 2;
@@ -26,11 +28,11 @@ pub struct Condvar {
     /// Its low half is a futex word. In either protocol, 0 means that nobody waits.
     state: AtomicU64,
     /// All zeros when shared.
-    list: List,
+    list: List<Waiter>,
     fairness: FairnessTimer,
     /// Where glibc 2.41 and its backports keep their flags. Always 0 in ours.
     newer_glibc_flags: u32,
-    /// With the other half, the mutex word to which sleepers with pins may be moved.
+    /// With the other half, the mutex word to which sleepers with pins may be moved: see `pins`.
     pinned_queue_low: AtomicU32,
     /// In older glibc's place and format, so that its shared variables can be told from ours.
     glibc_flags: u32,
@@ -50,7 +52,9 @@ impl Condvar {
     pub fn new(clock: Clock, scope: Scope) -> Self {
         Self {
             state: AtomicU64::new(match scope {
-                Scope::Shared => shared::first_state(),
+                // A waiter may reach the kernel only after the memory has become a new variable, and
+                // must not find its own sequence number there.
+                Scope::Shared => (rough_now() as u32 | 1 << 31).into(),
                 Scope::Private => 0,
             }),
             list: List::default(),

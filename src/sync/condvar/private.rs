@@ -26,7 +26,7 @@ use crate::sync::identity;
 use crate::sync::mutex::Mutex;
 use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sys::clock::{MILLISECOND, rough_now, rough_since};
-use crate::sys::futex::{self, Address, EVERYONE, Scope, Wake, Word};
+use crate::sys::futex::{self, EVERYONE, Scope, Wake, Word};
 use crate::sys::{Errno, Result, fork};
 use crate::wait::{
     Awaited, Deadline, Plan, busy_wait, cancel, note_partner, poll, queue_without_claim,
@@ -44,9 +44,6 @@ const ONE_PIN: u64 = 1 << 15;
 const PINS: u64 = ONE_HOME - ONE_PIN;
 const ONE_HOME: u64 = 1 << 36;
 const HOME: u64 = !(ONE_HOME - 1);
-
-/// In the low half of the pinned queue: a sleeper has been moved there.
-const HAS_MOVED: u32 = 1;
 
 const BROADCAST: u32 = (SIGNALS / ONE_SIGNAL) as u32;
 
@@ -148,27 +145,11 @@ impl Condvar {
         if !deserted() {
             watch::begin_wait!(watch::Kind::Condvar, identity(self), false);
             poll(identity(self), Awaited::Event, &Deadline::NEVER, || {
-                // Whoever holds that mutex may be waiting for the caller, or be the caller.
-                // Acquire pairs with the release in `unlock_once`.
-                if self.pinned_queue_low.fetch_and(!HAS_MOVED, Acquire) & HAS_MOVED != 0 {
-                    futex::wake(self.pinned_queue(), EVERYONE, Scope::Private);
-                }
+                self.wake_moved_sleepers();
                 deserted()
             });
             watch::end_wait();
         }
-    }
-
-    /// The one mutex word to which sleepers with pins may be moved. Relaxed: it changes only under
-    /// the list's lock, and while there are no pins.
-    fn pinned_queue(&self) -> Address {
-        let (low, high) = (&self.pinned_queue_low, &self.pinned_queue_high);
-        Address((high.load(Relaxed) as usize) << 32 | (low.load(Relaxed) & !HAS_MOVED) as usize)
-    }
-
-    fn set_pinned_queue(&self, Address(queue): Address) {
-        self.pinned_queue_high.store((queue >> 32) as u32, Relaxed);
-        self.pinned_queue_low.store(queue as u32, Relaxed);
     }
 
     /// Adds `waiter` to the locked list, and says whether it is one of the few that may busy-wait.
@@ -301,13 +282,11 @@ impl Condvar {
             futex::wake(address, EVERYONE, Scope::Private);
         }
         let is_pinned = chosen.pins() > 0;
-        // SAFETY: the caller holds it.
-        let held_mutex = chosen.mutex_to_move_to().map(|mutex| unsafe { &*mutex });
-        let held_mutex =
-            held_mutex.filter(|it| !is_pinned || it.queue_address() == self.pinned_queue());
+        let held_mutex = (chosen.mutex_to_move_to())
+            .filter(|it| !is_pinned || it.queue_address() == self.pinned_queue());
         let to_repeat = chosen.release(held_mutex);
         if is_pinned && held_mutex.is_some() {
-            self.pinned_queue_low.fetch_or(HAS_MOVED, Release);
+            self.note_moved_sleeper();
         }
         is_pinned.then_some(to_repeat)
     }

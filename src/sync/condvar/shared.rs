@@ -14,7 +14,6 @@ use super::Condvar;
 use crate::sync::identity;
 use crate::sync::mutex::{Mutex, Requeue};
 use crate::sys::atomic::Ordering::Relaxed;
-use crate::sys::clock::rough_now;
 use crate::sys::futex::{self, EVERYONE, Queues, Scope, Wake, Word};
 use crate::sys::{Errno, Result};
 use crate::wait::{Deadline, Recheck, cancel, recent_priority};
@@ -46,12 +45,6 @@ impl From<State> for u64 {
     fn from(state: State) -> Self {
         Self::from(state.sleepers) << 32 | Self::from(state.sequence)
     }
-}
-
-/// A waiter may reach the kernel only after the memory has become a new variable, and must not find
-/// its own number there.
-pub(super) fn first_state() -> u64 {
-    (rough_now() as u32 | 1 << 31).into()
 }
 
 impl Condvar {

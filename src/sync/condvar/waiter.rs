@@ -8,7 +8,7 @@
 //! | `RELEASED`, perhaps with `PINNED`, `REQUEUED` and `IN_BATCH` | free to go | that signaller, when it has done with the variable |
 //! | `GONE` | has seen that, so that no late requeue can match | the waiter |
 
-use super::list::Links;
+use super::list::{Linked, Links};
 use crate::sync::mutex::{Mutex, Requeue};
 use crate::sys::Errno;
 use crate::sys::atomic::AtomicU32;
@@ -52,7 +52,7 @@ pub(super) struct Waiter {
     state: AtomicU32,
     pub priority: u8,
     means_to_busy_wait: bool,
-    pub links: Links,
+    pub links: Links<Self>,
     pub mutex: *const Mutex,
     pub arrival: u64,
     acknowledgement: Acknowledgement,
@@ -74,6 +74,14 @@ pub(super) enum Status {
     Released,
 }
 
+/// What a signaller makes of a waiter.
+#[derive(PartialEq)]
+pub(super) enum Choice {
+    Leaving,
+    Pinned,
+    Unpinned,
+}
+
 /// What a waiter still has to do.
 pub(super) struct Release {
     pub is_pinned: bool,
@@ -84,13 +92,19 @@ fn is_released(state: u32) -> bool {
     state & RELEASED == RELEASED
 }
 
+impl Linked for Waiter {
+    fn links(&self) -> &Links<Self> {
+        &self.links
+    }
+}
+
 impl Waiter {
     pub fn new(mutex: &Mutex, means_to_busy_wait: bool) -> Self {
         Self {
             state: AtomicU32::new(AWAKE),
             means_to_busy_wait,
             priority: recent_priority(),
-            links: Links::default(),
+            links: Links::new(),
             mutex,
             arrival: rough_now(),
             acknowledgement: Acknowledgement::own(),
@@ -141,12 +155,16 @@ impl Waiter {
         self.change_if_listed(|_| LEAVING).is_some()
     }
 
-    /// None if the waiter is leaving; otherwise whether it is now pinned. That is so if it can be
-    /// cancelled, which only a sleeper can, and `has_others` to pass the signal on to.
-    pub fn choose(&self, has_others: bool) -> Option<bool> {
+    /// Pins a waiter that can be cancelled, which only a sleeper can, and `has_others` to pass the
+    /// signal on to.
+    pub fn choose(&self, has_others: bool) -> Choice {
         let pins = |state| has_others && state == ASLEEP;
         let choose = |state| state | CHOSEN | if pins(state) { PINNED } else { 0 };
-        self.change_if_listed(choose).map(pins)
+        match self.change_if_listed(choose) {
+            None => Choice::Leaving,
+            Some(state) if pins(state) => Choice::Pinned,
+            Some(_) => Choice::Unpinned,
+        }
     }
 
     /// Returns the state before. Relaxed: this only settles who goes first.
@@ -216,6 +234,10 @@ impl Waiter {
 }
 
 impl Sleeper {
+    pub fn is_pinned(self) -> bool {
+        self.state & PINNED != 0
+    }
+
     /// False if it was not in the kernel's queue.
     pub fn wake(self) -> bool {
         futex::wake(self.address, 1, Scope::Private) > 0
@@ -230,13 +252,10 @@ impl Sleeper {
         }
     }
 
-    /// After a wake that missed: whether the waiter keeps the signal from others, because it is held up,
-    /// say in a signal handler, rather than on its way into or out of the kernel.
+    /// After a wake that missed a pinned waiter: whether it keeps the signal from others, because it
+    /// is held up, say in a signal handler, rather than on its way into or out of the kernel.
     #[cold]
     pub fn is_held_up(self) -> bool {
-        if self.state & PINNED == 0 {
-            return false;
-        }
         let start = rough_now();
         if cfg!(loom) {
             return rough_since(start) > 0;

@@ -56,6 +56,12 @@ impl Stage {
         result.unwrap();
     }
 
+    fn check_in_and_wait(&self) {
+        self.waiting.add(1);
+        self.changed.signal();
+        self.wait();
+    }
+
     fn await_token(&self) {
         while self.tokens.get() == 0 {
             self.wait();
@@ -270,9 +276,7 @@ fn sleepers_stay_put_once_the_mutex_is_reborn_as_a_shared_one() {
 fn one_signal_releases_one_waiter() {
     let wait_once = |stage: &Stage| {
         stage.locked(|| {
-            stage.waiting.add(1);
-            stage.changed.signal();
-            stage.wait();
+            stage.check_in_and_wait();
             stage.tokens.add(-1);
             stage.changed.signal();
         });
@@ -306,9 +310,7 @@ fn signals_that_meet_are_both_delivered() {
 fn may_be_freed_by_the_waiter_that_a_signal_releases() {
     let wait_and_free = |stage: &Stage| {
         stage.locked(|| {
-            stage.waiting.add(1);
-            stage.changed.signal();
-            stage.wait();
+            stage.check_in_and_wait();
         });
         stage.free_condvar();
     };
@@ -347,9 +349,7 @@ fn a_signalled_sleeper_that_is_cancelled_keeps_the_variable_alive() {
 fn a_signal_that_is_repeated_keeps_the_variable_alive() {
     let wait_once = |stage: &Stage| {
         stage.locked(|| {
-            stage.waiting.add(1);
-            stage.changed.signal();
-            stage.wait();
+            stage.check_in_and_wait();
             if stage.tokens.add(1) == 0 {
                 stage.condvar.broadcast();
                 stage.free_condvar();

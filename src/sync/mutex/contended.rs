@@ -60,10 +60,8 @@ impl Mutex {
             if let Some(plan) = Plan::new(identity(self), Awaited::CountingLock(&self.turns)) {
                 let _ = (owes_mark && attempt()) || plan.follow(deadline, attempt);
             }
-            let word = match found
-                .ok_or(())
-                .or_else(|()| self.last_look(encoding, &mut aging, owes_mark))
-            {
+            let last_look = || self.last_look(encoding, &mut aging, owes_mark);
+            let word = match found.map_or_else(last_look, Ok) {
                 Ok(word) => break Ok(word),
                 Err(word) => word,
             };

@@ -4,6 +4,7 @@
 //! `owned` (with `inheriting`), as the kind says.
 
 mod ceiling;
+mod condition;
 mod contended;
 mod held_ceilings;
 mod inheriting;
@@ -11,10 +12,9 @@ mod kind;
 mod owned;
 mod part;
 mod plain;
-mod requeue;
 
+pub(super) use condition::Requeue;
 pub use kind::Kind;
-pub(super) use requeue::Requeue;
 
 use crate::sys::atomic::{AtomicU32, const_unless_loom};
 use crate::sys::futex::Scope;
@@ -304,36 +304,5 @@ impl Mutex {
     fn uncount_user(&self) {
         let users = self.users.load(Relaxed).saturating_sub(1);
         self.users.store(users, Relaxed);
-    }
-
-    #[inline]
-    pub(super) fn check_may_wait(&self) -> Result {
-        let kind = self.kind();
-        self.check_may_unlock(kind, kind.protocol().ok_or(Errno::EINVAL)?, thread::id())
-    }
-
-    /// Unlocks for a condition wait, during which the mutex cannot be destroyed. Call
-    /// `check_may_wait` first.
-    #[inline]
-    pub(super) fn unlock_for_wait(&self) -> Result {
-        if !self.kind().counts_holder() {
-            self.count_user();
-        }
-        self.unlock()
-    }
-
-    #[inline]
-    pub(super) fn relock_after_wait(&self, requeue: Requeue) -> Result {
-        if requeue == Requeue::InBatch {
-            self.hasten_requeued();
-        }
-        self.lock()?;
-        if !self.kind().counts_holder() {
-            self.uncount_user();
-        }
-        if requeue != Requeue::None {
-            self.expect_sleepers();
-        }
-        Ok(())
     }
 }

@@ -28,23 +28,17 @@ use credit::Credit;
 use holdoff::Holdoff;
 use ranks::Ranks;
 use slots::Entry;
+pub use state::Access;
 use state::{
     ANYONE_ASLEEP, FEW_READERS, MOST_READERS, READERS_ASLEEP, WRITE_LOCKED, WRITERS_ASLEEP,
     counted_readers, is_biased, is_free, is_full, is_write_locked, uses_slots, without_one_reader,
 };
 #[cfg(loom)]
 pub use throttle::waits_until_nap;
-use waiter::Waiter;
 
 const CLAIMING_WRITER_QUEUE: Queues = Queues(1);
 const WRITER_QUEUE: Queues = Queues(2);
 const READER_QUEUE: Queues = Queues(4);
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Access {
-    Read,
-    Write,
-}
 
 /// glibc's `PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP`. Its other two kinds act alike, as there.
 pub const PREFERS_WRITERS: u8 = 2;
@@ -194,9 +188,7 @@ impl RwLock {
         match access {
             Access::Write if self.try_write() => Ok(()),
             Access::Write => Err(Errno::EBUSY),
-            Access::Read if !self.ranks.are_empty() && Waiter::is_barred_reader(self) => {
-                Err(Errno::EBUSY)
-            }
+            Access::Read if !self.ranks.are_empty() && self.bars_readers() => Err(Errno::EBUSY),
             Access::Read if self.take_read() => Ok(()),
             Access::Read if is_full(self.state.load(Relaxed)) => Err(Errno::EAGAIN),
             Access::Read => Err(Errno::EBUSY),
@@ -397,15 +389,6 @@ impl RwLock {
             self.writer.store(thread::id(), Relaxed);
         }
         taken
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn contend(&self, access: Access, deadline: &Deadline) -> Result {
-        if self.writer.load(Relaxed) == thread::id() {
-            return Err(Errno::EDEADLK);
-        }
-        Waiter::new(self, access).wait(deadline)
     }
 }
 

@@ -1,6 +1,6 @@
 //! The waiters that must be served in order: by priority, and writers first among equals.
 
-use super::Access;
+use super::state::Access;
 use crate::sys::atomic::{AtomicU64, Ordering::Relaxed};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

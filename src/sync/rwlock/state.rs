@@ -9,6 +9,12 @@
 //!
 //! A shared lock has only the first two rows, and nothing below `WRITE_LOCKED` while that is set.
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    Write,
+}
+
 pub const MOST_READERS: u32 = (1 << 29) - 1;
 pub const WRITE_LOCKED: u32 = 1 << 29;
 /// Slots may hold read locks.

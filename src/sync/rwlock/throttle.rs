@@ -5,8 +5,8 @@
 //! permits have all been taken for a while they nap instead, which costs the holders nothing. All of this
 //! is a hint, so relaxed.
 
-use super::Access;
 use super::slots::{CachePadded, hash};
+use super::state::Access;
 use crate::sys::clock::{MICROSECOND, rough_now};
 use crate::wait::LONGEST_BUSY_WAIT;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};

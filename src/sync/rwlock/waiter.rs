@@ -15,7 +15,7 @@ use crate::sync::identity;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::clock::{MILLISECOND, rough_now, rough_since};
 use crate::sys::futex::Wake;
-use crate::sys::{Errno, Result};
+use crate::sys::{Errno, Result, thread};
 use crate::wait::{Aging, Awaited, CLAIM_TIMEOUT, Deadline, Recheck, busy_wait, fresh_priority};
 use crate::watch;
 
@@ -30,7 +30,23 @@ enum Turn {
     Within(u64),
 }
 
-pub(super) struct Waiter<'a> {
+impl RwLock {
+    #[cold]
+    #[inline(never)]
+    pub(super) fn contend(&self, access: Access, deadline: &Deadline) -> Result {
+        if self.writer.load(Relaxed) == thread::id() {
+            return Err(Errno::EDEADLK);
+        }
+        Waiter::new(self, access).wait(deadline)
+    }
+
+    #[cold]
+    pub(super) fn bars_readers(&self) -> bool {
+        Waiter::new(self, Access::Read).waits_behind_writer() && !is_free(self.settled_state())
+    }
+}
+
+struct Waiter<'a> {
     lock: &'a RwLock,
     access: Access,
     aging: Aging,
@@ -45,7 +61,7 @@ pub(super) struct Waiter<'a> {
 }
 
 impl<'a> Waiter<'a> {
-    pub fn new(lock: &'a RwLock, access: Access) -> Self {
+    fn new(lock: &'a RwLock, access: Access) -> Self {
         Self {
             lock,
             access,
@@ -60,12 +76,7 @@ impl<'a> Waiter<'a> {
         }
     }
 
-    #[cold]
-    pub fn is_barred_reader(lock: &'a RwLock) -> bool {
-        Self::new(lock, Access::Read).waits_behind_writer() && !is_free(lock.settled_state())
-    }
-
-    pub fn wait(mut self, deadline: &Deadline) -> Result {
+    fn wait(mut self, deadline: &Deadline) -> Result {
         let kind = match self.access {
             Access::Read => watch::Kind::ReadLock,
             Access::Write => watch::Kind::WriteLock,
@@ -135,7 +146,7 @@ impl<'a> Waiter<'a> {
     /// POSIX lets no call time out on a lock that it could have had at once.
     fn take_out_of_turn(&mut self) -> Result {
         let barred = match self.access {
-            Access::Read => Self::is_barred_reader(self.lock),
+            Access::Read => self.lock.bars_readers(),
             Access::Write => !is_free(self.lock.settled_state()),
         };
         (!barred && self.take())

@@ -1,4 +1,5 @@
-//! Taking a condition variable's sleepers into a plain mutex's queue.
+//! The mutex's part in a condition wait: it is released and retaken, and a plain one takes sleepers
+//! into its queue.
 
 use super::Mutex;
 use super::contended::Encoding;
@@ -7,7 +8,7 @@ use super::plain::Plain;
 use crate::sync::identity;
 use crate::sys::atomic::Ordering::Relaxed;
 use crate::sys::futex::{Address, Scope, Word};
-use crate::sys::thread;
+use crate::sys::{Errno, Result, thread};
 use crate::wait::Claim;
 
 /// Whether a condition waiter may have been moved here. If so it may have used up a release's wake, and
@@ -20,6 +21,37 @@ pub enum Requeue {
 }
 
 impl Mutex {
+    #[inline]
+    pub(in crate::sync) fn check_may_wait(&self) -> Result {
+        let kind = self.kind();
+        self.check_may_unlock(kind, kind.protocol().ok_or(Errno::EINVAL)?, thread::id())
+    }
+
+    /// Unlocks for a condition wait, during which the mutex cannot be destroyed. Call
+    /// `check_may_wait` first.
+    #[inline]
+    pub(in crate::sync) fn unlock_for_wait(&self) -> Result {
+        if !self.kind().counts_holder() {
+            self.count_user();
+        }
+        self.unlock()
+    }
+
+    #[inline]
+    pub(in crate::sync) fn relock_after_wait(&self, requeue: Requeue) -> Result {
+        if requeue == Requeue::InBatch {
+            self.hasten_requeued();
+        }
+        self.lock()?;
+        if !self.kind().counts_holder() {
+            self.uncount_user();
+        }
+        if requeue != Requeue::None {
+            self.expect_sleepers();
+        }
+        Ok(())
+    }
+
     /// Whether sleepers may be moved to this mutex's word.
     pub(in crate::sync) fn accepts_requeue(&self) -> bool {
         let kind = self.kind();
@@ -42,7 +74,7 @@ impl Mutex {
     /// A wake takes longer than most holds. So each thread that a broadcast moved here wakes another
     /// before it takes its turn, and a batch comes back in a few rounds rather than one by one.
     #[cold]
-    pub(super) fn hasten_requeued(&self) {
+    fn hasten_requeued(&self) {
         if Plain.is_free(self.word.load(Relaxed)) {
             Claim::wake_one(self.word.address(), Scope::Private, false);
         }

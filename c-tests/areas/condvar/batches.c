@@ -2,14 +2,15 @@
  * Whatever then happens to one of them, the others must all return. */
 #include "filters.h"
 #include "objects.h"
+#include "stepping.h"
 
 #include <linux/futex.h>
 
-enum { CROWD = 8 };
+enum { WAITERS = 8 };
 
 static pthread_mutex_t mutex = PTHREAD_ERRORCHECK_MUTEX_INITIALIZER_NP;
 static pthread_cond_t *condvar;
-static struct task *waiters[CROWD];
+static struct task *waiters[WAITERS];
 static int waiting;
 static int returned;
 static bool is_open;
@@ -34,11 +35,11 @@ static int wait_until_open(void *unused)
 }
 
 /* Returns with the mutex held. */
-static void gather_a_crowd(void)
+static void gather_waiters(void)
 {
     condvar = SHARED(pthread_cond_t);
     CHECK_OK(pthread_cond_init(condvar, NULL));
-    for (int i = 0; i < CROWD; i++) {
+    for (int i = 0; i < WAITERS; i++) {
         waiters[i] = start_thread(wait_until_open, NULL);
         WAIT_UNTIL(LOAD(waiting) > i);
         wait_until_blocked(waiters[i]);
@@ -47,16 +48,16 @@ static void gather_a_crowd(void)
     is_open = true;
 }
 
-static void broadcast_to_a_crowd(void)
+static void broadcast_to_many(void)
 {
-    gather_a_crowd();
+    gather_waiters();
     CHECK_OK(pthread_cond_broadcast(condvar));
 }
 
 static void check_all_return(void)
 {
-    WAIT_UNTIL(LOAD(returned) == CROWD);
-    for (int i = 0; i < CROWD; i++)
+    WAIT_UNTIL(LOAD(returned) == WAITERS);
+    for (int i = 0; i < WAITERS; i++)
         CHECK_OK(finish(waiters[i]));
 }
 
@@ -64,18 +65,18 @@ TEST(an_inherited_filter_forbids_moving_them)
 {
     filter_route = UNSEEN;
     answer_calls_with(SYS_futex, 1, FUTEX_CMD_MASK, FUTEX_CMP_REQUEUE, SECCOMP_RET_ERRNO | EPERM);
-    broadcast_to_a_crowd();
+    broadcast_to_many();
     unlock(NULL);
     check_all_return();
 }
 
 TEST(one_is_cancelled)
 {
-    broadcast_to_a_crowd();
+    broadcast_to_many();
     CHECK_OK(pthread_cancel(waiters[0]->thread));
     unlock(NULL);
     finish(waiters[0]);
-    for (int i = 1; i < CROWD; i++)
+    for (int i = 1; i < WAITERS; i++)
         CHECK_OK(finish(waiters[i]));
     CHECK_OK(pthread_cond_destroy(condvar));
 }
@@ -83,10 +84,10 @@ TEST(one_is_cancelled)
 TEST(all_are_interrupted)
 {
     handle_signal(SIGUSR1, NULL, 0);
-    broadcast_to_a_crowd();
-    for (int i = 0; i < CROWD; i++)
+    broadcast_to_many();
+    for (int i = 0; i < WAITERS; i++)
         send_signal(waiters[i], SIGUSR1);
-    WAIT_UNTIL(LOAD(signals_handled) == CROWD);
+    WAIT_UNTIL(LOAD(signals_handled) == WAITERS);
     unlock(NULL);
     check_all_return();
 }
@@ -95,13 +96,13 @@ static void stay_suspended(int number)
 {
     (void)number;
     STORE(is_suspended, true);
-    WAIT_UNTIL(LOAD(returned) == CROWD - 1);
+    WAIT_UNTIL(LOAD(returned) == WAITERS - 1);
 }
 
 TEST(one_is_suspended)
 {
     handle_signal(SIGUSR1, stay_suspended, 0);
-    broadcast_to_a_crowd();
+    broadcast_to_many();
     send_signal(waiters[0], SIGUSR1);
     WAIT_UNTIL(LOAD(is_suspended));
     unlock(NULL);
@@ -110,7 +111,7 @@ TEST(one_is_suspended)
 
 TEST(condvar_goes_while_the_mutex_is_held)
 {
-    broadcast_to_a_crowd();
+    broadcast_to_many();
     CHECK_OK(pthread_cond_destroy(condvar));
     CHECK_SYS(mprotect(condvar, sizeof *condvar, PROT_NONE));
     unlock(NULL);
@@ -119,12 +120,12 @@ TEST(condvar_goes_while_the_mutex_is_held)
 
 TEST(broadcaster_waits_on_the_same_condvar)
 {
-    broadcast_to_a_crowd();
+    broadcast_to_many();
     int64_t start = now_ns();
-    while (LOAD(returned) < CROWD) {
+    while (LOAD(returned) < WAITERS) {
         struct timespec soon = in_ms(CLOCK_REALTIME, 1);
         pthread_cond_timedwait(condvar, &mutex, &soon);
-        CHECK_LT(ms_since(start), patience_ms());
+        CHECK_LT(ms_since(start), wait_limit_ms());
     }
     unlock(NULL);
     check_all_return();
@@ -171,8 +172,8 @@ TEST(two_real_time_waiters_both_go_before_a_hog)
 /* A signal under the mutex may move its sleeper too, who still has business with the condvar. */
 TEST(condvar_goes_after_single_signals_while_the_mutex_is_held)
 {
-    gather_a_crowd();
-    for (int i = 0; i < CROWD; i++)
+    gather_waiters();
+    for (int i = 0; i < WAITERS; i++)
         CHECK_OK(pthread_cond_signal(condvar));
     CHECK_OK(pthread_cond_destroy(condvar));
     CHECK_SYS(mprotect(condvar, sizeof *condvar, PROT_NONE));
@@ -191,7 +192,7 @@ static int wait_once(void *own_mutex)
 TEST(condvar_goes_while_two_mutexes_are_held)
 {
     static pthread_mutex_t second = PTHREAD_MUTEX_INITIALIZER;
-    gather_a_crowd();
+    gather_waiters();
     CHECK_OK(pthread_cond_signal(condvar));
     CHECK_OK(pthread_cond_broadcast(condvar));
     struct task *late[2];
@@ -211,7 +212,7 @@ TEST(condvar_goes_while_two_mutexes_are_held)
 /* Either it returns, or it leaves the signal to another. */
 TEST(one_that_was_signalled_alone_is_cancelled)
 {
-    gather_a_crowd();
+    gather_waiters();
     CHECK_OK(pthread_cond_signal(condvar));
     CHECK_OK(pthread_cancel(waiters[0]->thread));
     unlock(NULL);
@@ -224,8 +225,48 @@ TEST(a_signal_in_a_sandbox_leaves_the_mutex_unmarked)
 {
     pin_to_one_cpu();
     CHECK_SYS(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0));
-    gather_a_crowd();
+    gather_waiters();
     set_priority(1);
     CHECK_OK(pthread_cond_signal(condvar));
     CHECK_EQ(mutex.__data.__lock, 1);
+}
+
+static int send_one(void *variable)
+{
+    return pthread_cond_signal(variable);
+}
+
+static void send_another(void)
+{
+    CHECK_OK(send_one(condvar));
+}
+
+static void stay_until_resumed(int number)
+{
+    (void)number;
+    STORE(is_suspended, true);
+    WAIT_UNTIL(!LOAD(is_suspended));
+}
+
+/* A signal that meets another is delivered with it, and real-time waiters then leave as a batch. */
+TEST(two_signals_that_meet_pass_over_a_suspended_waiter, library_only())
+{
+    set_priority(1);
+    handle_signal(SIGUSR1, stay_until_resumed, 0);
+    condvar = SHARED(pthread_cond_t);
+    for (bool was_interrupted = true; was_interrupted;) {
+        for (int i = 0; i < 3; i++)
+            wait_until_blocked(waiters[i] = start_thread(wait_once, &mutex));
+        send_signal(waiters[1], SIGUSR1);
+        WAIT_UNTIL(LOAD(is_suspended));
+        int error;
+        was_interrupted = interrupt(send_one, condvar, send_another, &error);
+        CHECK_OK(error);
+        if (!was_interrupted)
+            send_another();
+        WAIT_UNTIL(is_finished(waiters[0]) && is_finished(waiters[2]));
+        STORE(is_suspended, false);
+        for (int i = 0; i < 3; i++)
+            CHECK_OK(finish(waiters[i]));
+    }
 }
