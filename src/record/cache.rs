@@ -174,6 +174,14 @@ fn forget_if_lapsed(member: &Member) -> bool {
     has_lapsed
 }
 
+/// Counts the calls that have had to find out who serves them, from 1. Relaxed: it matters only to
+/// a call that the program has ordered after those.
+pub static LOOK_UPS: AtomicU64 = AtomicU64::new(1);
+
+pub fn note_look_up() {
+    LOOK_UPS.fetch_add(1, Relaxed);
+}
+
 /// Comes before every join. The counts are relaxed: they matter only to a call that the program
 /// has ordered after the one that joined.
 pub fn note_join() -> Result {

@@ -7,6 +7,7 @@
 //! A cycle that runs through the order of a queue is no deadlock, as the kernel has no order. The
 //! waiter that nothing else holds up overtakes, which is harmless even if the cycle is not real.
 
+use super::error::{Error, Result};
 use super::listing;
 use super::table::{Holder, Now, Place, Queued, Table, sweep};
 use crate::sys::clock::MILLISECOND;
@@ -14,7 +15,7 @@ use crate::sys::file::{self, ShortPath};
 use crate::sys::memory::PagedVec;
 use crate::sys::signals::effective_user;
 use crate::sys::syscall::write_error_line;
-use crate::sys::{Errno, Result, helper};
+use crate::sys::{self, Errno, helper};
 use core::ops::ControlFlow::{Break, Continue};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use rsync_posix_formats::record::{Owner, OwnerKind, Token};
@@ -87,7 +88,7 @@ impl Detector {
         let cycle = match search(table, place, now, past_grace, is_yielding) {
             Ok(Some(cycle)) if !is_yielding => cycle,
             found => {
-                if found.is_err_and(|error| error == Errno::ENOMEM) {
+                if matches!(found, Err(Error::Os(Errno::ENOMEM))) {
                     warn_of_missed_cycles();
                 }
                 self.suspected = None;
@@ -185,8 +186,8 @@ impl Node<'_> {
         );
         let mut listed = false;
         with_descriptors(&mut || {
-            listing::read_all(|lock| {
-                listed = (lock.device, lock.inode, lock.span, lock.pid) == expected;
+            listing::read_all(|one| {
+                listed = (one.device, one.inode, one.lock.span, one.pid) == expected;
                 if listed { Break(()) } else { Continue(()) }
             })
         });
@@ -203,7 +204,7 @@ fn is_worth_a_look(table: &Table, home: &Table, start: Now) -> bool {
 }
 
 /// Runs a step that opens files, even if the program has used up its descriptors.
-fn with_descriptors(step: &mut dyn FnMut() -> Result) {
+fn with_descriptors(step: &mut dyn FnMut() -> sys::Result) {
     if helper::despite_descriptor_limit(step).is_err() {
         warn_of_missed_cycles();
     }
@@ -221,7 +222,7 @@ fn warn_of_missed_cycles() {
 
 /// Maps the other tables in which somebody waits.
 #[inline(never)]
-fn open_others(home: &Table, others: &mut PagedVec<Table>) -> Result {
+fn open_others(home: &Table, others: &mut PagedVec<Table>) -> sys::Result {
     others.clear();
     let mut outcome = Ok(());
     sweep::for_each_name(|name| {

@@ -28,13 +28,20 @@ enum Role {
     DescriptionFence(Token),
 }
 
+/// The most lasting of the descriptors that the program has of the same file.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum ProgramUse {
+    None,
+    UntilExec,
+    AcrossExec,
+}
+
 #[derive(Clone, Copy)]
 struct Private {
     target: Target,
     access: Access,
     role: Role,
-    /// Whether the program has the file open too, and if so, whether that survives `exec`.
-    company: Option<bool>,
+    program_use: ProgramUse,
 }
 
 impl Private {
@@ -169,7 +176,7 @@ fn reopen(entries: &mut Entries, target: Target, access: Access, role: Role) -> 
                 target: Target { fd, ..target },
                 access,
                 role,
-                company: None,
+                program_use: ProgramUse::None,
             };
             reusable.next().map(|entry| entry.replace(new));
             reusable.for_each(|entry| *entry = None);
@@ -209,31 +216,19 @@ fn close_unneeded(entries: &mut Entries) {
         return;
     }
     CLOSING.store(true, SeqCst);
-    if find_company(entries).is_ok() {
+    if find_program_use(entries).is_ok() {
         for slot in entries.iter_mut() {
-            match *slot {
-                Some(Private {
-                    role: Role::Handle, ..
-                })
-                | None => {}
-                Some(entry) if !entry.is_intact() => *slot = None,
-                Some(Private {
-                    company: None,
-                    target,
-                    ..
-                }) => {
-                    target.fd.close();
-                    *slot = None;
-                }
-                Some(Private {
-                    company: Some(survives),
-                    role: Role::Idle,
-                    target,
-                    ..
-                }) => {
-                    target.fd.set_survives_exec(survives);
-                }
-                Some(_) => {}
+            let Some(entry) = slot.filter(|entry| entry.role != Role::Handle) else {
+                continue;
+            };
+            if !entry.is_intact() {
+                *slot = None;
+            } else if entry.program_use == ProgramUse::None {
+                entry.target.fd.close();
+                *slot = None;
+            } else if entry.role == Role::Idle {
+                let survives = entry.program_use == ProgramUse::AcrossExec;
+                entry.target.fd.set_survives_exec(survives);
             }
         }
     }
@@ -241,11 +236,11 @@ fn close_unneeded(entries: &mut Entries) {
 }
 
 #[inline(never)]
-fn find_company(entries: &mut Entries) -> Result {
+fn find_program_use(entries: &mut Entries) -> Result {
     entries
         .iter_mut()
         .flatten()
-        .for_each(|entry| entry.company = None);
+        .for_each(|entry| entry.program_use = ProgramUse::None);
     Fd::for_each_open(|fd| {
         if let Ok(file) = fd.status().map(|status| FileId::of(&status))
             && entries
@@ -258,13 +253,16 @@ fn find_company(entries: &mut Entries) -> Result {
                 .any(|entry| entry.target.fd == fd && entry.is_intact())
             && fd.flags().is_ok_and(|flags| flags & libc::O_PATH == 0)
         {
-            let survives = fd.survives_exec();
+            let found = match fd.survives_exec() {
+                true => ProgramUse::AcrossExec,
+                false => ProgramUse::UntilExec,
+            };
             for entry in entries
                 .iter_mut()
                 .flatten()
                 .filter(|entry| entry.target.file == file)
             {
-                entry.company = Some(survives || entry.company == Some(true));
+                entry.program_use = entry.program_use.max(found);
             }
         }
     })

@@ -1,16 +1,17 @@
 //! A handle: an owner of ranges that has its own descriptor, and so needs no proof on each call.
 
 use super::descriptors;
+use super::error::{Error, Result};
 use super::join::JoinRequest;
 use super::latch::Latch;
 use super::member::Member;
-use super::request::Access;
-use super::table::{Lock, STALE, STALLED};
-use super::target::{Family, Found, Target};
+use super::request::{Access, Found};
+use super::table::Lock;
+use super::target::{Family, Target};
 use super::waiting::{self, Backoff};
 use crate::sys::memory::Pages;
 use crate::sys::signals::undisturbed;
-use crate::sys::{Errno, Result, fork};
+use crate::sys::{self, Errno, fork};
 use crate::wait::Deadline;
 use core::cell::Cell;
 use core::ffi::{CStr, c_int};
@@ -47,7 +48,7 @@ pub struct Handle {
 }
 
 impl Handle {
-    pub fn open(path: &CStr, flags: c_int) -> Result<Self> {
+    pub fn open(path: &CStr, flags: c_int) -> sys::Result<Self> {
         let access = Access(flags & !(IGNORED_FLAGS | libc::O_NOFOLLOW));
         if ![libc::O_RDONLY, libc::O_RDWR].contains(&access.0) {
             return Err(Errno::EINVAL);
@@ -62,17 +63,14 @@ impl Handle {
             generation: fork::generation(),
         };
         match repeat(&Deadline::NEVER, false, || handle.member().map(drop)) {
-            Ok(()) | Err(Errno::EAGAIN) => Ok(handle),
-            Err(error) => Err(error),
+            Ok(()) | Err(Error::WouldBlock) => Ok(handle),
+            Err(error) => Err(errno(error)),
         }
     }
 
     #[inline(always)]
     fn member(&self) -> Result<&Member> {
-        if self.generation != fork::generation() {
-            return Err(Errno::EBADF);
-        }
-        self.member.get().map_or_else(|| self.join(), Ok)
+        self.joined()?.map_or_else(|| self.join(), Ok)
     }
 
     #[cold]
@@ -99,13 +97,13 @@ impl Handle {
 
     /// Waits until `deadline`, or with none, gives `EBUSY` at once.
     #[inline]
-    pub fn lock(&self, wanted: Lock, deadline: Option<&Deadline>) -> Result {
+    pub fn lock(&self, wanted: Lock, deadline: Option<&Deadline>) -> sys::Result {
         if !self.access.allows(wanted.mode) {
             return Err(Errno::EBADF);
         }
         match (self.try_once(wanted, deadline.is_some()), deadline) {
             (Ok(()), _) => Ok(()),
-            (Err(Errno::EAGAIN), None) => Err(Errno::EBUSY),
+            (Err(Error::WouldBlock), None) => Err(Errno::EBUSY),
             (Err(_), None) => self.try_again(wanted),
             (Err(_), Some(deadline)) => self.wait_for(wanted, deadline),
         }
@@ -117,49 +115,46 @@ impl Handle {
     }
 
     #[cold]
-    fn try_again(&self, wanted: Lock) -> Result {
-        match repeat(&Deadline::NEVER, false, || self.try_once(wanted, false)) {
-            Err(Errno::EAGAIN) => Err(Errno::EBUSY),
-            result => result,
-        }
+    fn try_again(&self, wanted: Lock) -> sys::Result {
+        repeat(&Deadline::NEVER, false, || self.try_once(wanted, false)).map_err(errno)
     }
 
     #[cold]
-    fn wait_for(&self, wanted: Lock, deadline: &Deadline) -> Result {
+    fn wait_for(&self, wanted: Lock, deadline: &Deadline) -> sys::Result {
         let place = Cell::default();
         let result = repeat(deadline, true, || match self.member() {
-            Err(Errno::EAGAIN) => Err(STALLED),
+            Err(Error::WouldBlock) => Err(Error::Stalled),
             member => waiting::acquire(member?, wanted, &place, deadline),
         });
-        if let (Err(_), Ok(member)) = (result, self.joined()) {
+        if let (Err(_), Ok(Some(member))) = (result, self.joined()) {
             member.leave_queue(place.get());
         }
-        result
+        result.map_err(errno)
     }
 
     #[inline]
-    pub fn unlock(&self, span: Span) -> Result {
-        match self.joined() {
-            Ok(member) if member.unlock(span, true).is_ok() => Ok(()),
-            Ok(member) => repeat(&Deadline::NEVER, true, || member.unlock(span, true)),
-            Err(Errno::EAGAIN) => Ok(()),
-            Err(error) => Err(error),
+    pub fn unlock(&self, span: Span) -> sys::Result {
+        match self.joined()? {
+            Some(member) if member.unlock(span, true).is_err() => {
+                repeat(&Deadline::NEVER, true, || member.unlock(span, true)).map_err(errno)
+            }
+            _ => Ok(()),
         }
     }
 
-    pub fn query(&self, wanted: Lock) -> Result<Option<Found>> {
+    pub fn query(&self, wanted: Lock) -> sys::Result<Option<Found>> {
         match repeat(&Deadline::NEVER, false, || self.member()?.query(wanted)) {
-            Err(Errno::EAGAIN) => self.target.outside_writer(Family::Description, wanted.span),
-            result => result,
+            Err(Error::WouldBlock) => self.target.outside_writer(Family::Description, wanted.span),
+            result => result.map_err(errno),
         }
     }
 
     #[inline(always)]
-    fn joined(&self) -> Result<&Member> {
+    fn joined(&self) -> sys::Result<Option<&Member>> {
         if self.generation != fork::generation() {
             return Err(Errno::EBADF);
         }
-        self.member.get().ok_or(Errno::EAGAIN)
+        Ok(self.member.get())
     }
 }
 
@@ -188,13 +183,21 @@ fn repeat<R>(deadline: &Deadline, persistent: bool, step: impl Fn() -> Result<R>
     let mut backoff = Backoff::default();
     loop {
         match step() {
-            Err(STALLED) => match backoff.pause(deadline, persistent) {
-                Err(STALLED) => return Err(Errno::ENOLCK),
-                paused => paused?,
-            },
-            // The program has closed the handle's descriptor.
-            Err(STALE) => return Err(Errno::EBADF),
+            Err(Error::Stalled) => backoff.pause(deadline, persistent)?,
             result => return result,
         }
+    }
+}
+
+#[cold]
+fn errno(error: Error) -> Errno {
+    match error {
+        Error::WouldBlock => Errno::EBUSY,
+        // The program has closed the handle's descriptor.
+        Error::Stale => Errno::EBADF,
+        Error::Stalled | Error::LatchTimeout | Error::Full => Errno::ENOLCK,
+        Error::Damaged => Errno::EBADMSG,
+        Error::UnknownVersion => Errno::EPROTO,
+        Error::Os(error) => error,
     }
 }

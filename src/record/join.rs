@@ -1,14 +1,15 @@
 //! Finds or makes a file's table, and takes or recovers an owner entry in it.
 
 use super::descriptors;
+use super::error::{Error, Result};
 use super::member::{Member, OwnerEntry};
 use super::request::Access;
-use super::table::{self, Acl, DAMAGED, STALLED, Table, Transaction, UNKNOWN_VERSION, sweep};
+use super::table::{self, Acl, Table, Transaction, sweep};
 use super::target::{Family, Target};
 use super::time_slice::TimeSlice;
-use crate::sys::{Errno, Result, process, thread};
+use crate::sys::{process, thread};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
-use rsync_posix_formats::record::{Fence, Holdings, Mode, Name, Owner, OwnerKind, Span, Token};
+use rsync_posix_formats::record::{Fence, Mode, Owner, OwnerKind, Span, Token};
 
 /// A process sweeps when it makes its first table, and then once in so many.
 const TABLES_PER_SWEEP: u32 = 32;
@@ -24,8 +25,8 @@ pub struct JoinRequest<'a> {
 }
 
 impl JoinRequest<'_> {
-    /// Joins what [`Self::find_table`] gave for `published`. `EAGAIN` if an outsider's lock lies
-    /// where the token has to go. Signals must be blocked.
+    /// Joins what [`Self::find_table`] gave for `published`. `WouldBlock` if an outsider's lock
+    /// lies where the token has to go. Signals must be blocked.
     #[inline(always)]
     pub fn join(&self, table: Table, published: Option<u32>) -> Result<Member> {
         let mut member = Member {
@@ -45,13 +46,12 @@ impl JoinRequest<'_> {
             Err(error) => {
                 member.remove_table_if_unused();
                 // A damaged table that nobody is using just makes way for a new one.
-                Err(
-                    if published.is_none() && [DAMAGED, UNKNOWN_VERSION].contains(&error) {
-                        STALLED
-                    } else {
-                        error
-                    },
-                )
+                match error {
+                    Error::Damaged | Error::UnknownVersion if published.is_none() => {
+                        Err(Error::Stalled)
+                    }
+                    _ => Err(error),
+                }
             }
         }
     }
@@ -81,19 +81,11 @@ impl JoinRequest<'_> {
             }
             return Table::create(fd, file, &acl);
         };
-        let name = Name {
-            device: file.device,
-            inode: file.inode,
-            namespace: table::namespace()?,
-            id,
-        };
+        let name = table::name_of(file, id)?;
         // A table goes only after its last token, so trouble with one that has none is no matter.
-        Table::open(fd, name, &acl).map_err(|error| {
-            if self.target.has_no_tokens_of(id) {
-                STALLED
-            } else {
-                error
-            }
+        Table::open(fd, name, &acl).map_err(|error| match self.target.has_no_tokens_of(id) {
+            true => Error::Stalled,
+            false => error,
         })
     }
 
@@ -153,7 +145,7 @@ impl Member {
                 return Ok(Some(OwnerEntry { slot, serial }));
             }
             if !self.reap(txn, slot)? {
-                return Err(STALLED);
+                return Err(Error::Stalled);
             }
         }
         Ok(None)
@@ -172,7 +164,7 @@ impl Member {
             ..Owner::default()
         };
         let slot = match txn.add_owner(&mut owner) {
-            Err(Errno::ENOLCK) => {
+            Err(Error::Full) => {
                 self.reap_all_but(txn, u32::MAX)?;
                 txn.add_owner(&mut owner)
             }
@@ -204,36 +196,10 @@ impl Member {
         // The kernel would merge the token with a lock of the same owner that touches it.
         family.set(fd, span.widened(), None)?;
         if !family.set(fd, span, Some(mode))? {
-            return Err(Errno::EAGAIN);
+            return Err(Error::WouldBlock);
         }
         self.target
             .check_only_table(token.table)
             .inspect_err(|_| _ = family.set(fd, span, None))
-    }
-
-    /// Gives up the owner entry with its locks, token and fence, if `agreed` says so.
-    pub fn leave(&self, agreed: impl FnOnce(&Holdings) -> bool) -> Result {
-        self.table.transact(|txn| {
-            let (slot, _) = self.own_entry(txn)?;
-            if agreed(&txn.holdings(slot)?) {
-                self.family().set(self.target.fd, Span::ALL, None)?;
-                txn.remove_owner(slot)?;
-            }
-            Ok(())
-        })
-    }
-
-    /// Removes the entry of a member whose token is known to have gone.
-    pub fn forget_entry(&self) {
-        let _ = self
-            .table
-            .transact(|txn| txn.remove_owner(self.own_entry(txn)?.0));
-    }
-
-    #[inline(always)]
-    pub fn remove_table_if_unused(self) {
-        let (name, target) = (self.table.name, self.target);
-        drop(self);
-        sweep::remove_if_unused(name, || target.has_no_tokens_of(name.id));
     }
 }

@@ -1,9 +1,10 @@
-//! The lock around a table's updates.
+//! The lock around a table's updates. Unlike the toolkit's robust words, it is on no list.
 //!
 //! A robust mutex would keep list pointers in the table, where damage could aim them anywhere. A
 //! latch is one word and nothing else. Its holder names it as the robust list's pending entry, so
 //! the kernel frees it if the holder dies. What the holder left half done is the journal's concern.
 
+use super::error::{self, Error};
 use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::clock::MILLISECOND;
@@ -26,23 +27,30 @@ const TIMEOUT: u64 = 100 * MILLISECOND;
 pub struct Latch(AtomicU32);
 
 impl Latch {
-    /// Runs `body` under the latch. `ETIMEDOUT` if that stayed taken for a long while, and
+    /// Runs `body` under the latch. `LatchTimeout` if that stayed taken for a long while, and
     /// `EDEADLK` if the caller is a signal handler that interrupted the holder.
     #[inline(always)]
-    pub fn hold<R>(&self, body: impl FnOnce() -> Result<R>) -> Result<R> {
+    pub fn hold<R>(&self, body: impl FnOnce() -> error::Result<R>) -> error::Result<R> {
         let list = List::own()?;
         let outer = list.make_pending(self.0.address().0);
-        let result = self.lock().and_then(|()| {
-            let result = body();
-            self.unlock();
-            result
-        });
+        let result = match self.lock() {
+            Ok(true) => {
+                let result = body();
+                self.unlock();
+                result
+            }
+            Ok(false) => Err(Error::LatchTimeout),
+            Err(error) => Err(error.into()),
+        };
         list.restore_pending(outer);
         result
     }
 
     /// For a latch in private memory, whose holder cannot be stopped or killed without us.
-    pub fn hold_untimed<R>(&self, body: impl FnOnce() -> Result<R>) -> Result<R> {
+    pub fn hold_untimed<R, E: From<Errno>>(
+        &self,
+        body: impl FnOnce() -> core::result::Result<R, E>,
+    ) -> core::result::Result<R, E> {
         self.lock_untimed()?;
         let result = body();
         self.unlock();
@@ -50,26 +58,23 @@ impl Latch {
     }
 
     pub fn lock_untimed(&self) -> Result {
-        loop {
-            match self.lock() {
-                Err(Errno::ETIMEDOUT) => {}
-                result => return result,
-            }
-        }
+        while !self.lock()? {}
+        Ok(())
     }
 
+    /// False after [`TIMEOUT`].
     #[inline(always)]
-    fn lock(&self) -> Result {
+    fn lock(&self) -> Result<bool> {
         let me = thread::id();
         // Acquire, here and below, pairs with the release in `unlock`.
         match self.0.compare_exchange(0, me, Acquire, Relaxed) {
-            Ok(_) => Ok(()),
+            Ok(_) => Ok(true),
             Err(_) => self.lock_contended(me),
         }
     }
 
     #[cold]
-    fn lock_contended(&self, me: u32) -> Result {
+    fn lock_contended(&self, me: u32) -> Result<bool> {
         if self.is_mine() {
             return Err(Errno::EDEADLK);
         }
@@ -89,7 +94,7 @@ impl Latch {
             &Deadline::NEVER,
             take_if_free,
         ) {
-            return Ok(());
+            return Ok(true);
         }
         // No limit in a model, where one would hide lost wake-ups.
         let deadline = if cfg!(loom) {
@@ -102,7 +107,7 @@ impl Latch {
             if seen & HOLDER == 0 {
                 // The wake that this thread may have used was the only one, so it passes that on.
                 if take(seen, SLEEPERS) {
-                    return Ok(());
+                    return Ok(true);
                 }
             } else if self
                 .0
@@ -112,8 +117,7 @@ impl Latch {
                 match deadline.sleep(&self.0, seen | SLEEPERS, Scope::Shared, Queues::ALL, None) {
                     Wake::TimedOut => {
                         // A damaged word may name a thread that does not exist.
-                        let freed = !task_exists(seen & HOLDER) && take(seen | SLEEPERS, SLEEPERS);
-                        return if freed { Ok(()) } else { Err(Errno::ETIMEDOUT) };
+                        return Ok(!task_exists(seen & HOLDER) && take(seen | SLEEPERS, SLEEPERS));
                     }
                     Wake::Failed(error) => unless_truncated(error)?,
                     _ => {}
@@ -170,7 +174,8 @@ pub fn unless_truncated(error: Errno) -> Result {
 }
 
 /// Wakes a table's waiters. It is advanced, and read before a sleep, only under the latch, whose
-/// ordering is all that it needs.
+/// ordering is all that it needs. Unlike the toolkit's, it wakes chosen waiters and has no sleeper
+/// bit.
 #[derive(Default)]
 #[repr(transparent)]
 pub struct EventCount(pub AtomicU32);

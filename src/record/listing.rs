@@ -6,7 +6,7 @@ use crate::sys::memory::Buffer;
 use core::ffi::CStr;
 use core::hash::Hasher;
 use core::ops::ControlFlow;
-use rsync_posix_formats::record::{Mode, PAGE, Span};
+use rsync_posix_formats::record::{Lock, Mode, PAGE, Span};
 use std::hash::DefaultHasher;
 
 const LONGEST_LINE: usize = 160;
@@ -16,11 +16,10 @@ const MOST_READINGS: usize = 6;
 pub struct Listed {
     /// None for the lock of an open file description.
     pub pid: Option<u32>,
-    pub mode: Mode,
+    pub lock: Lock,
     /// The file system's own number, which on some is not a file's `st_dev`.
     pub device: u64,
     pub inode: u64,
-    pub span: Span,
 }
 
 impl Listed {
@@ -43,16 +42,15 @@ impl Listed {
         } else {
             last.parse().ok()?
         };
+        let (mode, span) = (
+            Mode::write_if(mode == "WRITE"),
+            Span::new(first.parse().ok()?, last),
+        );
         Some(Self {
             pid,
-            mode: if mode == "WRITE" {
-                Mode::Write
-            } else {
-                Mode::Read
-            },
+            lock: Lock { mode, span },
             device,
             inode: parts.next()?.parse().ok()?,
-            span: Span::new(first.parse().ok()?, last),
         })
     }
 }

@@ -1,12 +1,13 @@
 //! One owner's dealings with a table. Nothing here waits.
 
-use super::request::Access;
-use super::table::{Holder, Lock, Now, Place, Queued, Requester, STALE, Table, Transaction};
-use super::target::{Family, Found, Target};
+use super::error::{Error, Result};
+use super::request::{Access, Found};
+use super::table::{Holder, Lock, Now, Place, Queued, Requester, Table, Transaction, sweep};
+use super::target::{Family, Target};
 use super::time_slice::TimeSlice;
 use crate::sys::file::Fd;
 use crate::sys::signals::task_exists;
-use crate::sys::{Errno, Result, thread};
+use crate::sys::thread;
 use crate::watch::{self, Kind};
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use rsync_posix_formats::record::{Fence, Holdings, Mode, Owner, OwnerKind, Span, Token, Waiter};
@@ -89,7 +90,7 @@ impl Member {
     }
 
     /// Whether the kernel still has this member's token.
-    pub fn is_current(&self) -> Result<bool> {
+    pub fn is_current(&self) -> crate::sys::Result<bool> {
         self.entry.map_or(Ok(false), |entry| {
             self.target
                 .has(self.family(), self.token(entry.serial), self.pid)
@@ -98,13 +99,13 @@ impl Member {
 
     #[inline(always)]
     pub fn own_entry(&self, txn: &Transaction) -> Result<(u32, Owner)> {
-        let entry = self.entry.ok_or(STALE)?;
+        let entry = self.entry.ok_or(Error::Stale)?;
         let owner = txn.owner(entry.slot)?;
         let is_mine = owner.kind == self.kind && owner.serial == entry.serial;
         if is_mine {
             Ok((entry.slot, owner))
         } else {
-            Err(STALE)
+            Err(Error::Stale)
         }
     }
 
@@ -210,20 +211,10 @@ impl Member {
         Ok(span != wide && self.family().fence(self.fence_fd, span)?)
     }
 
-    /// Takes a lock if that can be done at once. A request that `would_wait` keeps to the order
-    /// of the queue, and one with a `wait` also joins it.
-    ///
-    /// Fences change only if `may_fence`, and `STALE` says that one had to. A transaction that a
-    /// signal handler can evict must not touch them, as it would on the strength of old facts.
-    pub fn attempt(
-        &self,
-        wanted: Lock,
-        would_wait: bool,
-        wait: Option<WaitState>,
-        may_fence: bool,
-    ) -> Result<Attempt> {
+    /// Takes a lock if that can be done at once, and otherwise joins the queue.
+    pub fn attempt(&self, wanted: Lock, wait: WaitState) -> Result<Attempt> {
         self.table
-            .transact(|txn| self.attempt_in(txn, wanted, would_wait, wait, may_fence))
+            .transact(|txn| self.attempt_in(txn, wanted, true, Some(wait), true))
     }
 
     #[inline(never)]
@@ -238,7 +229,7 @@ impl Member {
         let (slot, before) = self.own_entry(txn)?;
         let is_fenced = self.unfenced(&before, wanted.span).is_none();
         if !is_fenced && !may_fence {
-            return Err(STALE);
+            return Err(Error::Stale);
         }
         let mut owner = Owner {
             thread: self.user_after(&before),
@@ -303,7 +294,11 @@ impl Member {
         if is_shared { 0 } else { me }
     }
 
-    /// [`Self::attempt`] without joining the queue: `EAGAIN` if refused.
+    /// Takes a lock if that can be done at once. A request that `would_wait` keeps to the order
+    /// of the queue.
+    ///
+    /// Fences change only if `may_fence`, and `Stale` says that one had to. A transaction that a
+    /// signal handler can evict must not touch them, as it would on the strength of old facts.
     #[inline(never)]
     pub fn try_lock(&self, wanted: Lock, would_wait: bool, may_fence: bool) -> Result {
         let granted = self.table.transact_inline(
@@ -317,7 +312,7 @@ impl Member {
             },
         )?;
         if !granted {
-            return Err(Errno::EAGAIN);
+            return Err(Error::WouldBlock);
         }
         self.note_grant(would_wait);
         Ok(())
@@ -372,7 +367,7 @@ impl Member {
         })
     }
 
-    /// `may_fence` is as for [`Self::attempt`].
+    /// `may_fence` is as for [`Self::try_lock`].
     #[inline(never)]
     pub fn unlock(&self, span: Span, may_fence: bool) -> Result {
         watch::releasing(Kind::RecordLock, self.table.address());
@@ -386,13 +381,8 @@ impl Member {
                 if owner.fence == Fence::Ranges || latest.is_none_or(|latest| latest.span != span) {
                     return self.unlock_in(txn, span, may_fence);
                 }
-                txn.set_holdings(
-                    slot,
-                    Holdings {
-                        latest: None,
-                        roots,
-                    },
-                )?;
+                let latest = None;
+                txn.set_holdings(slot, Holdings { latest, roots })?;
                 if has_waiters {
                     self.hand_on(txn, span)
                 } else {
@@ -422,7 +412,7 @@ impl Member {
         let (slot, owner) = self.own_entry(txn)?;
         let moves_fence = owner.fence == Fence::Ranges;
         if moves_fence && !may_fence {
-            return Err(STALE);
+            return Err(Error::Stale);
         }
         let holdings = self.assign(txn, slot, span, None)?;
         if moves_fence {
@@ -453,7 +443,7 @@ impl Member {
         let mut holdings = txn.holdings(slot)?;
         let weakened = match txn.assign(&mut holdings, span, mode) {
             // The table may be full of a dead owner's ranges.
-            Err(Errno::ENOLCK) => {
+            Err(Error::Full) => {
                 txn.undo()?;
                 self.reap_all_but(txn, slot)?;
                 holdings = txn.holdings(slot)?;
@@ -484,9 +474,8 @@ impl Member {
             Ok((holder, self.unfenced(&owner, wanted.span)))
         })?;
         let Some((owner, lock)) = holder else {
-            return unfenced.map_or(Ok(None), |span| {
-                self.target.outside_writer(self.family(), span)
-            });
+            let outside = |span| self.target.outside_writer(self.family(), span);
+            return Ok(unfenced.map_or(Ok(None), outside)?);
         };
         // `fcntl` knows a pid only as the mark of a process's lock.
         let has_pid =
@@ -508,15 +497,36 @@ impl Member {
         }
         self.table.transact(|txn| {
             let (slot, _) = self.own_entry(txn)?;
-            let lock = txn.conflict(
-                &txn.holdings(slot)?,
-                Lock {
-                    mode: Mode::Write,
-                    span,
-                },
-            )?;
+            let mode = Mode::Write;
+            let lock = txn.conflict(&txn.holdings(slot)?, Lock { mode, span })?;
             Ok(lock.map(|lock| Found { lock, pid: -1 }))
         })
+    }
+
+    /// Gives up the owner entry with its locks, token and fence, if `agreed` says so.
+    pub fn leave(&self, agreed: impl FnOnce(&Holdings) -> bool) -> Result {
+        self.table.transact(|txn| {
+            let (slot, _) = self.own_entry(txn)?;
+            if agreed(&txn.holdings(slot)?) {
+                self.family().set(self.target.fd, Span::ALL, None)?;
+                txn.remove_owner(slot)?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Removes the entry of a member whose token is known to have gone.
+    pub fn forget_entry(&self) {
+        let _ = self
+            .table
+            .transact(|txn| txn.remove_owner(self.own_entry(txn)?.0));
+    }
+
+    #[inline(always)]
+    pub fn remove_table_if_unused(self) {
+        let (name, target) = (self.table.name, self.target);
+        drop(self);
+        sweep::remove_if_unused(name, || target.has_no_tokens_of(name.id));
     }
 
     /// A place that cannot be given up now lapses by itself.

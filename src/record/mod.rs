@@ -5,6 +5,7 @@ mod cache;
 mod deadlock;
 mod descriptors;
 mod engine;
+mod error;
 mod folders;
 pub mod handle;
 mod join;

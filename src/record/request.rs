@@ -1,10 +1,9 @@
 //! Reads and writes `struct flock`, with the kernel's checks in the kernel's order.
 
-use super::target::Found;
 use crate::sys::file::Fd;
 use crate::sys::{Errno, Result};
 use core::ffi::{c_int, c_short};
-use rsync_posix_formats::record::{Mode, Span};
+use rsync_posix_formats::record::{Lock, Mode, Span};
 
 /// The bytes that `start` and `length` name. A length of 0 reaches to the end of the file, however
 /// that grows, and a negative one lies before `start`.
@@ -69,6 +68,14 @@ pub fn describe(mode: Option<Mode>, span: Span) -> libc::flock {
         l_len: length as i64,
         l_pid: 0,
     }
+}
+
+/// A lock that stands in the way.
+#[derive(Clone, Copy)]
+pub struct Found {
+    pub lock: Lock,
+    /// -1 for an open file description's.
+    pub pid: libc::pid_t,
 }
 
 /// Answers a query. If nothing is in the way, only the type changes.

@@ -4,14 +4,14 @@
 //! owner's locks must follow. Tokens also say which table is the file's, so only somebody who can
 //! open the file can name one. A fence is a read lock that keeps outsiders' write locks away.
 
+use super::error::{self, Error};
 use super::listing::{self, Listed};
-use super::request::{describe, span_of};
-use super::table::{Lock, STALE, STALLED};
+use super::request::{Found, describe, span_of};
 use crate::sys::file::{Fd, FileId};
 use crate::sys::{Errno, Result, helper};
 use core::ffi::c_int;
 use core::ops::ControlFlow::{Break, Continue};
-use rsync_posix_formats::record::{Mode, OwnerKind, Span, Token};
+use rsync_posix_formats::record::{Lock, Mode, OwnerKind, Span, Token};
 
 /// The two families of kernel locks. Each `GETLK` overlooks the caller's own locks of its family.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -22,38 +22,29 @@ pub enum Family {
 
 impl Family {
     pub fn of(kind: OwnerKind) -> Self {
-        if kind == OwnerKind::Process {
-            Self::Process
-        } else {
-            Self::Description
+        match kind {
+            OwnerKind::Process => Self::Process,
+            _ => Self::Description,
         }
     }
 
     fn query(self) -> c_int {
-        if self == Self::Process {
-            libc::F_GETLK
-        } else {
-            libc::F_OFD_GETLK
-        }
+        [libc::F_GETLK, libc::F_OFD_GETLK][self as usize]
+    }
+
+    #[inline]
+    pub fn set_command(self) -> c_int {
+        [libc::F_SETLK, libc::F_OFD_SETLK][self as usize]
     }
 
     /// The query that overlooks no lock of this family.
     fn revealing_query(self) -> c_int {
-        if self == Self::Process {
-            libc::F_OFD_GETLK
-        } else {
-            libc::F_GETLK
-        }
+        [libc::F_OFD_GETLK, libc::F_GETLK][self as usize]
     }
 
     /// Sets or clears a kernel lock. False if another is in the way.
     pub fn set(self, fd: Fd, span: Span, mode: Option<Mode>) -> Result<bool> {
-        let command = if self == Self::Process {
-            libc::F_SETLK
-        } else {
-            libc::F_OFD_SETLK
-        };
-        match fd.record_lock(command, &mut describe(mode, span)) {
+        match fd.record_lock(self.set_command(), &mut describe(mode, span)) {
             Ok(()) => Ok(true),
             Err(Errno::EAGAIN | Errno::EACCES) => Ok(false),
             Err(error) => Err(error),
@@ -73,27 +64,6 @@ impl Family {
     pub fn unfence(self, fd: Fd, span: Span) -> Result {
         span.without(Token::GAP)
             .try_for_each(|piece| self.set(fd, piece, None).map(drop))
-    }
-}
-
-/// A lock that stands in the way.
-#[derive(Clone, Copy)]
-pub struct Found {
-    pub lock: Lock,
-    /// -1 for an open file description's.
-    pub pid: libc::pid_t,
-}
-
-impl From<Listed> for Found {
-    fn from(
-        Listed {
-            pid, mode, span, ..
-        }: Listed,
-    ) -> Self {
-        Self {
-            lock: Lock { mode, span },
-            pid: pid.map_or(-1, |pid| pid as libc::pid_t),
-        }
     }
 }
 
@@ -132,12 +102,8 @@ pub enum TokenProbe {
 impl TokenProbe {
     /// Overlooks no token of `family`, and of the other family only the caller's own.
     pub fn of(fd: Fd, family: Family) -> Self {
-        match ask(
-            fd,
-            family.revealing_query(),
-            Some(Mode::Write),
-            Token::WINDOW,
-        ) {
+        let command = family.revealing_query();
+        match ask(fd, command, Some(Mode::Write), Token::WINDOW) {
             Ok(None) => Self::Nothing,
             Ok(Some(found)) if Token::from_span(found.lock.span).is_some() => Self::Token,
             _ => Self::Obstructed,
@@ -146,14 +112,9 @@ impl TokenProbe {
 }
 
 impl Target {
-    #[inline]
-    fn ask(self, command: c_int, mode: Option<Mode>, span: Span) -> Result<Option<Found>> {
-        ask(self.fd, command, mode, span)
-    }
-
     /// Some token of `family` in `span`.
     pub fn find_token(self, family: Family, span: Span) -> Result<Option<Found>> {
-        match self.ask(family.revealing_query(), Some(Mode::Write), span)? {
+        match ask(self.fd, family.revealing_query(), Some(Mode::Write), span)? {
             Some(Found { lock, .. }) if Token::from_span(lock.span).is_none() => {
                 self.find_hidden_token(lock, span)
             }
@@ -169,16 +130,18 @@ impl Target {
             return Ok(None);
         }
         let (mut certain, mut likely, mut devices_agree) = (None, None, false);
-        let mut visit = |lock: Listed| {
-            if lock.inode == self.file.inode {
-                let same_device = lock.device == self.file.device;
+        let mut visit = |listed: Listed| {
+            let Listed { pid, lock, .. } = listed;
+            if listed.inode == self.file.inode {
+                let same_device = listed.device == self.file.device;
                 devices_agree |= same_device;
                 if span.covers(lock.span) && Token::from_span(lock.span).is_some() {
+                    let pid = pid.map_or(-1, |pid| pid as libc::pid_t);
                     *(if same_device {
                         &mut certain
                     } else {
                         &mut likely
-                    }) = Some(lock.into());
+                    }) = Some(Found { lock, pid });
                 }
             }
             if certain.is_some() {
@@ -211,7 +174,7 @@ impl Target {
     }
 
     /// The id of the file's table, if it has one.
-    pub fn find_table(self) -> Result<Option<u32>> {
+    pub fn find_table(self) -> error::Result<Option<u32>> {
         let Some(Token { table, .. }) = self.find_any_token(Token::WINDOW)? else {
             return Ok(None);
         };
@@ -220,20 +183,20 @@ impl Target {
 
     /// Two processes can each make a table at once. Each sets its token and then looks for others,
     /// so at least one sees its rival, withdraws and tries again.
-    pub fn check_only_table(self, table: u32) -> Result {
+    pub fn check_only_table(self, table: u32) -> error::Result {
         for elsewhere in Token::WINDOW.without(Token::all_of(table)) {
             if self.find_any_token(elsewhere)?.is_some() {
-                return Err(STALLED);
+                return Err(Error::Stalled);
             }
         }
         Ok(())
     }
 
     /// Errs towards alive.
-    pub fn is_alive(self, family: Family, token: Token) -> Result<bool> {
+    pub fn is_alive(self, family: Family, token: Token) -> error::Result<bool> {
         match self.find_token(family, token.span()) {
             // Another thread may have closed the descriptor, and the number be another file's.
-            Ok(None) | Err(Errno::EBADF) if !self.fd.refers_to(self.file) => Err(STALE),
+            Ok(None) | Err(Errno::EBADF) if !self.fd.refers_to(self.file) => Err(Error::Stale),
             Ok(None) => Ok(false),
             _ => Ok(true),
         }
@@ -249,7 +212,7 @@ impl Target {
             Family::Process => (Some(Mode::Write), pid as libc::pid_t),
             Family::Description => (None, -1),
         };
-        let found = self.ask(libc::F_OFD_GETLK, mode, span);
+        let found = ask(self.fd, libc::F_OFD_GETLK, mode, span);
         matches!(found, Ok(Some(found)) if found.lock.span == span && found.pid == pid)
     }
 
@@ -265,7 +228,7 @@ impl Target {
         if family == Family::Description {
             return Ok(self.own_lock(family, is_token)?.is_some());
         }
-        match self.ask(libc::F_OFD_GETLK, Some(Mode::Write), token.span()) {
+        match ask(self.fd, libc::F_OFD_GETLK, Some(Mode::Write), token.span()) {
             // The short list is quicker, but cannot be read without a free descriptor.
             Ok(Some(_)) if matches!(self.own_lock(family, is_token), Ok(Some(_))) => Ok(true),
             Ok(Some(_)) => Ok(self
@@ -285,20 +248,15 @@ impl Target {
     #[inline(never)]
     fn own_lock(self, family: Family, wanted: impl Fn(Lock) -> bool) -> Result<Option<Lock>> {
         let mut found = None;
-        listing::read_own(
-            self.fd,
-            |Listed {
-                 pid, mode, span, ..
-             }| {
-                let is_family = pid.is_some() == (family == Family::Process);
-                found = Some(Lock { mode, span }).filter(|&lock| is_family && wanted(lock));
-                if found.is_some() {
-                    Break(())
-                } else {
-                    Continue(())
-                }
-            },
-        )?;
+        listing::read_own(self.fd, |Listed { pid, lock, .. }| {
+            let is_family = pid.is_some() == (family == Family::Process);
+            found = Some(lock).filter(|&lock| is_family && wanted(lock));
+            if found.is_some() {
+                Break(())
+            } else {
+                Continue(())
+            }
+        })?;
         Ok(found)
     }
 
@@ -308,7 +266,7 @@ impl Target {
             Token::WINDOW.covers(span)
                 || mode == Mode::Read && Span::ALL.without(Token::GAP).any(|half| half == span)
         };
-        match self.ask(family.query(), Some(wanted.mode), wanted.span)? {
+        match ask(self.fd, family.query(), Some(wanted.mode), wanted.span)? {
             Some(found) if is_ours(found.lock) => self.outside_writer(family, wanted.span),
             found => Ok(found),
         }
@@ -321,7 +279,7 @@ impl Target {
 
     fn write_lock(self, command: c_int, span: Span) -> Result<Option<Found>> {
         for piece in span.without(Token::GAP) {
-            if let Some(found) = self.ask(command, Some(Mode::Read), piece)? {
+            if let Some(found) = ask(self.fd, command, Some(Mode::Read), piece)? {
                 return Ok(Some(found));
             }
         }

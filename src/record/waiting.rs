@@ -4,14 +4,15 @@
 //! so a waiter also wakes every few milliseconds to see whether the holder's token is still there.
 
 use super::deadlock::{Detector, Verdict};
+use super::error::{Error, Result};
 use super::latch::{EventCount, unless_truncated};
 use super::member::{Attempt, Member, WaitState};
-use super::table::{self, Lock, Now, Place, STALLED};
+use super::table::{self, Lock, Now, Place};
 use super::time_slice;
 use crate::sys::atomic::AtomicU32;
 use crate::sys::clock::{MICROSECOND, MILLISECOND};
 use crate::sys::futex::{Queues, Scope, Wake};
-use crate::sys::{Errno, Result};
+use crate::sys::{self, Errno};
 use crate::wait::{Awaited, Deadline, linger};
 use crate::watch::{self, Kind};
 use core::cell::Cell;
@@ -30,7 +31,7 @@ const LONGEST_STALL: u64 = 5000 * MILLISECOND;
 /// What differs between the waits of `fcntl` and of a handle.
 pub trait Sleeper {
     /// Sleeps while `word` holds `expected`, for at most `nap` nanoseconds. An error ends the wait.
-    fn sleep(&self, word: &AtomicU32, expected: u32, queues: Queues, nap: u64) -> Result;
+    fn sleep(&self, word: &AtomicU32, expected: u32, queues: Queues, nap: u64) -> sys::Result;
 
     fn deadline(&self) -> &Deadline {
         &Deadline::NEVER
@@ -42,13 +43,13 @@ pub trait Sleeper {
     }
 
     /// Sleeps where there is no event count to wait for.
-    fn nap(&self, nanoseconds: u64) -> Result {
+    fn nap(&self, nanoseconds: u64) -> sys::Result {
         self.sleep(&AtomicU32::new(0), 0, Queues::ALL, nanoseconds)
     }
 }
 
 impl Sleeper for Deadline {
-    fn sleep(&self, word: &AtomicU32, expected: u32, queues: Queues, nap: u64) -> Result {
+    fn sleep(&self, word: &AtomicU32, expected: u32, queues: Queues, nap: u64) -> sys::Result {
         match Deadline::sleep(self, word, expected, Scope::Shared, queues, Some(nap)) {
             Wake::TimedOut => Err(Errno::ETIMEDOUT),
             Wake::Failed(error) => unless_truncated(error),
@@ -99,9 +100,9 @@ fn wait_in_queue(
             overtakes: core::mem::take(&mut overtakes),
             has_deferred: core::mem::take(&mut has_deferred),
         };
-        let (count, waiters, is_yielding) = match member.attempt(wanted, true, Some(wait), true)? {
+        let (count, waiters, is_yielding) = match member.attempt(wanted, wait)? {
             Attempt::Granted => return Ok(()),
-            Attempt::Refused => return Err(Errno::EAGAIN),
+            Attempt::Refused => return Err(Error::WouldBlock),
             Attempt::Deferred { count } => {
                 let queue = EventCount::queue(place.get().slot);
                 sleeper.sleep(&table.events().0, count, queue, time_slice::LONGEST)?;
@@ -123,7 +124,7 @@ fn wait_in_queue(
         let usual_wait = (others * time_slice::LONGEST).min(LONGEST_NAP);
         // A timed wait ends by itself, so it is no part of a deadlock.
         match (!timed).then(|| detector.judge(table, place.get(), usual_wait, is_yielding)) {
-            Some(Verdict::Deadlock) => return Err(Errno::EDEADLK),
+            Some(Verdict::Deadlock) => return Err(Errno::EDEADLK.into()),
             Some(Verdict::Overtake) => {
                 overtakes = true;
                 continue;
@@ -155,7 +156,7 @@ pub struct Backoff {
 
 impl Backoff {
     /// Pauses for a random and growing time, so that rivals fall out of step. Unless the call is
-    /// `persistent`, it ends with `STALLED` after a few seconds.
+    /// `persistent`, it ends with `Stalled` after a few seconds.
     #[cold]
     pub fn pause(&mut self, sleeper: &impl Sleeper, persistent: bool) -> Result {
         self.count = self.count.saturating_add(1);
@@ -165,9 +166,9 @@ impl Backoff {
             return Ok(());
         }
         if !persistent && now - self.first_at > LONGEST_STALL {
-            return Err(STALLED);
+            return Err(Error::Stalled);
         }
         let longest = (MICROSECOND << (4 + self.count.min(16))).min(LONGEST_NAP);
-        sleeper.nap(longest / 4 + table::random() % longest)
+        Ok(sleeper.nap(longest / 4 + table::random() % longest)?)
     }
 }

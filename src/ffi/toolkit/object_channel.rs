@@ -9,6 +9,7 @@ use super::object::{self, Out, array, borrow, run};
 use crate::ffi::convert;
 use crate::sys::{Errno, Result};
 use crate::toolkit::channel::{Buffer, Channel, Request};
+use crate::toolkit::shared::FOREVER;
 use crate::wait::Deadline;
 use core::ffi::{c_char, c_int, c_void};
 use libc::{clockid_t, mode_t, timespec};
@@ -40,12 +41,15 @@ fn check_fit(length: usize, size: usize) -> Result {
 }
 
 unsafe fn receive(
-    channel: &Channel,
-    buffer: Buffer,
+    channel: *mut Channel,
+    buffer: *mut c_void,
+    size: usize,
     length: *mut usize,
     request: *mut rsync_request_t,
     deadline: Option<&Deadline>,
 ) -> Result {
+    // SAFETY: the module's contract.
+    let (channel, buffer) = unsafe { (borrow(channel)?, room(buffer, size)?) };
     let received = channel.receive(buffer, deadline)?;
     if let Some(unwanted) = received.request
         && request.is_null()
@@ -152,7 +156,7 @@ pub unsafe extern "C-unwind" fn rsync_channel_send(
     length: usize,
 ) -> c_int {
     // SAFETY: the module's contract.
-    run(|| unsafe { borrow(channel)?.send(bytes(message, length)?, Some(&Deadline::NEVER)) })
+    run(|| unsafe { borrow(channel)?.send(bytes(message, length)?, FOREVER) })
 }
 
 /// Like `rsync_channel_send`, but gives `EAGAIN` rather than wait.
@@ -177,10 +181,8 @@ pub unsafe extern "C-unwind" fn rsync_channel_clocksend(
 ) -> c_int {
     // SAFETY: the module's contract.
     run(|| unsafe {
-        borrow(channel)?.send(
-            bytes(message, length)?,
-            Some(&convert::deadline(clock, deadline)?),
-        )
+        let deadline = convert::deadline(clock, deadline)?;
+        borrow(channel)?.send(bytes(message, length)?, Some(&deadline))
     })
 }
 
@@ -198,15 +200,7 @@ pub unsafe extern "C-unwind" fn rsync_channel_receive(
     request: *mut rsync_request_t,
 ) -> c_int {
     // SAFETY: the module's contract.
-    run(|| unsafe {
-        receive(
-            borrow(channel)?,
-            room(buffer, size)?,
-            length,
-            request,
-            Some(&Deadline::NEVER),
-        )
-    })
+    run(|| unsafe { receive(channel, buffer, size, length, request, FOREVER) })
 }
 
 /// Like `rsync_channel_receive`, but gives `EAGAIN` rather than wait.
@@ -219,7 +213,7 @@ pub unsafe extern "C-unwind" fn rsync_channel_tryreceive(
     request: *mut rsync_request_t,
 ) -> c_int {
     // SAFETY: the module's contract.
-    run(|| unsafe { receive(borrow(channel)?, room(buffer, size)?, length, request, None) })
+    run(|| unsafe { receive(channel, buffer, size, length, request, None) })
 }
 
 /// Like `rsync_channel_receive`, but gives `ETIMEDOUT` at the deadline.
@@ -235,13 +229,8 @@ pub unsafe extern "C-unwind" fn rsync_channel_clockreceive(
 ) -> c_int {
     // SAFETY: the module's contract.
     run(|| unsafe {
-        receive(
-            borrow(channel)?,
-            room(buffer, size)?,
-            length,
-            request,
-            Some(&convert::deadline(clock, deadline)?),
-        )
+        let deadline = convert::deadline(clock, deadline)?;
+        receive(channel, buffer, size, length, request, Some(&deadline))
     })
 }
 
@@ -262,13 +251,8 @@ pub unsafe extern "C-unwind" fn rsync_channel_call(
     // SAFETY: the module's contract.
     run(|| unsafe {
         let (message, reply) = (bytes(message, length)?, room(reply, reply_size)?);
-        call(
-            borrow(channel)?,
-            message,
-            reply,
-            reply_length,
-            &Deadline::NEVER,
-        )
+        let channel = borrow(channel)?;
+        call(channel, message, reply, reply_length, &Deadline::NEVER)
     })
 }
 

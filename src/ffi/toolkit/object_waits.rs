@@ -9,17 +9,14 @@ use super::object::{Out, array, borrow, run};
 use super::object_waitable::rsync_waitable_t;
 use crate::ffi::convert;
 use crate::sys::{Errno, Result};
+use crate::toolkit::shared::FOREVER;
 use crate::toolkit::waitable::{self, MAX_OBJECTS, WaitFor, Waitable};
 use crate::wait::Deadline;
 use core::ffi::c_int;
 use libc::{clockid_t, timespec};
 
 fn report(abandoned: bool) -> Result {
-    if abandoned {
-        Err(Errno::EOWNERDEAD)
-    } else {
-        Ok(())
-    }
+    (!abandoned).then_some(()).ok_or(Errno::EOWNERDEAD)
 }
 
 unsafe fn wait_one(object: *mut Waitable, deadline: Option<&Deadline>) -> Result {
@@ -55,7 +52,7 @@ unsafe fn wait_many(
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_waitable_wait(object: *mut rsync_waitable_t) -> c_int {
     // SAFETY: the module's contract.
-    run(|| unsafe { wait_one(object, Some(&Deadline::NEVER)) })
+    run(|| unsafe { wait_one(object, FOREVER) })
 }
 
 /// Like `rsync_waitable_wait`, but gives `EAGAIN` rather than wait.
@@ -85,7 +82,7 @@ pub unsafe extern "C-unwind" fn rsync_waitable_waitany(
     index: *mut usize,
 ) -> c_int {
     // SAFETY: the module's contract.
-    run(|| unsafe { wait_many(WaitFor::Any, objects, count, index, Some(&Deadline::NEVER)) })
+    run(|| unsafe { wait_many(WaitFor::Any, objects, count, index, FOREVER) })
 }
 
 /// Like `rsync_waitable_waitany`, but gives `EAGAIN` rather than wait.
@@ -110,13 +107,8 @@ pub unsafe extern "C-unwind" fn rsync_waitable_clockwaitany(
 ) -> c_int {
     // SAFETY: the module's contract.
     run(|| unsafe {
-        wait_many(
-            WaitFor::Any,
-            objects,
-            count,
-            index,
-            Some(&convert::deadline(clock, deadline)?),
-        )
+        let deadline = convert::deadline(clock, deadline)?;
+        wait_many(WaitFor::Any, objects, count, index, Some(&deadline))
     })
 }
 
@@ -131,7 +123,7 @@ pub unsafe extern "C-unwind" fn rsync_waitable_waitall(
     index: *mut usize,
 ) -> c_int {
     // SAFETY: the module's contract.
-    run(|| unsafe { wait_many(WaitFor::All, objects, count, index, Some(&Deadline::NEVER)) })
+    run(|| unsafe { wait_many(WaitFor::All, objects, count, index, FOREVER) })
 }
 
 /// Like `rsync_waitable_waitall`, but gives `EAGAIN` rather than wait.
@@ -156,12 +148,7 @@ pub unsafe extern "C-unwind" fn rsync_waitable_clockwaitall(
 ) -> c_int {
     // SAFETY: the module's contract.
     run(|| unsafe {
-        wait_many(
-            WaitFor::All,
-            objects,
-            count,
-            index,
-            Some(&convert::deadline(clock, deadline)?),
-        )
+        let deadline = convert::deadline(clock, deadline)?;
+        wait_many(WaitFor::All, objects, count, index, Some(&deadline))
     })
 }

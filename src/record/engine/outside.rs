@@ -5,7 +5,7 @@
 //! table by now. Only the renaming of a folder, or of a file that is then written, goes unnoticed,
 //! until the answer lapses a few milliseconds later.
 
-use super::{Action, Call};
+use super::call::{Action, Call};
 use crate::record::cache;
 use crate::record::target::{Family, TokenProbe};
 use crate::sys::clock::{Clock, rough_now};

@@ -1,13 +1,14 @@
 //! A call of `fcntl` that has to join a table, move a fence or wait.
 
+use super::call::{Action, Call};
 use super::sleep::InterruptibleSleep;
-use super::{Action, Call};
 use crate::record::cache::{self, MemberRef};
+use crate::record::error::{Error, Result};
 use crate::record::join::JoinRequest;
 use crate::record::latch::Latch;
 use crate::record::member::Member;
 use crate::record::request::Access;
-use crate::record::table::{Lock, Place, STALE, STALLED, Table};
+use crate::record::table::{Lock, Place, Table};
 use crate::record::target::{Family, Target};
 use crate::record::waiting::{self, Backoff, Sleeper};
 use crate::sys::atomic::AtomicU32;
@@ -15,7 +16,7 @@ use crate::sys::file::FileId;
 use crate::sys::futex::Queues;
 use crate::sys::memory::ProcessLocal;
 use crate::sys::signals::Mask;
-use crate::sys::{Errno, Result, process};
+use crate::sys::{self, Errno, process};
 use crate::wait::cancel;
 use crate::watch;
 use core::cell::{Cell, UnsafeCell};
@@ -87,14 +88,14 @@ impl Session {
                 },
                 Err(error) => Err(error),
             };
-            trust_cache = served != Err(STALE);
+            trust_cache = served != Err(Error::Stale);
             match served {
-                Err(STALE | STALLED) => {}
-                Err(Errno::EAGAIN) if waits.is_some() => {}
+                Err(Error::Stale | Error::Stalled) => {}
+                Err(Error::WouldBlock) if waits.is_some() => {}
                 served => return served.map(|()| Engine::Table),
             }
             match backoff.pause(self, waits.is_some() || is_unlock) {
-                Err(Errno::EINTR) if waits.is_none() => {}
+                Err(Error::Os(Errno::EINTR)) if waits.is_none() => {}
                 paused => paused?,
             }
         }
@@ -123,15 +124,16 @@ impl Session {
             }
             stale => {
                 drop(stale);
-                super::note_look_up();
-                JOINING.get_or_map()?.hold_untimed(|| {
+                cache::note_look_up();
+                JOINING.get_or_map()?.hold_untimed(|| -> Result<_> {
                     let cached = self.join(wants_entry)?;
                     if is_unlock
                         && cached
                             .as_ref()
                             .is_none_or(|cached| cached.member().entry.is_none())
                     {
-                        return self.call.set_in_kernel().map(|()| None);
+                        self.call.set_in_kernel()?;
+                        return Ok(None);
                     }
                     Ok(cached)
                 })?
@@ -147,7 +149,7 @@ impl Session {
         let status = fd.status()?;
         if FileId::of(&status) != self.target.file {
             // Another thread has closed the descriptor.
-            return Err(Errno::EBADF);
+            return Err(Errno::EBADF.into());
         }
         let published = self.target.find_table()?;
         let can_fence = self.access.allows(Mode::Read) || fd.may_reopen(libc::R_OK);
@@ -156,10 +158,9 @@ impl Session {
         {
             return Ok(None);
         }
-        let kind = if family == Family::Process {
-            OwnerKind::Process
-        } else {
-            OwnerKind::Description
+        let kind = match family {
+            Family::Process => OwnerKind::Process,
+            Family::Description => OwnerKind::Description,
         };
         let request = JoinRequest {
             target: self.target,
@@ -181,9 +182,8 @@ impl Session {
         needs_entry: bool,
     ) -> Result<Option<MemberRef>> {
         let member = request.join(table, published)?;
-        (member.entry.is_some() || !needs_entry)
-            .then(|| cache::keep(member))
-            .transpose()
+        let is_of_use = member.entry.is_some() || !needs_entry;
+        Ok(is_of_use.then(|| cache::keep(member)).transpose()?)
     }
 
     fn member(&self) -> Option<&Member> {
@@ -211,7 +211,7 @@ impl Session {
 }
 
 impl Sleeper for Session {
-    fn sleep(&self, word: &AtomicU32, expected: u32, queues: Queues, nap: u64) -> Result {
+    fn sleep(&self, word: &AtomicU32, expected: u32, queues: Queues, nap: u64) -> sys::Result {
         self.sleep.sleep(word, expected, queues, nap)?;
         if self.call.action == Action::SetWaiting {
             cancel::test();
@@ -223,7 +223,7 @@ impl Sleeper for Session {
         if member.is_current()? {
             Ok(())
         } else {
-            Err(STALE)
+            Err(Error::Stale)
         }
     }
 }

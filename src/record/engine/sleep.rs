@@ -21,12 +21,20 @@ use core::cell::Cell;
 const LONG_WAIT: u64 = 50 * MILLISECOND;
 const POLL_INTERVAL: u64 = 2 * MILLISECOND;
 
+/// Whether some signal handler would end the wait with `EINTR`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Handlers {
+    Unchecked,
+    Interrupting,
+    Restarting,
+}
+
 /// The naps of one call, which has signals blocked.
 pub struct InterruptibleSleep {
     /// The caller's own mask.
     mask: Mask,
     first_nap_at: Cell<Option<u64>>,
-    can_be_interrupted: Cell<Option<bool>>,
+    handlers: Cell<Handlers>,
 }
 
 impl InterruptibleSleep {
@@ -34,7 +42,7 @@ impl InterruptibleSleep {
         Self {
             mask,
             first_nap_at: Cell::new(None),
-            can_be_interrupted: Cell::new(None),
+            handlers: Cell::new(Handlers::Unchecked),
         }
     }
 
@@ -61,11 +69,13 @@ impl InterruptibleSleep {
         let now = Now::read().nanoseconds;
         let first = self.first_nap_at.get().unwrap_or(now);
         self.first_nap_at.set(Some(first));
-        if now - first > LONG_WAIT && self.can_be_interrupted.get().is_none() {
-            self.can_be_interrupted
-                .set(Some(self.mask.admits_interruptions()));
+        if now - first > LONG_WAIT && self.handlers.get() == Handlers::Unchecked {
+            self.handlers.set(match self.mask.admits_interruptions() {
+                true => Handlers::Interrupting,
+                false => Handlers::Restarting,
+            });
         }
-        self.can_be_interrupted.get() == Some(true)
+        self.handlers.get() == Handlers::Interrupting
     }
 
     /// Unlike a timed `FUTEX_WAIT`, this call honours `SA_RESTART`. It fails before Linux 5.16.

@@ -53,7 +53,7 @@ fn excludes_and_loses_no_wake() {
 #[test]
 fn survivors_go_on_after_the_holder_dies() {
     let die = |table: &Table| {
-        table.latch.lock().unwrap();
+        assert_eq!(table.latch.lock(), Ok(true));
         table.holder_dies();
     };
     model::check(2, move || {

@@ -1,7 +1,7 @@
 //! One owner's ranges: the latest, which it keeps at hand, and the others in its trees.
 
 use super::transaction::Transaction;
-use crate::sys::Result;
+use crate::record::error::Result;
 use rsync_posix_formats::record::{Holdings, Lock, Mode, Span};
 
 impl Transaction<'_> {

@@ -2,7 +2,7 @@
 
 use super::transaction::Transaction;
 use super::tree::FIRST_CAPACITY;
-use crate::sys::{Errno, Result};
+use crate::record::error::{Error, Result};
 use rsync_posix_formats::record::{
     CELLS_PER_PAGE, Holdings, Lock, MAX_OWNERS, OWNERS, Owner, OwnerKind, Span, Token, owner_cell,
     unseal,
@@ -96,7 +96,7 @@ impl Transaction<'_> {
         let vacant = self.find_owner(|other| other.kind == OwnerKind::Vacant)?;
         let slot = vacant.unwrap_or(self.state.owners);
         if slot == MAX_OWNERS {
-            return Err(Errno::ENOLCK);
+            return Err(Error::Full);
         }
         if vacant.is_none() {
             self.reserve_if_page_starts(OWNERS, 2 * slot)?;
@@ -112,23 +112,6 @@ impl Transaction<'_> {
             self.backing.reserve(area + cell, CELLS_PER_PAGE)?;
         }
         Ok(())
-    }
-
-    /// Removes an owner with its ranges and waiters, and commits.
-    #[cold]
-    pub fn remove_owner(&mut self, slot: u32) -> Result {
-        self.remove_waiters_of(slot)?;
-        for root in self.holdings(slot)?.roots {
-            self.discard_tree(root)?;
-        }
-        self.set_holdings(slot, Holdings::default())?;
-        self.set_owner(slot, Owner::default())?;
-        while self.state.owners > 0 && self.owner(self.state.owners - 1)?.kind == OwnerKind::Vacant
-        {
-            self.state.owners -= 1;
-        }
-        self.commit()?;
-        self.wake_waiters(Span::ALL)
     }
 
     #[inline]

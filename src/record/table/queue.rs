@@ -6,13 +6,15 @@
 //! If its holder lets go and the overtakers are now in its way, it holds others back again, twice
 //! as long. An equally long gap comes first, or readers that depend on each other would hardly ever
 //! run.
+//!
+//! Unlike the toolkit's queues it has no links: tickets give the order, and heartbeats show life.
 
 use super::transaction::Transaction;
+use crate::record::error::{Error, Result};
 use crate::record::latch::EventCount;
 use crate::sys::clock::Clock;
-use crate::sys::{Errno, Result};
 use rsync_posix_formats::record::{
-    Holdings, Lock, MAX_WAITERS, Mode, Request, Span, WAITERS, Waiter,
+    Holdings, Lock, MAX_WAITERS, Mode, Owner, OwnerKind, Request, Span, WAITERS, Waiter,
 };
 
 /// For how many milliseconds a waiter first holds later requests back.
@@ -148,7 +150,7 @@ impl Transaction<'_> {
             }
         }
         if slot == MAX_WAITERS {
-            return Err(Errno::ENOLCK);
+            return Err(Error::Full);
         }
         if slot == self.state.waiters {
             self.reserve_if_page_starts(WAITERS, 2 * slot)?;
@@ -181,7 +183,24 @@ impl Transaction<'_> {
         }
     }
 
-    pub(super) fn remove_waiters_of(&mut self, owner: u32) -> Result {
+    /// Removes an owner with its ranges and waiters, and commits.
+    #[cold]
+    pub fn remove_owner(&mut self, slot: u32) -> Result {
+        self.remove_waiters_of(slot)?;
+        for root in self.holdings(slot)?.roots {
+            self.discard_tree(root)?;
+        }
+        self.set_holdings(slot, Holdings::default())?;
+        self.set_owner(slot, Owner::default())?;
+        while self.state.owners > 0 && self.owner(self.state.owners - 1)?.kind == OwnerKind::Vacant
+        {
+            self.state.owners -= 1;
+        }
+        self.commit()?;
+        self.wake_waiters(Span::ALL)
+    }
+
+    fn remove_waiters_of(&mut self, owner: u32) -> Result {
         for slot in 0..self.state.waiters {
             if self
                 .queued(slot)?

@@ -1,42 +1,45 @@
 //! Tells a latch whose holder is stopped from one whose word is damaged.
 
-use super::{DAMAGED, STALLED, Table};
+use crate::record::error::Error;
+use crate::record::latch::Latch;
 use crate::sys::file::{self, FileId, OpenFd, ShortPath};
 use crate::sys::memory::Buffer;
-use crate::sys::{Errno, Result, process};
+use crate::sys::{Result, process};
 use core::ffi::CStr;
-use rsync_posix_formats::record::PAGE;
+use rsync_posix_formats::record::{Name, PAGE};
 
-impl Table {
-    /// The error for a latch that has stayed taken. A real holder has the table mapped.
-    #[cold]
-    #[inline(never)]
-    pub(super) fn explain_stall(&self) -> Errno {
-        let holder = self.latch().holder();
-        let is_damaged = holder != 0
-            && is_proc_ours()
-            && self.is_mapped_by(holder) == Ok(false)
-            && self.latch().holder() == holder;
-        if is_damaged { DAMAGED } else { STALLED }
+/// The error for a latch that has stayed taken. A real holder has the table mapped.
+#[cold]
+#[inline(never)]
+pub fn explain(latch: &Latch, name: Name) -> Error {
+    let holder = latch.holder();
+    let is_damaged = holder != 0
+        && is_proc_ours()
+        && is_mapped_by(name, holder) == Ok(false)
+        && latch.holder() == holder;
+    if is_damaged {
+        Error::Damaged
+    } else {
+        Error::Stalled
     }
+}
 
-    #[inline(never)]
-    fn is_mapped_by(&self, thread: u32) -> Result<bool> {
-        let maps = open_maps(thread)?;
-        let name = ShortPath::new(format_args!("{}", self.name));
-        let name = name.to_bytes();
-        let mut buffer = Buffer::new(2 * PAGE)?;
-        let (buffer, mut offset) = (buffer.bytes(), 0);
-        loop {
-            // The buffer starts with the end of the piece before.
-            let length = maps.read_at(offset, &mut buffer[name.len()..])?;
-            let mut windows = buffer[..name.len() + length].windows(name.len());
-            if length == 0 || windows.any(|window| window == name) {
-                return Ok(length != 0);
-            }
-            buffer.copy_within(length..length + name.len(), 0);
-            offset += length;
+#[inline(never)]
+fn is_mapped_by(name: Name, thread: u32) -> Result<bool> {
+    let maps = open_maps(thread)?;
+    let name = ShortPath::new(format_args!("{name}"));
+    let name = name.to_bytes();
+    let mut buffer = Buffer::new(2 * PAGE)?;
+    let (buffer, mut offset) = (buffer.bytes(), 0);
+    loop {
+        // The buffer starts with the end of the piece before.
+        let length = maps.read_at(offset, &mut buffer[name.len()..])?;
+        let mut windows = buffer[..name.len() + length].windows(name.len());
+        if length == 0 || windows.any(|window| window == name) {
+            return Ok(length != 0);
         }
+        buffer.copy_within(length..length + name.len(), 0);
+        offset += length;
     }
 }
 
@@ -50,8 +53,6 @@ fn is_proc_ours() -> bool {
 
 #[inline(never)]
 fn open_maps(thread: u32) -> Result<OpenFd> {
-    OpenFd::new(
-        &ShortPath::new(format_args!("/proc/{thread}/maps")),
-        libc::O_RDONLY,
-    )
+    let path = ShortPath::new(format_args!("/proc/{thread}/maps"));
+    OpenFd::new(&path, libc::O_RDONLY)
 }

@@ -3,16 +3,17 @@
 //! Nobody can add a token without the shared `flock` that goes with a mapping. So while a sweep has
 //! the exclusive one, a table that has no tokens stays that way.
 
-use super::{Now, namespace, open_file, remove_file};
+use super::queue::Now;
+use super::shm::{namespace, open_file, peek, read_words, remove_file};
 use crate::record::listing;
 use crate::sys::Result;
-use crate::sys::file::{Fd, OpenFd};
+use crate::sys::file::OpenFd;
 use crate::sys::memory::PagedVec;
 use crate::sys::signals::{effective_user, task_exists};
 use core::ops::ControlFlow::Continue;
 use rsync_posix_formats::record::{
-    self as format, CELL_BYTES, JOURNAL_LENGTH, MAX_OWNERS, Name, Owner, OwnerKind, Record, STATE,
-    State, Token, header,
+    self as format, CELL_BYTES, JOURNAL_LENGTH, MAX_OWNERS, Name, Owner, OwnerKind, STATE, State,
+    Token, header,
 };
 
 /// Reading the kernel's list of locks takes milliseconds. One reading serves this many tables, and
@@ -66,8 +67,8 @@ fn settle(candidates: &mut [Option<Candidate>]) {
     if candidates.is_empty() {
         return;
     }
-    let complete = listing::read_all(|lock| {
-        if let Some(Token { table, .. }) = Token::from_span(lock.span) {
+    let complete = listing::read_all(|listed| {
+        if let Some(Token { table, .. }) = Token::from_span(listed.lock.span) {
             for slot in candidates.iter_mut() {
                 if let Some(in_use) = slot.take_if(|candidate| candidate.name.id == table) {
                     in_use.spare();
@@ -143,15 +144,4 @@ impl Candidate {
             at == 0 || Now::read().milliseconds().wrapping_sub(at as u32) > RECHECK_AFTER
         })
     }
-}
-
-/// Reads a cell without mapping the table or taking its latch.
-pub(super) fn peek<R: Record>(fd: Fd, index: u32) -> Option<R> {
-    R::from_cell(index, read_words(fd, index as usize * CELL_BYTES)?)
-}
-
-fn read_words<const N: usize>(fd: Fd, offset: usize) -> Option<[u64; N]> {
-    let mut words = [[0; 8]; N];
-    let length = fd.read_at(offset, words.as_flattened_mut()).ok()?;
-    (length == 8 * N).then(|| words.map(u64::from_le_bytes))
 }

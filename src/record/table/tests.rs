@@ -3,26 +3,42 @@
 mod damage;
 mod queue;
 
-use super::transaction::{Backing, Cells, Transaction};
-use super::{FIRST_CAPACITY, SMALLEST_BYTES};
-use crate::sys::Result;
+use super::mapping::SMALLEST_BYTES;
+use super::queue::Place;
+use super::transaction::{Backing, Cells, STORES_LEFT, Transaction};
+use super::tree::FIRST_CAPACITY;
+use crate::record::error::{Error, Result};
 use crate::sys::memory::Pages;
 use core::cell::Cell;
 use core::sync::atomic::Ordering::Relaxed;
 use rsync_posix_formats::record::{
-    Lock, MAGIC, Mode, NODES, Node, Owner, OwnerKind, Snapshot, Span, State, VERSION,
+    Lock, MAGIC, Mode, NODES, Node, Owner, OwnerKind, Snapshot, Span, VERSION, Waiter,
 };
 
 const BYTES: usize = 200;
 type Model = [Option<Mode>; BYTES];
 
-thread_local! {
-    static STORES_LEFT: Cell<u64> = const { Cell::new(u64::MAX) };
+fn add_owner(txn: &mut Transaction) -> Result<u32> {
+    txn.add_owner(&mut Owner {
+        kind: OwnerKind::Handle,
+        ..Owner::default()
+    })
 }
 
-/// Once the stores that a test allows have been made, no more reach the table.
-pub fn has_been_killed() -> bool {
-    STORES_LEFT.replace(STORES_LEFT.get().saturating_sub(1)) == 0
+fn change(txn: &mut Transaction, slot: u32, span: Span, mode: Option<Mode>) -> Result<bool> {
+    let mut holdings = txn.holdings(slot)?;
+    let weakened = txn.assign(&mut holdings, span, mode)?;
+    txn.set_holdings(slot, holdings)?;
+    txn.commit().map(|()| weakened)
+}
+
+fn enqueue(txn: &mut Transaction, slot: u32, span: Span, mode: Mode) -> Result<Place> {
+    let waiter = Waiter {
+        owner: slot as u16,
+        mode,
+        ..Waiter::default()
+    };
+    txn.enqueue(Place::default(), span, waiter)
 }
 
 struct Memory(Pages);
@@ -38,19 +54,9 @@ impl Memory {
         let memory = Self(Pages::private(size_of::<Cells>()).unwrap());
         memory.cells()[0][0].store(MAGIC, Relaxed);
         memory.cells()[0][1].store(VERSION, Relaxed);
-        Transaction::format(
-            memory.cells(),
-            State {
-                capacity: FIRST_CAPACITY,
-                ..State::default()
-            },
-        );
+        Transaction::format(memory.cells(), FIRST_CAPACITY, 0);
         let mut txn = memory.txn();
-        txn.add_owner(&mut Owner {
-            kind: OwnerKind::Handle,
-            ..Owner::default()
-        })
-        .unwrap();
+        add_owner(&mut txn).unwrap();
         txn.commit().unwrap();
         memory
     }
@@ -65,11 +71,7 @@ impl Memory {
     }
 
     fn assign(&self, span: Span, mode: Option<Mode>) -> Result<bool> {
-        let mut txn = Transaction::open(self.cells(), self)?;
-        let mut holdings = txn.holdings(0)?;
-        let weakened = txn.assign(&mut holdings, span, mode)?;
-        txn.set_holdings(0, holdings)?;
-        txn.commit().map(|()| weakened)
+        change(&mut Transaction::open(self.cells(), self)?, 0, span, mode)
     }
 
     /// What a reader outside sees, who rolls nothing back.

@@ -3,10 +3,12 @@
 //! A cell is copied to the journal before it changes, and a commit empties the journal. Whoever
 //! finds it not empty puts the copies back. The latch orders all of this between threads. Stores
 //! are `Release` only so that a process killed between two of them has made them in order.
+//!
+//! Unlike the toolkit's journal, this is an undo log of bounded size with checksums, so a rollback
+//! need not visit millions of cells.
 
-use super::DAMAGED;
+use crate::record::error::{Error, Result};
 use crate::sys::futex::Queues;
-use crate::sys::{Errno, Result};
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::{Relaxed, Release};
 use rsync_posix_formats::record::{
@@ -51,7 +53,12 @@ impl<'a> Transaction<'a> {
     }
 
     /// Makes an empty table of zeroed cells.
-    pub fn format(cells: &Cells, state: State) {
+    pub fn format(cells: &Cells, capacity: u32, next_serial: u32) {
+        let state = State {
+            capacity,
+            next_serial,
+            ..State::default()
+        };
         store(&cells[STATE as usize], format::seal(STATE, state.encode()));
         cells[JOURNAL_LENGTH as usize][0].store(journal_word(0), Release);
     }
@@ -63,18 +70,18 @@ impl<'a> Transaction<'a> {
 
     #[inline(always)]
     pub fn read<R: Record>(&self, index: u32) -> Result<R> {
-        let cell = self.cell(index).ok_or(DAMAGED)?;
-        R::from_cell(index, cell).ok_or(DAMAGED)
+        let cell = self.cell(index).ok_or(Error::Damaged)?;
+        R::from_cell(index, cell).ok_or(Error::Damaged)
     }
 
     #[inline(always)]
     pub fn write(&mut self, index: u32, record: impl Record) -> Result {
-        let place = self.cells.get(index as usize).ok_or(DAMAGED)?;
+        let place = self.cells.get(index as usize).ok_or(Error::Damaged)?;
         let old = load(place);
         // Otherwise the cell has never been used, and nothing refers to it before the commit.
         if format::index_of(old) == index {
             if self.journal_length == OWNERS - JOURNAL {
-                return Err(Errno::ENOLCK);
+                return Err(Error::Full);
             }
             store(&self.cells[(JOURNAL + self.journal_length) as usize], old);
             self.set_journal_length(self.journal_length + 1);
@@ -131,14 +138,14 @@ fn roll_back(cells: &Cells) -> Result {
     let word = length_word.load(Relaxed);
     let length = word as u32;
     if length > OWNERS - JOURNAL || word != journal_word(length) {
-        return Err(DAMAGED);
+        return Err(Error::Damaged);
     }
     for entry in (JOURNAL..JOURNAL + length).rev() {
         let saved = load(&cells[entry as usize]);
         let index = format::index_of(saved);
         let is_record = index == STATE || (OWNERS..format::END).contains(&index);
         if !is_record || format::unseal(index, saved).is_none() {
-            return Err(DAMAGED);
+            return Err(Error::Damaged);
         }
         store(&cells[index as usize], saved);
     }
@@ -166,8 +173,14 @@ fn store(place: &[AtomicU64; 4], cell: Cell) {
 #[inline(always)]
 fn store_word(word: &AtomicU64, value: u64) {
     #[cfg(test)]
-    if super::tests::has_been_killed() {
+    if STORES_LEFT.replace(STORES_LEFT.get().saturating_sub(1)) == 0 {
         return;
     }
     word.store(value, Release);
+}
+
+#[cfg(test)]
+thread_local! {
+    /// Once a test has used these up, no store reaches the table, as after a kill.
+    pub static STORES_LEFT: core::cell::Cell<u64> = const { core::cell::Cell::new(u64::MAX) };
 }

@@ -3,9 +3,8 @@
 //! A node's rank is a hash of its cell number. An update rewrites a few nodes on average, and
 //! discards any number of ranges as whole subtrees, so it always fits in the journal.
 
-use super::DAMAGED;
 use super::transaction::Transaction;
-use crate::sys::{Errno, Result};
+use crate::record::error::{Error, Result};
 use rsync_posix_formats::record::{
     CELLS_PER_PAGE, JOURNAL, MAX_DEPTH, MAX_RANGES, Mode, NODES, Node, OWNERS, Span,
 };
@@ -119,7 +118,7 @@ impl Transaction<'_> {
             return self.allocate_fresh();
         }
         if !self.state.has_node(index) {
-            return Err(DAMAGED);
+            return Err(Error::Damaged);
         }
         let node: Node = self.read(index)?;
         self.state.discarded = node.span.first as u32;
@@ -138,7 +137,7 @@ impl Transaction<'_> {
                 .next_multiple_of(CELLS_PER_PAGE)
                 .min(MAX_RANGES - capacity);
             if more == 0 {
-                return Err(Errno::ENOLCK);
+                return Err(Error::Full);
             }
             if capacity == FIRST_CAPACITY {
                 // Deeper trees need more than the journal's first page.
@@ -154,10 +153,13 @@ impl Transaction<'_> {
     #[inline(always)]
     fn node(&self, index: u32, depth: u32) -> Result<Node> {
         if !self.state.has_node(index) || depth > MAX_DEPTH {
-            return Err(DAMAGED);
+            return Err(Error::Damaged);
         }
         let node: Node = self.read(index)?;
-        node.span.is_possible().then_some(node).ok_or(DAMAGED)
+        node.span
+            .is_possible()
+            .then_some(node)
+            .ok_or(Error::Damaged)
     }
 
     /// Puts `subtree` at the tip, and returns the root.
@@ -294,7 +296,7 @@ impl Transaction<'_> {
         let (mut halves, mut depth) = ([Builder::default(), Builder::default()], 0);
         while index != 0 {
             let node = self.node(index, depth)?;
-            let side = side_of(at, &node).ok_or(DAMAGED)?;
+            let side = side_of(at, &node).ok_or(Error::Damaged)?;
             self.extend(&mut halves[1 - side], index, side)?;
             index = node.children[side];
             depth += 1;

@@ -2,108 +2,15 @@
 //! sleeps on the liveness lock of whoever receives it: the reply and the server's death both wake
 //! it.
 
-use super::{Buffer, Channel, copy_in, copy_out};
-use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed};
-use crate::sys::atomic::{AtomicU32, AtomicU64};
+use super::request::{Call, ONE_USE, PHASE_BITS, Phase, Request};
+use super::state::{Buffer, Channel, copy_in, copy_out};
+use crate::sys::atomic::Ordering::{Acquire, Relaxed};
 use crate::sys::futex::{self, Scope, Wake};
 use crate::sys::{Errno, Result};
-use crate::toolkit::shared::{LivenessLock, assert_layout, ensure};
+use crate::toolkit::shared::ensure;
 use crate::wait::{Awaited, Deadline, linger};
 use crate::watch::{self, Kind};
-use core::num::NonZeroU64;
 use rsync_posix_formats::toolkit::channel as format;
-
-/// From the top: how many times the call has been used, its index, and room for a `Phase`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Request(NonZeroU64);
-
-const PHASE_BITS: u32 = 2;
-const ONE_USE: u64 = (format::CALLS.count as u64) << PHASE_BITS;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Phase {
-    /// Set by the caller, from either of the next two, when it gives up.
-    Withdrawn,
-    /// Set by the caller.
-    Queued,
-    /// Set by a receiver, which holds `server` from before this until after the next.
-    Serving,
-    Replied,
-}
-
-impl Request {
-    pub fn from_bits(bits: u64) -> Option<Self> {
-        NonZeroU64::new(bits).map(Self)
-    }
-
-    pub fn to_bits(request: Option<Self>) -> u64 {
-        request.map_or(0, |request| request.0.get())
-    }
-
-    fn following(state: u64, index: usize) -> Self {
-        let uses = (state & !(ONE_USE - 1)).wrapping_add(ONE_USE).max(ONE_USE);
-        Self(NonZeroU64::new(uses | (index as u64) << PHASE_BITS).unwrap_or(NonZeroU64::MAX))
-    }
-
-    fn index(self) -> usize {
-        ((self.0.get() % ONE_USE) >> PHASE_BITS) as usize
-    }
-
-    fn at(self, phase: Phase) -> u64 {
-        self.0.get() | phase as u64
-    }
-}
-
-#[derive(Default)]
-#[repr(C)]
-pub struct Call {
-    caller: LivenessLock,
-    _padding: [u64; 3],
-    pub(super) server: LivenessLock,
-    /// A request and its phase. Every change releases and every read acquires, which hands over
-    /// the reply and the two relaxed fields below.
-    state: AtomicU64,
-    room: AtomicU32,
-    length: AtomicU32,
-}
-assert_layout!(Call, format::CALLS.stride, server at format::CALL_SERVER);
-
-impl Call {
-    fn is(&self, request: Request, phase: Phase) -> bool {
-        self.state.load(Acquire) == request.at(phase)
-    }
-
-    fn advance(&self, request: Request, from: Phase, to: Phase) -> bool {
-        let (from, to) = (request.at(from), request.at(to));
-        (self.state.compare_exchange(from, to, AcqRel, Acquire)).is_ok()
-    }
-
-    /// Fails while an earlier caller is here, or its server may still write a reply.
-    fn claim(&self, index: usize) -> Option<Request> {
-        // Even a brief hold would make the server of a dead caller think that it still waits.
-        if self.server.is_held() || !self.caller.try_hold() {
-            return None;
-        }
-        let state = self.state.load(Acquire);
-        let request = Request::following(state, index);
-        let queued = request.at(Phase::Queued);
-        // A receiver may be accepting a dead caller's request right now, hence the comparison.
-        if self.server.is_held()
-            || (self.state.compare_exchange(state, queued, AcqRel, Acquire)).is_err()
-        {
-            self.caller.release();
-            return None;
-        }
-        Some(request)
-    }
-
-    /// False if the reply came first.
-    fn withdraw(&self, request: Request) -> bool {
-        self.advance(request, Phase::Queued, Phase::Withdrawn)
-            || self.advance(request, Phase::Serving, Phase::Withdrawn)
-            || !self.is(request, Phase::Replied)
-    }
-}
 
 impl Channel {
     /// Returns the reply's length. If that is more than `reply` or the channel can hold, nothing

@@ -3,43 +3,24 @@
 mod calls;
 #[cfg(all(test, loom))]
 mod models;
+mod request;
 mod ring;
+mod state;
 
-pub use calls::Request;
+pub use request::Request;
+pub use state::{Buffer, Channel};
 
-use super::shared::{FOREVER, Object, Region, Shared, Table, assert_layout, ensure};
-use crate::sys::atomic::AtomicU32;
-use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
+use super::shared::{FOREVER, Object, Region, Shared, ensure};
+use crate::sys::atomic::Ordering::Release;
 use crate::sys::{Errno, Result};
 use crate::wait::Deadline;
 use crate::watch;
-use calls::Call;
+
 use core::ffi::CStr;
-use core::ptr::NonNull;
-use ring::{End, Side, Slot};
+use ring::{Side, Visit};
 use rsync_posix_formats::toolkit::channel::{self as format, Layout};
 use rsync_posix_formats::toolkit::{Family, Shape, Span};
-
-#[derive(Default)]
-#[repr(C)]
-struct State {
-    /// Set once, under the locks of both ends.
-    shut_down: AtomicU32,
-    /// How many calls have had their memory reserved.
-    calls_used: AtomicU32,
-}
-assert_layout!(State, format::STATE.stride, shut_down at format::SHUT_DOWN,
-    calls_used at format::CALLS_USED);
-
-pub struct Channel {
-    layout: Layout,
-    state: Shared<State>,
-    ends: [Shared<End>; 2],
-    slots: Table<Slot>,
-    calls: Table<Call>,
-    replies: Table<()>,
-    region: Region,
-}
+use state::{End, copy_out};
 
 impl Object for Channel {
     const FAMILY: Family = Family::Channel;
@@ -102,63 +83,32 @@ impl Channel {
         })
     }
 
-    pub fn capacity(&self) -> usize {
-        self.layout.capacity as usize
-    }
-
-    pub fn message_size(&self) -> usize {
-        self.layout.message_size as usize
-    }
-
-    pub fn address(&self) -> usize {
-        self.region.address()
-    }
-
     /// Without a deadline, gives `EAGAIN` rather than wait.
     pub fn send(&self, message: &[u8], deadline: Option<&Deadline>) -> Result {
         self.send_with(message, None, deadline)
     }
 
-    fn send_with(
-        &self,
-        message: &[u8],
-        request: Option<Request>,
-        deadline: Option<&Deadline>,
-    ) -> Result {
-        if message.len() > self.message_size() {
-            return Err(Errno::EMSGSIZE);
-        }
-        self.pass(Side::Sending, deadline, |slot, room| {
-            slot.describe(message.len(), request);
-            copy_in(room, message);
-            Ok(Some(()))
-        })
-    }
-
     /// A message that is longer than `buffer` stays queued: only its length comes back.
     pub fn receive(&self, buffer: Buffer, deadline: Option<&Deadline>) -> Result<Received> {
-        let mut too_long = None;
-        let received = self.pass(Side::Receiving, deadline, |slot, contents| {
+        self.pass(Side::Receiving, deadline, |slot, contents| {
             let (length, request) = slot.description();
             ensure(length <= self.message_size())?;
             ensure(request.is_none_or(|request| self.has_issued(request)))?;
             if request.is_some_and(|request| !self.is_awaited(request)) {
-                return Ok(None);
+                return Ok(Visit::Skipped);
             }
             if length > buffer.len() {
                 let request = None;
-                too_long = Some(Received { length, request });
-                return Err(Errno::EMSGSIZE);
+                return Ok(Visit::Left(Received { length, request }));
             }
             if let Some(request) = request
                 && !self.accept(request)?
             {
-                return Ok(None);
+                return Ok(Visit::Skipped);
             }
             copy_out(buffer, contents, length);
-            Ok(Some(Received { length, request }))
-        });
-        too_long.map_or(received, Ok)
+            Ok(Visit::Used(Received { length, request }))
+        })
     }
 
     /// Refuses further messages. Those already sent can still be received.
@@ -174,48 +124,4 @@ impl Channel {
         self.state.shut_down.store(1, Release);
         Ok(())
     }
-
-    #[inline]
-    fn check_state(&self) -> Result {
-        let is_sound = || {
-            self.state.shut_down.load(Relaxed) <= 1
-                && self.state.calls_used.load(Relaxed) as usize <= self.calls.len()
-        };
-        ensure(cfg!(loom) || is_sound())
-    }
-
-    fn is_shut_down(&self) -> bool {
-        self.state.shut_down.load(Acquire) != 0
-    }
-}
-
-/// Writable memory, which may be uninitialised.
-#[derive(Clone, Copy)]
-pub struct Buffer(NonNull<[u8]>);
-
-impl Buffer {
-    /// # Safety
-    /// The memory stays writable while the value is in use.
-    pub unsafe fn new(memory: NonNull<[u8]>) -> Self {
-        Self(memory)
-    }
-
-    pub fn len(self) -> usize {
-        self.0.len()
-    }
-}
-
-fn copy_in(room: NonNull<[u8]>, message: &[u8]) {
-    let length = message.len().min(room.len());
-    // SAFETY: both ranges are that long, and the protocol gives the room to one thread at a time.
-    unsafe {
-        room.cast()
-            .copy_from(NonNull::from(message).cast::<u8>(), length)
-    };
-}
-
-fn copy_out(buffer: Buffer, contents: NonNull<[u8]>, length: usize) {
-    let length = length.min(buffer.len()).min(contents.len());
-    // SAFETY: as in `copy_in`.
-    unsafe { buffer.0.cast().copy_from(contents.cast::<u8>(), length) };
 }

@@ -4,12 +4,12 @@
 //! One store to a slot's turn commits a send or a receive. Until then a killed process has done
 //! nothing; if it is killed just after, the next caller moves the position on for it.
 
-use super::{Channel, Request};
+use super::request::Request;
+use super::state::{Channel, End, Slot, copy_in};
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::sys::atomic::{AtomicU32, AtomicU64};
 use crate::sys::futex::{self, Scope, Wake};
 use crate::sys::{Errno, Result};
-use crate::toolkit::shared::{EventCount, Lock, assert_layout, ensure};
+use crate::toolkit::shared::ensure;
 use crate::wait::{Awaited, Deadline, linger};
 use crate::watch::{self, Kind};
 use core::ptr::NonNull;
@@ -21,48 +21,13 @@ pub enum Side {
     Receiving,
 }
 
-#[derive(Default)]
-#[repr(C)]
-pub struct End {
-    pub lock: Lock,
-    /// How many messages have passed this end. Written under the lock, so relaxed.
-    position: AtomicU64,
-    /// The other side sleeps here, and takes this end's lock to begin.
-    events: EventCount,
-}
-assert_layout!(End, format::ENDS.stride, position at format::END_POSITION);
-
-impl End {
-    /// Wakes them all: one alone could be killed before it passed the news on.
-    #[inline]
-    pub fn wake_other_side(&self) {
-        if self.events.has_sleeper() && !self.events.notify() {
-            self.events.end_sleep();
-        }
-    }
-}
-
-#[derive(Default)]
-#[repr(C)]
-pub struct Slot {
-    /// How many times the slot has been filled or emptied: even when it is empty. Its release
-    /// stores and acquire loads hand over the rest of the slot, whose accesses are relaxed.
-    turn: AtomicU64,
-    request: AtomicU64,
-    length: AtomicU32,
-}
-assert_layout!(Slot, format::SLOT_HEADER);
-
-impl Slot {
-    pub fn describe(&self, length: usize, request: Option<Request>) {
-        self.length.store(length as u32, Relaxed);
-        self.request.store(Request::to_bits(request), Relaxed);
-    }
-
-    pub fn description(&self) -> (usize, Option<Request>) {
-        let request = Request::from_bits(self.request.load(Relaxed));
-        (self.length.load(Relaxed) as usize, request)
-    }
+/// What a visit to a slot came to.
+pub enum Visit<T> {
+    Used(T),
+    /// The slot is passed on, and the next one visited.
+    Skipped,
+    /// The slot stays as it is.
+    Left(T),
 }
 
 /// The slot that a side uses next, and the turn at which it may.
@@ -82,6 +47,22 @@ impl Next<'_> {
 }
 
 impl Channel {
+    pub(super) fn send_with(
+        &self,
+        message: &[u8],
+        request: Option<Request>,
+        deadline: Option<&Deadline>,
+    ) -> Result {
+        if message.len() > self.message_size() {
+            return Err(Errno::EMSGSIZE);
+        }
+        self.pass(Side::Sending, deadline, |slot, room| {
+            slot.describe(message.len(), request);
+            copy_in(room, message);
+            Ok(Visit::Used(()))
+        })
+    }
+
     fn end(&self, side: Side) -> &End {
         &self.ends[side as usize]
     }
@@ -100,13 +81,13 @@ impl Channel {
     }
 
     /// Waits for the side's next slot, and passes it on once `visit` has filled or read it. If
-    /// `visit` gives `None`, goes on to the slot after; if it fails, leaves the slot as it is.
+    /// `visit` fails, leaves the slot as it is.
     #[inline]
     pub(super) fn pass<T>(
         &self,
         side: Side,
         deadline: Option<&Deadline>,
-        mut visit: impl FnMut(&Slot, NonNull<[u8]>) -> Result<Option<T>>,
+        mut visit: impl FnMut(&Slot, NonNull<[u8]>) -> Result<Visit<T>>,
     ) -> Result<T> {
         watch::using(Kind::Channel, self.address());
         watch::signalling(Kind::Channel, self.address());
@@ -131,7 +112,7 @@ impl Channel {
         &self,
         side: Side,
         deadline: Option<&Deadline>,
-        visit: &mut impl FnMut(&Slot, NonNull<[u8]>) -> Result<Option<T>>,
+        visit: &mut impl FnMut(&Slot, NonNull<[u8]>) -> Result<Visit<T>>,
     ) -> Result<Option<T>> {
         let end = self.end(side);
         let _guard = end.lock.guard(deadline)?;
@@ -148,7 +129,11 @@ impl Channel {
                 -1 if is_shut_down => return Err(Errno::EPIPE),
                 -1 => return Ok(None),
                 0 => {
-                    let done = visit(next.slot, self.slots.tail(next.index))?;
+                    let done = match visit(next.slot, self.slots.tail(next.index))? {
+                        Visit::Used(done) => Some(done),
+                        Visit::Skipped => None,
+                        Visit::Left(done) => return Ok(Some(done)),
+                    };
                     end.wake_other_side();
                     next.slot.turn.store(next.turn.wrapping_add(1), Release);
                     done

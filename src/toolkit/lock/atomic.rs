@@ -1,7 +1,6 @@
 //! The three locks that go to whoever takes them first, with one atomic instruction each.
 
-use super::Protocol;
-use super::attempt::Attempt;
+use super::protocol::{Attempt, Protocol};
 use super::registers::{Registers, is_flag, publish_free};
 use crate::sys::Result;
 use crate::sys::atomic::{AtomicU32, Ordering::*};

@@ -4,8 +4,7 @@
 //! stays outside until its holder has gone. Once that holder is served, all earlier tickets are
 //! too, and the numbers start again from 1.
 
-use super::Protocol;
-use super::attempt::Attempt;
+use super::protocol::{Attempt, Protocol};
 use super::registers::{Registers, is_flag, observe, publish};
 use crate::sys::Result;
 use crate::sys::atomic::AtomicU32;

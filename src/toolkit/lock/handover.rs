@@ -1,8 +1,7 @@
 //! The two locks that a holder hands straight to a waiter: test-and-set with bounded waiting,
 //! which goes round the parties, and the lock that serves them in order of arrival.
 
-use super::Protocol;
-use super::attempt::Attempt;
+use super::protocol::{Attempt, Protocol};
 use super::registers::{Registers, is_flag, is_zero_or_odd, observe, publish, publish_free};
 use crate::sys::Result;
 use crate::sys::atomic::{AtomicU32, Ordering::*, fence};

@@ -4,13 +4,14 @@
 //! algorithm is a [`Protocol`] on [`Registers`].
 
 mod atomic;
-mod attempt;
+
 mod bakery;
 mod dekker;
 mod handover;
 #[cfg(all(test, loom))]
 mod models;
 mod peterson;
+mod protocol;
 mod registers;
 #[cfg(all(test, not(loom)))]
 mod tests;
@@ -23,19 +24,11 @@ use crate::sys::{Errno, Result, fork, thread};
 use crate::wait::{Awaited, Deadline, poll};
 use crate::watch::{self, Kind};
 use atomic::{AtomicLock, Instruction};
-use attempt::Attempt;
 use core::sync::atomic::{AtomicU8, AtomicU32, Ordering::*};
 use handover::{Handover, Order};
+use protocol::{Attempt, ENTERING, HOLDING, IDLE, LEAVING, Protocol};
 pub use registers::MAX_PARTIES;
 use registers::Registers;
-
-trait Protocol {
-    /// After an error, the party has withdrawn and holds nobody up.
-    fn enter(&self, me: usize, attempt: &Attempt) -> Result;
-    fn leave(&self, me: usize);
-    /// Whether the words hold what they can, whatever the other parties are doing meanwhile.
-    fn is_sound(&self) -> bool;
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Algorithm {
@@ -52,9 +45,9 @@ pub enum Algorithm {
 }
 
 impl Algorithm {
-    const ALL: [Self; 10] = {
+    pub fn from_id(id: i32) -> Result<Self> {
         use Algorithm::*;
-        [
+        const ALL: [Algorithm; 10] = [
             Dekker,
             Peterson,
             Filter,
@@ -65,14 +58,9 @@ impl Algorithm {
             BoundedTestAndSet,
             Ticket,
             Fcfs,
-        ]
-    };
-
-    pub fn from_id(id: i32) -> Result<Self> {
-        Self::ALL
-            .get((id as usize).wrapping_sub(1))
-            .copied()
-            .ok_or(Errno::EINVAL)
+        ];
+        let found = ALL.get((id as usize).wrapping_sub(1));
+        found.copied().ok_or(Errno::EINVAL)
     }
 
     fn most_parties(self) -> usize {
@@ -109,12 +97,6 @@ impl Algorithm {
 
 /// "RLK" and the version of the layout and protocols.
 const FORMAT: u32 = u32::from_le_bytes(*b"RLK1");
-
-const IDLE: u8 = 0;
-const ENTERING: u8 = 1;
-const HOLDING: u8 = 2;
-/// The lock may have a new holder already, but this party still looks for sleepers.
-const LEAVING: u8 = 3;
 
 #[repr(C)]
 pub struct Lock {
@@ -210,7 +192,17 @@ impl Lock {
     }
 
     fn enter(&self, algorithm: Algorithm, me: usize, deadline: Option<&Deadline>) -> Result {
-        let attempt = Attempt::new(self, algorithm, me, deadline);
+        let attempt = Attempt {
+            address: self.address(),
+            registers: &self.registers,
+            phases: &self.phases,
+            awaited: algorithm.awaited(),
+            is_sound: &|| algorithm.run(&self.registers, |protocol| protocol.is_sound()),
+            me,
+            deadline,
+            has_waited: false.into(),
+            record: watch::Wait::default(),
+        };
         let result = algorithm.run(&self.registers, |protocol| protocol.enter(me, &attempt));
         attempt.finish();
         result
@@ -266,14 +258,6 @@ impl Lock {
             });
         }
         outcome.unwrap_or(Ok(()))
-    }
-
-    /// Whether no party but `me` is in a call or holds the lock. The look is not at one instant.
-    fn seems_idle(&self, me: usize) -> bool {
-        let mut phases = self.phases[..self.registers.parties()].iter().enumerate();
-        phases.all(|(party, phase)| {
-            party == me || !(ENTERING..=LEAVING).contains(&phase.load(Relaxed))
-        })
     }
 
     fn keep_only_holder(&self, algorithm: Algorithm) {

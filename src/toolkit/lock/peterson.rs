@@ -1,7 +1,6 @@
 //! Peterson's algorithm for two parties, and the filter lock that stacks it for any number.
 
-use super::Protocol;
-use super::attempt::Attempt;
+use super::protocol::{Attempt, Protocol};
 use super::registers::{Registers, is_flag, observe, publish};
 use crate::sys::Result;
 use crate::sys::atomic::AtomicU32;

@@ -1,7 +1,6 @@
 //! The ticket lock, with tickets that a party can abandon at its deadline.
 
-use super::Protocol;
-use super::attempt::Attempt;
+use super::protocol::{Attempt, Protocol};
 use super::registers::{Registers, is_zero_or_odd, observe, publish};
 use crate::sys::Result;
 use crate::sys::atomic::{AtomicU32, Ordering::*};

@@ -1,4 +1,5 @@
-//! A monitor's waiters, in linked lists that the monitor itself guards.
+//! A monitor's waiters, in linked lists that the monitor itself guards. Unlike the other queues,
+//! they go by priority and have no journal.
 //!
 //! In a private monitor a waiter lives on its thread's stack, and a link is its address. Other
 //! processes cannot reach a stack, so a shared monitor has slots, and a link is a slot's number.

@@ -6,64 +6,21 @@
 #[cfg(all(test, loom))]
 mod models;
 mod operations;
+mod state;
 mod undo;
 mod waiting;
 
 pub use operations::Operation;
+pub use state::SemaphoreSet;
 
-use super::shared::{
-    Cell, FOREVER, Object, Queue, Region, Shared, Table, Transaction, assert_layout, ensure,
-};
+use super::shared::{FOREVER, Object, Queue, Region};
 use crate::sys::{Errno, Result};
-use crate::wait::Deadline;
 use crate::watch;
 use core::ffi::CStr;
-use core::ops::Deref;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use rsync_posix_formats::toolkit::semset::{self as format, FOR_ZERO, Layout, MAX_VALUE};
 use rsync_posix_formats::toolkit::{Family, Shape, queue};
-use undo::{Adjustment, ProcessSlot};
-use waiting::QueuedList;
-
-#[derive(Default)]
-#[repr(C)]
-struct State {
-    removed: Cell,
-    /// Adjustments from here on are all zero.
-    adjustment_limit: Cell,
-    /// How many entries of each table have had their memory reserved.
-    adjustments_used: AtomicU32,
-    processes_used: AtomicU32,
-    lists_used: AtomicU32,
-}
-assert_layout!(State, queue::STATE.stride, removed at format::REMOVED,
-    adjustment_limit at format::ADJUSTMENT_LIMIT);
-
-impl State {
-    #[inline]
-    fn is_sound(&self) -> bool {
-        let adjustments_used = self.adjustments_used.load(Relaxed);
-        self.removed.get() <= 1
-            && self.adjustment_limit.get() <= adjustments_used
-            && adjustments_used as usize <= format::MAX_ADJUSTMENTS
-            && self.processes_used.load(Relaxed) as usize <= format::PROCESSES.count
-            && self.lists_used.load(Relaxed) as usize <= queue::WAITERS.count
-    }
-}
-
-pub struct SemaphoreSet {
-    queue: Queue,
-    state: Shared<State>,
-    values: Table<Cell>,
-    adjustments: Table<Adjustment>,
-    processes: Table<ProcessSlot>,
-    lists: Table<QueuedList>,
-    /// Where this process's slot was last seen.
-    own_slot: AtomicU32,
-    /// Taken when this handle first holds a process slot.
-    quota: undo::Quota,
-    region: Region,
-}
+use state::Quota;
 
 impl Object for SemaphoreSet {
     const FAMILY: Family = Family::SemaphoreSet;
@@ -87,7 +44,7 @@ impl Object for SemaphoreSet {
                 processes: region.table(format::PROCESSES),
                 lists: region.table(layout.queued_operations()),
                 own_slot: AtomicU32::new(u32::MAX),
-                quota: undo::Quota::default(),
+                quota: Quota::default(),
                 region,
             })
         }
@@ -117,14 +74,6 @@ impl SemaphoreSet {
             set.values.reserve_all()?;
             set.write(0, initial)
         })
-    }
-
-    pub fn len(&self) -> usize {
-        self.values.len()
-    }
-
-    pub fn address(&self) -> usize {
-        self.region.address()
     }
 
     /// Reads the values from `first` on, all at one instant.
@@ -173,68 +122,9 @@ impl SemaphoreSet {
         set.transaction.set(&self.state.removed, 1);
         Ok(())
     }
-
-    fn value(&self, index: usize) -> Result<&Cell> {
-        self.values.get(index).ok_or(Errno::EINVAL)
-    }
-
-    #[inline]
-    fn checked_value(&self, index: usize) -> Result<u32> {
-        let value = self.value(index)?.get();
-        ensure(value <= MAX_VALUE).map(|()| value)
-    }
-
-    #[inline]
-    fn lock(&self, deadline: Option<&Deadline>) -> Result<Locked<'_>> {
-        let set = self.lock_even_if_removed(deadline)?;
-        if set.is_removed() {
-            return Err(Errno::EIDRM);
-        }
-        Ok(set)
-    }
-
-    #[inline]
-    fn lock_even_if_removed(&self, deadline: Option<&Deadline>) -> Result<Locked<'_>> {
-        let transaction = self.queue.begin(deadline, |visit| {
-            visit(&self.state.removed);
-            visit(&self.state.adjustment_limit);
-            self.values.first(u32::MAX).for_each(visit);
-            let used = self.state.adjustments_used.load(Relaxed);
-            (self.adjustments.first(used)).for_each(|adjustment| visit(&adjustment.amount));
-        })?;
-        ensure(self.state.is_sound())?;
-        let set = Locked {
-            set: self,
-            transaction,
-        };
-        if set.has_adjustments() && !set.is_removed() {
-            set.undo_for_ended_processes()?;
-        }
-        Ok(set)
-    }
 }
 
 fn check_range(values: &[u32]) -> Result {
     let fits = values.iter().all(|&value| value <= MAX_VALUE);
     fits.then_some(()).ok_or(Errno::ERANGE)
-}
-
-/// A set inside a transaction, with the undo of every ended process applied.
-struct Locked<'a> {
-    set: &'a SemaphoreSet,
-    transaction: Transaction<'a>,
-}
-
-impl Locked<'_> {
-    fn is_removed(&self) -> bool {
-        self.state.removed.get() != 0
-    }
-}
-
-impl Deref for Locked<'_> {
-    type Target = SemaphoreSet;
-
-    fn deref(&self) -> &SemaphoreSet {
-        self.set
-    }
 }

@@ -1,6 +1,6 @@
 //! Applying a list of operations, all or nothing.
 
-use super::Locked;
+use super::state::Locked;
 use crate::sys::{Errno, Result};
 use rsync_posix_formats::toolkit::Process;
 use rsync_posix_formats::toolkit::semset::{FOR_ZERO, MAX_VALUE};
@@ -48,6 +48,8 @@ pub enum Verdict {
     Ready,
     /// With the waiter's request.
     Blocked(u32),
+    /// Blocked by an operation that may not wait.
+    Refused,
 }
 
 /// Whether there are any values from which the list could be applied.
@@ -80,7 +82,7 @@ impl Locked<'_> {
             let for_zero = operation.change == 0;
             if after < 0 || (for_zero && after != 0) {
                 if operation.flags & Operation::NO_WAIT != 0 {
-                    return Err(Errno::EAGAIN);
+                    return Ok(Verdict::Refused);
                 }
                 let reason = if for_zero { FOR_ZERO } else { 0 };
                 return Ok(Verdict::Blocked(u32::from(operation.index) | reason));

@@ -5,26 +5,14 @@
 //! load per adjustment; without one, the kernel has to be asked. The set's lock guards all of this,
 //! so accesses are relaxed.
 
-use super::{Locked, SemaphoreSet};
-use crate::sys::{Result, process};
-use crate::toolkit::shared::{Cell, LivenessLock, assert_layout, ensure};
+use super::state::{Adjustment, Locked, ProcessSlot, SemaphoreSet};
+use crate::sys::{Errno, Result, process};
+use crate::toolkit::shared::ensure;
+use crate::wait::Deadline;
 use core::ops::Range;
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use rsync_posix_formats::toolkit::Process;
 use rsync_posix_formats::toolkit::semset::{self as format, MAX_VALUE};
-
-/// An entry whose amount is zero is free.
-#[derive(Default)]
-#[repr(C)]
-pub struct Adjustment {
-    pub amount: Cell,
-    process: AtomicU64,
-    semaphore: AtomicU32,
-    /// Where the process's slot was last seen.
-    slot: AtomicU32,
-}
-assert_layout!(Adjustment, 32, process at format::ADJUSTMENT_PROCESS,
-    semaphore at format::ADJUSTMENT_SEMAPHORE);
 
 impl Adjustment {
     fn process(&self) -> Process {
@@ -48,46 +36,42 @@ impl Adjustment {
     }
 }
 
-/// Proof that a process lives: a liveness lock that one of its threads holds. The thread's end or
-/// an `exec` breaks the liveness lock too, so a broken one proves nothing.
-#[derive(Default)]
-#[repr(C)]
-pub struct ProcessSlot {
-    liveness: LivenessLock,
-    process: AtomicU64,
-}
-assert_layout!(ProcessSlot, format::PROCESSES.stride);
-
 impl ProcessSlot {
     fn proves_alive(&self, process: Process) -> bool {
         self.process.load(Relaxed) == process.0 && self.liveness.is_held()
     }
 }
 
-/// A share of the limit on process slots. The kernel reads only 2,048 entries of a dying thread's
-/// robust list, and most of those must be left for real locks.
-#[derive(Default)]
-pub struct Quota(AtomicBool);
-
-static QUOTA_LEFT: AtomicU32 = AtomicU32::new(256);
-
-impl Quota {
-    fn obtain(&self) -> bool {
-        if !self.0.load(Relaxed) {
-            let taken = QUOTA_LEFT.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1));
-            self.0.store(taken.is_ok(), Relaxed);
-        }
-        self.0.load(Relaxed)
-    }
-}
-
-impl Drop for Quota {
-    fn drop(&mut self) {
-        QUOTA_LEFT.fetch_add(self.0.load(Relaxed).into(), Relaxed);
-    }
-}
-
 impl SemaphoreSet {
+    #[inline]
+    pub(super) fn lock(&self, deadline: Option<&Deadline>) -> Result<Locked<'_>> {
+        let set = self.lock_even_if_removed(deadline)?;
+        if set.is_removed() {
+            return Err(Errno::EIDRM);
+        }
+        Ok(set)
+    }
+
+    #[inline]
+    pub(super) fn lock_even_if_removed(&self, deadline: Option<&Deadline>) -> Result<Locked<'_>> {
+        let transaction = self.queue.begin(deadline, |visit| {
+            visit(&self.state.removed);
+            visit(&self.state.adjustment_limit);
+            self.values.first(u32::MAX).for_each(visit);
+            let used = self.state.adjustments_used.load(Relaxed);
+            (self.adjustments.first(used)).for_each(|adjustment| visit(&adjustment.amount));
+        })?;
+        ensure(self.state.is_sound())?;
+        let set = Locked {
+            set: self,
+            transaction,
+        };
+        if set.has_adjustments() && !set.is_removed() {
+            set.undo_for_ended_processes()?;
+        }
+        Ok(set)
+    }
+
     fn used_slots(&self) -> impl Iterator<Item = &ProcessSlot> {
         (self.processes).first(self.state.processes_used.load(Relaxed))
     }

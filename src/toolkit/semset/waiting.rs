@@ -1,11 +1,11 @@
 //! Lists that have to wait, and applying them on their callers' behalf.
 
-use super::operations::{List, Verdict, is_feasible};
-use super::{Locked, Operation, SemaphoreSet};
+use super::operations::{List, Operation, Verdict, is_feasible};
+use super::state::{Locked, QueuedList, SemaphoreSet};
 use crate::sys::clock::MILLISECOND;
 use crate::sys::futex::{Queues, Scope, Wake};
 use crate::sys::{Errno, Result, process, sched};
-use crate::toolkit::shared::{Place, assert_layout, ensure};
+use crate::toolkit::shared::{Place, ensure};
 use crate::wait::{Awaited, Deadline, linger};
 use crate::watch::{self, Kind};
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
@@ -30,16 +30,6 @@ const LONGEST_SLEEP: u64 = 3_600_000 * MILLISECOND;
 const UNDECIDED: u32 = 0;
 const SERVER_DECIDES: u32 = 1;
 const WITHDRAWN: u32 = 2;
-
-/// Guarded by the set's lock, except for `decider`.
-#[repr(C)]
-pub struct QueuedList {
-    process: AtomicU64,
-    length: AtomicU32,
-    decider: AtomicU32,
-    operations: [AtomicU64; MAX_OPERATIONS],
-}
-assert_layout!(QueuedList, 16 + 8 * MAX_OPERATIONS);
 
 impl Default for QueuedList {
     fn default() -> Self {
@@ -98,18 +88,14 @@ impl SemaphoreSet {
         if undone {
             set.take_slot(process);
         }
-        let verdict = set.judge(list.clone(), process);
-        if matches!(verdict, Ok(Verdict::Blocked(_)) | Err(Errno::EAGAIN))
-            && !is_feasible(operations)
-        {
-            return Err(Errno::ERANGE);
-        }
-        match verdict? {
+        match set.judge(list.clone(), process)? {
             Verdict::Ready => {
                 set.perform(list, process)?;
                 set.serve_waiters();
                 Ok(())
             }
+            _ if !is_feasible(operations) => Err(Errno::ERANGE),
+            Verdict::Refused => Err(Errno::EAGAIN),
             Verdict::Blocked(request) => {
                 let deadline = deadline.ok_or(Errno::EAGAIN)?;
                 let place = set.enqueue(operations, process, request)?;
@@ -284,7 +270,10 @@ impl<'a> Locked<'a> {
             }
             verdict => {
                 place.events.notify();
-                verdict.map(drop)
+                match verdict {
+                    Ok(Verdict::Refused) => Err(Errno::EAGAIN),
+                    verdict => verdict.map(drop),
+                }
             }
         };
         let error = result.err().map_or(0, |error| error.code() as u32);

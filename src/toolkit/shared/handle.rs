@@ -4,29 +4,10 @@
 //! contains one has to stay mapped. So does memory that another thread's call has yet to leave.
 //! Such an object is parked, and a later close frees it.
 
-use super::Region;
-use crate::sys::Result;
-use crate::watch;
+use super::region::Object;
 use core::ptr::null_mut;
 use core::sync::atomic::AtomicPtr;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use rsync_posix_formats::toolkit::Family;
-
-pub trait Object: Send + Sized + 'static {
-    const FAMILY: Family;
-
-    /// The kind and the address by which diagnostics know this handle.
-    fn watched_as(&self) -> (watch::Kind, usize);
-
-    /// `EBADMSG` if the region is of another family.
-    fn attach(region: Region) -> Result<Self>;
-
-    /// Whether the locks of an object that was just opened can be trusted.
-    fn is_sound(&self) -> bool;
-
-    /// Releases what the calling thread can, and says whether the memory may now be unmapped.
-    fn let_go(&self) -> bool;
-}
 
 struct Parked {
     let_go: Box<dyn Fn() -> bool + Send>,

@@ -1,10 +1,11 @@
 //! Changes that a killed process either made in full or did not make.
 //!
-//! Each cell keeps its own earlier value, so a transaction may be of any size. These are the
-//! processor's atomics even in a model: the lock guards them, and their release stores only keep
-//! the compiler from reordering what a kill can interrupt.
+//! Unlike a record table's undo log, each cell keeps its own earlier value, so a transaction may be
+//! of any size. These are the processor's atomics even in a model: the lock guards them, and their
+//! release stores only keep the compiler from reordering what a kill can interrupt.
 
-use super::{Lock, assert_layout};
+use super::checks::assert_layout;
+use super::lock::Lock;
 use crate::sys::Result;
 use crate::wait::Deadline;
 use core::sync::atomic::Ordering::{Relaxed, Release};

@@ -2,8 +2,10 @@
 //!
 //! It is a robust futex that nobody queues for. When its holder exits, executes another program or
 //! is killed, the kernel takes the id out and wakes one sleeper.
+//!
+//! Unlike a mutex it never blocks a taker, and unlike a table's latch it is held between calls.
 
-use super::{assert_layout, ensure};
+use super::checks::{assert_layout, ensure};
 use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use crate::sys::clock::MILLISECOND;

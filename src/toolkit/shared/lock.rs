@@ -1,6 +1,6 @@
-//! The robust mutex inside an object.
+//! The robust mutex inside an object. Unlike a table's latch, it reports its holder's death.
 
-use super::ensure;
+use super::checks::ensure;
 use crate::sync::mutex::{Kind, Mutex};
 use crate::sys::clock::MILLISECOND;
 use crate::sys::{Errno, Result, process, thread};

@@ -2,11 +2,16 @@
 //!
 //! The fields outside cells are hints, or are written before a cell makes them count. The lock
 //! guards them all, so they are relaxed.
+//!
+//! Unlike a monitor's lists its links are journalled, and unlike a record table's queue it learns
+//! of a death at once.
 
-use super::journal::Journal;
-use super::{
-    Cell, EventCount, LivenessLock, Region, Shared, Table, Transaction, assert_layout, ensure,
-};
+use super::checks::{assert_layout, ensure};
+use super::event_count::EventCount;
+use super::journal::{Cell, Journal, Transaction};
+use super::liveness::LivenessLock;
+use super::region::Region;
+use super::table::{Shared, Table};
 use crate::sys::{Result, process};
 use crate::wait::Deadline;
 use core::ops::Deref;

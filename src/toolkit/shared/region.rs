@@ -1,13 +1,30 @@
 //! The file behind an object: creation, opening and checks.
 
-use super::{Object, Shared, Table};
+use super::table::{Shared, Table};
 use crate::sys::file::Fd;
 use crate::sys::robust::List;
 use crate::sys::shm::{File, Mapping, Path};
 use crate::sys::{Errno, Result, pages, process};
+use crate::watch;
 use core::ffi::CStr;
 use core::mem::ManuallyDrop;
 use rsync_posix_formats::toolkit::{Error, Family, Header, Shape, Span};
+
+pub trait Object: Send + Sized + 'static {
+    const FAMILY: Family;
+
+    /// The kind and the address by which diagnostics know this handle.
+    fn watched_as(&self) -> (watch::Kind, usize);
+
+    /// `EBADMSG` if the region is of another family.
+    fn attach(region: Region) -> Result<Self>;
+
+    /// Whether the locks of an object that was just opened can be trusted.
+    fn is_sound(&self) -> bool;
+
+    /// Releases what the calling thread can, and says whether the memory may now be unmapped.
+    fn let_go(&self) -> bool;
+}
 
 /// A mapped file whose header and length agree.
 pub struct Region {

@@ -10,7 +10,7 @@
 //!
 //! The objects' locks guard the shared fields, so accesses are relaxed.
 
-use super::units::{self, GRANTED, Locked};
+use super::units::{self, GRANTED, Locked, holds_claimed_unit, is_claiming};
 use crate::sys::clock::{MILLISECOND, rough_now};
 use crate::toolkit::shared::Place;
 use core::cell::Cell;
@@ -31,14 +31,6 @@ fn now() -> u64 {
     } else {
         units::now()
     }
-}
-
-pub fn is_claiming(place: &Place) -> bool {
-    place.request.load(Relaxed) == CLAIMING
-}
-
-pub fn holds_claimed_unit(place: &Place) -> bool {
-    is_claiming(place) && place.phase.get() == GRANTED
 }
 
 /// What a waiter has seen of one object in this round.
@@ -141,11 +133,6 @@ impl Claim {
 }
 
 impl Locked<'_> {
-    /// Units that are being kept for claimants. Nobody has taken them yet.
-    pub fn claimed_units(&self) -> u32 {
-        self.queue.iter().filter(holds_claimed_unit).count() as u32
-    }
-
     fn claim(&self, place: Place, end: u64) {
         if !self.is_consumable() {
             return;

@@ -1,7 +1,6 @@
 //! One sleep of a waiter: on its event count in each object, on the liveness locks that it watches,
 //! and until the first timer expires.
 
-use super::MAX_OBJECTS;
 use super::units::{Locked, now};
 use crate::sys::Result;
 use crate::sys::clock::{Clock, MILLISECOND};
@@ -12,6 +11,7 @@ use crate::wait::{Awaited, Deadline, linger};
 use core::sync::atomic::Ordering::Relaxed;
 use core::time::Duration;
 
+pub const MAX_OBJECTS: usize = 64;
 const POLL_INTERVAL: u64 = 100 * MILLISECOND;
 const _: () = assert!(2 * MAX_OBJECTS <= MAX_WORDS);
 

@@ -8,42 +8,15 @@
 //! The object's lock guards a record, and the kernel marks it before it frees that lock. The
 //! release stores only keep the compiler from reordering what a kill can interrupt.
 
-use super::Kind;
+use super::state::Record;
 use super::units::Locked;
-use crate::sys::robust::{Links, List, WORD_BEFORE_NEXT};
+use crate::sys::robust::{Links, List};
 use crate::sys::{Result, thread};
-use crate::toolkit::shared::assert_layout;
 use core::sync::atomic::Ordering::{Relaxed, Release};
-use core::sync::atomic::{AtomicU32, AtomicU64};
-use rsync_posix_formats::toolkit::waitable::UNDO_RECORD;
+use rsync_posix_formats::toolkit::waitable::Kind;
 
 /// What the kernel puts in place of a dead thread's id.
 const TAKER_DIED: u32 = 1 << 30;
-
-#[repr(C)]
-pub struct Record {
-    /// A robust futex word.
-    taker: AtomicU32,
-    was_abandoned: AtomicU32,
-    /// The transaction that is open once the take has been committed. In any other, the record is
-    /// stale, so an older library that ignores it does no harm.
-    transaction: AtomicU64,
-    _padding: u64,
-    links: Links,
-}
-assert_layout!(Record, UNDO_RECORD.stride, links at WORD_BEFORE_NEXT - 8);
-
-impl Default for Record {
-    fn default() -> Self {
-        Self {
-            taker: AtomicU32::new(0),
-            was_abandoned: AtomicU32::new(0),
-            transaction: AtomicU64::new(0),
-            _padding: 0,
-            links: Links::new(),
-        }
-    }
-}
 
 /// The records of one wait, which lie side by side on the calling thread's robust list.
 pub struct Records<'a> {

@@ -1,7 +1,6 @@
 //! One object under its lock: adding units, handing them to waiters, and taking them.
 
-use super::claim::{holds_claimed_unit, is_claiming};
-use super::{Kind, Waitable};
+use super::state::Waitable;
 use crate::sys::clock::Clock;
 use crate::sys::{Errno, Result};
 use crate::toolkit::shared::{Cell, LivenessLock, Place, Transaction, ensure};
@@ -9,7 +8,7 @@ use crate::wait::Deadline;
 use core::ops::Deref;
 use core::sync::atomic::Ordering::Relaxed;
 use rsync_posix_formats::toolkit::queue::WAITING;
-use rsync_posix_formats::toolkit::waitable::FOR_ALL;
+use rsync_posix_formats::toolkit::waitable::{CLAIMING, FOR_ALL, Kind};
 
 /// The waiter has been handed a unit, which goes back if it takes another object or dies.
 pub const GRANTED: u32 = WAITING + 1;
@@ -19,6 +18,14 @@ const RELEASED: u32 = WAITING + 2;
 
 pub fn now() -> u64 {
     Clock::Monotonic.kernel_now().as_nanos() as u64
+}
+
+pub fn is_claiming(place: &Place) -> bool {
+    place.request.load(Relaxed) == CLAIMING
+}
+
+pub fn holds_claimed_unit(place: &Place) -> bool {
+    is_claiming(place) && place.phase.get() == GRANTED
 }
 
 /// An object inside a transaction, up to date with deaths and with the clock.
@@ -139,6 +146,11 @@ impl<'a> Locked<'a> {
     /// When a timer that is not signalled will be.
     pub fn expiry(&self) -> Option<u64> {
         Some(wide(&self.state.due)).filter(|&due| due != 0 && self.state.units.get() == 0)
+    }
+
+    /// Units that are being kept for claimants. Nobody has taken them yet.
+    pub fn claimed_units(&self) -> u32 {
+        self.queue.iter().filter(holds_claimed_unit).count() as u32
     }
 
     pub fn set_units(&self, units: u32) {

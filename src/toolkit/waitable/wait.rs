@@ -2,9 +2,9 @@
 //!
 //! Each look locks them all, in an order that every process agrees on.
 
-use super::Waitable;
 use super::claim::{Claim, Round, Wanted};
 use super::sleep::Sleep;
+use super::state::Waitable;
 use super::undo::Records;
 use super::units::Locked;
 use crate::sys::{Errno, Result};
@@ -13,8 +13,6 @@ use crate::wait::Deadline;
 use crate::watch::{self, Kind};
 use rsync_posix_formats::toolkit::queue::VACANT;
 use rsync_posix_formats::toolkit::waitable::{FOR_ALL, FOR_ANY};
-
-pub const MAX_OBJECTS: usize = 64;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u32)]
@@ -30,12 +28,19 @@ pub struct Taken {
     pub abandoned: bool,
 }
 
+/// What taking an object along with others has used up.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Consumed {
+    Nothing,
+    Unit,
+    AbandonedMutex,
+}
+
 struct Entry<'a> {
     object: &'a Waitable,
     /// Its position in the caller's list.
     index: u8,
-    /// Once it has been taken with others: whether a unit went, and if so whether it was abandoned.
-    consumed: Option<bool>,
+    consumed: Consumed,
     round: Round,
     place: Option<Place<'a>>,
     locked: Option<Locked<'a>>,
@@ -120,7 +125,7 @@ impl<'a, const N: usize> Entries<'a, N> {
             *entry = Some(Entry {
                 object: objects[usize::from(indices[0])],
                 index: indices[0],
-                consumed: None,
+                consumed: Consumed::Nothing,
                 round: Round::default(),
                 place: None,
                 locked: None,
@@ -183,14 +188,21 @@ impl<'a, const N: usize> Entries<'a, N> {
             };
             let is_consumable = locked.is_consumable();
             let abandoned = locked.take(entry.place)?;
-            entry.consumed = is_consumable.then_some(abandoned);
+            entry.consumed = match (is_consumable, abandoned) {
+                (false, _) => Consumed::Nothing,
+                (true, false) => Consumed::Unit,
+                (true, true) => Consumed::AbandonedMutex,
+            };
             if abandoned && first_abandoned.is_none_or(|first| entry.index < first) {
                 first_abandoned = Some(entry.index);
             }
         }
         let mut records = Records::new()?;
         for entry in self.iter_mut() {
-            if let (Some(was_abandoned), Some(locked)) = (entry.consumed, &mut entry.locked) {
+            if entry.consumed != Consumed::Nothing
+                && let Some(locked) = &mut entry.locked
+            {
+                let was_abandoned = entry.consumed == Consumed::AbandonedMutex;
                 records.commit(&entry.object.undo, locked, was_abandoned);
             }
         }

@@ -1,6 +1,7 @@
 //! The 32-byte cells that a table consists of, and what each kind holds.
 
-use super::{CELLS_PER_PAGE, MAX_OWNERS, MAX_RANGES, MAX_WAITERS, NODES, Span};
+use super::layout::{CELLS_PER_PAGE, MAX_OWNERS, MAX_RANGES, MAX_WAITERS, NODES};
+use super::span::Span;
 
 /// Three words of contents, then a seal: a 40-bit checksum above the cell's own number.
 pub type Cell = [u64; 4];
@@ -69,6 +70,11 @@ pub enum Mode {
 }
 
 impl Mode {
+    #[inline(always)]
+    pub fn write_if(is_write: bool) -> Self {
+        if is_write { Self::Write } else { Self::Read }
+    }
+
     /// The modes that keep a lock of this one out.
     #[inline]
     pub fn conflicting(self) -> &'static [Self] {
@@ -247,11 +253,7 @@ impl Record for Holdings {
 
     #[inline(always)]
     fn decode([a, b, roots]: [u64; 3]) -> Self {
-        let mode = if b >> 63 == 0 {
-            Mode::Read
-        } else {
-            Mode::Write
-        };
+        let mode = Mode::write_if(b >> 63 != 0);
         let span = Span::new(a & Span::FOREVER, b & Span::FOREVER);
         Self {
             latest: (a >> 63 != 0).then_some(Lock { mode, span }),
@@ -354,11 +356,7 @@ impl Record for Waiter {
         Self {
             owner: slots as u16,
             obstacle: (slots >> 16) as u16,
-            mode: if flags & 1 == 0 {
-                Mode::Read
-            } else {
-                Mode::Write
-            },
+            mode: Mode::write_if(flags & 1 != 0),
             timed: flags & 2 != 0,
             woken: flags & 4 != 0,
             followed: flags & 8 != 0,

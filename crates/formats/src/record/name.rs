@@ -1,9 +1,9 @@
 //! How a table is found: its name in `/dev/shm`, and the kernel locks that point to it.
 
-use super::Span;
+use super::span::Span;
 use core::fmt;
 
-pub const NAME_PREFIX: &str = "rsync-locks.";
+const NAME_PREFIX: &str = "rsync-locks.";
 
 /// `rsync-locks.DEVICE.INODE.NAMESPACE.ID`, all in decimal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

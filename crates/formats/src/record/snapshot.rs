@@ -1,6 +1,8 @@
 //! Reads a copy of a table from outside, without taking part in it.
 
-use super::*;
+use super::cells::*;
+use super::layout::*;
+use super::span::Span;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Problem {
@@ -9,7 +11,7 @@ pub enum Problem {
     Damaged,
 }
 
-/// A held range. The owner may be dead: it is alive while the kernel lists its [`Token`].
+/// A held range. The owner may be dead: it is alive while the kernel lists its token.
 #[derive(Clone, Copy, Debug)]
 pub struct Held {
     pub slot: u32,

@@ -1,8 +1,9 @@
 //! Seeded damage to a busy table gives a right answer or an error, and never a panic or a hang.
 
-use super::{BYTES, Memory, below, random_change};
-use crate::record::table::{DAMAGED, Place, Requester, Transaction};
-use crate::sys::{Errno, Result};
+use super::{BYTES, Memory, add_owner, below, change, enqueue, random_change};
+use crate::record::error::{Error, Result};
+use crate::record::table::{Place, Requester, Transaction};
+use crate::sys::Errno;
 use core::sync::atomic::Ordering::Relaxed;
 use core::time::Duration;
 use rsync_posix_formats::record::{
@@ -14,25 +15,17 @@ use std::sync::mpsc::{RecvTimeoutError, channel};
 const SLOTS: u32 = 4;
 const ROUNDS: u64 = 4000;
 
-const ANOTHER_OWNER: Owner = Owner {
-    pid: 1,
-    thread: 1,
-    serial: 0,
-    kind: OwnerKind::Handle,
-    fence: rsync_posix_formats::record::Fence::Whole,
-};
-
 /// A table with owners, trees, discarded nodes and waiters, and a copy of its cells in use.
 fn busy_table() -> (Memory, Vec<(u32, Cell)>) {
     let (memory, mut seed) = (Memory::new(), 3);
     let mut txn = memory.txn();
     for slot in 0..SLOTS {
-        txn.add_owner(&mut { ANOTHER_OWNER }).unwrap();
+        add_owner(&mut txn).unwrap();
         for _ in 0..12 {
             let (span, mode) = random_change(&mut seed);
             change(&mut txn, slot, span, mode).unwrap();
         }
-        enqueue(&mut txn, slot, random_change(&mut seed).0).unwrap();
+        enqueue(&mut txn, slot, random_change(&mut seed).0, Mode::Write).unwrap();
     }
     txn.remove_owner(1).unwrap();
     let copy = (STATE..JOURNAL + 2)
@@ -49,22 +42,6 @@ fn busy_table() -> (Memory, Vec<(u32, Cell)>) {
         })
         .collect();
     (memory, copy)
-}
-
-fn change(txn: &mut Transaction, slot: u32, span: Span, mode: Option<Mode>) -> Result {
-    let mut holdings = txn.holdings(slot)?;
-    txn.assign(&mut holdings, span, mode)?;
-    txn.set_holdings(slot, holdings)?;
-    txn.commit()
-}
-
-fn enqueue(txn: &mut Transaction, slot: u32, span: Span) -> Result<Place> {
-    let waiter = Waiter {
-        owner: slot as u16,
-        mode: Mode::Write,
-        ..Waiter::default()
-    };
-    txn.enqueue(Place::default(), span, waiter)
 }
 
 fn put(memory: &Memory, (index, cell): (u32, Cell)) {
@@ -84,9 +61,9 @@ fn random_step(memory: &Memory, seed: &mut u64) -> Result {
     let mut txn = Transaction::open(memory.cells(), memory)?;
     let (slot, (span, mode)) = (below(seed, SLOTS.into()) as u32, random_change(seed));
     match below(seed, 8) {
-        0 => txn.add_owner(&mut { ANOTHER_OWNER }).map(drop),
+        0 => add_owner(&mut txn).map(drop),
         1 => txn.remove_owner(slot),
-        2 => enqueue(&mut txn, slot, span).and_then(|place| txn.leave_queue(place)),
+        2 => enqueue(&mut txn, slot, span, Mode::Write).and_then(|place| txn.leave_queue(place)),
         3 => txn.defer_waiters(Span::ALL, slot).map(drop),
         4 => {
             let requester = Requester {
@@ -97,8 +74,8 @@ fn random_step(memory: &Memory, seed: &mut u64) -> Result {
             let (mode, span) = (Mode::Write, Span::ALL);
             txn.next_ahead(0, &requester, Lock { mode, span }).map(drop)
         }
-        5 => change(&mut txn, slot, Span::new(span.first, Span::FOREVER), mode),
-        _ => change(&mut txn, slot, span, mode),
+        5 => change(&mut txn, slot, Span::new(span.first, Span::FOREVER), mode).map(drop),
+        _ => change(&mut txn, slot, span, mode).map(drop),
     }?;
     txn.commit()
 }
@@ -126,7 +103,7 @@ fn a_broken_seal_changes_no_answer() {
         put(&memory, (index, cell));
         let answer = first_holder(&memory, span);
         assert!(
-            answer == right || answer == Err(DAMAGED),
+            answer == right || answer == Err(Error::Damaged),
             "cell {index}: {answer:?}"
         );
         noticed += u64::from(answer != right);
@@ -140,13 +117,13 @@ fn a_broken_seal_changes_no_answer() {
 fn no_flipped_bit_hides_an_only_range() {
     let (memory, span) = (Memory::new(), Span::new(5, 5));
     let mut txn = memory.txn();
-    let slot = txn.add_owner(&mut { ANOTHER_OWNER }).unwrap();
+    let slot = add_owner(&mut txn).unwrap();
     change(&mut txn, slot, span, Some(Mode::Write)).unwrap();
     assert_eq!(txn.holdings(slot).unwrap().roots, [0, 0]);
     for word in &memory.cells()[format::owner_cell(slot) as usize + 1] {
         for bit in 0..64 {
             word.fetch_xor(1 << bit, Relaxed);
-            assert_eq!(first_holder(&memory, span), Err(DAMAGED));
+            assert_eq!(first_holder(&memory, span), Err(Error::Damaged));
             word.fetch_xor(1 << bit, Relaxed);
         }
     }
@@ -203,7 +180,7 @@ fn nonsense_under_a_valid_seal_is_an_error_at_worst() {
                 }
                 let outcome = holder.and(random_step(&memory, seed));
                 assert!(
-                    matches!(outcome, Ok(()) | Err(DAMAGED | Errno::ENOLCK)),
+                    matches!(outcome, Ok(()) | Err(Error::Damaged | Error::Full)),
                     "round {round}"
                 );
                 noticed += u64::from(outcome.is_err());

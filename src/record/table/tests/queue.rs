@@ -8,16 +8,8 @@ const BYTE: Span = Span::new(0, 0);
 
 /// Queues a new owner for `BYTE`. Its heartbeat is dated ahead, so that a slow run outlasts none.
 fn enqueue(txn: &mut Transaction, mode: Mode) -> Place {
-    let mut owner = Owner {
-        kind: OwnerKind::Handle,
-        ..Owner::default()
-    };
-    let waiter = Waiter {
-        owner: txn.add_owner(&mut owner).unwrap() as u16,
-        mode,
-        ..Waiter::default()
-    };
-    let place = txn.enqueue(Place::default(), BYTE, waiter).unwrap();
+    let slot = super::add_owner(txn).unwrap();
+    let place = super::enqueue(txn, slot, BYTE, mode).unwrap();
     date(txn, place, 9000);
     place
 }

@@ -1,46 +1,50 @@
-//! One call's waiting: wherever a textbook algorithm spins, it asks its `Attempt`.
+//! What an algorithm implements. Wherever a textbook algorithm spins, it asks its `Attempt`.
 
-use super::{Algorithm, Lock};
+use super::registers::Registers;
 use crate::sys::clock::MILLISECOND;
 use crate::sys::futex::Wake;
 use crate::sys::{Errno, Result};
 use crate::toolkit::shared::ensure;
+use crate::wait::Awaited;
 use crate::wait::{Deadline, linger};
 use crate::watch::{self, Kind};
 use core::cell::Cell;
+use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 /// Whoever leaves a sound lock to a lone sleeper wakes it. So a party that is kept out of an idle
 /// lock before and after each of this many naps, and is never woken, has met damage.
 const IDLE_NAPS: u32 = 4;
 const IDLE_NAP: u64 = 25 * MILLISECOND;
 
-pub struct Attempt<'a> {
-    lock: &'a Lock,
-    algorithm: Algorithm,
-    me: usize,
-    /// `None` for a try-lock.
-    deadline: Option<&'a Deadline>,
-    has_waited: Cell<bool>,
-    record: watch::Wait,
+pub trait Protocol {
+    /// After an error, the party has withdrawn and holds nobody up.
+    fn enter(&self, me: usize, attempt: &Attempt) -> Result;
+    fn leave(&self, me: usize);
+    /// Whether the words hold what they can, whatever the other parties are doing meanwhile.
+    fn is_sound(&self) -> bool;
 }
 
-impl<'a> Attempt<'a> {
-    pub fn new(
-        lock: &'a Lock,
-        algorithm: Algorithm,
-        me: usize,
-        deadline: Option<&'a Deadline>,
-    ) -> Self {
-        Self {
-            lock,
-            algorithm,
-            me,
-            deadline,
-            has_waited: Cell::new(false),
-            record: watch::Wait::default(),
-        }
-    }
+pub const IDLE: u8 = 0;
+pub const ENTERING: u8 = 1;
+pub const HOLDING: u8 = 2;
+/// The lock may have a new holder already, but this party still looks for sleepers.
+pub const LEAVING: u8 = 3;
 
+/// One call's waiting.
+pub struct Attempt<'a> {
+    pub address: usize,
+    pub registers: &'a Registers,
+    pub phases: &'a [AtomicU8],
+    pub awaited: Awaited<'static>,
+    pub is_sound: &'a dyn Fn() -> bool,
+    pub me: usize,
+    /// `None` for a try-lock.
+    pub deadline: Option<&'a Deadline>,
+    pub has_waited: Cell<bool>,
+    pub record: watch::Wait,
+}
+
+impl Attempt<'_> {
     pub fn until(&self, ready: impl FnMut() -> bool) -> Result {
         self.until_keyed(1, ready)
     }
@@ -60,15 +64,15 @@ impl<'a> Attempt<'a> {
         let Some(deadline) = self.deadline else {
             return self.check_words().and(Err(Errno::EBUSY));
         };
-        let (address, registers) = (self.lock.address(), &self.lock.registers);
+        let (address, registers) = (self.address, self.registers);
         if !self.has_waited.replace(true) {
             watch::begin_wait_in(&self.record, Kind::Lock, address, 0, deadline.is_set());
         }
         let mut naps = 0;
-        while !linger(address, self.algorithm.awaited(), deadline, &mut *ready) {
+        while !linger(address, self.awaited, deadline, &mut *ready) {
             self.check_words()?;
             // In a model, a nap would hide lost wake-ups.
-            let is_idle = !cfg!(loom) && self.lock.seems_idle(self.me);
+            let is_idle = !cfg!(loom) && self.seems_idle();
             ensure(!is_idle || naps < IDLE_NAPS)?;
             let longest = is_idle.then_some(IDLE_NAP);
             let wake = registers.sleep(self.me, key, deadline, longest, &mut *ready);
@@ -88,9 +92,14 @@ impl<'a> Attempt<'a> {
     }
 
     fn check_words(&self) -> Result {
-        let is_sound =
-            || (self.algorithm).run(&self.lock.registers, |protocol| protocol.is_sound());
-        ensure(cfg!(loom) || is_sound())
+        ensure(cfg!(loom) || (self.is_sound)())
+    }
+
+    /// Whether no other party is in a call or holds the lock. The look is not at one instant.
+    fn seems_idle(&self) -> bool {
+        let is_active = |phase: &AtomicU8| (ENTERING..=LEAVING).contains(&phase.load(Relaxed));
+        let mut phases = self.phases[..self.registers.parties()].iter().enumerate();
+        phases.all(|(party, phase)| party == self.me || !is_active(phase))
     }
 
     pub fn finish(self) {
