@@ -93,10 +93,9 @@ impl Detector {
                 }
                 self.suspected = None;
                 self.waited_at_next_search = waited + waited.min(RAREST_SEARCH);
-                return if matches!(found, Ok(Some(_))) {
-                    Verdict::Overtake
-                } else {
-                    Verdict::Wait
+                return match found {
+                    Ok(Some(_)) => Verdict::Overtake,
+                    _ => Verdict::Wait,
                 };
             }
         };
@@ -174,16 +173,13 @@ impl Node<'_> {
         if !is_untrusted(self.table, home) {
             return true;
         }
-        let token = Token {
-            table: self.table.name.id,
-            serial: self.owner.serial,
-        };
-        let expected = (
-            self.table.name.device,
-            self.table.name.inode,
-            token.span(),
-            Some(self.owner.pid),
-        );
+        let (name, serial) = (self.table.name, self.owner.serial);
+        let span = Token {
+            table: name.id,
+            serial,
+        }
+        .span();
+        let expected = (name.device, name.inode, span, Some(self.owner.pid));
         let mut listed = false;
         with_descriptors(&mut || {
             listing::read_all(|one| {
@@ -252,10 +248,7 @@ fn search(
         return Ok(None);
     };
     nodes.swap(0, caller);
-    for table in others
-        .iter()
-        .filter(|table| is_worth_a_look(table, home, now))
-    {
+    for table in others.iter().filter(|one| is_worth_a_look(one, home, now)) {
         let _ = collect(table, now, &mut nodes);
     }
     let any = Links {

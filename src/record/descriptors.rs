@@ -46,16 +46,16 @@ struct Private {
 
 impl Private {
     fn is_intact(&self) -> bool {
-        self.target.fd.refers_to(self.target.file)
-            && self
-                .target
-                .fd
-                .flags()
-                .is_ok_and(|flags| flags & MARK == MARK)
+        let is_marked = |flags| flags & MARK == MARK;
+        self.target.is_open() && self.target.fd.flags().is_ok_and(is_marked)
     }
 }
 
 type Entries = PagedVec<Option<Private>>;
+
+fn all(entries: &mut Entries) -> impl Iterator<Item = &mut Private> {
+    entries.iter_mut().flatten()
+}
 
 struct Registry {
     entries: UnsafeCell<Option<Entries>>,
@@ -99,10 +99,7 @@ pub fn for_handle(
     if !file::is_regular(&status) {
         return Err(Errno::EINVAL);
     }
-    let target = Target {
-        fd: *located,
-        file: FileId::of(&status),
-    };
+    let target = Target::new(*located, &status);
     with_entries(|entries| {
         let fd = reopen(entries, target, access, Role::Handle)?;
         // Under the latch, so that no `fork` copies it.
@@ -129,12 +126,9 @@ pub fn for_fence(target: Target, token: Option<Token>) -> Result<Fd> {
 /// Takes back a handle's descriptor, and drops its kernel locks.
 pub fn release(target: Target) {
     let _ = with_entries(|entries| {
-        let mut all = entries.iter_mut().flatten();
-        if let Some(entry) =
-            all.find(|entry| entry.target.fd == target.fd && entry.role == Role::Handle)
-        {
-            retire(entry);
-        }
+        let is_it =
+            |entry: &&mut Private| (entry.target.fd, entry.role) == (target.fd, Role::Handle);
+        all(entries).find(is_it).map(retire);
         close_unneeded(entries);
         Ok(())
     });
@@ -201,18 +195,14 @@ fn open_above_standard_streams(path: &CStr, flags: c_int) -> Result<OpenFd> {
 
 #[inline(never)]
 fn close_unneeded(entries: &mut Entries) {
-    for entry in entries.iter_mut().flatten() {
+    for entry in all(entries) {
         if let Role::DescriptionFence(token) = entry.role
             && entry.target.is_alive(Family::Description, token) != Ok(true)
         {
             retire(entry);
         }
     }
-    if entries
-        .iter()
-        .flatten()
-        .all(|entry| entry.role == Role::Handle)
-    {
+    if all(entries).all(|entry| entry.role == Role::Handle) {
         return;
     }
     CLOSING.store(true, SeqCst);
@@ -237,31 +227,18 @@ fn close_unneeded(entries: &mut Entries) {
 
 #[inline(never)]
 fn find_program_use(entries: &mut Entries) -> Result {
-    entries
-        .iter_mut()
-        .flatten()
-        .for_each(|entry| entry.program_use = ProgramUse::None);
+    all(entries).for_each(|entry| entry.program_use = ProgramUse::None);
     Fd::for_each_open(|fd| {
         if let Ok(file) = fd.status().map(|status| FileId::of(&status))
-            && entries
-                .iter()
-                .flatten()
-                .any(|entry| entry.target.file == file && entry.role != Role::Handle)
-            && !entries
-                .iter()
-                .flatten()
-                .any(|entry| entry.target.fd == fd && entry.is_intact())
+            && all(entries).any(|entry| entry.target.file == file && entry.role != Role::Handle)
+            && !all(entries).any(|entry| entry.target.fd == fd && entry.is_intact())
             && fd.flags().is_ok_and(|flags| flags & libc::O_PATH == 0)
         {
             let found = match fd.survives_exec() {
                 true => ProgramUse::AcrossExec,
                 false => ProgramUse::UntilExec,
             };
-            for entry in entries
-                .iter_mut()
-                .flatten()
-                .filter(|entry| entry.target.file == file)
-            {
+            for entry in all(entries).filter(|entry| entry.target.file == file) {
                 entry.program_use = entry.program_use.max(found);
             }
         }
@@ -309,10 +286,8 @@ extern "C" fn after_fork() {
 /// the parent's descriptions, and so their fences.
 extern "C" fn in_child() {
     // SAFETY: the child's only thread.
-    for slot in unsafe { &mut *REGISTRY.entries.get() }
-        .iter_mut()
-        .flat_map(|entries| entries.iter_mut())
-    {
+    let entries = unsafe { &mut *REGISTRY.entries.get() };
+    for slot in entries.as_deref_mut().unwrap_or_default() {
         let closed = slot.take_if(|entry| !matches!(entry.role, Role::DescriptionFence(_)));
         if let Some(entry) = closed.filter(Private::is_intact) {
             entry.target.fd.close();

@@ -18,19 +18,11 @@ static FOLDERS: OnceLock<&[u8]> = OnceLock::new();
 /// Digests of files with several links that are known to have none under the folders.
 static ELSEWHERE: [AtomicU64; 64] = [const { AtomicU64::new(0) }; _];
 
-/// Resolves the folders while the working directory and the environment are as the user left them.
-fn load() {
-    if let Some(setting) = options::shm_locks() {
-        resolve_once(setting);
-    }
-}
-
+/// The first call resolves the folders, while the working directory and the environment are as the
+/// user left them.
 #[inline]
 pub fn are_set() -> bool {
-    FOLDERS.get().is_some() || {
-        load();
-        FOLDERS.get().is_some()
-    }
+    FOLDERS.get().is_some() || options::shm_locks().map(resolve_once).is_some()
 }
 
 #[cold]
@@ -76,10 +68,8 @@ fn resolve(folder: &[u8], out: &mut [u8]) -> Option<usize> {
             } else {
                 CStr::from_bytes_until_nul(name).ok()?
             };
-            Some((
-                OpenFd::new(name, libc::O_PATH | libc::O_DIRECTORY).ok()?,
-                &folder[end..],
-            ))
+            let existing = OpenFd::new(name, libc::O_PATH | libc::O_DIRECTORY).ok()?;
+            Some((existing, &folder[end..]))
         })?;
     let path = existing.path(out).ok()?;
     let mut length = path.strip_suffix(b"/").unwrap_or(path).len();
@@ -154,12 +144,8 @@ fn search(directory: Fd, file: &FileId, levels: u32) -> bool {
     let mut found = false;
     if is_on_device(directory, file.device) {
         let _ = directory.for_each_entry(|entry| {
-            let below = || {
-                directory.open(
-                    entry.name,
-                    libc::O_RDONLY | libc::O_DIRECTORY | libc::O_NOFOLLOW,
-                )
-            };
+            let flags = libc::O_RDONLY | libc::O_DIRECTORY | libc::O_NOFOLLOW;
+            let below = || directory.open(entry.name, flags);
             found = entry.inode == file.inode
                 || [libc::DT_DIR, libc::DT_UNKNOWN].contains(&entry.kind)
                     && levels > 0

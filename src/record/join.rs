@@ -5,7 +5,7 @@ use super::error::{Error, Result};
 use super::member::{Member, OwnerEntry};
 use super::request::Access;
 use super::table::{self, Acl, Table, Transaction, sweep};
-use super::target::{Family, Target};
+use super::target::Target;
 use super::time_slice::TimeSlice;
 use crate::sys::{process, thread};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
@@ -41,7 +41,7 @@ impl JoinRequest<'_> {
             slice: TimeSlice::default(),
             seen_at: AtomicU64::new(0),
         };
-        match self.entry(&mut member) {
+        match self.find_entry(&mut member) {
             Ok(()) => Ok(member),
             Err(error) => {
                 member.remove_table_if_unused();
@@ -72,10 +72,8 @@ impl JoinRequest<'_> {
             sweep::remove_if_unused(name, || same_file && self.target.has_no_tokens_of(name.id));
         }
         let Some(id) = published else {
-            if TABLES_MADE
-                .fetch_add(1, Relaxed)
-                .is_multiple_of(TABLES_PER_SWEEP)
-            {
+            let made = TABLES_MADE.fetch_add(1, Relaxed);
+            if made.is_multiple_of(TABLES_PER_SWEEP) {
                 super::cache::drop_lapsed();
                 sweep::sweep();
             }
@@ -90,7 +88,7 @@ impl JoinRequest<'_> {
     }
 
     #[inline(never)]
-    fn entry(&self, member: &mut Member) -> Result {
+    fn find_entry(&self, member: &mut Member) -> Result {
         let needs_reader = !self.access.allows(Mode::Read);
         let (entry, fenced) = member.table.transact(|txn| {
             let recovered = member.recover_entry(txn)?;
@@ -138,10 +136,7 @@ impl Member {
             && let Some(slot) = txn.find_owner(is_mine)?
         {
             let serial = txn.owner(slot)?.serial;
-            if self
-                .target
-                .has(Family::Process, self.token(serial), self.pid)?
-            {
+            if self.has_token(serial)? {
                 return Ok(Some(OwnerEntry { slot, serial }));
             }
             if !self.reap(txn, slot)? {
@@ -180,19 +175,13 @@ impl Member {
             self.fence(txn, &mut owner, Span::ALL)?;
             txn.set_owner(slot, owner)?;
         }
-        Ok(OwnerEntry {
-            slot,
-            serial: owner.serial,
-        })
+        let serial = owner.serial;
+        Ok(OwnerEntry { slot, serial })
     }
 
     fn set_token(&self, token: Token) -> Result {
         let (family, fd, span) = (self.family(), self.target.fd, token.span());
-        let mode = if self.access.allows(Mode::Read) {
-            Mode::Read
-        } else {
-            Mode::Write
-        };
+        let mode = Mode::write_if(!self.access.allows(Mode::Read));
         // The kernel would merge the token with a lock of the same owner that touches it.
         family.set(fd, span.widened(), None)?;
         if !family.set(fd, span, Some(mode))? {

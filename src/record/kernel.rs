@@ -25,13 +25,9 @@ pub unsafe fn fcntl(fd: c_int, command: c_int, argument: usize) -> Result<c_int>
 /// The kernel's `F_GETOWN` negates a process group's id, and a small one then reads as an error.
 fn signal_owner(fd: c_int) -> Result<c_int> {
     let mut owner: [c_int; 2] = [0; 2];
+    let arguments = [fd as usize, F_GETOWN_EX, &raw mut owner as usize];
     // SAFETY: the kernel writes a `struct f_owner_ex`, which is two ints.
-    unsafe {
-        syscall(
-            libc::SYS_fcntl,
-            [fd as usize, F_GETOWN_EX, &raw mut owner as usize],
-        )
-    }?;
+    unsafe { syscall(libc::SYS_fcntl, arguments) }?;
     let [kind, id] = owner;
     Ok(if kind == F_OWNER_PGRP { -id } else { id })
 }

@@ -166,11 +166,7 @@ impl Latch {
 /// What follows from a sleep that the kernel refused. If the table has just been truncated, the
 /// next look at it finds that out.
 pub fn unless_truncated(error: Errno) -> Result {
-    if error == Errno::EFAULT {
-        Ok(())
-    } else {
-        Err(error)
-    }
+    (error == Errno::EFAULT).then_some(()).ok_or(error)
 }
 
 /// Wakes a table's waiters. It is advanced, and read before a sleep, only under the latch, whose

@@ -83,18 +83,17 @@ impl Member {
 
     #[inline]
     pub fn token(&self, serial: u32) -> Token {
-        Token {
-            table: self.table.name.id,
-            serial,
-        }
+        let table = self.table.name.id;
+        Token { table, serial }
     }
 
     /// Whether the kernel still has this member's token.
     pub fn is_current(&self) -> crate::sys::Result<bool> {
-        self.entry.map_or(Ok(false), |entry| {
-            self.target
-                .has(self.family(), self.token(entry.serial), self.pid)
-        })
+        (self.entry).map_or(Ok(false), |entry| self.has_token(entry.serial))
+    }
+
+    pub fn has_token(&self, serial: u32) -> crate::sys::Result<bool> {
+        self.target.has(self.family(), self.token(serial), self.pid)
     }
 
     #[inline(always)]
@@ -102,11 +101,7 @@ impl Member {
         let entry = self.entry.ok_or(Error::Stale)?;
         let owner = txn.owner(entry.slot)?;
         let is_mine = owner.kind == self.kind && owner.serial == entry.serial;
-        if is_mine {
-            Ok((entry.slot, owner))
-        } else {
-            Err(Error::Stale)
-        }
+        is_mine.then_some((entry.slot, owner)).ok_or(Error::Stale)
     }
 
     /// Removes the owner in `slot` if its token has gone, and says whether the slot is now vacant.
@@ -116,10 +111,8 @@ impl Member {
         if owner.kind == OwnerKind::Vacant {
             return Ok(true);
         }
-        if self
-            .target
-            .is_alive(Family::of(owner.kind), self.token(owner.serial))?
-        {
+        let (family, token) = (Family::of(owner.kind), self.token(owner.serial));
+        if self.target.is_alive(family, token)? {
             return Ok(false);
         }
         txn.remove_owner(slot)?;
@@ -235,16 +228,10 @@ impl Member {
             thread: self.user_after(&before),
             ..before
         };
-        let WaitState {
-            place,
-            thorough,
-            overtakes,
-            has_deferred,
-            ..
-        } = wait.unwrap_or_default();
+        let state @ WaitState { place, .. } = wait.unwrap_or_default();
         let entry = (place.ticket != 0).then(|| txn.queued_at(place));
         let entry = entry.transpose()?.flatten().map(|queued| queued.waiter);
-        if !has_deferred && entry.is_some_and(|waiter| waiter.deferred) {
+        if !state.has_deferred && entry.is_some_and(|waiter| waiter.deferred) {
             let count = self.table.events().count();
             return Ok(Attempt::Deferred { count });
         }
@@ -255,9 +242,11 @@ impl Member {
             holdings: txn.holdings(slot)?,
             place,
         };
-        let is_held = self.live_holder(txn, slot, wanted, thorough)?.is_some();
+        let is_held = self
+            .live_holder(txn, slot, wanted, state.thorough)?
+            .is_some();
         let is_yielding = !is_held
-            && !overtakes
+            && !state.overtakes
             && !has_slice
             && txn.state.waiters > 0
             && self.must_let_another_go_first(txn, &requester, wanted)?;
@@ -275,7 +264,20 @@ impl Member {
             if (self.slice.end() || entry.is_some_and(|waiter| waiter.woken)) && is_yielding {
                 txn.wake_waiters(wanted.span)?;
             }
-            return self.queue(txn, slot, wanted, wait, is_yielding);
+            let waiter = Waiter {
+                owner: slot as u16,
+                mode: wanted.mode,
+                timed: wait.timed,
+                pid: self.pid,
+                thread: thread::id(),
+                ..Waiter::default()
+            };
+            return Ok(Attempt::Queued {
+                place: txn.enqueue(wait.place, wanted.span, waiter)?,
+                count: self.table.events().count(),
+                waiters: txn.state.waiters,
+                is_yielding,
+            });
         }
         self.assign(txn, slot, wanted.span, Some(wanted.mode))?;
         if let Some(place) = place.filter(|place| place.ticket != 0) {
@@ -341,32 +343,6 @@ impl Member {
         watch::acquired(Kind::RecordLock, self.table.address(), blocking);
     }
 
-    #[cold]
-    fn queue(
-        &self,
-        txn: &mut Transaction,
-        slot: u32,
-        wanted: Lock,
-        wait: WaitState,
-        is_yielding: bool,
-    ) -> Result<Attempt> {
-        let waiter = Waiter {
-            owner: slot as u16,
-            mode: wanted.mode,
-            timed: wait.timed,
-            pid: self.pid,
-            thread: thread::id(),
-            ..Waiter::default()
-        };
-        let place = txn.enqueue(wait.place, wanted.span, waiter)?;
-        Ok(Attempt::Queued {
-            place,
-            count: self.table.events().count(),
-            waiters: txn.state.waiters,
-            is_yielding,
-        })
-    }
-
     /// `may_fence` is as for [`Self::try_lock`].
     #[inline(never)]
     pub fn unlock(&self, span: Span, may_fence: bool) -> Result {
@@ -384,10 +360,9 @@ impl Member {
                 let latest = None;
                 txn.set_holdings(slot, Holdings { latest, roots })?;
                 if has_waiters {
-                    self.hand_on(txn, span)
-                } else {
-                    Ok(())
+                    self.hand_on(txn, span)?;
                 }
+                Ok(())
             },
         );
         if has_waiters {
@@ -480,14 +455,8 @@ impl Member {
         // `fcntl` knows a pid only as the mark of a process's lock.
         let has_pid =
             owner.kind == OwnerKind::Process || [owner.kind, self.kind] == [OwnerKind::Handle; 2];
-        Ok(Some(Found {
-            lock,
-            pid: if has_pid {
-                owner.pid as libc::pid_t
-            } else {
-                -1
-            },
-        }))
+        let pid = if has_pid { owner.pid as i32 } else { -1 };
+        Ok(Some(Found { lock, pid }))
     }
 
     /// The member's own lowest lock in `span`, for `F_OFD_GETLK` with `F_UNLCK`.
@@ -498,7 +467,7 @@ impl Member {
         self.table.transact(|txn| {
             let (slot, _) = self.own_entry(txn)?;
             let mode = Mode::Write;
-            let lock = txn.conflict(&txn.holdings(slot)?, Lock { mode, span })?;
+            let lock = txn.conflict_with(slot, Lock { mode, span })?;
             Ok(lock.map(|lock| Found { lock, pid: -1 }))
         })
     }

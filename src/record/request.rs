@@ -102,11 +102,7 @@ impl Access {
 
     #[inline]
     pub fn allows(self, mode: Mode) -> bool {
-        let needed = if mode == Mode::Read {
-            libc::O_RDONLY
-        } else {
-            libc::O_WRONLY
-        };
+        let needed = [libc::O_RDONLY, libc::O_WRONLY][mode as usize];
         self.0 == needed || self.0 == libc::O_RDWR
     }
 }

@@ -112,6 +112,18 @@ impl TokenProbe {
 }
 
 impl Target {
+    #[inline]
+    pub fn new(fd: Fd, status: &libc::stat) -> Self {
+        let file = FileId::of(status);
+        Self { fd, file }
+    }
+
+    /// Whether the descriptor is still of this file.
+    #[inline]
+    pub fn is_open(self) -> bool {
+        self.fd.refers_to(self.file)
+    }
+
     /// Some token of `family` in `span`.
     pub fn find_token(self, family: Family, span: Span) -> Result<Option<Found>> {
         match ask(self.fd, family.revealing_query(), Some(Mode::Write), span)? {
@@ -170,7 +182,7 @@ impl Target {
     }
 
     pub fn has_no_tokens_of(self, table: u32) -> bool {
-        self.find_any_token(Token::all_of(table)) == Ok(None) && self.fd.refers_to(self.file)
+        self.find_any_token(Token::all_of(table)) == Ok(None) && self.is_open()
     }
 
     /// The id of the file's table, if it has one.
@@ -196,7 +208,7 @@ impl Target {
     pub fn is_alive(self, family: Family, token: Token) -> error::Result<bool> {
         match self.find_token(family, token.span()) {
             // Another thread may have closed the descriptor, and the number be another file's.
-            Ok(None) | Err(Errno::EBADF) if !self.fd.refers_to(self.file) => Err(Error::Stale),
+            Ok(None) | Err(Errno::EBADF) if !self.is_open() => Err(Error::Stale),
             Ok(None) => Ok(false),
             _ => Ok(true),
         }
@@ -221,7 +233,7 @@ impl Target {
         if self.plainly_has(family, token, pid) {
             return Ok(true);
         }
-        if !self.fd.refers_to(self.file) {
+        if !self.is_open() {
             return Ok(false);
         }
         let is_token = |lock: Lock| lock.span == token.span();

@@ -69,11 +69,8 @@ pub unsafe extern "C-unwind" fn rsync_lock_init(
     parties: c_uint,
 ) -> c_int {
     let init = || {
-        let new = Lock::new(
-            Algorithm::from_id(algorithm)?,
-            parties,
-            convert::scope(pshared)?,
-        )?;
+        let algorithm = Algorithm::from_id(algorithm)?;
+        let new = Lock::new(algorithm, parties, convert::scope(pshared)?)?;
         // SAFETY: the C contract.
         unsafe { store(lock, new) }.map(|()| watch::created(Kind::Lock, lock.addr()))
     };

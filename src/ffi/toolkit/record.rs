@@ -19,6 +19,7 @@
 
 #![allow(non_camel_case_types)]
 
+use super::object::run;
 use crate::ffi::convert::{self, object, status, store};
 use crate::record::handle::Handle;
 use crate::record::request;
@@ -34,10 +35,7 @@ pub struct rsync_record_t(Handle);
 #[inline(always)]
 fn wanted(kind: c_int, start: off_t, length: off_t) -> Result<Lock> {
     let mode = request::mode_of(kind)?.ok_or(Errno::EINVAL)?;
-    Ok(Lock {
-        mode,
-        span: request::span_of(start, length)?,
-    })
+    request::span_of(start, length).map(|span| Lock { mode, span })
 }
 
 #[inline(always)]
@@ -54,10 +52,7 @@ unsafe fn lock(
     deadline: Option<&Deadline>,
 ) -> c_int {
     // SAFETY: the C contract.
-    status(
-        unsafe { handle_at(handle) }
-            .and_then(|handle| handle.lock(wanted(kind, start, length)?, deadline)),
-    )
+    run(|| unsafe { handle_at(handle) }?.lock(wanted(kind, start, length)?, deadline))
 }
 
 /// Opens a handle on the existing regular file at `path`. `access` is `O_RDWR`, or `O_RDONLY` for
@@ -147,10 +142,7 @@ pub unsafe extern "C-unwind" fn rsync_record_unlock(
     length: off_t,
 ) -> c_int {
     // SAFETY: the C contract.
-    status(
-        unsafe { handle_at(handle) }
-            .and_then(|handle| handle.unlock(request::span_of(start, length)?)),
-    )
+    run(|| unsafe { handle_at(handle) }?.unlock(request::span_of(start, length)?))
 }
 
 /// Describes in `conflict` another owner's lock that is in the way of this one, or sets its `l_type`

@@ -17,7 +17,7 @@ use super::member::{MANY_OWNERS, Member};
 use super::request::Access;
 use super::table::{Lock, Table};
 use super::target::{Family, Target};
-use crate::sys::file::{self, FileId, LONGEST_PATH};
+use crate::sys::file::{self, LONGEST_PATH};
 use crate::sys::syscall::write_error_line;
 use crate::sys::tls::per_thread;
 use crate::sys::{Errno, Result, probe};
@@ -130,10 +130,7 @@ impl Call {
     fn look_up(self) -> Result<Option<Target>> {
         let epoch = outside::epoch(self.fd);
         let status = self.fd.status()?;
-        let target = Target {
-            fd: self.fd,
-            file: FileId::of(&status),
-        };
+        let target = Target::new(self.fd, &status);
         let is_regular = file::is_regular(&status);
         // A file that has a table uses it, by whatever name it was opened.
         if is_regular && target.has_tokens() {

@@ -39,7 +39,7 @@ pub struct Session {
     target: Target,
     access: Access,
     mask: Mask,
-    sleep: InterruptibleSleep,
+    sleeper: InterruptibleSleep,
     cached: UnsafeCell<ManuallyDrop<Option<MemberRef>>>,
     place: Cell<Place>,
 }
@@ -60,7 +60,7 @@ impl Session {
             target,
             access,
             mask,
-            sleep: InterruptibleSleep::new(mask),
+            sleeper: InterruptibleSleep::new(mask),
             cached,
             place: Cell::default(),
         };
@@ -70,11 +70,10 @@ impl Session {
     }
 
     fn run(&self, mode: Option<Mode>, span: Span) -> Result<Engine> {
-        let wanted = mode
-            .filter(|_| self.call.action != Action::Get)
-            .map(|mode| Lock { mode, span });
+        let sets = self.call.action != Action::Get;
+        let wanted = mode.filter(|_| sets).map(|mode| Lock { mode, span });
         let waits = wanted.filter(|_| self.call.action == Action::SetWaiting);
-        let is_unlock = mode.is_none() && self.call.action != Action::Get;
+        let is_unlock = mode.is_none() && sets;
         let mut backoff = Backoff::default();
         let mut trust_cache = true;
         loop {
@@ -127,11 +126,8 @@ impl Session {
                 cache::note_look_up();
                 JOINING.get_or_map()?.hold_untimed(|| -> Result<_> {
                     let cached = self.join(wants_entry)?;
-                    if is_unlock
-                        && cached
-                            .as_ref()
-                            .is_none_or(|cached| cached.member().entry.is_none())
-                    {
+                    let entry = cached.as_ref().and_then(|cached| cached.member().entry);
+                    if is_unlock && entry.is_none() {
                         self.call.set_in_kernel()?;
                         return Ok(None);
                     }
@@ -212,7 +208,7 @@ impl Session {
 
 impl Sleeper for Session {
     fn sleep(&self, word: &AtomicU32, expected: u32, queues: Queues, nap: u64) -> sys::Result {
-        self.sleep.sleep(word, expected, queues, nap)?;
+        self.sleeper.sleep(word, expected, queues, nap)?;
         if self.call.action == Action::SetWaiting {
             cancel::test();
         }
@@ -220,10 +216,6 @@ impl Sleeper for Session {
     }
 
     fn confirm(&self, member: &Member) -> Result {
-        if member.is_current()? {
-            Ok(())
-        } else {
-            Err(Error::Stale)
-        }
+        member.is_current()?.then_some(()).ok_or(Error::Stale)
     }
 }

@@ -177,14 +177,9 @@ impl Acl {
         if table.set_owner(self.owner, self.group).is_err() {
             // Any admitted group that the caller is in will do for `could_have_made`.
             let own = self.group_admitted.then_some(self.group);
-            let named = self
-                .named(GROUP)
-                .filter(|group| group.admitted)
-                .map(|group| group.id);
-            let _ = own
-                .into_iter()
-                .chain(named)
-                .any(|id| table.set_owner(UNCHANGED, id).is_ok());
+            let named = self.named(GROUP).filter(|group| group.admitted);
+            let mut groups = own.into_iter().chain(named.map(|group| group.id));
+            let _ = groups.any(|id| table.set_owner(UNCHANGED, id).is_ok());
         }
         self.within_reach_of(locked)?.write_permissions(table)
     }

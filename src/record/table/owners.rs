@@ -78,7 +78,7 @@ impl Transaction<'_> {
     }
 
     #[inline(never)]
-    fn conflict_with(&self, slot: u32, wanted: Lock) -> Result<Option<Lock>> {
+    pub fn conflict_with(&self, slot: u32, wanted: Lock) -> Result<Option<Lock>> {
         self.conflict(&self.holdings(slot)?, wanted)
     }
 

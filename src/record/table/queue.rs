@@ -29,11 +29,7 @@ const HEARTBEAT_TIMEOUT: u32 = 1000;
 const IMPOSSIBLY_LATE: i32 = 10_000;
 
 fn precedence(waiter: &Waiter, over_a_holder: bool) -> u32 {
-    let first = if over_a_holder {
-        PRECEDENCE_OVER_HOLDERS
-    } else {
-        PRECEDENCE
-    };
+    let first = [PRECEDENCE, PRECEDENCE_OVER_HOLDERS][usize::from(over_a_holder)];
     first << waiter.doublings.min(MOST_DOUBLINGS)
 }
 
@@ -104,13 +100,10 @@ impl Transaction<'_> {
             return Ok(None);
         }
         let waiter: Waiter = self.read(WAITERS + 2 * slot + 1)?;
-        let wanted = Lock {
-            mode: waiter.mode,
-            span,
-        };
+        let mode = waiter.mode;
         Ok(Some(Queued {
             place: Place { slot, ticket },
-            wanted,
+            wanted: Lock { mode, span },
             waiter,
         }))
     }
@@ -119,6 +112,14 @@ impl Transaction<'_> {
         Ok(self
             .queued(place.slot)?
             .filter(|queued| queued.place == place))
+    }
+
+    /// Vacates the slot if its waiter's heartbeat has expired.
+    fn live_waiter(&mut self, slot: u32, now: Now) -> Result<Option<Queued>> {
+        match self.queued(slot)? {
+            Some(queued) if queued.is_expired(now) => self.vacate(slot).map(|()| None),
+            queued => Ok(queued),
+        }
     }
 
     /// Also commits, so that a pass over any number of waiters fits in the journal.
@@ -186,7 +187,11 @@ impl Transaction<'_> {
     /// Removes an owner with its ranges and waiters, and commits.
     #[cold]
     pub fn remove_owner(&mut self, slot: u32) -> Result {
-        self.remove_waiters_of(slot)?;
+        for waiter in 0..self.state.waiters {
+            if self.queued(waiter)?.is_some_and(|one| one.owner() == slot) {
+                self.vacate(waiter)?;
+            }
+        }
         for root in self.holdings(slot)?.roots {
             self.discard_tree(root)?;
         }
@@ -200,26 +205,9 @@ impl Transaction<'_> {
         self.wake_waiters(Span::ALL)
     }
 
-    fn remove_waiters_of(&mut self, owner: u32) -> Result {
-        for slot in 0..self.state.waiters {
-            if self
-                .queued(slot)?
-                .is_some_and(|queued| queued.owner() == owner)
-            {
-                self.vacate(slot)?;
-            }
-        }
-        Ok(())
-    }
-
     fn vacate(&mut self, slot: u32) -> Result {
-        self.write(
-            WAITERS + 2 * slot,
-            Request {
-                span: Span::new(0, 0),
-                ticket: 0,
-            },
-        )?;
+        let (span, ticket) = (Span::new(0, 0), 0);
+        self.write(WAITERS + 2 * slot, Request { span, ticket })?;
         while self.state.waiters > 0 && self.queued(self.state.waiters - 1)?.is_none() {
             self.state.waiters -= 1;
         }
@@ -238,12 +226,7 @@ impl Transaction<'_> {
         let ticket = requester.place.map_or(0, |place| place.ticket);
         let mut first = None;
         for slot in from..self.state.waiters {
-            let Some(queued) = self.queued(slot)? else {
-                continue;
-            };
-            if queued.is_expired(now) {
-                self.vacate(slot)?;
-            } else if (ticket == 0 || queued.place.ticket < ticket)
+            if let Some(queued) = self.live_waiter(slot, now)? && (ticket == 0 || queued.place.ticket < ticket)
                 && queued.owner() != requester.slot
                 && queued.wanted.conflicts_with(wanted)
                 // A waiter for the requester's own ranges cannot go first.
@@ -317,12 +300,9 @@ impl Transaction<'_> {
         let mut last_obstacle = 0;
         let mut first: Option<Queued> = None;
         for slot in 0..self.state.waiters {
-            let Some(mut queued) = self.queued(slot)? else {
-                continue;
-            };
-            if queued.is_expired(now) {
-                self.vacate(slot)?;
-            } else if queued.wanted.span.overlaps(freed) {
+            if let Some(mut queued) = self.live_waiter(slot, now)?
+                && queued.wanted.span.overlaps(freed)
+            {
                 self.renew_precedence(&mut queued, now)?;
                 if first.is_none_or(|first| queued.place.ticket < first.place.ticket)
                     && self.is_unblocked(&queued, &mut last_obstacle)?
@@ -356,7 +336,7 @@ impl Transaction<'_> {
         if waiter.overtaken
             && now.since(waiter.followed_at) >= 2 * precedence(waiter, waiter.overtaken_early)
             && self
-                .conflict(&self.holdings(waiter.obstacle.into())?, queued.wanted)?
+                .conflict_with(waiter.obstacle.into(), queued.wanted)?
                 .is_none()
         {
             (waiter.overtaken, waiter.followed) = (false, false);
@@ -369,9 +349,7 @@ impl Transaction<'_> {
     /// Looks first at `last_obstacle`, since one holder usually blocks many waiters.
     fn is_unblocked(&self, queued: &Queued, last_obstacle: &mut u32) -> Result<bool> {
         if *last_obstacle != queued.owner()
-            && self
-                .conflict(&self.holdings(*last_obstacle)?, queued.wanted)?
-                .is_some()
+            && self.conflict_with(*last_obstacle, queued.wanted)?.is_some()
         {
             return Ok(false);
         }

@@ -12,10 +12,8 @@ pub fn path_of(name: Name) -> ShortPath {
 
 #[inline(never)]
 pub fn open_file(name: Name, flags: i32) -> Result<OpenFd> {
-    OpenFd::new(
-        &path_of(name),
-        flags | libc::O_RDWR | libc::O_NOFOLLOW | libc::O_NONBLOCK,
-    )
+    let flags = flags | libc::O_RDWR | libc::O_NOFOLLOW | libc::O_NONBLOCK;
+    OpenFd::new(&path_of(name), flags)
 }
 
 #[inline(never)]

@@ -37,13 +37,12 @@ impl<'a> Transaction<'a> {
     /// The caller must hold the latch.
     #[inline(always)]
     pub fn open(cells: &'a Cells, backing: &'a dyn Backing) -> Result<Self> {
-        let (state, to_wake) = (State::default(), Queues(0));
         let mut txn = Self {
             cells,
             backing,
             journal_length: 0,
-            state,
-            to_wake,
+            state: State::default(),
+            to_wake: Queues(0),
         };
         if txn.length_word().load(Relaxed) != journal_word(0) {
             roll_back(cells)?;

@@ -29,10 +29,8 @@ fn side_of(span: Span, node: &Node) -> Option<usize> {
 #[inline(always)]
 fn widen(hull: &mut Option<Span>, span: Span) {
     let old = hull.unwrap_or(span);
-    *hull = Some(Span::new(
-        old.first.min(span.first),
-        old.last.max(span.last),
-    ));
+    let (first, last) = (old.first.min(span.first), old.last.max(span.last));
+    *hull = Some(Span { first, last });
 }
 
 /// A tree that is put together from the top down, which unlike recursion takes little stack.
@@ -156,10 +154,8 @@ impl Transaction<'_> {
             return Err(Error::Damaged);
         }
         let node: Node = self.read(index)?;
-        node.span
-            .is_possible()
-            .then_some(node)
-            .ok_or(Error::Damaged)
+        let is_sound = node.span.is_possible();
+        is_sound.then_some(node).ok_or(Error::Damaged)
     }
 
     /// Puts `subtree` at the tip, and returns the root.

@@ -32,13 +32,8 @@ impl<'a> Bakery<'a> {
     fn take_ticket(&self, me: usize, attempt: &Attempt) -> Result<(u32, usize)> {
         loop {
             publish(&self.choosing[me], 1);
-            let (highest, last) = self
-                .ticket
-                .iter()
-                .map(observe)
-                .zip(0..)
-                .max()
-                .unwrap_or((0, me));
+            let tickets = self.ticket.iter().map(observe);
+            let (highest, last) = tickets.zip(0..).max().unwrap_or((0, me));
             let mine = (highest < LAST_TICKET).then(|| highest + 1);
             publish(&self.ticket[me], mine.unwrap_or(0));
             publish(&self.choosing[me], 0);

@@ -37,10 +37,8 @@ impl<'a> Handover<'a> {
     }
 
     fn next_in_line(&self, me: usize) -> Option<(usize, u32)> {
-        let stamps = self
-            .registers
-            .parties_after(me)
-            .filter_map(|party| Some((party, observe(self.waiting.get(party)?))));
+        let parties = self.registers.parties_after(me);
+        let stamps = parties.filter_map(|party| Some((party, observe(self.waiting.get(party)?))));
         let mut waiters = stamps.filter(|&(_, stamp)| stamp != 0);
         match self.order {
             Order::Cyclic => waiters.next(),

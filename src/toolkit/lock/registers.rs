@@ -90,11 +90,8 @@ impl Registers {
 
     /// The caller must have the registers to itself.
     pub fn clear(&self) {
-        let all = self
-            .words
-            .iter()
-            .chain(self.rows.iter().flatten())
-            .chain(&self.keys);
+        let rows = self.rows.iter().flatten();
+        let all = self.words.iter().chain(rows).chain(&self.keys);
         all.for_each(|word| word.store(0, Relaxed));
     }
 

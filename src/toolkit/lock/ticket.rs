@@ -68,11 +68,7 @@ impl Protocol for Ticket<'_> {
         loop {
             ticket = ticket.wrapping_add(STEP);
             publish(self.serving, ticket);
-            if !self
-                .abandoned
-                .iter()
-                .any(|abandoned| claim(abandoned, mark(ticket)))
-            {
+            if !self.abandoned.iter().any(|word| claim(word, mark(ticket))) {
                 break;
             }
         }

@@ -47,6 +47,14 @@ struct Slot {
     liveness: Mutex,
 }
 
+impl Slot {
+    /// None if the mutex is damaged.
+    fn try_take(&self) -> Option<Result> {
+        let liveness = &self.liveness;
+        liveness.is_sound_as(LIVENESS).then(|| liveness.try_lock())
+    }
+}
+
 #[repr(C)]
 pub struct Queues {
     shared: u32,
@@ -153,9 +161,7 @@ impl Queues {
                 free_slot()
             })
             .ok_or(Errno::EAGAIN)?;
-        let liveness = &self.slot(link).ok_or(Errno::EBADMSG)?.liveness;
-        let taken = liveness.is_sound_as(LIVENESS).then(|| liveness.try_lock());
-        match taken {
+        match self.slot(link).ok_or(Errno::EBADMSG)?.try_take() {
             Some(Ok(())) => {}
             Some(Err(Errno::ENOTSUP)) => return Err(Errno::ENOTSUP),
             _ => {
@@ -206,11 +212,10 @@ impl Queues {
         let Some(slot) = self.slot(link) else {
             return false;
         };
-        let liveness = &slot.liveness;
-        match liveness.is_sound_as(LIVENESS).then(|| liveness.try_lock()) {
+        match slot.try_take() {
             Some(Err(Errno::EBUSY)) => return false,
             Some(Err(Errno::EOWNERDEAD)) => {
-                _ = liveness.make_consistent();
+                _ = slot.liveness.make_consistent();
                 self.release(link);
             }
             _ => self.abandon(link),
@@ -283,13 +288,9 @@ impl Queues {
     }
 
     fn join(&self, list: &List, earlier: Option<Link>, later: Option<Link>) {
-        store(
-            earlier.map_or(&list.first, |link| &self.waiter(link).later),
-            later,
-        );
-        store(
-            later.map_or(&list.last, |link| &self.waiter(link).earlier),
-            earlier,
-        );
+        let forwards = earlier.map_or(&list.first, |link| &self.waiter(link).later);
+        let backwards = later.map_or(&list.last, |link| &self.waiter(link).earlier);
+        store(forwards, later);
+        store(backwards, earlier);
     }
 }

@@ -101,11 +101,7 @@ impl<'a> Set<'a> {
     }
 
     fn add_others(&self, first: &'a Mutex, timeout: Option<(&Deadline, u64)>) -> Outcome<'a> {
-        let others = self
-            .0
-            .iter()
-            .copied()
-            .filter(|&mutex| !ptr::eq(mutex, first));
+        let others = self.0.iter().copied().filter(|&one| !ptr::eq(one, first));
         for (taken, mutex) in others.clone().enumerate() {
             // The kernel would take a cycle through a wait for an inheriting mutex for a deadlock,
             // limit or not, and refuse whichever thread closed it.

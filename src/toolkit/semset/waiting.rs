@@ -170,14 +170,11 @@ impl<'a> Locked<'a> {
     ) -> Result<Place<'a>> {
         self.remove_dead_waiters();
         let place = self.set.queue.join(&self.transaction, request)?;
-        let list = match self.lists.get(place.index()) {
-            Some(list) if (place.index() as u32) < self.state.lists_used.load(Relaxed) => list,
-            _ => (self.lists.reserve(place.index()))
-                .inspect(|_| {
-                    self.state
-                        .lists_used
-                        .store(place.index() as u32 + 1, Relaxed)
-                })
+        let (index, used) = (place.index(), &self.state.lists_used);
+        let list = match self.lists.get(index) {
+            Some(list) if (index as u32) < used.load(Relaxed) => list,
+            _ => (self.lists.reserve(index))
+                .inspect(|_| used.store(index as u32 + 1, Relaxed))
                 .inspect_err(|_| self.queue.leave(&self.transaction, place))?,
         };
         list.fill(operations, process);

@@ -67,10 +67,9 @@ pub fn wait<const N: usize>(
         return Err(Errno::EINVAL);
     }
     // All of one is any of one, which is served in its turn.
-    let wait_for = if objects.len() == 1 {
-        WaitFor::Any
-    } else {
-        wait_for
+    let wait_for = match objects {
+        [_] => WaitFor::Any,
+        _ => wait_for,
     };
     let taken = take::<N>(objects, wait_for, deadline)?;
     // A wait for several is no step in an order of locks: it holds none while it waits for another.
@@ -146,14 +145,11 @@ impl<'a, const N: usize> Entries<'a, N> {
     /// Takes what was asked for, if it is there. Leaves every object locked.
     fn look(&mut self, wait_for: WaitFor, deadline: Option<&Deadline>) -> Result<Option<Taken>> {
         for entry in self.iter_mut() {
-            if entry
-                .locked
-                .insert(entry.object.lock(deadline)?)
-                .would_overflow()
-            {
+            let locked = entry.locked.insert(entry.object.lock(deadline)?);
+            if locked.would_overflow() {
                 return Err(Errno::EOVERFLOW);
             }
-            if let (Some(place), Some(locked)) = (entry.place, &entry.locked) {
+            if let Some(place) = entry.place {
                 ensure(cfg!(loom) || (place.liveness.is_mine() && place.phase.get() != VACANT))?;
                 place.resume();
                 if wait_for == WaitFor::All {

@@ -289,11 +289,8 @@ impl Record for Node {
 
     #[inline(always)]
     fn encode(self) -> [u64; 3] {
-        [
-            self.span.first,
-            self.span.last,
-            pair(self.children[0], self.children[1]),
-        ]
+        let [low, high] = self.children;
+        [self.span.first, self.span.last, pair(low, high)]
     }
 }
 
@@ -380,11 +377,9 @@ impl Record for Waiter {
             | u32::from(self.overtaken_early) << 5
             | u32::from(self.deferred) << 6
             | u32::from(self.doublings) << 8;
+        let slots = u32::from(self.owner) | u32::from(self.obstacle) << 16;
         [
-            pair(
-                u32::from(self.owner) | u32::from(self.obstacle) << 16,
-                flags,
-            ),
+            pair(slots, flags),
             pair(self.pid, self.thread),
             pair(self.heartbeat, self.followed_at),
         ]

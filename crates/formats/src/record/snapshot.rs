@@ -156,9 +156,6 @@ impl<'a> Snapshot<'a> {
 
     fn word(&self, offset: usize) -> Result<u64, Problem> {
         let bytes = self.bytes.get(offset..).and_then(<[u8]>::first_chunk);
-        bytes
-            .copied()
-            .map(u64::from_le_bytes)
-            .ok_or(Problem::Damaged)
+        Ok(u64::from_le_bytes(*bytes.ok_or(Problem::Damaged)?))
     }
 }
