@@ -14,7 +14,7 @@ use crate::sys::{Errno, Result};
 use core::cell::UnsafeCell;
 use core::ffi::{CStr, c_int};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed, Ordering::SeqCst};
-use rsync_posix_formats::record::{Span, Token};
+use rsync_posix_formats::record::{Mode, Span, Token};
 
 /// Flags that tell our descriptor from one that the program opened after closing ours.
 const MARK: c_int = libc::O_NONBLOCK | libc::O_APPEND | libc::O_DSYNC;
@@ -119,8 +119,26 @@ pub fn for_fence(target: Target, token: Option<Token>) -> Result<Fd> {
             return Ok(entry.target.fd);
         }
         close_unneeded(entries);
-        reopen(entries, target, Access(libc::O_RDONLY), role)
+        match reopen(entries, target, Access(libc::O_RDONLY), role) {
+            Err(Errno::EACCES) if token.is_none() => find_readable(target.file),
+            reopened => reopened,
+        }
     })
+}
+
+/// For a process that has lost the right to read the file. Any of its descriptors will do, since
+/// closing one drops the token along with the fence.
+#[cold]
+fn find_readable(file: FileId) -> Result<Fd> {
+    let is_readable =
+        |flags| flags & libc::O_PATH == 0 && Access::from_flags(flags).allows(Mode::Read);
+    let mut found = None;
+    Fd::for_each_open(|fd| {
+        if fd.refers_to(file) && fd.flags().is_ok_and(is_readable) {
+            found = Some(fd);
+        }
+    })?;
+    found.ok_or(Errno::EACCES)
 }
 
 /// Takes back a handle's descriptor, and drops its kernel locks.

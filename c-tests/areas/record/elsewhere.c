@@ -172,3 +172,34 @@ TEST(a_write_lock_that_meets_no_fence_still_finds_the_table, WITH_A_FOLDER)
         CHECK_ERROR(try_lock(fd, F_WRLCK, beside_the_tokens, 1), EAGAIN);
     }
 }
+
+static int hold_everything(void *fd)
+{
+    rsync_record_t *handle;
+    CHECK_OK(rsync_record_open(formatted("/proc/self/fd/%d", *(int *)fd), O_RDWR, &handle));
+    CHECK_OK(rsync_record_lock(handle, F_WRLCK, 0, 0));
+    STORE(*(int *)fd, -1);
+    return pause();
+}
+
+/* Few file systems allow such offsets, but the one in memory does. */
+TEST(so_does_one_that_counts_from_the_position_or_the_end, WITH_A_FOLDER)
+{
+    int *told = SHARED(int);
+    int fds[2 * ROUNDS];
+    for (size_t i = 0; i < COUNT_OF(fds); i++) {
+        CHECK_SYS(fds[i] = memfd_create("far", 0));
+        CHECK_SYS(ftruncate(fds[i], beside_the_tokens));
+        CHECK_SYS(lseek(fds[i], 0, SEEK_END));
+    }
+    sleep_ms(30);
+    for (size_t i = 0; i < COUNT_OF(fds); i++) {
+        CHECK_OK(try_lock(fds[i], F_UNLCK, 0, 1));
+        *told = fds[i];
+        start_process(hold_everything, told);
+        while (LOAD(*told) != -1)
+            sched_yield();
+        struct flock lock = {.l_type = F_WRLCK, .l_whence = i % 2 ? SEEK_END : SEEK_CUR, .l_len = 1};
+        CHECK_ERROR(fcntl(fds[i], F_SETLK, &lock) == 0 ? 0 : errno, EAGAIN);
+    }
+}

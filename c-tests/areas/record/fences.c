@@ -48,6 +48,28 @@ TEST_EACH(the_fence_grows_with_a_lock_through_any_descriptor, second_descriptors
     CHECK_ERROR(OUTSIDER_TRIES(F_WRLCK, far, 1), EAGAIN);
 }
 
+static int lock_after_losing_read_permission(void *unused)
+{
+    (void)unused;
+    /* Root could read the file anyway. */
+    if (geteuid() == 0) {
+        CHECK_SYS(chown(case_directory(), 61001, 61001));
+        CHECK_SYS(setuid(61001));
+    }
+    int fd = outlast_many_owners();
+    int second = open_named("file", O_WRONLY);
+    CHECK_SYS(fchmod(fd, 0200));
+    CHECK_OK(try_lock(second, F_WRLCK, 5, 0));
+    CHECK_SYS(fchmod(fd, 0600));
+    CHECK_ERROR(OUTSIDER_TRIES(F_WRLCK, far, 1), EAGAIN);
+    return OTHER_TRIES(F_RDLCK, 5, 1);
+}
+
+TEST(a_write_only_descriptor_needs_no_right_to_reopen_the_file, ON_TABLE)
+{
+    CHECK_ERROR(in_process(lock_after_losing_read_permission, NULL), EAGAIN);
+}
+
 TEST(an_outsiders_write_lock_above_the_tokens_is_respected, ON_TABLE)
 {
     int fd = outlast_many_owners();

@@ -209,6 +209,18 @@ TEST_EACH(a_new_file_inherits_nothing, engines, ON_EACH_ENGINE)
     }
 }
 
+TEST_EACH(an_unlock_among_many_owners_refuses_a_path_descriptor, engines, ON_EACH_ENGINE)
+{
+    for (int i = 0; i < 10; i++)
+        start_holder(try_lock, F_RDLCK, 100, 1);
+    int path = open(case_path("file"), O_PATH);
+    int fd = open_file();
+    CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
+    CHECK_OK(try_lock(fd, F_WRLCK, 1, 1));
+    CHECK_SYS(dup2(path, fd));
+    CHECK_ERROR(try_lock(fd, F_UNLCK, 0, 1), EBADF);
+}
+
 /* Among many owners an unlock checks the file, and not the token. */
 TEST_EACH(an_unlock_in_a_crowd_reaches_the_right_locks, engines, ON_EACH_ENGINE)
 {

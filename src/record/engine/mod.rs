@@ -115,7 +115,8 @@ impl Call {
             && self.is_unlock()
             && member.seen_at.load(Relaxed) == look_ups
         {
-            return self.fd.refers_to(member.target.file);
+            let can_lock = |flags| flags & libc::O_PATH == 0;
+            return member.target.is_open() && self.fd.flags().is_ok_and(can_lock);
         }
         let token = member.token(entry.serial);
         let is_current = member.target.plainly_has(self.family, token, member.pid);

@@ -137,8 +137,10 @@ fn serve_if_proved(call: Call, mode: Option<Mode>, entry: &Entry) -> Option<Resu
         return None;
     }
     // SAFETY: promised to `Call::new`.
-    let start = unsafe { call.lock.read_unaligned() }.l_start;
-    if call.action != Action::Get && mode != Some(Mode::Read) && start <= Token::BELOW.last as i64 {
+    let lock = unsafe { call.lock.read_unaligned() };
+    let is_below =
+        lock.l_whence == libc::SEEK_SET as i16 && lock.l_start <= Token::BELOW.last as i64;
+    if call.action != Action::Get && mode != Some(Mode::Read) && is_below {
         // The fences of a table would refuse a write lock there.
         match call.set_in_kernel() {
             Err(Errno::EAGAIN | Errno::EACCES) => {}
