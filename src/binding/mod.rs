@@ -16,7 +16,7 @@ pub use tools::{is_time_faked_ahead, real_deadline, real_deadline_for};
 use crate::options::{self, Environment, Provider};
 use crate::sys::elf::Object;
 use crate::sys::glibc::{self, Call};
-use crate::sys::thread;
+use crate::sys::{raw, thread};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicUsize};
 
@@ -73,7 +73,7 @@ pub fn settle(environment: Option<Environment>, arrival: Arrival) {
             Ok(_) => break,
             // A signal handler, or a wrapper of a string function, cannot wait for its own thread.
             Err(progress) if progress == SETTLED || progress == this_thread => return,
-            Err(_) => crate::sys::observe::nap(),
+            Err(_) => raw::sleep(100_000),
         }
     }
     options::load_from(environment.unwrap_or_else(Environment::at_start_up));

@@ -4,7 +4,7 @@
 //! In the shared library, `build.rs` has the linker put these handlers in place of std's, which
 //! drops std's backtrace printer. The archive is linked by others, and relies on the hook.
 
-use crate::sys::syscall::write_error_line;
+use crate::sys::stderr::write_error_line;
 use core::fmt::Display;
 use core::panic::PanicInfo;
 use std::io::Write;

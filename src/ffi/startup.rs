@@ -5,7 +5,7 @@ use super::{fatal, standard};
 use crate::binding::{self, Arrival};
 use crate::options::{self, Environment};
 use crate::sys::clock::Clock;
-use crate::sys::syscall::write_error_line;
+use crate::sys::stderr::write_error_line;
 use crate::sys::{fork, next, sandbox, sched};
 use crate::watch;
 use core::ffi::{c_char, c_int};

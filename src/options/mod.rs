@@ -7,12 +7,14 @@ mod syntax;
 
 pub use environment::Environment;
 
-use crate::sys::syscall::{syscall, write_error_line};
+use crate::sys::file;
+use crate::sys::stderr::write_error_line;
+use core::ffi::CStr;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32};
 use rsync_posix_formats::watch::Session;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
-use syntax::{Doubt, Setting};
+use syntax::{Ambiguity, Setting};
 
 static LOADED: AtomicBool = AtomicBool::new(false);
 static SPIN: AtomicU8 = AtomicU8::new(Spin::On as u8);
@@ -139,17 +141,11 @@ fn is_folder(name: &[u8]) -> bool {
     }
     path[..name.len()].copy_from_slice(name);
     path[name.len()] = b'/';
-    let arguments = [
-        libc::AT_FDCWD as usize,
-        path.as_ptr() as usize,
-        libc::F_OK as usize,
-    ];
-    // SAFETY: the kernel reads `path`, which ends in a NUL.
-    unsafe { syscall(libc::SYS_faccessat, arguments) }.is_ok()
+    CStr::from_bytes_until_nul(&path).is_ok_and(|path| file::status_of(path).is_ok())
 }
 
 fn apply_or_complain(setting: Setting<'static>) {
-    if let Some(Doubt { text, is_folder }) = setting.doubt {
+    if let Some(Ambiguity { text, is_folder }) = setting.ambiguity {
         let advice = match is_folder {
             true => "as a folder of shm_locks; for a setting, put a comma before the key",
             false => "as a setting; put a comma before it, or ./ if it is a folder of shm_locks",
@@ -159,7 +155,11 @@ fn apply_or_complain(setting: Setting<'static>) {
     }
     let outcome = apply(setting.key, setting.value);
     if outcome.is_ok() && setting.key.eq_ignore_ascii_case(b"shm_locks") {
-        let is_reported = |name| setting.doubt.is_some_and(|doubt| doubt.text == name);
+        let is_reported = |name| {
+            setting
+                .ambiguity
+                .is_some_and(|ambiguity| ambiguity.text == name)
+        };
         for name in setting.value.split(|&byte| byte == b':') {
             if syntax::looks_odd(name) && !is_reported(name) && !is_folder(name) {
                 let advice =

@@ -2,7 +2,7 @@
 //!
 //! A comma always ends a setting. Spaces, quotes, `;` and `:` end a value that is one word, and any
 //! other where `KEY=` follows. In a list of folders even that could be part of a name, so there the
-//! file system is asked, and a doubt is reported.
+//! file system is asked, and an ambiguity is reported.
 
 const KEYS: &[u8] = b"deadlock futex locks recheck shared shm_locks spin watch";
 
@@ -10,12 +10,12 @@ pub struct Setting<'a> {
     pub text: &'a [u8],
     pub key: &'a [u8],
     pub value: &'a [u8],
-    pub doubt: Option<Doubt<'a>>,
+    pub ambiguity: Option<Ambiguity<'a>>,
 }
 
 /// A piece of text, and how it was read.
 #[derive(Clone, Copy)]
-pub struct Doubt<'a> {
+pub struct Ambiguity<'a> {
     pub text: &'a [u8],
     pub is_folder: bool,
 }
@@ -67,7 +67,7 @@ pub fn parse<'a>(
             if rest.is_empty() {
                 break;
             }
-            let (length, doubt) = first_setting(rest, exists);
+            let (length, ambiguity) = first_setting(rest, exists);
             let text;
             (text, rest) = rest.split_at(length);
             let mut halves = text.splitn(2, |&byte| byte == b'=').map(without_padding);
@@ -77,19 +77,22 @@ pub fn parse<'a>(
                 text,
                 key,
                 value,
-                doubt,
+                ambiguity,
             });
         }
     }
 }
 
 /// The length of the first setting in `text`, which has no comma and starts with no separator.
-fn first_setting<'a>(text: &'a [u8], exists: &dyn Fn(&[u8]) -> bool) -> (usize, Option<Doubt<'a>>) {
+fn first_setting<'a>(
+    text: &'a [u8],
+    exists: &dyn Fn(&[u8]) -> bool,
+) -> (usize, Option<Ambiguity<'a>>) {
     let equals = count_while(text, |&byte| byte != b'=');
     let own_key = leading_key(text).unwrap_or(b"");
     let lists_folders = own_key.eq_ignore_ascii_case(b"shm_locks");
     let takes_word = is_key(own_key) && !lists_folders && !own_key.eq_ignore_ascii_case(b"watch");
-    let (mut end, mut doubt) = (0, None);
+    let (mut end, mut ambiguity) = (0, None);
     loop {
         end += count_while(&text[end..], |byte| !is_separator(byte));
         let next = end + count_while(&text[end..], is_separator);
@@ -105,19 +108,19 @@ fn first_setting<'a>(text: &'a [u8], exists: &dyn Fn(&[u8]) -> bool) -> (usize, 
             // A colon is also what stands between folders.
             if !is_last && (is_there == is_known || is_known && start > end) {
                 let text = if is_folder { folder } else { &text[next..stop] };
-                doubt = Some(Doubt { text, is_folder });
+                ambiguity = Some(Ambiguity { text, is_folder });
             }
             if !is_folder {
-                return (end, doubt);
+                return (end, ambiguity);
             }
             if is_last {
-                return (next, doubt);
+                return (next, ambiguity);
             }
         } else if is_last
             || takes_word && end > equals + 1
             || key.is_some_and(|key| end > equals || is_key(key))
         {
-            return (end, doubt);
+            return (end, ambiguity);
         }
         end = next;
     }
@@ -127,12 +130,12 @@ fn first_setting<'a>(text: &'a [u8], exists: &dyn Fn(&[u8]) -> bool) -> (usize, 
 mod tests {
     use super::*;
 
-    /// Each setting as `key=value`, with `?` after one that is in doubt.
+    /// Each setting as `key=value`, with `?` after one that is ambiguous.
     fn read(text: &str, folder: &str) -> String {
         let mut settings = Vec::new();
         let exists = |name: &[u8]| name == folder.as_bytes();
         parse(text.as_bytes(), &exists, &mut |it| {
-            let mark = if it.doubt.is_some() { "?" } else { "" };
+            let mark = if it.ambiguity.is_some() { "?" } else { "" };
             let [key, value] = [it.key, it.value].map(String::from_utf8_lossy);
             settings.push(format!("{key}={value}{mark}"));
         });

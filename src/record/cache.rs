@@ -8,7 +8,7 @@ use super::member::Member;
 use super::table::{Table, sweep};
 use super::target::{Family, Target, TokenProbe};
 use crate::sys::Result;
-use crate::sys::file::{self, Fd};
+use crate::sys::file::{self, Descriptor};
 use crate::sys::memory::{PagedVec, ProcessLocal};
 use crate::sys::signals::undisturbed;
 use core::cell::UnsafeCell;
@@ -16,6 +16,7 @@ use core::mem::MaybeUninit;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 use rsync_posix_formats::record::{Holdings, Name};
+use std::os::fd::BorrowedFd;
 
 const EMPTY: u32 = 0;
 const CHANGING: u32 = 1;
@@ -52,8 +53,8 @@ const MOST_TO_RECOUNT: u64 = 16;
 
 impl Cache {
     #[inline]
-    fn index(&self, fd: Fd, family: Family) -> usize {
-        (fd.0 as u32 as usize * 2 + family as usize) % self.slots.len()
+    fn index(&self, fd: BorrowedFd, family: Family) -> usize {
+        (fd.number() as u32 as usize * 2 + family as usize) % self.slots.len()
     }
 }
 
@@ -142,10 +143,10 @@ impl Drop for MemberRef {
 }
 
 #[inline]
-pub fn borrow(fd: Fd, family: Family) -> Option<Borrowed> {
+pub fn borrow(fd: BorrowedFd, family: Family) -> Option<Borrowed> {
     let cache = CACHE.get()?;
     let borrowed = cache.slots[cache.index(fd, family)].borrow()?;
-    if borrowed.member().target.fd == fd {
+    if borrowed.member().target.fd.number() == fd.number() {
         return Some(borrowed);
     }
     // SAFETY: the only copy.
@@ -155,7 +156,7 @@ pub fn borrow(fd: Fd, family: Family) -> Option<Borrowed> {
 
 /// Empties the slot that `fd` would use, and returns the table that was in it.
 #[inline(never)]
-pub fn evict(fd: Fd, family: Family) -> Option<Table> {
+pub fn evict(fd: BorrowedFd, family: Family) -> Option<Table> {
     let cache = CACHE.get()?;
     let slot = &cache.slots[cache.index(fd, family)];
     slot.recount(cache);
@@ -207,7 +208,7 @@ pub fn may_have_entries() -> bool {
 #[cold]
 pub fn look_for_inherited_entries() {
     let mut found = false;
-    let searched = Fd::for_each_open(|fd| {
+    let searched = file::for_each_open(|fd| {
         found |= fd.status().is_ok_and(|status| file::is_regular(&status))
             && TokenProbe::of(fd, Family::Process) != TokenProbe::Nothing;
     });

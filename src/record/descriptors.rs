@@ -7,14 +7,16 @@
 use super::latch::Latch;
 use super::request::Access;
 use super::target::{Family, Target};
-use crate::sys::file::{self, Fd, FileId, OpenFd};
-use crate::sys::memory::{PagedVec, Pages, ProcessLocal};
+use crate::sys::file::{self, Descriptor, File, FileId};
+use crate::sys::memory::{Mapping, PagedVec, ProcessLocal};
 use crate::sys::signals::{Mask, undisturbed};
 use crate::sys::{Errno, Result};
 use core::cell::UnsafeCell;
 use core::ffi::{CStr, c_int};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed, Ordering::SeqCst};
+use nix::unistd::AccessFlags;
 use rsync_posix_formats::record::{Mode, Span, Token};
+use std::os::fd::{AsFd, BorrowedFd};
 
 /// Flags that tell our descriptor from one that the program opened after closing ours.
 const MARK: c_int = libc::O_NONBLOCK | libc::O_APPEND | libc::O_DSYNC;
@@ -45,6 +47,17 @@ struct Private {
 }
 
 impl Private {
+    fn has(&self, fd: BorrowedFd) -> bool {
+        self.target.fd.number() == fd.number()
+    }
+
+    /// # Safety
+    /// The number must still be ours, and must not be used again.
+    unsafe fn close(self) {
+        // SAFETY: the caller's promise.
+        drop(unsafe { File::adopt(self.target.fd.number()) });
+    }
+
     fn is_intact(&self) -> bool {
         let is_marked = |flags| flags & MARK == MARK;
         self.target.is_open() && self.target.fd.flags().is_ok_and(is_marked)
@@ -89,9 +102,9 @@ pub fn for_handle(
     path: &CStr,
     access: Access,
     lookup_flags: c_int,
-) -> Result<(Target, Option<Pages>)> {
+) -> Result<(Target, Option<Mapping>)> {
     // The one kind of descriptor that can be closed without harm.
-    let located = OpenFd::new(path, libc::O_PATH | lookup_flags)?;
+    let located = File::open(path, libc::O_PATH | lookup_flags)?;
     let status = located.status()?;
     if status.st_mode & libc::S_IFMT == libc::S_IFLNK {
         return Err(Errno::new(libc::ELOOP));
@@ -99,17 +112,17 @@ pub fn for_handle(
     if !file::is_regular(&status) {
         return Err(Errno::EINVAL);
     }
-    let target = Target::new(*located, &status);
+    let file = FileId::of(&status);
     with_entries(|entries| {
-        let fd = reopen(entries, target, access, Role::Handle)?;
+        let fd = reopen(entries, located.as_fd(), file, access, Role::Handle)?;
         // Under the latch, so that no `fork` copies it.
-        Ok((Target { fd, ..target }, Pages::anchor(fd).ok()))
+        Ok((Target { fd, file }, Mapping::anchor(fd).ok()))
     })
 }
 
 /// A readable descriptor for the fence of the process, or of the description that has `token`.
 #[inline(never)]
-pub fn for_fence(target: Target, token: Option<Token>) -> Result<Fd> {
+pub fn for_fence(target: Target, token: Option<Token>) -> Result<BorrowedFd<'static>> {
     let role = token.map_or(Role::ProcessFence, Role::DescriptionFence);
     with_entries(|entries| {
         let serves = |entry: &&Private| {
@@ -119,7 +132,13 @@ pub fn for_fence(target: Target, token: Option<Token>) -> Result<Fd> {
             return Ok(entry.target.fd);
         }
         close_unneeded(entries);
-        match reopen(entries, target, Access(libc::O_RDONLY), role) {
+        match reopen(
+            entries,
+            target.fd,
+            target.file,
+            Access(libc::O_RDONLY),
+            role,
+        ) {
             Err(Errno::EACCES) if token.is_none() => find_readable(target.file),
             reopened => reopened,
         }
@@ -129,11 +148,11 @@ pub fn for_fence(target: Target, token: Option<Token>) -> Result<Fd> {
 /// For a process that has lost the right to read the file. Any of its descriptors will do, since
 /// closing one drops the token along with the fence.
 #[cold]
-fn find_readable(file: FileId) -> Result<Fd> {
+fn find_readable(file: FileId) -> Result<BorrowedFd<'static>> {
     let is_readable =
         |flags| flags & libc::O_PATH == 0 && Access::from_flags(flags).allows(Mode::Read);
     let mut found = None;
-    Fd::for_each_open(|fd| {
+    file::for_each_open(|fd| {
         if fd.refers_to(file) && fd.flags().is_ok_and(is_readable) {
             found = Some(fd);
         }
@@ -144,8 +163,7 @@ fn find_readable(file: FileId) -> Result<Fd> {
 /// Takes back a handle's descriptor, and drops its kernel locks.
 pub fn release(target: Target) {
     let _ = with_entries(|entries| {
-        let is_it =
-            |entry: &&mut Private| (entry.target.fd, entry.role) == (target.fd, Role::Handle);
+        let is_it = |entry: &&mut Private| entry.has(target.fd) && entry.role == Role::Handle;
         all(entries).find(is_it).map(retire);
         close_unneeded(entries);
         Ok(())
@@ -160,18 +178,24 @@ fn retire(entry: &mut Private) {
 }
 
 #[inline(never)]
-fn reopen(entries: &mut Entries, target: Target, access: Access, role: Role) -> Result<Fd> {
+fn reopen(
+    entries: &mut Entries,
+    original: BorrowedFd,
+    file: FileId,
+    access: Access,
+    role: Role,
+) -> Result<BorrowedFd<'static>> {
     let rights = if access.0 == libc::O_RDONLY {
-        libc::R_OK
+        AccessFlags::R_OK
     } else {
-        libc::R_OK | libc::W_OK
+        AccessFlags::R_OK | AccessFlags::W_OK
     };
     let is_spare = |entry: &&mut Private| {
-        (entry.target.file, entry.access, entry.role) == (target.file, access, Role::Idle)
+        (entry.target.file, entry.access, entry.role) == (file, access, Role::Idle)
             && entry.is_intact()
     };
     let fd = match entries.iter_mut().flatten().find(is_spare) {
-        Some(spare) if target.fd.may_reopen(rights) => {
+        Some(spare) if original.may_reopen(rights) => {
             spare.role = role;
             spare.target.fd
         }
@@ -179,13 +203,13 @@ fn reopen(entries: &mut Entries, target: Target, access: Access, role: Role) -> 
             if entries.iter().all(Option::is_some) {
                 entries.push(None).map_err(|_| Errno::EMFILE)?;
             }
-            let fd = open_above_standard_streams(&target.fd.link(), access.0 | MARK)?.keep_open();
+            let fd = open_above_standard_streams(&original.link(), access.0 | MARK)?.leak();
             // The program has closed whatever had this number before.
             let mut reusable = entries
                 .iter_mut()
-                .filter(|entry| entry.is_none_or(|entry| entry.target.fd == fd));
+                .filter(|entry| entry.is_none_or(|entry| entry.has(fd)));
             let new = Private {
-                target: Target { fd, ..target },
+                target: Target { fd, file },
                 access,
                 role,
                 program_use: ProgramUse::None,
@@ -202,13 +226,13 @@ fn reopen(entries: &mut Entries, target: Target, access: Access, role: Role) -> 
 
 /// The program may have closed one of those to reuse its number, or may go on writing to it. Moving
 /// a descriptor afterwards would take a close.
-fn open_above_standard_streams(path: &CStr, flags: c_int) -> Result<OpenFd> {
-    let placeholder = OpenFd::new(path, libc::O_PATH)?;
-    if (*placeholder).0 <= libc::STDERR_FILENO {
+fn open_above_standard_streams(path: &CStr, flags: c_int) -> Result<File> {
+    let placeholder = File::open(path, libc::O_PATH)?;
+    if placeholder.number() <= libc::STDERR_FILENO {
         return open_above_standard_streams(path, flags);
     }
     drop(placeholder);
-    OpenFd::new(path, flags)
+    File::open(path, flags)
 }
 
 #[inline(never)]
@@ -232,7 +256,8 @@ fn close_unneeded(entries: &mut Entries) {
             if !entry.is_intact() {
                 *slot = None;
             } else if entry.program_use == ProgramUse::None {
-                entry.target.fd.close();
+                // SAFETY: it is intact, has no use, and leaves the list.
+                unsafe { entry.close() };
                 *slot = None;
             } else if entry.role == Role::Idle {
                 let survives = entry.program_use == ProgramUse::AcrossExec;
@@ -246,10 +271,10 @@ fn close_unneeded(entries: &mut Entries) {
 #[inline(never)]
 fn find_program_use(entries: &mut Entries) -> Result {
     all(entries).for_each(|entry| entry.program_use = ProgramUse::None);
-    Fd::for_each_open(|fd| {
+    file::for_each_open(|fd| {
         if let Ok(file) = fd.status().map(|status| FileId::of(&status))
             && all(entries).any(|entry| entry.target.file == file && entry.role != Role::Handle)
-            && !all(entries).any(|entry| entry.target.fd == fd && entry.is_intact())
+            && !all(entries).any(|entry| entry.has(fd) && entry.is_intact())
             && fd.flags().is_ok_and(|flags| flags & libc::O_PATH == 0)
         {
             let found = match fd.survives_exec() {
@@ -308,7 +333,8 @@ extern "C" fn in_child() {
     for slot in entries.as_deref_mut().unwrap_or_default() {
         let closed = slot.take_if(|entry| !matches!(entry.role, Role::DescriptionFence(_)));
         if let Some(entry) = closed.filter(Private::is_intact) {
-            entry.target.fd.close();
+            // SAFETY: it is intact and has left the list, and its users stayed in the parent.
+            unsafe { entry.close() };
         }
     }
     after_fork();

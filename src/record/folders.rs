@@ -1,12 +1,13 @@
 //! Which files the `shm_locks` setting sends to a table.
 
 use crate::options;
-use crate::sys::file::{Fd, FileId, LONGEST_PATH, OpenFd};
+use crate::sys::file::{Descriptor, File, FileId, LONGEST_PATH};
 use crate::sys::memory::Buffer;
-use crate::sys::syscall::write_error_line;
+use crate::sys::stderr::write_error_line;
 use core::ffi::CStr;
 use core::ops::ControlFlow::{Break, Continue};
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::OnceLock;
 
 /// How far below a folder the search for a hard link goes.
@@ -68,7 +69,7 @@ fn resolve(folder: &[u8], out: &mut [u8]) -> Option<usize> {
             } else {
                 CStr::from_bytes_until_nul(name).ok()?
             };
-            let existing = OpenFd::new(name, libc::O_PATH | libc::O_DIRECTORY).ok()?;
+            let existing = File::open(name, libc::O_PATH | libc::O_DIRECTORY).ok()?;
             Some((existing, &folder[end..]))
         })?;
     let path = existing.path(out).ok()?;
@@ -98,12 +99,12 @@ fn all() -> impl Iterator<Item = &'static CStr> {
 }
 
 /// Whether the file has a name under one of the folders.
-pub fn contain(fd: Fd, status: &libc::stat) -> bool {
+pub fn contain(fd: BorrowedFd, status: &libc::stat) -> bool {
     was_opened_there(fd) || status.st_nlink > 1 && has_link_there(status)
 }
 
 #[inline(never)]
-fn was_opened_there(fd: Fd) -> bool {
+fn was_opened_there(fd: BorrowedFd) -> bool {
     let is_there = |start: &mut [u8]| {
         fd.path(start)
             .is_ok_and(|path| all().any(|folder| path.starts_with(folder.to_bytes())))
@@ -125,8 +126,8 @@ fn has_link_there(status: &libc::stat) -> bool {
     }
     let file = FileId::of(status);
     let found = all()
-        .flat_map(OpenFd::directory)
-        .any(|folder| search(*folder, &file, DEEPEST_SEARCH));
+        .flat_map(File::directory)
+        .any(|folder| search(folder.as_fd(), &file, DEEPEST_SEARCH));
     if !found {
         memory.store(digest, Relaxed);
     }
@@ -134,22 +135,22 @@ fn has_link_there(status: &libc::stat) -> bool {
 }
 
 #[inline(never)]
-fn is_on_device(directory: Fd, device: u64) -> bool {
+fn is_on_device(directory: BorrowedFd, device: u64) -> bool {
     directory
         .status()
         .is_ok_and(|status| status.st_dev == device)
 }
 
-fn search(directory: Fd, file: &FileId, levels: u32) -> bool {
+fn search(directory: BorrowedFd, file: &FileId, levels: u32) -> bool {
     let mut found = false;
     if is_on_device(directory, file.device) {
         let _ = directory.for_each_entry(|entry| {
             let flags = libc::O_RDONLY | libc::O_DIRECTORY | libc::O_NOFOLLOW;
-            let below = || directory.open(entry.name, flags);
+            let below = || directory.open_below(entry.name, flags);
             found = entry.inode == file.inode
                 || [libc::DT_DIR, libc::DT_UNKNOWN].contains(&entry.kind)
                     && levels > 0
-                    && below().is_ok_and(|below| search(*below, file, levels - 1));
+                    && below().is_ok_and(|below| search(below.as_fd(), file, levels - 1));
             if found { Break(()) } else { Continue(()) }
         });
     }

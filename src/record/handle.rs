@@ -9,7 +9,8 @@ use super::request::{Access, Found};
 use super::table::Lock;
 use super::target::{Family, Target};
 use super::waiting::{self, Backoff};
-use crate::sys::memory::Pages;
+use crate::sys::file::Descriptor;
+use crate::sys::memory::Mapping;
 use crate::sys::signals::undisturbed;
 use crate::sys::{self, Errno, fork};
 use crate::wait::Deadline;
@@ -42,7 +43,7 @@ pub struct Handle {
     member: OnceLock<Member>,
     joining: Latch,
     target: Target,
-    anchor: Option<Pages>,
+    anchor: Option<Mapping>,
     access: Access,
     generation: u32,
 }

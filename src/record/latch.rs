@@ -9,8 +9,8 @@ use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::clock::MILLISECOND;
 use crate::sys::futex::{self, Queues, Scope, Wake, Word};
+use crate::sys::liveness;
 use crate::sys::robust::List;
-use crate::sys::signals::task_exists;
 use crate::sys::{Errno, Result, thread};
 use crate::wait::{Awaited, Deadline, linger};
 
@@ -117,7 +117,9 @@ impl Latch {
                 match deadline.sleep(&self.0, seen | SLEEPERS, Scope::Shared, Queues::ALL, None) {
                     Wake::TimedOut => {
                         // A damaged word may name a thread that does not exist.
-                        return Ok(!task_exists(seen & HOLDER) && take(seen | SLEEPERS, SLEEPERS));
+                        return Ok(
+                            !liveness::exists(seen & HOLDER) && take(seen | SLEEPERS, SLEEPERS)
+                        );
                     }
                     Wake::Failed(error) => unless_truncated(error)?,
                     _ => {}

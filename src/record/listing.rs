@@ -1,13 +1,14 @@
 //! The kernel's record locks as `/proc` lists them. `F_GETLK` is quicker, but shows only the first.
 
 use crate::sys::Result;
-use crate::sys::file::{Fd, OpenFd, ShortPath};
+use crate::sys::file::{Descriptor, File, ShortPath};
 use crate::sys::memory::Buffer;
 use core::ffi::CStr;
 use core::hash::Hasher;
 use core::ops::ControlFlow;
 use rsync_posix_formats::record::{Lock, Mode, PAGE, Span};
 use std::hash::DefaultHasher;
+use std::os::fd::BorrowedFd;
 
 const LONGEST_LINE: usize = 160;
 const MOST_READINGS: usize = 6;
@@ -57,8 +58,8 @@ impl Listed {
 
 /// Visits the locks that were set through `fd`'s description, by this process or by the
 /// description.
-pub fn read_own(fd: Fd, mut visit: impl FnMut(Listed) -> ControlFlow<()>) -> Result {
-    let path = ShortPath::new(format_args!("/proc/thread-self/fdinfo/{}", fd.0));
+pub fn read_own(fd: BorrowedFd, mut visit: impl FnMut(Listed) -> ControlFlow<()>) -> Result {
+    let path = ShortPath::new(format_args!("/proc/thread-self/fdinfo/{}", fd.number()));
     read(&path, PAGE, &mut visit).map(drop)
 }
 
@@ -89,7 +90,7 @@ fn read(
     first_piece: usize,
     visit: &mut impl FnMut(Listed) -> ControlFlow<()>,
 ) -> Result<Option<u64>> {
-    let fd = OpenFd::new(path, libc::O_RDONLY)?;
+    let fd = File::open(path, libc::O_RDONLY)?;
     let mut buffer = Buffer::new(PAGE + LONGEST_LINE)?;
     let buffer = buffer.bytes();
     let mut digest = DefaultHasher::new();

@@ -5,12 +5,12 @@ use super::request::{Access, Found};
 use super::table::{Holder, Lock, Now, Place, Queued, Requester, Table, Transaction, sweep};
 use super::target::{Family, Target};
 use super::time_slice::TimeSlice;
-use crate::sys::file::Fd;
-use crate::sys::signals::task_exists;
+use crate::sys::liveness;
 use crate::sys::thread;
 use crate::watch::{self, Kind};
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use rsync_posix_formats::record::{Fence, Holdings, Mode, Owner, OwnerKind, Span, Token, Waiter};
+use std::os::fd::BorrowedFd;
 
 /// For how many milliseconds after its last heartbeat a woken waiter makes try-locks fail.
 const HANDOVER: u32 = 250;
@@ -35,7 +35,7 @@ pub struct Member {
     /// None for a caller that holds nothing and can only ask.
     pub entry: Option<OwnerEntry>,
     /// A readable descriptor of the file: the target's own, unless that is write-only.
-    pub fence_fd: Fd,
+    pub fence_fd: BorrowedFd<'static>,
     /// It has raised a wide fence itself. Before an `exec`, a program that does not know
     /// [`Fence::Lower`] may have breached the fence and left that value. Changes under the latch.
     pub has_fenced: AtomicBool,
@@ -157,7 +157,7 @@ impl Member {
         let mut from = 0;
         while let Some(ahead) = txn.next_ahead(from, requester, wanted)? {
             from = ahead.place.slot + 1;
-            if !task_exists(ahead.waiter.thread) {
+            if !liveness::exists(ahead.waiter.thread) {
                 txn.leave_queue(ahead.place)?;
             } else if !self.reap(txn, ahead.owner())?
                 && (requester.place.is_some() || is_prompt(&ahead))

@@ -1,9 +1,10 @@
 //! Reads and writes `struct flock`, with the kernel's checks in the kernel's order.
 
-use crate::sys::file::Fd;
+use crate::sys::file::Descriptor;
 use crate::sys::{Errno, Result};
 use core::ffi::{c_int, c_short};
 use rsync_posix_formats::record::{Lock, Mode, Span};
+use std::os::fd::BorrowedFd;
 
 /// The bytes that `start` and `length` name. A length of 0 reaches to the end of the file, however
 /// that grows, and a negative one lies before `start`.
@@ -36,7 +37,7 @@ pub fn mode_of(kind: c_int) -> Result<Option<Mode>> {
 }
 
 #[inline]
-pub fn span_in(fd: Fd, lock: &libc::flock) -> Result<Span> {
+pub fn span_in(fd: BorrowedFd, lock: &libc::flock) -> Result<Span> {
     let origin = match lock.l_whence.into() {
         libc::SEEK_SET => 0,
         libc::SEEK_CUR => fd.position()?,

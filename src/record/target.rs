@@ -7,11 +7,12 @@
 use super::error::{self, Error};
 use super::listing::{self, Listed};
 use super::request::{Found, describe, span_of};
-use crate::sys::file::{Fd, FileId};
+use crate::sys::file::{Descriptor, FileId};
 use crate::sys::{Errno, Result, helper};
 use core::ffi::c_int;
 use core::ops::ControlFlow::{Break, Continue};
 use rsync_posix_formats::record::{Lock, Mode, OwnerKind, Span, Token};
+use std::os::fd::BorrowedFd;
 
 /// The two families of kernel locks. Each `GETLK` overlooks the caller's own locks of its family.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,7 +44,7 @@ impl Family {
     }
 
     /// Sets or clears a kernel lock. False if another is in the way.
-    pub fn set(self, fd: Fd, span: Span, mode: Option<Mode>) -> Result<bool> {
+    pub fn set(self, fd: BorrowedFd, span: Span, mode: Option<Mode>) -> Result<bool> {
         match fd.record_lock(self.set_command(), &mut describe(mode, span)) {
             Ok(()) => Ok(true),
             Err(Errno::EAGAIN | Errno::EACCES) => Ok(false),
@@ -52,7 +53,7 @@ impl Family {
     }
 
     /// Fences `span` in. False if an outsider has a write lock there.
-    pub fn fence(self, fd: Fd, span: Span) -> Result<bool> {
+    pub fn fence(self, fd: BorrowedFd, span: Span) -> Result<bool> {
         for piece in span.without(Token::GAP).rev() {
             if !self.set(fd, piece, Some(Mode::Read))? {
                 return Ok(false);
@@ -61,7 +62,7 @@ impl Family {
         Ok(true)
     }
 
-    pub fn unfence(self, fd: Fd, span: Span) -> Result {
+    pub fn unfence(self, fd: BorrowedFd, span: Span) -> Result {
         span.without(Token::GAP)
             .try_for_each(|piece| self.set(fd, piece, None).map(drop))
     }
@@ -70,12 +71,12 @@ impl Family {
 /// The user's file, through one descriptor.
 #[derive(Clone, Copy)]
 pub struct Target {
-    pub fd: Fd,
+    pub fd: BorrowedFd<'static>,
     pub file: FileId,
 }
 
 #[inline]
-fn ask(fd: Fd, command: c_int, mode: Option<Mode>, span: Span) -> Result<Option<Found>> {
+fn ask(fd: BorrowedFd, command: c_int, mode: Option<Mode>, span: Span) -> Result<Option<Found>> {
     let mut answer = describe(mode, span);
     fd.record_lock(command, &mut answer)?;
     let mode = match answer.l_type.into() {
@@ -101,7 +102,7 @@ pub enum TokenProbe {
 
 impl TokenProbe {
     /// Overlooks no token of `family`, and of the other family only the caller's own.
-    pub fn of(fd: Fd, family: Family) -> Self {
+    pub fn of(fd: BorrowedFd, family: Family) -> Self {
         let command = family.revealing_query();
         match ask(fd, command, Some(Mode::Write), Token::WINDOW) {
             Ok(None) => Self::Nothing,
@@ -113,7 +114,7 @@ impl TokenProbe {
 
 impl Target {
     #[inline]
-    pub fn new(fd: Fd, status: &libc::stat) -> Self {
+    pub fn new(fd: BorrowedFd<'static>, status: &libc::stat) -> Self {
         let file = FileId::of(status);
         Self { fd, file }
     }

@@ -1,8 +1,10 @@
 //! Named semaphores: the files `/dev/shm/sem.NAME`, each mapped once however often it is opened.
 
 use super::{Semaphore, identity};
+use crate::sys::file::{Descriptor, FileId};
 use crate::sys::futex::Scope;
-use crate::sys::shm::{File, Mapping, Path};
+use crate::sys::memory::Mapping;
+use crate::sys::shm::{self, Path};
 use crate::sys::{Errno, Result, fork};
 use crate::wait::{Awaited, Deadline, poll};
 use core::cell::UnsafeCell;
@@ -20,12 +22,12 @@ pub fn open(name: &CStr, flags: c_int, mode: u32, value: u32) -> Result<NonNull<
         // As in glibc, a bad value counts before a name that is taken.
         Semaphore::new(value, Scope::Shared)?;
     }
-    let file = File::open_or_create(&path, flags, mode, |file| {
+    let file = shm::open_or_create(&path, flags, mode, |file| {
         let semaphore = Semaphore::new(value, Scope::Shared)?;
-        file.allocate(SIZE)?;
-        let mapping = file.map(SIZE)?;
+        shm::reserve(file, SIZE)?;
+        let mapping = Mapping::shared(file, SIZE)?;
         // SAFETY: a page of a file that has no name yet.
-        unsafe { mapping.start().cast().write(semaphore) };
+        unsafe { mapping.start::<Semaphore>().write(semaphore) };
         Ok(())
     })?;
     let status = file.status()?;
@@ -33,19 +35,19 @@ pub fn open(name: &CStr, flags: c_int, mode: u32, value: u32) -> Result<NonNull<
         return Err(Errno::EINVAL);
     }
     let mut fresh = Some(Box::new(Opened {
-        file: (status.st_dev, status.st_ino),
-        mapping: file.map(SIZE)?,
+        file: FileId::of(&status),
+        mapping: Mapping::shared(&file, SIZE)?,
         count: 0,
         next: None,
     }));
     let address = OPENED.with(|list| {
-        let place = find(list, |opened| opened.file == (status.st_dev, status.st_ino));
+        let place = find(list, |opened| opened.file == FileId::of(&status));
         if place.is_none() {
             *place = fresh.take();
         }
-        place.as_mut().map(|opened| {
+        place.as_mut().and_then(|opened| {
             opened.count += 1;
-            opened.mapping.start().cast()
+            NonNull::new(opened.mapping.start())
         })
     });
     address.ok_or(Errno::EINVAL)
@@ -54,8 +56,7 @@ pub fn open(name: &CStr, flags: c_int, mode: u32, value: u32) -> Result<NonNull<
 /// `EINVAL` unless `semaphore` came from [`open`] and is still open.
 pub fn close(semaphore: *const Semaphore) -> Result {
     let closed = OPENED.with(|list| {
-        let is_it =
-            |opened: &Opened| opened.mapping.start().as_ptr().cast_const() == semaphore.cast();
+        let is_it = |opened: &Opened| opened.mapping.address() == semaphore.addr();
         let place = find(list, is_it);
         let opened = place.as_mut().ok_or(Errno::EINVAL)?;
         opened.count -= 1;
@@ -73,7 +74,7 @@ pub fn unlink(name: &CStr) -> Result {
 }
 
 struct Opened {
-    file: (u64, u64),
+    file: FileId,
     mapping: Mapping,
     count: usize,
     next: Link,

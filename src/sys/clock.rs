@@ -1,10 +1,11 @@
 //! The clocks that deadlines name, and a cheap rough one for the waiting policy.
 
 use super::elf::Object;
-use super::syscall::syscall;
-use super::{Errno, Result, sandbox};
+use super::errno::through_glibc;
+use super::{Errno, Result, raw, sandbox};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use core::time::Duration;
+use nix::time::ClockId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Clock {
@@ -30,10 +31,8 @@ impl Clock {
 
     /// Untimed lock calls must not ask: a library that fakes the time takes a lock in here.
     pub fn as_the_program_sees_it(self) -> libc::timespec {
-        let mut time = to_timespec(Duration::ZERO);
-        // SAFETY: `time` is writable.
-        unsafe { libc::clock_gettime(self.id(), &mut time) };
-        time
+        let now = through_glibc(|| ClockId::from_raw(self.id()).now());
+        now.map_or(to_timespec(Duration::ZERO), |now| *now.as_ref())
     }
 
     /// The time as futex timeouts see it. On some machines this takes a system call.
@@ -80,13 +79,7 @@ fn read(id: libc::clockid_t) -> Duration {
 
 fn ask_kernel(id: libc::clockid_t) -> Duration {
     let mut time = to_timespec(Duration::ZERO);
-    // SAFETY: `time` is writable.
-    let _ = unsafe {
-        syscall(
-            libc::SYS_clock_gettime,
-            [id as usize, &raw mut time as usize],
-        )
-    };
+    let _ = raw::clock_gettime(id, &mut time);
     from_timespec(&time)
 }
 
@@ -121,8 +114,7 @@ pub fn rough_now() -> u64 {
     if !sandbox::has_counter() {
         return without_counter();
     }
-    // SAFETY: every x86-64 processor has the instruction.
-    (unsafe { core::arch::x86_64::_rdtsc() } >> 3) * 3
+    (super::observe::ticks() >> 3) * 3
 }
 
 #[cfg(loom)]

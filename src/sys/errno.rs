@@ -40,13 +40,26 @@ impl Errno {
 
     /// The calling thread's `errno`.
     pub fn last() -> Self {
-        // SAFETY: glibc returns the address of this thread's errno, valid while the thread lives.
-        Self::new(unsafe { *libc::__errno_location() })
+        Self::new(nix::Error::last_raw())
     }
 
     /// Makes this the calling thread's `errno`.
     pub fn set(self) {
-        // SAFETY: as in `last`.
-        unsafe { *libc::__errno_location() = self.code() }
+        nix::Error::set_raw(self.code());
     }
+}
+
+#[inline(always)]
+pub fn keeping_errno<R>(call: impl FnOnce() -> R) -> R {
+    let errno = nix::Error::last_raw();
+    let result = call();
+    nix::Error::set_raw(errno);
+    result
+}
+
+/// Makes a call of nix's, and leaves `errno` as the program had it. One that is a cancellation point
+/// also needs [`uncancellable`](super::thread::uncancellable). Give it paths as `CStr`, or it copies them.
+#[inline(always)]
+pub fn through_glibc<T>(call: impl FnOnce() -> nix::Result<T>) -> Result<T> {
+    keeping_errno(call).map_err(|error| Errno::new(error as c_int))
 }

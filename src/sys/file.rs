@@ -1,15 +1,20 @@
-//! Files, directories and the kernel's record locks, by raw system calls and without allocation.
+//! Files, directories and the kernel's record locks, without allocation.
 
-use super::memory::Buffer;
-use super::pages::PAGE_SIZE;
-use super::signals::within_file_size_limit;
-use super::syscall::syscall;
-use super::{Errno, Result};
-use core::ffi::{CStr, c_int, c_long};
+use super::errno::through_glibc;
+use super::memory::{Buffer, PAGE_SIZE};
+use super::signals::{holding_back, within_file_size_limit};
+use super::thread::uncancellable;
+use super::{Errno, Result, raw};
+use core::ffi::{CStr, c_int};
 use core::fmt::{self, Write};
-use core::mem::MaybeUninit;
+use core::mem::{ManuallyDrop, MaybeUninit};
 use core::ops::{ControlFlow, Deref};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use nix::fcntl::{AT_FDCWD, AtFlags, FallocateFlags, fallocate};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::uio::pwrite;
+use nix::unistd::{self, AccessFlags, Whence};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, IntoRawFd, OwnedFd};
 
 pub const LONGEST_PATH: usize = libc::PATH_MAX as usize;
 
@@ -42,6 +47,7 @@ impl Write for ShortPath {
 impl Deref for ShortPath {
     type Target = CStr;
 
+    #[inline(never)]
     fn deref(&self) -> &CStr {
         CStr::from_bytes_until_nul(&self.bytes).unwrap_or_default()
     }
@@ -68,232 +74,252 @@ pub fn is_regular(status: &libc::stat) -> bool {
 }
 
 pub fn status_of(path: &CStr) -> Result<libc::stat> {
-    read_status(libc::SYS_stat, path.as_ptr() as usize)
+    read_status(|status| raw::stat(path, status))
+}
+
+#[inline(always)]
+fn read_status(call: impl FnOnce(&mut libc::stat) -> Result<usize>) -> Result<libc::stat> {
+    // SAFETY: `stat` is plain integers.
+    let mut status = unsafe { core::mem::zeroed() };
+    call(&mut status)?;
+    Ok(status)
 }
 
 pub fn has_attribute(path: &CStr, name: &CStr) -> bool {
-    // SAFETY: both strings end in a NUL, and with no buffer the kernel writes nothing.
-    unsafe {
-        syscall(
-            libc::SYS_getxattr,
-            [path.as_ptr() as usize, name.as_ptr() as usize],
-        )
-    }
-    .is_ok()
-}
-
-fn read_status(call: c_long, file: usize) -> Result<libc::stat> {
-    // SAFETY: `stat` is plain integers, laid out as the kernel writes them.
-    unsafe {
-        let mut status: libc::stat = core::mem::zeroed();
-        syscall(call, [file, &raw mut status as usize])?;
-        Ok(status)
-    }
+    raw::getxattr(path, name).is_ok()
 }
 
 pub fn unlink(path: &CStr) -> Result {
-    // SAFETY: the path ends in a NUL.
-    unsafe { syscall(libc::SYS_unlink, [path.as_ptr() as usize]) }.map(drop)
+    through_glibc(|| unistd::unlink(path))
 }
 
-/// A descriptor that somebody else closes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Fd(pub c_int);
+/// The target of a link, or as much of it as fits.
+pub fn read_link<'a>(path: &CStr, buffer: &'a mut [u8]) -> Result<&'a [u8]> {
+    raw::readlink(path, buffer).map(|length| &buffer[..length])
+}
 
-impl Fd {
-    pub const WORKING_DIRECTORY: Self = Self(libc::AT_FDCWD);
+/// One of the program's descriptors, which the program may close at any time. So the caller checks
+/// what it refers to before it relies on it.
+#[inline(always)]
+pub fn of_program(fd: c_int) -> Result<BorrowedFd<'static>> {
+    // SAFETY: not -1. Calls on a closed descriptor only fail.
+    (fd >= 0)
+        .then(|| unsafe { BorrowedFd::borrow_raw(fd) })
+        .ok_or(Errno::EBADF)
+}
 
-    /// Makes a call whose first argument is the descriptor.
-    ///
+/// Visits the descriptors that the calling thread has open.
+pub fn for_each_open(mut visit: impl FnMut(BorrowedFd<'static>)) -> Result {
+    File::directory(c"/proc/thread-self/fd")?.for_each_entry(|entry| {
+        let number = entry.name.to_str().ok().and_then(|name| name.parse().ok());
+        number.and_then(|fd| of_program(fd).ok()).map(&mut visit);
+        ControlFlow::Continue(())
+    })
+}
+
+/// A descriptor that is closed on drop. `OwnedFd` would close it at a cancellation point.
+pub struct File(c_int);
+
+impl File {
+    /// Close-on-exec, as all of ours are. A new file gets mode 0600.
+    pub fn open(path: &CStr, flags: c_int) -> Result<Self> {
+        AT_FDCWD.open_below(path, flags)
+    }
+
+    pub fn directory(path: &CStr) -> Result<Self> {
+        Self::open(path, libc::O_RDONLY | libc::O_DIRECTORY)
+    }
+
+    /// A file in memory. `label` shows in `/proc/PID/maps`.
+    pub fn anonymous(label: &CStr, flags: MFdFlags) -> Result<Self> {
+        through_glibc(|| memfd_create(label, flags | MFdFlags::MFD_CLOEXEC)).map(Self::from)
+    }
+
     /// # Safety
-    /// The other arguments must be valid for the call.
-    #[inline]
-    unsafe fn call(self, number: c_long, [a, b, c, d]: [usize; 4]) -> Result<usize> {
-        // SAFETY: the caller's promise.
-        unsafe { syscall(number, [self.0 as usize, a, b, c, d]) }
+    /// Nothing else may close `fd`, as when it comes from [`Self::leak`].
+    pub unsafe fn adopt(fd: c_int) -> Self {
+        Self(fd)
     }
 
-    /// Makes a call whose arguments are all numbers.
-    fn plain_call(self, number: c_long, [a, b, c]: [usize; 3]) -> Result<usize> {
-        // SAFETY: the callers below pass no pointers.
-        unsafe { self.call(number, [a, b, c, 0]) }
+    pub fn leak(self) -> BorrowedFd<'static> {
+        // SAFETY: it is not closed any more.
+        unsafe { BorrowedFd::borrow_raw(ManuallyDrop::new(self).0) }
+    }
+}
+
+impl From<OwnedFd> for File {
+    fn from(fd: OwnedFd) -> Self {
+        Self(fd.into_raw_fd())
+    }
+}
+
+impl AsFd for File {
+    #[inline(always)]
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        // SAFETY: it is open for as long as `self` lives.
+        unsafe { BorrowedFd::borrow_raw(self.0) }
+    }
+}
+
+impl Drop for File {
+    fn drop(&mut self) {
+        // SAFETY: the descriptor is ours.
+        let _ = unsafe { raw::close(self.0) };
+    }
+}
+
+impl Descriptor for File {}
+impl Descriptor for BorrowedFd<'_> {}
+
+/// The calls on a descriptor, owned or borrowed.
+pub trait Descriptor: AsFd + Sized {
+    #[inline(always)]
+    fn number(&self) -> c_int {
+        self.as_fd().as_raw_fd()
     }
 
-    /// Opens `path` below this directory, close-on-exec. A new file gets mode 0600.
-    pub fn open(self, path: &CStr, flags: c_int) -> Result<OpenFd> {
-        let arguments = [
-            path.as_ptr() as usize,
-            (flags | libc::O_CLOEXEC) as usize,
-            0o600,
-            0,
-        ];
-        // SAFETY: the path ends in a NUL.
-        unsafe { self.call(libc::SYS_openat, arguments) }.map(|fd| OpenFd(Self(fd as c_int)))
+    /// [`File::open`] below this directory.
+    fn open_below(&self, path: &CStr, flags: c_int) -> Result<File> {
+        raw::openat(self.as_fd(), path, flags | libc::O_CLOEXEC).map(|fd| File(fd as c_int))
     }
 
     /// A name that reaches the file even after it has been unlinked.
-    pub fn link(self) -> ShortPath {
-        ShortPath::new(format_args!("/proc/thread-self/fd/{}", self.0))
+    fn link(&self) -> ShortPath {
+        ShortPath::new(format_args!("/proc/thread-self/fd/{}", self.number()))
     }
 
     /// The path by which the file was opened, with every symbolic link resolved.
     #[inline(never)]
-    pub fn path(self, buffer: &mut [u8]) -> Result<&[u8]> {
-        let link = self.link();
-        let arguments = [
-            link.as_ptr() as usize,
-            buffer.as_mut_ptr() as usize,
-            buffer.len(),
-        ];
-        // SAFETY: the kernel writes no more than the buffer holds.
-        let length = unsafe { syscall(libc::SYS_readlink, arguments) }?;
-        Ok(&buffer[..length])
+    fn path<'a>(&self, buffer: &'a mut [u8]) -> Result<&'a [u8]> {
+        read_link(&self.link(), buffer)
     }
 
-    pub fn status(self) -> Result<libc::stat> {
-        read_status(libc::SYS_fstat, self.0 as usize)
+    fn status(&self) -> Result<libc::stat> {
+        read_status(|status| raw::fstat(self.as_fd(), status))
     }
 
     /// The file's numbers, links, mount and times, without asking a server for fresh ones.
     #[inline(always)]
-    pub fn extended_status(self, room: &mut MaybeUninit<libc::statx>) -> Result<&libc::statx> {
+    fn extended_status<'a>(
+        &self,
+        room: &'a mut MaybeUninit<libc::statx>,
+    ) -> Result<&'a libc::statx> {
         /// From Linux 6.11 on, leaving the path out is quicker than an empty one.
         static NEEDS_PATH: AtomicBool = AtomicBool::new(false);
         let flags = libc::AT_EMPTY_PATH | libc::AT_STATX_DONT_SYNC;
         let times = libc::STATX_BTIME | libc::STATX_CTIME | libc::STATX_MTIME;
         let fields = libc::STATX_INO | libc::STATX_NLINK | libc::STATX_MNT_ID | times;
-        let out = room.as_mut_ptr() as usize;
         loop {
-            let needs_path = NEEDS_PATH.load(Relaxed);
-            let path = if needs_path { c"".as_ptr() as usize } else { 0 };
-            let arguments = [path, flags as usize, fields as usize, out];
-            // SAFETY: the kernel writes a whole `statx`, which is plain integers.
-            match unsafe { self.call(libc::SYS_statx, arguments) } {
-                Err(Errno::EFAULT) if !needs_path => NEEDS_PATH.store(true, Relaxed),
-                // SAFETY: as above.
+            let path = NEEDS_PATH.load(Relaxed).then_some(c"");
+            match raw::statx(self.as_fd(), path, flags, fields, room) {
+                Err(Errno::EFAULT) if path.is_none() => NEEDS_PATH.store(true, Relaxed),
+                // SAFETY: the kernel has written a whole `statx`.
                 answer => return answer.map(|_| unsafe { room.assume_init_ref() }),
             }
         }
     }
 
     #[inline(never)]
-    pub fn refers_to(self, file: FileId) -> bool {
+    fn refers_to(&self, file: FileId) -> bool {
         self.status()
             .is_ok_and(|status| FileId::of(&status) == file)
     }
 
-    /// Whether the caller's effective ids could open the file afresh for `R_OK`, `W_OK` or both.
-    pub fn may_reopen(self, access: c_int) -> bool {
-        let flags = (libc::AT_EACCESS | libc::AT_EMPTY_PATH) as usize;
-        let arguments = [c"".as_ptr() as usize, access as usize, flags, 0];
-        // SAFETY: the path ends in a NUL.
-        unsafe { self.call(libc::SYS_faccessat2, arguments) }.is_ok()
+    /// Whether the caller's effective ids could open the file afresh.
+    fn may_reopen(&self, access: AccessFlags) -> bool {
+        let flags = AtFlags::AT_EACCESS | AtFlags::AT_EMPTY_PATH;
+        through_glibc(|| unistd::faccessat(self, c"", access, flags)).is_ok()
     }
 
-    pub fn flags(self) -> Result<c_int> {
-        let flags = self.plain_call(libc::SYS_fcntl, [libc::F_GETFL as usize, 0, 0])?;
-        Ok(flags as c_int)
+    fn flags(&self) -> Result<c_int> {
+        control(self.as_fd(), libc::F_GETFL, 0)
     }
 
-    pub fn survives_exec(self) -> bool {
-        self.plain_call(libc::SYS_fcntl, [libc::F_GETFD as usize, 0, 0]) == Ok(0)
+    fn survives_exec(&self) -> bool {
+        control(self.as_fd(), libc::F_GETFD, 0) == Ok(0)
     }
 
-    pub fn set_survives_exec(self, survives: bool) {
-        let flags = if survives { 0 } else { libc::FD_CLOEXEC };
-        let _ = self.plain_call(libc::SYS_fcntl, [libc::F_SETFD as usize, flags as usize, 0]);
+    fn set_survives_exec(&self, survives: bool) {
+        let _ = control(
+            self.as_fd(),
+            libc::F_SETFD,
+            if survives { 0 } else { libc::FD_CLOEXEC },
+        );
     }
 
-    pub fn position(self) -> Result<i64> {
-        let position = self.plain_call(libc::SYS_lseek, [0, libc::SEEK_CUR as usize, 0])?;
-        Ok(position as i64)
+    /// Keeps an anonymous file from ever shrinking.
+    fn seal_length(&self) -> Result {
+        control(self.as_fd(), libc::F_ADD_SEALS, libc::F_SEAL_SHRINK).map(drop)
+    }
+
+    fn position(&self) -> Result<i64> {
+        through_glibc(|| unistd::lseek(self, 0, Whence::SeekCur))
     }
 
     /// One of the `fcntl` commands that take a `struct flock`.
     #[inline]
-    pub fn record_lock(self, command: c_int, lock: &mut libc::flock) -> Result {
-        let arguments = [command as usize, core::ptr::from_mut(lock) as usize, 0, 0];
+    fn record_lock(&self, command: c_int, lock: &mut libc::flock) -> Result {
         // SAFETY: the lock is readable and writable.
-        unsafe { self.call(libc::SYS_fcntl, arguments) }.map(drop)
+        unsafe { raw::fcntl(self.number(), command, core::ptr::from_mut(lock) as usize) }.map(drop)
     }
 
     /// Takes a `flock` lock without waiting.
-    pub fn try_flock(self, kind: c_int) -> Result {
-        self.plain_call(libc::SYS_flock, [(kind | libc::LOCK_NB) as usize, 0, 0])
-            .map(drop)
+    fn try_flock(&self, kind: c_int) -> Result {
+        raw::flock(self.as_fd(), kind | libc::LOCK_NB).map(drop)
     }
 
     /// Gives a range of the file memory, so that a full file system is an error here and not a
-    /// SIGBUS later. `EFBIG` if the file would grow beyond the process's limit.
-    pub fn allocate(self, offset: usize, length: usize) -> Result {
-        let allocate = || self.plain_call(libc::SYS_fallocate, [0, offset, length]);
+    /// SIGBUS later.
+    fn allocate(&self, offset: usize, length: usize) -> Result {
+        let (fd, flags) = (self.as_fd(), FallocateFlags::empty());
         loop {
-            match within_file_size_limit(allocate) {
+            match lengthen(&|| fallocate(fd, flags, offset as i64, length as i64)) {
                 Err(Errno::EINTR) => {}
-                result => return result.map(drop),
+                result => return result,
             }
         }
     }
 
+    /// Sets the length, and reserves no memory.
+    fn resize(&self, length: usize) -> Result {
+        within_file_size_limit(|| through_glibc(|| unistd::ftruncate(self, length as i64)))
+    }
+
     /// `u32::MAX` leaves an id as it is.
-    pub fn set_owner(self, user: u32, group: u32) -> Result {
-        self.plain_call(libc::SYS_fchown, [user as usize, group as usize, 0])
-            .map(drop)
+    fn set_owner(&self, user: u32, group: u32) -> Result {
+        raw::fchown(self.as_fd(), user, group).map(drop)
     }
 
-    pub fn set_mode(self, mode: u32) -> Result {
-        self.plain_call(libc::SYS_fchmod, [mode as usize, 0, 0])
-            .map(drop)
+    fn set_mode(&self, mode: u32) -> Result {
+        raw::fchmod(self.as_fd(), mode).map(drop)
     }
 
-    pub fn has_attribute(self, name: &CStr) -> bool {
-        // SAFETY: the name ends in a NUL, and with no buffer the kernel writes nothing.
-        unsafe { self.call(libc::SYS_fgetxattr, [name.as_ptr() as usize, 0, 0, 0]) }.is_ok()
+    fn has_attribute(&self, name: &CStr) -> bool {
+        raw::fgetxattr(self.as_fd(), name, &mut []).is_ok()
     }
 
-    pub fn attribute<'a>(self, name: &CStr, buffer: &'a mut [u8]) -> Result<&'a [u8]> {
-        let arguments = [
-            name.as_ptr() as usize,
-            buffer.as_mut_ptr() as usize,
-            buffer.len(),
-            0,
-        ];
-        // SAFETY: the kernel writes no more than the buffer holds.
-        let length = unsafe { self.call(libc::SYS_fgetxattr, arguments) }?;
-        Ok(&buffer[..length])
+    fn attribute<'a>(&self, name: &CStr, buffer: &'a mut [u8]) -> Result<&'a [u8]> {
+        raw::fgetxattr(self.as_fd(), name, buffer).map(|length| &buffer[..length])
     }
 
-    pub fn set_attribute(self, name: &CStr, value: &[u8]) -> Result {
-        let arguments = [
-            name.as_ptr() as usize,
-            value.as_ptr() as usize,
-            value.len(),
-            0,
-        ];
-        // SAFETY: the kernel only reads the name and the value.
-        unsafe { self.call(libc::SYS_fsetxattr, arguments) }.map(drop)
+    fn set_attribute(&self, name: &CStr, value: &[u8]) -> Result {
+        raw::fsetxattr(self.as_fd(), name, value).map(drop)
     }
 
-    pub fn read_at(self, offset: usize, buffer: &mut [u8]) -> Result<usize> {
-        let arguments = [buffer.as_mut_ptr() as usize, buffer.len(), offset, 0];
-        // SAFETY: the kernel writes no more than the buffer holds.
-        unsafe { self.call(libc::SYS_pread64, arguments) }
+    fn read_at(&self, offset: usize, buffer: &mut [u8]) -> Result<usize> {
+        raw::pread(self.as_fd(), buffer, offset)
     }
 
-    pub fn write_at(self, offset: usize, bytes: &[u8]) -> Result<usize> {
-        let arguments = [bytes.as_ptr() as usize, bytes.len(), offset, 0];
-        // SAFETY: the kernel only reads the bytes.
-        within_file_size_limit(|| unsafe { self.call(libc::SYS_pwrite64, arguments) })
+    fn write_at(&self, offset: usize, bytes: &[u8]) -> Result {
+        lengthen(&|| pwrite(self, bytes, offset as i64).map(drop))
     }
 
     /// Visits this directory's entries other than `.` and `..`, until `visit` breaks.
-    pub fn for_each_entry(self, mut visit: impl FnMut(Entry) -> ControlFlow<()>) -> Result {
+    fn for_each_entry(&self, mut visit: impl FnMut(Entry) -> ControlFlow<()>) -> Result {
         let mut buffer = Buffer::new(PAGE_SIZE)?;
         let buffer = buffer.bytes();
         loop {
-            let arguments = [buffer.as_mut_ptr() as usize, buffer.len(), 0, 0];
-            // SAFETY: the kernel writes no more than the buffer holds.
-            let length = unsafe { self.call(libc::SYS_getdents64, arguments) }?;
+            let length = raw::getdents(self.as_fd(), buffer)?;
             if length == 0 {
                 return Ok(());
             }
@@ -306,20 +332,18 @@ impl Fd {
             }
         }
     }
+}
 
-    /// Visits the descriptors that the calling thread has open.
-    pub fn for_each_open(mut visit: impl FnMut(Self)) -> Result {
-        OpenFd::directory(c"/proc/thread-self/fd")?.for_each_entry(|entry| {
-            let number = entry.name.to_str().ok().and_then(|name| name.parse().ok());
-            number.map(Self).map(&mut visit);
-            ControlFlow::Continue(())
-        })
-    }
+fn control(fd: BorrowedFd, command: c_int, number: c_int) -> Result<c_int> {
+    // SAFETY: the callers' commands take no pointer.
+    unsafe { raw::fcntl(fd.number(), command, number as usize) }.map(|answer| answer as c_int)
+}
 
-    /// The caller must own the descriptor.
-    pub fn close(self) {
-        let _ = self.plain_call(libc::SYS_close, [0; 3]);
-    }
+/// Makes a call that may lengthen a file, and is a cancellation point. A signal handler that jumped
+/// out of it would leave cancellation disabled.
+#[inline(never)]
+fn lengthen(call: &dyn Fn() -> nix::Result<()>) -> Result {
+    holding_back(|| within_file_size_limit(|| uncancellable(|| through_glibc(call))))
 }
 
 pub struct Entry<'a> {
@@ -340,36 +364,5 @@ impl<'a> Entry<'a> {
             name: CStr::from_bytes_until_nul(record.get(19..)?).ok()?,
         };
         Some((entry, rest))
-    }
-}
-
-/// A descriptor that is closed on drop.
-pub struct OpenFd(Fd);
-
-impl OpenFd {
-    pub fn new(path: &CStr, flags: c_int) -> Result<Self> {
-        Fd::WORKING_DIRECTORY.open(path, flags)
-    }
-
-    pub fn directory(path: &CStr) -> Result<Self> {
-        Self::new(path, libc::O_RDONLY | libc::O_DIRECTORY)
-    }
-
-    pub fn keep_open(self) -> Fd {
-        core::mem::ManuallyDrop::new(self).0
-    }
-}
-
-impl Deref for OpenFd {
-    type Target = Fd;
-
-    fn deref(&self) -> &Fd {
-        &self.0
-    }
-}
-
-impl Drop for OpenFd {
-    fn drop(&mut self) {
-        self.0.close();
     }
 }

@@ -1,8 +1,16 @@
 //! Tells a child of `fork` that marks left by its parent's threads are stale.
+//!
+//! `process::id` maps memory and asks the kernel, which the standard lock calls may not. They have
+//! three numbers that need neither, each for one question:
+//!
+//! | Number | A child's is | An unrelated process's is | Tells whether |
+//! |---|---|---|---|
+//! | [`generation`] | one more | often the same | private memory was marked before a `fork`, in few bits |
+//! | [`process_mark`] | another | another | pointers in an object are this process's |
+//! | [`family`] | the same | another | thread ids in an object are of this PID namespace |
 
-use super::syscall::syscall;
 use super::tls::per_thread;
-use super::{hash, sandbox, thread};
+use super::{hash, raw, sandbox, thread};
 use core::cell::Cell;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
@@ -32,8 +40,7 @@ pub fn generation() -> u32 {
 pub fn process_mark() -> u32 {
     #[cold]
     fn learn() -> u32 {
-        // SAFETY: no arguments.
-        let ask = || sandbox::optional(|| unsafe { syscall(libc::SYS_getpid, []) })?.ok();
+        let ask = || sandbox::optional(raw::getpid)?.ok();
         let asked = if thread::is_alone() { None } else { ask() };
         let mark = asked.map_or_else(thread::id, |id| id as u32);
         // Relaxed: the first value stays, and is all that is published.

@@ -4,8 +4,7 @@ use super::atomic::AtomicU32;
 #[cfg(not(loom))]
 use super::clock::{Clock, to_timespec};
 use super::futex::{Timeout, Wake, Word};
-use super::syscall::syscall;
-use super::{Errno, Result};
+use super::{Errno, Result, raw};
 use core::marker::PhantomData;
 use core::mem::MaybeUninit;
 
@@ -26,8 +25,7 @@ const SHARED_32_BIT_WORD: u32 = 2;
 
 /// `ENOSYS` if the kernel is too old, or a seccomp filter refuses the call.
 pub fn require() -> Result {
-    // SAFETY: the kernel rejects an empty list without reading anything.
-    match unsafe { syscall(libc::SYS_futex_waitv, []) } {
+    match raw::futex_waitv(core::ptr::null(), 0, None, 0) {
         Err(Errno::EINVAL) => Ok(()),
         _ if cfg!(loom) => Ok(()),
         _ => Err(Errno::ENOSYS),
@@ -70,15 +68,13 @@ impl<'a, const ROOM: usize> Words<'a, ROOM> {
     #[cfg(not(loom))]
     pub fn wait(&self, timeout: Timeout) -> Result<Wake> {
         let time = timeout.map(|(_, time)| to_timespec(time));
-        let arguments = [
-            self.entries.as_ptr() as usize,
+        let clock = timeout.map_or(Clock::Monotonic, |(clock, _)| clock).id();
+        match raw::futex_waitv(
+            self.entries.as_ptr().cast(),
             self.count,
-            0,
-            (time.as_ref()).map_or(0, |time| core::ptr::from_ref(time) as usize),
-            timeout.map_or(Clock::Monotonic, |(clock, _)| clock).id() as usize,
-        ];
-        // SAFETY: the kernel only reads the entries, their words and `time`.
-        match unsafe { syscall(libc::SYS_futex_waitv, arguments) } {
+            time.as_ref(),
+            clock,
+        ) {
             Ok(_) => Ok(Wake::Woken),
             Err(Errno::EAGAIN) => Ok(Wake::Changed),
             Err(Errno::ETIMEDOUT) => Ok(Wake::TimedOut),

@@ -4,12 +4,16 @@
 //! copies, so closing them drops none of the program's locks. It ends without a SIGCHLD, and `wait`
 //! does not see it.
 
-use super::file::{self, Fd};
-use super::memory::Pages;
+use super::errno::through_glibc;
+use super::file::{self, File};
+use super::memory::Mapping;
 use super::signals::undisturbed;
-use super::syscall::syscall;
-use super::{Errno, Result, process};
+use super::thread::uncancellable;
+use super::{Errno, Result, keeping_errno, process};
 use core::ffi::{c_int, c_void};
+use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit, setrlimit};
+use nix::sys::wait::{WaitPidFlag, waitpid};
+use nix::unistd::Pid;
 
 const STACK_BYTES: usize = 64 * 1024;
 
@@ -48,46 +52,29 @@ fn with_spare_descriptors(body: &mut dyn FnMut() -> Result) -> Result {
     {
         return Err(Errno::EMFILE);
     }
-    let stack = Pages::private(STACK_BYTES)?;
+    let stack = Mapping::private(STACK_BYTES)?;
     let mut job = Job {
         body,
         result: Err(Errno::EMFILE),
     };
-    // SAFETY: the stack and the job outlive the child, as `CLONE_VFORK` returns when it has ended.
-    // `errno` is this thread's.
-    undisturbed(|| unsafe {
-        let errno = *libc::__errno_location();
-        let top = (stack.start() + STACK_BYTES) as *mut c_void;
-        let flags = libc::CLONE_VM | libc::CLONE_VFORK;
-        let child = __clone(run, top, flags, (&raw mut job).cast());
-        *libc::__errno_location() = errno;
-        let arguments = [child as usize, 0, libc::__WCLONE as u32 as usize];
-        while child > 0 && syscall(libc::SYS_wait4, arguments) == Err(Errno::EINTR) {}
+    let top = (stack.address() + STACK_BYTES) as *mut c_void;
+    let flags = libc::CLONE_VM | libc::CLONE_VFORK;
+    undisturbed(|| {
+        // SAFETY: the stack and the job outlive the child, as `CLONE_VFORK` returns when it has ended.
+        let child = keeping_errno(|| unsafe { __clone(run, top, flags, (&raw mut job).cast()) });
+        let reap = || waitpid(Pid::from_raw(child), Some(WaitPidFlag::__WCLONE));
+        while child > 0 && uncancellable(|| through_glibc(reap)) == Err(Errno::EINTR) {}
     });
     job.result
 }
 
 unsafe extern "C" fn run(job: *mut c_void) -> c_int {
-    let mut limit = [0_u64; 2];
-    let resource = libc::RLIMIT_NOFILE as usize;
-    // SAFETY: a limit is two words, soft and hard. The job is this process's while its parent waits.
+    let _ = getrlimit(RLIMIT_NOFILE).and_then(|(_, hard)| setrlimit(RLIMIT_NOFILE, hard, hard));
+    // SAFETY: the descriptors are copies. The job is this process's while its parent waits.
     let job = unsafe {
-        if syscall(
-            libc::SYS_prlimit64,
-            [0, resource, 0, &raw mut limit as usize],
-        )
-        .is_ok()
-        {
-            limit[0] = limit[1];
-            let _ = syscall(
-                libc::SYS_prlimit64,
-                [0, resource, &raw const limit as usize],
-            );
-        }
+        drop([File::adopt(0), File::adopt(1)]);
         &mut *job.cast::<Job>()
     };
-    Fd(0).close();
-    Fd(1).close();
     job.result = (job.body)();
     0
 }

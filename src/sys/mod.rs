@@ -6,6 +6,7 @@ pub mod cleanup;
 pub mod clock;
 pub mod elf;
 mod errno;
+#[allow(dead_code, reason = "`observe` does not use its calls yet")]
 pub mod file;
 pub mod fork;
 pub mod futex;
@@ -14,23 +15,27 @@ pub mod glibc;
 pub mod hash;
 pub mod helper;
 pub mod hint;
+#[allow(dead_code, reason = "`observe` does not use its calls yet")]
+pub mod liveness;
+#[allow(dead_code, reason = "`observe` does not use its calls yet")]
 pub mod memory;
 #[cfg(loom)]
 pub mod model;
 pub mod next;
 pub mod observe;
-pub mod pages;
 pub mod probe;
 pub mod process;
 pub mod protection;
+#[allow(dead_code, reason = "`observe` does not use its rows yet")]
+pub mod raw;
 pub mod robust;
 pub mod sandbox;
 pub mod sched;
 pub mod shm;
 pub mod signals;
-pub mod syscall;
+pub mod stderr;
 pub mod thread;
 pub mod tls;
 pub mod truncation;
 
-pub use errno::{Errno, Result};
+pub use errno::{Errno, Result, keeping_errno};

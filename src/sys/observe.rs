@@ -1,6 +1,6 @@
 //! What watching needs from the processor and the kernel. Nothing here allocates or sets `errno`.
 
-use super::syscall::syscall;
+use super::raw::syscall;
 use super::{Errno, Result};
 use core::arch::asm;
 use core::ffi::{CStr, c_int};

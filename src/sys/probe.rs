@@ -1,8 +1,7 @@
 //! Whether the program's memory can be read or written, found out without a fault.
 
-use super::Errno;
-use super::pages::PAGE_SIZE;
-use super::syscall::syscall;
+use super::memory::PAGE_SIZE;
+use super::{Errno, raw};
 
 const WORD: usize = size_of::<u64>();
 
@@ -12,7 +11,7 @@ const WORD: usize = size_of::<u64>();
 pub fn is_readable<T>(pointer: *const T) -> bool {
     check(pointer as usize, size_of::<T>(), |word| {
         // SAFETY: the kernel reads a mask there, and then refuses the command.
-        let answer = unsafe { syscall(libc::SYS_rt_sigprocmask, [usize::MAX, word, 0, WORD]) };
+        let answer = unsafe { raw::sigprocmask(-1, word, 0) };
         answer != Err(Errno::EFAULT)
     })
 }
@@ -26,8 +25,7 @@ pub unsafe fn is_writable<T>(pointer: *mut T) -> bool {
     // SAFETY: the caller's promise. The kernel writes a mask there, and the word is put back.
     check(pointer as usize, size_of::<T>(), |word| unsafe {
         let saved = (word as *const u64).read_unaligned();
-        let was_written =
-            syscall(libc::SYS_rt_sigprocmask, [0, 0, word, WORD]) != Err(Errno::EFAULT);
+        let was_written = raw::sigprocmask(0, 0, word) != Err(Errno::EFAULT);
         if was_written {
             (word as *mut u64).write_unaligned(saved);
         }

@@ -1,11 +1,10 @@
 //! Writes to the parts of a loaded object that the dynamic loader has made read-only.
 
 use super::elf::Object;
-use super::syscall::syscall;
+use super::memory::PAGE_SIZE;
+use super::raw;
 use core::ops::Range;
 use libc::{Elf64_Ehdr, Elf64_Phdr, PF_W, PF_X, PROT_EXEC, PROT_READ, PROT_WRITE};
-
-const PAGE: usize = 4096;
 
 /// A loaded object's segments.
 #[derive(Clone, Copy)]
@@ -44,11 +43,8 @@ impl Image {
         let Some((pages, protection)) = self.pages_with(address) else {
             return false;
         };
-        let protect = |protection: i32| {
-            let arguments = [pages.start, pages.len(), protection as usize];
-            // SAFETY: the pages keep every right that they had.
-            unsafe { syscall(libc::SYS_mprotect, arguments) }.is_ok()
-        };
+        // SAFETY: the pages keep every right that they had.
+        let protect = |rights| unsafe { raw::mprotect(pages.start, pages.len(), rights) }.is_ok();
         let is_read_only = protection & PROT_WRITE == 0;
         if is_read_only && !protect(protection | PROT_WRITE) {
             return false;
@@ -61,7 +57,7 @@ impl Image {
     }
 
     fn pages_with(self, address: usize) -> Option<(Range<usize>, i32)> {
-        let page_start = |address| address / PAGE * PAGE;
+        let page_start = |address| address / PAGE_SIZE * PAGE_SIZE;
         // The loader protects only the pages that this segment fills to their end.
         let relocated = self.segment(libc::PT_GNU_RELRO, address);
         let relocated = relocated.map(|(span, _)| page_start(span.start)..page_start(span.end));

@@ -4,7 +4,7 @@
 //! and doubly linked, with every pointer aimed at a `next` field and `previous` just before that.
 //! The thread can die at any instruction, so the compiler must keep these stores in order.
 
-use super::syscall::syscall;
+use super::raw;
 use super::thread;
 use super::{Errno, Result};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -89,9 +89,7 @@ impl List {
 
     fn ask_kernel() -> Option<usize> {
         let (mut head, mut length) = (0_usize, 0_usize);
-        let arguments = [0, &raw mut head as usize, &raw mut length as usize];
-        // SAFETY: both results are writable.
-        unsafe { syscall(libc::SYS_get_robust_list, arguments) }.ok()?;
+        raw::get_robust_list(&mut head, &mut length).ok()?;
         head.checked_sub(size_of::<usize>())
             .filter(|&list| Self::is_at(list))
     }

@@ -4,8 +4,7 @@
 //! moment a program starts to install one, lock paths keep to what glibc's use: futex waits and
 //! plain wakes. Every other call of theirs goes through [`optional`].
 
-use super::clock::MILLISECOND;
-use super::futex;
+use super::raw;
 use super::thread::{self, INDICES};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU32};
@@ -49,7 +48,7 @@ pub fn confine() {
         if thread::is_alone() || CALLS.iter().all(|calls| calls.0.load(SeqCst) == 0) {
             break;
         }
-        futex::nap(&super::atomic::AtomicU32::new(0), 0, MILLISECOND);
+        raw::sleep(1_000_000);
     }
     IS_CONFINED.store(true, Release);
 }

@@ -1,8 +1,7 @@
 //! The scheduler: giving up the CPU, and real-time priorities.
 
 use super::elf::Object;
-use super::syscall::syscall;
-use super::{Errno, Result, sandbox, thread};
+use super::{Errno, Result, raw, sandbox, thread};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// The priorities of `SCHED_FIFO` and `SCHED_RR`. Other policies have priority 0.
@@ -10,15 +9,13 @@ pub const REAL_TIME_PRIORITIES: core::ops::RangeInclusive<i32> = 1..=99;
 
 /// False under `SCHED_DEADLINE`, where a yield gives up the rest of the period, and if we cannot ask.
 pub fn may_yield() -> bool {
-    // SAFETY: takes no pointer.
-    let policy = sandbox::optional(|| unsafe { syscall(libc::SYS_sched_getscheduler, [0]) });
+    let policy = sandbox::optional(raw::sched_getscheduler);
     matches!(policy, Some(Ok(policy))
         if policy as i32 & !libc::SCHED_RESET_ON_FORK != libc::SCHED_DEADLINE)
 }
 
 pub fn yield_cpu() {
-    // SAFETY: no arguments.
-    sandbox::optional(|| unsafe { syscall(libc::SYS_sched_yield, []) });
+    sandbox::optional(raw::sched_yield);
 }
 
 /// The priority that the program last gave the calling thread through glibc. Makes no call.
@@ -48,9 +45,7 @@ pub fn recorded_priority() -> u8 {
 #[cfg(not(loom))]
 pub fn priority() -> u8 {
     let mut priority = 0_i32;
-    let arguments = [0, &raw mut priority as usize];
-    // SAFETY: the kernel's `sched_param` is one writable int.
-    match sandbox::optional(|| unsafe { syscall(libc::SYS_sched_getparam, arguments) }) {
+    match sandbox::optional(|| raw::sched_getparam(0, &mut priority)) {
         Some(Ok(_)) => priority as u8,
         _ => recorded_priority(),
     }
@@ -74,6 +69,5 @@ pub fn assigned_priority() -> Result<i32> {
 
 /// Changes the calling thread's priority and keeps its policy.
 pub fn run_at_priority(priority: i32) -> Result {
-    // SAFETY: the kernel reads one int.
-    unsafe { syscall(libc::SYS_sched_setparam, [0, &raw const priority as usize]) }.map(drop)
+    raw::sched_setparam(&priority).map(drop)
 }

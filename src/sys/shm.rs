@@ -1,14 +1,16 @@
 //! Named files in shared memory, created so that nobody ever sees one half made.
 
 use super::clock::rough_now;
-use super::file::{self, Fd, OpenFd};
-use super::signals::{task_exists, within_file_size_limit};
-use super::syscall::syscall;
-use super::{Errno, Result, thread};
+use super::errno::through_glibc;
+use super::file::{self, Descriptor, File, ShortPath};
+use super::thread::{self, uncancellable};
+use super::{Errno, Result, liveness};
 use core::ffi::{CStr, c_int};
 use core::ops::ControlFlow;
-use core::ptr::NonNull;
-use std::io::Write;
+use nix::fcntl::{AT_FDCWD, AtFlags, OFlag};
+use nix::sys::stat::{Mode, stat};
+use nix::unistd::linkat;
+use std::os::fd::{AsFd, BorrowedFd};
 
 const DIRECTORY: &CStr = c"/dev/shm/";
 /// Followed by the creator's thread id, a dot and a time.
@@ -38,234 +40,135 @@ impl Path {
     }
 
     /// A name that nobody else is likely to pick.
-    fn scratch() -> Self {
-        let mut path = Self([0; _]);
-        let (directory, mut name) = path.0.split_at_mut(DIRECTORY.count_bytes());
-        directory.copy_from_slice(DIRECTORY.to_bytes());
-        let _ = write!(name, "{SCRATCH_PREFIX}{}.{:x}", thread::id(), rough_now());
-        path
+    fn scratch() -> Result<Self> {
+        let name = ShortPath::new(format_args!("{}.{:x}", thread::id(), rough_now()));
+        Self::new(SCRATCH_PREFIX, &name)
     }
 
+    #[inline(never)]
     fn as_c_str(&self) -> &CStr {
         CStr::from_bytes_until_nul(&self.0).unwrap_or_default()
     }
 
-    fn pointer(&self) -> usize {
-        self.0.as_ptr() as usize
-    }
-
     /// Makes this a name of the file that `source` names below `base`.
-    fn link(&self, base: Fd, source: &CStr, flags: c_int) -> Result {
-        let arguments = [
-            base.0 as usize,
-            source.as_ptr() as usize,
-            libc::AT_FDCWD as usize,
-            self.pointer(),
-            flags as usize,
-        ];
-        // SAFETY: both paths end in a NUL.
-        unsafe { syscall(libc::SYS_linkat, arguments) }.map(drop)
+    fn link(&self, base: BorrowedFd, source: &CStr, flags: AtFlags) -> Result {
+        through_glibc(|| linkat(base, source, AT_FDCWD, self.as_c_str(), flags))
     }
 
     pub fn unlink(&self) -> Result {
-        // SAFETY: the path ends in a NUL.
-        match unsafe { syscall(libc::SYS_unlink, [self.pointer()]) } {
+        match file::unlink(self.as_c_str()) {
             // The kernel's answer for a sticky directory; POSIX asks for EACCES.
             Err(Errno::EPERM) => Err(Errno::EACCES),
-            result => result.map(drop),
+            result => result,
         }
     }
 }
 
 /// Removes the scratch files of creators that were killed.
 fn remove_stale_scratch_files() -> Result {
-    OpenFd::directory(DIRECTORY)?.for_each_entry(|entry| {
+    File::directory(DIRECTORY)?.for_each_entry(|entry| {
         let creator = (entry.name.to_str().ok())
             .and_then(|name| name.strip_prefix(SCRATCH_PREFIX)?.split_once('.'))
             .and_then(|(thread, _)| thread.parse().ok());
-        if creator.is_some_and(|thread| !task_exists(thread)) {
+        if creator.is_some_and(|thread| !liveness::exists(thread)) {
             let _ = Path::new("", entry.name).and_then(|path| path.unlink());
         }
         ControlFlow::Continue(())
     })
 }
 
-/// An open file, closed on drop.
-pub struct File(c_int);
+/// Opens an existing object for reading and writing.
+pub fn open(path: &Path) -> Result<File> {
+    open_with(path.as_c_str(), OFlag::empty(), 0)
+}
 
-impl File {
-    /// Opens an existing object for reading and writing.
-    pub fn open(path: &Path) -> Result<Self> {
-        Self::open_with(path.as_c_str(), 0, 0)
+/// Creates an object, or fails with `EEXIST`. It gets its name only after `fill` succeeds, and
+/// has none until then, so a creator that is killed leaves nothing. `fill` does not run if the
+/// name is taken already, and runs for a second file if the first cannot be named.
+pub fn create(path: &Path, mode: u32, mut fill: impl FnMut(&File) -> Result) -> Result<File> {
+    if through_glibc(|| stat(path.as_c_str())).is_ok() {
+        return Err(Errno::EEXIST);
     }
-
-    /// Creates an object, or fails with `EEXIST`. It gets its name only after `fill` succeeds, and
-    /// has none until then, so a creator that is killed leaves nothing. `fill` does not run if the
-    /// name is taken already, and runs for a second file if the first cannot be named.
-    pub fn create(path: &Path, mode: u32, mut fill: impl FnMut(&Self) -> Result) -> Result<Self> {
-        if file::status_of(path.as_c_str()).is_ok() {
-            return Err(Errno::EEXIST);
-        }
-        if let Ok(file) = Self::open_with(DIRECTORY, libc::O_TMPFILE, mode) {
-            fill(&file)?;
-            match file.link_as(path) {
-                Ok(()) => return Ok(file),
-                Err(Errno::EEXIST) => return Err(Errno::EEXIST),
-                Err(_) => {}
-            }
-        }
-        Self::create_by_scratch_name(path, mode, &mut fill)
-    }
-
-    /// Before Linux 6.10 the first way needs a privilege. The second needs `/proc`.
-    fn link_as(&self, path: &Path) -> Result {
-        let file = Fd(self.0);
-        match path.link(file, c"", libc::AT_EMPTY_PATH) {
-            Err(Errno::ENOENT) => path.link(file, &file.link(), libc::AT_SYMLINK_FOLLOW),
-            result => result,
+    if let Ok(file) = open_with(DIRECTORY, OFlag::O_TMPFILE, mode) {
+        fill(&file)?;
+        match link_as(&file, path) {
+            Ok(()) => return Ok(file),
+            Err(Errno::EEXIST) => return Err(Errno::EEXIST),
+            Err(_) => {}
         }
     }
+    create_by_scratch_name(path, mode, &mut fill)
+}
 
-    /// For systems that cannot make a file without a name, or cannot name it afterwards.
-    #[cold]
-    fn create_by_scratch_name(
-        path: &Path,
-        mode: u32,
-        fill: &mut dyn FnMut(&Self) -> Result,
-    ) -> Result<Self> {
-        let _ = remove_stale_scratch_files();
-        loop {
-            let scratch = Path::scratch();
-            let flags = libc::O_CREAT | libc::O_EXCL;
-            let file = match Self::open_with(scratch.as_c_str(), flags, mode) {
-                Err(Errno::EEXIST) => continue,
-                result => result?,
-            };
-            let named =
-                fill(&file).and_then(|()| path.link(Fd::WORKING_DIRECTORY, scratch.as_c_str(), 0));
-            // A creator in another PID namespace may have taken this one for dead.
-            if scratch.unlink() != Err(Errno::ENOENT) || named != Err(Errno::ENOENT) {
-                return named.map(|()| file);
-            }
-        }
-    }
-
-    /// Opens or creates an object as `O_CREAT` and `O_EXCL` in `flags` say. `fill` may also run for
-    /// a file that then loses the race for the name.
-    pub fn open_or_create(
-        path: &Path,
-        flags: c_int,
-        mode: u32,
-        mut fill: impl FnMut(&Self) -> Result,
-    ) -> Result<Self> {
-        if flags & libc::O_CREAT == 0 {
-            return Self::open(path);
-        }
-        if flags & libc::O_EXCL != 0 {
-            return Self::create(path, mode, fill);
-        }
-        loop {
-            match Self::open(path) {
-                Err(Errno::ENOENT) => {}
-                result => return result,
-            }
-            match Self::create(path, mode, &mut fill) {
-                Err(Errno::EEXIST) => {}
-                result => return result,
-            }
-        }
-    }
-
-    /// Creates a file without a name. `label` shows in `/proc/PID/maps`.
-    pub fn anonymous(label: &CStr) -> Result<Self> {
-        let arguments = [label.as_ptr() as usize, libc::MFD_CLOEXEC as usize];
-        // SAFETY: the label ends in a NUL.
-        unsafe { syscall(libc::SYS_memfd_create, arguments) }.map(|fd| Self(fd as c_int))
-    }
-
-    fn open_with(path: &CStr, flags: c_int, mode: u32) -> Result<Self> {
-        let flags = flags | libc::O_RDWR | libc::O_NOFOLLOW | libc::O_CLOEXEC;
-        let directory = libc::AT_FDCWD as usize;
-        let arguments = [
-            directory,
-            path.as_ptr() as usize,
-            flags as usize,
-            mode as usize,
-        ];
-        // SAFETY: the path ends in a NUL.
-        unsafe { syscall(libc::SYS_openat, arguments) }.map(|fd| Self(fd as c_int))
-    }
-
-    pub fn descriptor(&self) -> c_int {
-        self.0
-    }
-
-    pub fn status(&self) -> Result<libc::stat> {
-        Fd(self.0).status()
-    }
-
-    /// Extends the file to `length` zero bytes and reserves the memory, so that a full file system
-    /// is an error here and not a SIGBUS later.
-    pub fn allocate(&self, length: usize) -> Result {
-        match Fd(self.0).allocate(0, length) {
-            Err(Errno::ENOTSUP) if (self.status()?.st_size as usize) < length => {
-                self.resize(length)
-            }
-            Err(Errno::ENOTSUP) => Ok(()),
-            result => result,
-        }
-    }
-
-    /// Sets the length, and reserves no memory. `EFBIG` beyond the process's limit on file sizes.
-    pub fn resize(&self, length: usize) -> Result {
-        // SAFETY: no pointers.
-        let truncate = || unsafe { syscall(libc::SYS_ftruncate, [self.0 as usize, length]) };
-        within_file_size_limit(truncate).map(drop)
-    }
-
-    pub fn map(&self, length: usize) -> Result<Mapping> {
-        let protection = (libc::PROT_READ | libc::PROT_WRITE) as usize;
-        let shared = libc::MAP_SHARED as usize;
-        let arguments = [0, length, protection, shared, self.0 as usize, 0];
-        // SAFETY: the kernel picks an unused address.
-        let address = unsafe { syscall(libc::SYS_mmap, arguments) }?;
-        let start = NonNull::new(address as *mut u8).ok_or(Errno::ENOMEM)?;
-        Ok(Mapping { start, length })
+/// Before Linux 6.10 the first way needs a privilege. The second needs `/proc`.
+fn link_as(file: &File, path: &Path) -> Result {
+    match path.link(file.as_fd(), c"", AtFlags::AT_EMPTY_PATH) {
+        Err(Errno::ENOENT) => path.link(file.as_fd(), &file.link(), AtFlags::AT_SYMLINK_FOLLOW),
+        result => result,
     }
 }
 
-impl Drop for File {
-    fn drop(&mut self) {
-        // SAFETY: the descriptor is ours.
-        let _ = unsafe { syscall(libc::SYS_close, [self.descriptor() as usize]) };
-    }
-}
-
-/// A shared, writable view of a file, unmapped on drop.
-pub struct Mapping {
-    start: NonNull<u8>,
-    length: usize,
-}
-
-// SAFETY: a mapping belongs to the process, and this type only gives out its address.
-unsafe impl Send for Mapping {}
-// SAFETY: as above.
-unsafe impl Sync for Mapping {}
-
-impl Mapping {
-    pub fn start(&self) -> NonNull<u8> {
-        self.start
-    }
-}
-
-impl Drop for Mapping {
-    fn drop(&mut self) {
-        // SAFETY: the range is ours, and whoever borrowed from it borrowed from `self`.
-        let _ = unsafe {
-            syscall(
-                libc::SYS_munmap,
-                [self.start.as_ptr() as usize, self.length],
-            )
+/// For systems that cannot make a file without a name, or cannot name it afterwards.
+#[cold]
+fn create_by_scratch_name(
+    path: &Path,
+    mode: u32,
+    fill: &mut dyn FnMut(&File) -> Result,
+) -> Result<File> {
+    let _ = remove_stale_scratch_files();
+    loop {
+        let scratch = Path::scratch()?;
+        let flags = OFlag::O_CREAT | OFlag::O_EXCL;
+        let file = match open_with(scratch.as_c_str(), flags, mode) {
+            Err(Errno::EEXIST) => continue,
+            result => result?,
         };
+        let named =
+            fill(&file).and_then(|()| path.link(AT_FDCWD, scratch.as_c_str(), AtFlags::empty()));
+        // A creator in another PID namespace may have taken this one for dead.
+        if scratch.unlink() != Err(Errno::ENOENT) || named != Err(Errno::ENOENT) {
+            return named.map(|()| file);
+        }
+    }
+}
+
+/// Opens or creates an object as `O_CREAT` and `O_EXCL` in `flags` say. `fill` may also run for
+/// a file that then loses the race for the name.
+pub fn open_or_create(
+    path: &Path,
+    flags: c_int,
+    mode: u32,
+    mut fill: impl FnMut(&File) -> Result,
+) -> Result<File> {
+    if flags & libc::O_CREAT == 0 {
+        return open(path);
+    }
+    if flags & libc::O_EXCL != 0 {
+        return create(path, mode, fill);
+    }
+    loop {
+        match open(path) {
+            Err(Errno::ENOENT) => {}
+            result => return result,
+        }
+        match create(path, mode, &mut fill) {
+            Err(Errno::EEXIST) => {}
+            result => return result,
+        }
+    }
+}
+
+fn open_with(path: &CStr, flags: OFlag, mode: u32) -> Result<File> {
+    let flags = flags | OFlag::O_RDWR | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC;
+    let open = || nix::fcntl::open(path, flags, Mode::from_bits_truncate(mode));
+    uncancellable(|| through_glibc(open)).map(File::from)
+}
+
+/// Extends a file to `length` zero bytes, and reserves their memory if the file system can.
+pub fn reserve(file: &File, length: usize) -> Result {
+    match file.allocate(0, length) {
+        Err(Errno::ENOTSUP) if (file.status()?.st_size as usize) < length => file.resize(length),
+        Err(Errno::ENOTSUP) => Ok(()),
+        result => result,
     }
 }

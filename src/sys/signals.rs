@@ -1,13 +1,9 @@
-//! Signal masks, and the identities that signals are sent to.
+//! Signal masks, and signals that are held back or taken.
 
 use super::clock::to_timespec;
-use super::syscall::syscall;
-use super::{Errno, Result, process, thread};
+use super::{Errno, Result, raw, thread};
 use core::ffi::c_int;
-use core::mem::MaybeUninit;
 use core::time::Duration;
-
-const MASK_BYTES: usize = size_of::<u64>();
 
 const fn bit(signal: c_int) -> u64 {
     1 << (signal - 1)
@@ -40,14 +36,8 @@ impl Mask {
 
     fn change_by(how: c_int, new: u64) -> Self {
         let mut old = 0_u64;
-        let arguments = [
-            how as usize,
-            &raw const new as usize,
-            &raw mut old as usize,
-            MASK_BYTES,
-        ];
-        // SAFETY: both masks have the size given.
-        let _ = unsafe { syscall(libc::SYS_rt_sigprocmask, arguments) };
+        // SAFETY: both are masks.
+        let _ = unsafe { raw::sigprocmask(how, &raw const new as usize, &raw mut old as usize) };
         Self(old)
     }
 
@@ -64,28 +54,12 @@ impl Mask {
     /// routes signals meanwhile as if this mask were in force, though the thread blocks them.
     /// Says whether one came.
     pub fn await_pending(self, nanoseconds: u64) -> bool {
-        let awaited = self.admitted();
         let timeout = to_timespec(Duration::from_nanos(nanoseconds));
-        let mut details = MaybeUninit::<libc::siginfo_t>::zeroed();
-        let details = details.as_mut_ptr() as usize;
-        let arguments = [
-            &raw const awaited as usize,
-            details,
-            &raw const timeout as usize,
-            MASK_BYTES,
-        ];
-        // SAFETY: the mask has the size given, and `details` is a whole `siginfo_t`.
-        unsafe {
-            syscall(libc::SYS_rt_sigtimedwait, arguments).is_ok_and(|signal| {
-                let arguments = [
-                    process::id() as usize,
-                    thread::id() as usize,
-                    signal,
-                    details,
-                ];
-                syscall(libc::SYS_rt_tgsigqueueinfo, arguments).is_ok()
-            })
-        }
+        // SAFETY: `siginfo_t` is plain data.
+        let mut details = unsafe { core::mem::zeroed() };
+        raw::sigtimedwait(&self.admitted(), Some(&mut details), &timeout)
+            .and_then(|signal| raw::tgsigqueueinfo(raw::getpid()?, thread::id(), signal, &details))
+            .is_ok()
     }
 
     /// Lets pending signals through this mask for a moment. `EINTR` if that ran a handler which
@@ -97,16 +71,7 @@ impl Mask {
         }
         // Asked first, because delivery can reset the action.
         let interrupts = any_interrupts(due);
-        let mut no_time = to_timespec(Duration::ZERO);
-        let arguments = [
-            0,
-            0,
-            &raw mut no_time as usize,
-            &raw const self.0 as usize,
-            MASK_BYTES,
-        ];
-        // SAFETY: the time is writable and the mask has the size given.
-        match unsafe { syscall(libc::SYS_ppoll, arguments) } {
+        match raw::ppoll(&mut to_timespec(Duration::ZERO), &self.0) {
             Err(Errno::EINTR) if interrupts => Err(Errno::EINTR),
             _ => Ok(()),
         }
@@ -114,10 +79,8 @@ impl Mask {
 }
 
 fn pending() -> Result<u64> {
-    let mut pending = 0_u64;
-    let arguments = [&raw mut pending as usize, MASK_BYTES];
-    // SAFETY: the mask has the size given.
-    unsafe { syscall(libc::SYS_rt_sigpending, arguments) }.map(|_| pending)
+    let mut pending = 0;
+    raw::sigpending(&mut pending).map(|_| pending)
 }
 
 fn any_interrupts(signals: u64) -> bool {
@@ -125,10 +88,8 @@ fn any_interrupts(signals: u64) -> bool {
 }
 
 fn interrupts(signal: c_int) -> bool {
-    let mut action = [0_usize; 4];
-    let arguments = [signal as usize, 0, &raw mut action as usize, MASK_BYTES];
-    // SAFETY: the kernel's `struct sigaction` is four words.
-    let _ = unsafe { syscall(libc::SYS_rt_sigaction, arguments) };
+    let mut action = [0; 4];
+    let _ = raw::current_sigaction(signal, &mut action);
     let [handler, flags, ..] = action;
     ![libc::SIG_DFL, libc::SIG_IGN].contains(&handler) && flags & libc::SA_RESTART as usize == 0
 }
@@ -141,34 +102,28 @@ pub fn undisturbed<R>(body: impl FnOnce() -> R) -> R {
     result
 }
 
+/// The same, but a fault's signal that the program has blocked stays blocked.
+pub fn holding_back<R>(body: impl FnOnce() -> R) -> R {
+    let mask = Mask::change_by(libc::SIG_BLOCK, !NEVER_BLOCKED);
+    let result = body();
+    mask.restore();
+    result
+}
+
 /// Makes a call that writes to a file or lengthens it. Beyond the process's limit on file sizes the
 /// kernel gives `EFBIG`, and sends this thread a SIGXFSZ, which is discarded here. Asking for the
 /// limit first would race with whoever changes it.
-pub fn within_file_size_limit(call: impl FnOnce() -> Result<usize>) -> Result<usize> {
+pub fn within_file_size_limit<T>(call: impl FnOnce() -> Result<T>) -> Result<T> {
     let signal = bit(libc::SIGXFSZ);
     let mask = Mask::change_by(libc::SIG_BLOCK, signal);
     // One that the program already has coming is the program's.
     let was_pending = mask.0 & signal != 0 && pending().is_ok_and(|set| set & signal != 0);
     let result = call();
-    if result == Err(Errno::EFBIG) && !was_pending {
-        let no_time = to_timespec(Duration::ZERO);
-        let (set, timeout) = (&raw const signal as usize, &raw const no_time as usize);
-        // SAFETY: the kernel only reads the mask, which has the size given, and the time.
-        let _ = unsafe { syscall(libc::SYS_rt_sigtimedwait, [set, 0, timeout, MASK_BYTES]) };
+    if matches!(result, Err(Errno::EFBIG)) && !was_pending {
+        let _ = raw::sigtimedwait(&signal, None, &to_timespec(Duration::ZERO));
     }
     if mask.0 & signal == 0 {
         Mask::change_by(libc::SIG_UNBLOCK, signal);
     }
     result
-}
-
-pub fn effective_user() -> u32 {
-    // SAFETY: no arguments.
-    unsafe { syscall(libc::SYS_geteuid, []) }.map_or(u32::MAX, |user| user as u32)
-}
-
-/// Whether some thread or process has this id. One that has ended but not been reaped counts.
-pub fn task_exists(id: u32) -> bool {
-    // SAFETY: no pointers, and signal 0 is not sent.
-    (id as c_int) > 0 && unsafe { syscall(libc::SYS_kill, [id as usize, 0]) } != Err(Errno::ESRCH)
 }

@@ -131,19 +131,26 @@ pub fn is_plainly_uncancelled() -> bool {
     descriptor_word(CONFIRMED_CANCEL_FLAGS.load(Relaxed)) == 0
 }
 
-/// Confirms the offset by watching the word follow the thread's cancellation state.
-pub fn find_cancel_flags() {
+/// Runs `body`, which must return, with cancellation disabled.
+#[inline(always)]
+pub fn uncancellable<R>(body: impl FnOnce() -> R) -> R {
     const DISABLED: i32 = 1;
-    unsafe extern "C" {
+    unsafe extern "C-unwind" {
         fn pthread_setcancelstate(state: i32, previous: *mut i32) -> i32;
     }
-    let flags = || descriptor_word(CANCEL_FLAGS_OFFSET);
-    let (before, mut previous) = (flags(), 0);
+    let mut previous = 0;
     // SAFETY: `previous` is writable.
     unsafe { pthread_setcancelstate(DISABLED, &mut previous) };
-    let during = flags();
+    let result = body();
     // SAFETY: as above.
     unsafe { pthread_setcancelstate(previous, &mut previous) };
+    result
+}
+
+/// Confirms the offset by watching the word follow the thread's cancellation state.
+pub fn find_cancel_flags() {
+    let flags = || descriptor_word(CANCEL_FLAGS_OFFSET);
+    let (before, during) = (flags(), uncancellable(flags));
     if [before, during, flags()] == [0, 1, 0] {
         CONFIRMED_CANCEL_FLAGS.store(CANCEL_FLAGS_OFFSET, Relaxed);
     }

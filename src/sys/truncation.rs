@@ -4,13 +4,13 @@
 //! puts a page of zeros in its place, which the mapping's user takes for damage. Any other SIGBUS
 //! goes where it went before.
 
-use super::memory::{self, ProcessLocal};
-use super::pages::PAGE_SIZE;
-use super::syscall::syscall;
-use super::{Errno, Result, process, thread};
+use super::errno::through_glibc;
+use super::memory::{self, PAGE_SIZE, ProcessLocal};
+use super::{Errno, Result};
 use core::ffi::{c_int, c_void};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicUsize};
+use nix::sys::signal::{Signal, raise};
 use std::sync::OnceLock;
 
 /// The start and length of each mapping. A start of 0 marks a free entry.
@@ -51,6 +51,7 @@ impl Drop for Protection {
     }
 }
 
+/// nix cannot read an action without setting one.
 #[inline(never)]
 fn install() {
     // SAFETY: `sigaction` is plain data, and the handler is never unloaded.
@@ -98,13 +99,7 @@ unsafe extern "C-unwind" fn on_bus_error(
         // SAFETY: the action is the one that was in force before.
         unsafe { libc::sigaction(signal, previous, core::ptr::null_mut()) };
         if was_sent {
-            let arguments = [
-                process::id() as usize,
-                thread::id() as usize,
-                signal as usize,
-            ];
-            // SAFETY: no pointers.
-            let _ = unsafe { syscall(libc::SYS_tgkill, arguments) };
+            let _ = through_glibc(|| raise(Signal::SIGBUS));
         }
         return;
     }

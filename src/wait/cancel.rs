@@ -11,7 +11,7 @@ use super::Deadline;
 use crate::sys::elf::Object;
 use crate::sys::futex::{self, Queues, Scope, Wake, Word};
 use crate::sys::hint::likely;
-use crate::sys::syscall::{Request, decode};
+use crate::sys::raw::{Request, decode};
 use crate::sys::{Errno, Result, thread};
 use core::cell::Cell;
 use core::ffi::{CStr, c_int};
@@ -72,7 +72,7 @@ pub fn sleep(
 /// `argument` must be what `command` takes.
 pub unsafe fn fcntl(fd: c_int, command: c_int, argument: usize) -> Result<usize> {
     let Some(exact_fcntl) = EXACT_FCNTL.get() else {
-        let request = Request::new(libc::SYS_fcntl, [fd as usize, command as usize, argument]);
+        let request = Request::fcntl(fd, command, argument);
         // SAFETY: the caller's promise.
         return decode(unsafe { issue_cancellably(&request) });
     };

@@ -2,7 +2,7 @@
 
 use super::unwinder::Unwinder;
 use crate::sys::memory::ProcessLocal;
-use crate::sys::syscall::write_error_line;
+use crate::sys::stderr::write_error_line;
 use crate::sys::{Result, observe, process};
 use core::ffi::c_void;
 use core::ptr::null_mut;

@@ -85,6 +85,35 @@ TEST(the_programs_own_sigxfsz_is_kept)
     CHECK(is_in(sigpending, SIGXFSZ) && is_in(get_mask, SIGXFSZ));
 }
 
+struct attempt {
+    const struct maker *maker;
+    const char *name;
+    int created, opened;
+};
+
+static void *create_with_cancellation_pending(void *argument)
+{
+    struct attempt *attempt = argument;
+    void *object;
+    CHECK_OK(pthread_cancel(pthread_self()));
+    attempt->created = attempt->maker->create(attempt->name, 0600, &object);
+    attempt->opened = attempt->maker->open(attempt->name, &object);
+    pthread_testcancel();
+    return NULL;
+}
+
+TEST_EACH(creating_and_opening_leave_a_cancellation_pending, makers)
+{
+    struct attempt attempt = {variant, object_name("object"), -1, -1};
+    pthread_t thread;
+    void *result;
+    CHECK_OK(pthread_create(&thread, NULL, create_with_cancellation_pending, &attempt));
+    CHECK_OK(pthread_join(thread, &result));
+    CHECK(result == PTHREAD_CANCELED);
+    CHECK_OK(attempt.created);
+    CHECK_OK(attempt.opened);
+}
+
 ROLE(nothing)
 {
     return 0;

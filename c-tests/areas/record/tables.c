@@ -338,3 +338,31 @@ TEST(a_removed_table_is_an_error_while_it_has_owners, ON_TABLE)
     release(holder);
     CHECK_OK(OTHER_TRIES(F_WRLCK, 0, 1));
 }
+
+struct growth {
+    int fd, ranges, errno_after;
+};
+
+static void *grow_with_cancellation_pending(void *argument)
+{
+    struct growth *growth = argument;
+    CHECK_OK(pthread_cancel(pthread_self()));
+    errno = EDOM;
+    while (growth->ranges < 600 && try_lock(growth->fd, F_WRLCK, 2 * growth->ranges, 1) == 0)
+        growth->ranges++;
+    growth->errno_after = errno;
+    pthread_testcancel();
+    return NULL;
+}
+
+TEST_EACH(making_and_growing_a_table_leave_errno_and_a_cancellation_alone, engines, ON_EACH_ENGINE)
+{
+    struct growth growth = {.fd = open_file()};
+    pthread_t thread;
+    void *result;
+    CHECK_OK(pthread_create(&thread, NULL, grow_with_cancellation_pending, &growth));
+    CHECK_OK(pthread_join(thread, &result));
+    CHECK(result == PTHREAD_CANCELED);
+    CHECK_EQ(growth.ranges, 600);
+    CHECK_EQ(growth.errno_after, EDOM);
+}

@@ -6,11 +6,12 @@ use crate::record::member::Member;
 use crate::record::request::{self, Access, Found};
 use crate::record::table::Lock;
 use crate::record::target::Family;
-use crate::sys::file::Fd;
-use crate::sys::syscall::syscall;
+use crate::sys::file::{self, Descriptor};
+use crate::sys::raw;
 use crate::sys::{Errno, Result, probe};
 use core::ffi::c_int;
 use rsync_posix_formats::record::{Mode, Span};
+use std::os::fd::BorrowedFd;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Action {
@@ -21,7 +22,7 @@ pub enum Action {
 
 #[derive(Clone, Copy)]
 pub struct Call {
-    pub(super) fd: Fd,
+    pub(super) fd: BorrowedFd<'static>,
     pub(super) command: c_int,
     pub(super) action: Action,
     pub(super) family: Family,
@@ -29,7 +30,7 @@ pub struct Call {
 }
 
 impl Call {
-    /// None if `command` is not about record locks.
+    /// None if `command` is not about record locks, or `fd` is negative.
     ///
     /// # Safety
     /// If it is, `argument` must point to a `struct flock` for as long as the call lives, or to
@@ -46,7 +47,7 @@ impl Call {
             _ => return None,
         };
         Some(Self {
-            fd: Fd(fd),
+            fd: file::of_program(fd).ok()?,
             command,
             action,
             family,
@@ -69,9 +70,8 @@ impl Call {
     #[inline(always)]
     pub fn set_in_kernel(self) -> Result {
         let command = self.family.set_command();
-        let arguments = [self.fd.0 as usize, command as usize, self.lock as usize];
         // SAFETY: promised to `new`.
-        unsafe { syscall(libc::SYS_fcntl, arguments) }.map(drop)
+        unsafe { raw::fcntl(self.fd.number(), command, self.lock as usize) }.map(drop)
     }
 
     #[inline]
@@ -126,6 +126,6 @@ impl Call {
 
     pub fn in_kernel(self) -> Result {
         // SAFETY: promised to `new`.
-        unsafe { kernel::fcntl(self.fd.0, self.command, self.lock as usize) }.map(drop)
+        unsafe { kernel::fcntl(self.fd.number(), self.command, self.lock as usize) }.map(drop)
     }
 }

@@ -9,13 +9,14 @@ use super::call::{Action, Call};
 use crate::record::cache;
 use crate::record::target::{Family, TokenProbe};
 use crate::sys::clock::{Clock, rough_now};
-use crate::sys::file::Fd;
+use crate::sys::file::Descriptor;
 use crate::sys::memory::ProcessLocal;
-use crate::sys::{Errno, Result};
+use crate::sys::{Errno, Result, hash};
 use core::mem::MaybeUninit;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use core::time::Duration;
 use rsync_posix_formats::record::{Mode, Token};
+use std::os::fd::BorrowedFd;
 
 /// Answers lapse every 2^23 nanoseconds, or 8 ms.
 const LAPSE_SHIFT: u32 = 23;
@@ -32,15 +33,19 @@ static ENTRIES: ProcessLocal<[Entry; 1024]> = unsafe { ProcessLocal::new() };
 #[inline]
 fn digest<const N: usize>(words: [u64; N]) -> u64 {
     words.into_iter().fold(1, |sum: u64, word| {
-        let mixed = (sum ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let mixed = hash::mix(sum ^ word);
         mixed ^ mixed >> 32
     })
 }
 
 /// Changes with the time, and whenever this process joins a table.
 #[inline]
-pub fn epoch(fd: Fd) -> u64 {
-    digest([fd.0 as u64, cache::joins(), rough_now() >> LAPSE_SHIFT])
+pub fn epoch(fd: BorrowedFd) -> u64 {
+    digest([
+        fd.number() as u64,
+        cache::joins(),
+        rough_now() >> LAPSE_SHIFT,
+    ])
 }
 
 /// A file, as far as its place can depend on it.
@@ -52,7 +57,7 @@ pub struct Fingerprint {
 
 impl Fingerprint {
     #[inline(always)]
-    pub fn of(fd: Fd, epoch: u64) -> Option<Self> {
+    pub fn of(fd: BorrowedFd, epoch: u64) -> Option<Self> {
         let mut room = MaybeUninit::uninit();
         let status = fd.extended_status(&mut room).ok()?;
         let time = |at: libc::statx_timestamp| (at.tv_sec, at.tv_nsec);
@@ -87,11 +92,11 @@ impl Fingerprint {
 }
 
 /// `epoch` and `file` must date from before the search for tokens and for the file's place.
-pub fn remember(fd: Fd, epoch: u64, file: &Fingerprint) {
+pub fn remember(fd: BorrowedFd, epoch: u64, file: &Fingerprint) {
     if file.is_unique()
         && let Ok(entries) = ENTRIES.get_or_map()
     {
-        let entry = &entries[fd.0 as usize % entries.len()];
+        let entry = &entries[fd.number() as usize % entries.len()];
         entry.file.store(file.digest, Relaxed);
         entry.epoch.store(epoch, Relaxed);
         cache::recount_entries();
@@ -103,7 +108,7 @@ pub fn remember(fd: Fd, epoch: u64, file: &Fingerprint) {
 #[inline(always)]
 pub fn serve(call: Call) -> Option<Result> {
     let entries = ENTRIES.get()?;
-    let entry = &entries[call.fd.0 as usize % entries.len()];
+    let entry = &entries[call.fd.number() as usize % entries.len()];
     if entry.epoch.load(Relaxed) == 0 {
         return None;
     }

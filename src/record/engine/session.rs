@@ -12,7 +12,7 @@ use crate::record::table::{Lock, Place, Table};
 use crate::record::target::{Family, Target};
 use crate::record::waiting::{self, Backoff, Sleeper};
 use crate::sys::atomic::AtomicU32;
-use crate::sys::file::FileId;
+use crate::sys::file::{Descriptor, FileId};
 use crate::sys::futex::Queues;
 use crate::sys::memory::ProcessLocal;
 use crate::sys::signals::Mask;
@@ -21,6 +21,7 @@ use crate::wait::cancel;
 use crate::watch;
 use core::cell::{Cell, UnsafeCell};
 use core::mem::ManuallyDrop;
+use nix::unistd::AccessFlags;
 use rsync_posix_formats::record::{Mode, OwnerKind, Span};
 
 /// Keeps one thread's unlock in the kernel from breaching the fence that another is just raising.
@@ -148,7 +149,7 @@ impl Session {
             return Err(Errno::EBADF.into());
         }
         let published = self.target.find_table()?;
-        let can_fence = self.access.allows(Mode::Read) || fd.may_reopen(libc::R_OK);
+        let can_fence = self.access.allows(Mode::Read) || fd.may_reopen(AccessFlags::R_OK);
         if published.is_none() && !(wants_entry && can_fence)
             || self.target.is_outside_writer(family, process::id())?
         {

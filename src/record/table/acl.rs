@@ -1,12 +1,13 @@
 //! Who may use a table: whoever may open the locked file for reading or for writing.
 
 use crate::sys::Result;
-use crate::sys::file::{self, Fd, LONGEST_PATH};
+use crate::sys::file::{self, Descriptor, LONGEST_PATH};
 use crate::sys::memory::{Buffer, PagedVec};
-use crate::sys::signals::effective_user;
+use crate::sys::process::effective_user;
 use core::ffi::CStr;
 use core::hash::{BuildHasher, BuildHasherDefault};
 use std::hash::DefaultHasher;
+use std::os::fd::BorrowedFd;
 
 const ACCESS_LIST: &CStr = c"system.posix_acl_access";
 const LIST_VERSION: [u8; 4] = 2_u32.to_le_bytes();
@@ -42,7 +43,7 @@ pub struct Acl {
 
 impl Acl {
     #[inline(never)]
-    pub fn of(file: Fd, status: &libc::stat) -> Result<Self> {
+    pub fn of(file: BorrowedFd, status: &libc::stat) -> Result<Self> {
         // With an access list, the mode's group bits are its mask.
         let mask = status.st_mode >> 3 & READ_WRITE;
         let mut acl = Self {
@@ -123,7 +124,7 @@ impl Acl {
     /// Without those whom a folder keeps from reaching the file. With a second link, nobody knows
     /// by what other folders it can be reached.
     #[inline(never)]
-    fn within_reach_of(&self, locked: Fd) -> Result<Self> {
+    fn within_reach_of(&self, locked: BorrowedFd) -> Result<Self> {
         let mut acl = Self {
             named: None,
             ..*self
@@ -173,7 +174,7 @@ impl Acl {
 
     /// Opens a table to those who can open the `locked` file. Only its owner and root can.
     #[inline(never)]
-    pub fn admit_to(&self, table: Fd, locked: Fd) -> Result {
+    pub fn admit_to(&self, table: BorrowedFd, locked: BorrowedFd) -> Result {
         if table.set_owner(self.owner, self.group).is_err() {
             // Any admitted group that the caller is in will do for `could_have_made`.
             let own = self.group_admitted.then_some(self.group);
@@ -185,7 +186,7 @@ impl Acl {
     }
 
     #[inline(never)]
-    fn write_permissions(&self, table: Fd) -> Result {
+    fn write_permissions(&self, table: BorrowedFd) -> Result {
         let status = table.status()?;
         let no_group_is_refused =
             self.group_admitted && self.named(GROUP).all(|group| group.admitted);

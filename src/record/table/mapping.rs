@@ -7,9 +7,9 @@ use super::transaction::{Backing, Cells, Transaction};
 use super::tree::FIRST_CAPACITY;
 use crate::record::error::{Error, Result};
 use crate::record::latch::{EventCount, Latch};
-use crate::sys::file::{self, Fd, FileId};
-use crate::sys::memory::{self, Buffer, Pages};
-use crate::sys::signals::effective_user;
+use crate::sys::file::{self, Descriptor, FileId};
+use crate::sys::memory::{self, Buffer, Mapping};
+use crate::sys::process::effective_user;
 use crate::sys::truncation::Protection;
 use crate::sys::{Errno, helper};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -18,6 +18,7 @@ use rsync_posix_formats::record::{
     self as format, CELL_BYTES, CELLS_PER_PAGE, NODES, Name, OWNERS, PAGE, Record, STATE, State,
     Token, WAITERS, header,
 };
+use std::os::fd::{AsFd, BorrowedFd};
 
 const MAPPED_BYTES: usize = size_of::<Cells>();
 pub const SMALLEST_BYTES: usize = (NODES + FIRST_CAPACITY) as usize * CELL_BYTES;
@@ -27,7 +28,7 @@ pub const SMALLEST_BYTES: usize = (NODES + FIRST_CAPACITY) as usize * CELL_BYTES
 pub struct Table {
     // Dropped before `pages`, while the address is still ours.
     _protection: Protection,
-    pages: Pages,
+    pages: Mapping,
     pub name: Name,
     /// The table's own file, and who owns that.
     identity: FileId,
@@ -39,21 +40,21 @@ pub struct Table {
 impl Table {
     /// Makes an empty table under a new name. It counts only once a token points to it.
     #[inline(never)]
-    pub fn create(locked: Fd, file: FileId, acl: &Acl) -> Result<Self> {
+    pub fn create(locked: BorrowedFd, file: FileId, acl: &Acl) -> Result<Self> {
         let name = name_of(file, random() as u32 % Token::IDS)?;
         let fd = open_file(name, libc::O_CREAT | libc::O_EXCL).map_err(|error| match error {
             Errno::EEXIST => Error::Stalled,
             _ => error.into(),
         })?;
         let fill = || {
-            pin(*fd)?;
+            pin(fd.as_fd())?;
             for area in [0, STATE, OWNERS, WAITERS, NODES] {
                 fd.allocate(area as usize * CELL_BYTES, PAGE)?;
             }
             let mut path = Buffer::new(PAGE - header::PATH - 1)?;
             fd.write_at(header::PATH, locked.path(path.bytes()).unwrap_or_default())?;
-            acl.admit_to(*fd, locked)?;
-            let table = Self::map(name, *fd, acl.fingerprint())?;
+            acl.admit_to(fd.as_fd(), locked)?;
+            let table = Self::map(name, fd.as_fd(), acl.fingerprint())?;
             Transaction::format(table.cells(), FIRST_CAPACITY, random() as u32);
             table.word(header::VERSION).store(format::VERSION, Relaxed);
             table.word(header::MAGIC).store(format::MAGIC, Relaxed);
@@ -64,17 +65,17 @@ impl Table {
 
     /// Opens the table of a file with this ACL, and brings its permissions up to date.
     #[inline(never)]
-    pub fn open(locked: Fd, name: Name, acl: &Acl) -> Result<Self> {
+    pub fn open(locked: BorrowedFd, name: Name, acl: &Acl) -> Result<Self> {
         let fd = open_file(name, 0)?;
         let status = fd.status()?;
         if !acl.could_have_made(&status) {
             return Err(Errno::EACCES.into());
         }
-        pin(*fd)?;
-        let table = Self::map(name, *fd, acl.fingerprint())?;
+        pin(fd.as_fd())?;
+        let table = Self::map(name, fd.as_fd(), acl.fingerprint())?;
         table.check_header()?;
         if [0, status.st_uid].contains(&effective_user()) {
-            acl.admit_to(*fd, locked)?;
+            acl.admit_to(fd.as_fd(), locked)?;
         }
         Ok(table)
     }
@@ -85,8 +86,8 @@ impl Table {
     pub fn open_if_awaited(name: Name) -> crate::sys::Result<Option<Self>> {
         let open = || {
             let fd = open_file(name, 0)?;
-            let state = peek::<State>(*fd, STATE).filter(|state| state.waiters > 0);
-            state.map(|_| Self::map(name, *fd, 0)).transpose()
+            let state = peek::<State>(fd.as_fd(), STATE).filter(|state| state.waiters > 0);
+            state.map(|_| Self::map(name, fd.as_fd(), 0)).transpose()
         };
         open().or_else(|error| match error {
             Error::Os(error)
@@ -99,7 +100,7 @@ impl Table {
     }
 
     #[inline(never)]
-    fn map(name: Name, fd: Fd, acl: u64) -> Result<Self> {
+    fn map(name: Name, fd: BorrowedFd, acl: u64) -> Result<Self> {
         let status = fd.status()?;
         // A second link would be somebody's way to aim us at another file.
         if !file::is_regular(&status)
@@ -108,10 +109,12 @@ impl Table {
         {
             return Err(Error::Damaged);
         }
-        let pages = Pages::of_file(fd, MAPPED_BYTES)?;
+        let pages = Mapping::shared(fd, MAPPED_BYTES)?;
+        pages.keep_from_children()?;
+        pages.keep_from_core_dumps()?;
         Ok(Self {
             // SAFETY: the mapping outlives the protection, and every read of it is checked.
-            _protection: unsafe { Protection::new(pages.start(), MAPPED_BYTES) }?,
+            _protection: unsafe { Protection::new(pages.address(), MAPPED_BYTES) }?,
             pages,
             name,
             identity: FileId::of(&status),
@@ -222,7 +225,7 @@ impl Table {
 
     #[inline(always)]
     pub fn address(&self) -> usize {
-        self.pages.start()
+        self.pages.address()
     }
 
     #[inline(always)]

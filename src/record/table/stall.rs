@@ -2,7 +2,7 @@
 
 use crate::record::error::Error;
 use crate::record::latch::Latch;
-use crate::sys::file::{self, FileId, OpenFd, ShortPath};
+use crate::sys::file::{self, Descriptor, File, FileId, ShortPath};
 use crate::sys::memory::Buffer;
 use crate::sys::{Result, process};
 use core::ffi::CStr;
@@ -52,7 +52,7 @@ fn is_proc_ours() -> bool {
 }
 
 #[inline(never)]
-fn open_maps(thread: u32) -> Result<OpenFd> {
+fn open_maps(thread: u32) -> Result<File> {
     let path = ShortPath::new(format_args!("/proc/{thread}/maps"));
-    OpenFd::new(&path, libc::O_RDONLY)
+    File::open(&path, libc::O_RDONLY)
 }

@@ -7,14 +7,16 @@ use super::queue::Now;
 use super::shm::{namespace, open_file, peek, read_words, remove_file};
 use crate::record::listing;
 use crate::sys::Result;
-use crate::sys::file::OpenFd;
+use crate::sys::file::{Descriptor, File};
+use crate::sys::liveness;
 use crate::sys::memory::PagedVec;
-use crate::sys::signals::{effective_user, task_exists};
+use crate::sys::process::effective_user;
 use core::ops::ControlFlow::Continue;
 use rsync_posix_formats::record::{
     self as format, CELL_BYTES, JOURNAL_LENGTH, MAX_OWNERS, Name, Owner, OwnerKind, STATE, State,
     Token, header,
 };
+use std::os::fd::AsFd;
 
 /// Reading the kernel's list of locks takes milliseconds. One reading serves this many tables, and
 /// a table that it shows to be in use is left alone for this many milliseconds.
@@ -24,7 +26,7 @@ const RECHECK_AFTER: u32 = 5000;
 /// Visits the name of every table in the caller's PID namespace.
 pub fn for_each_name(mut visit: impl FnMut(Name)) -> Result {
     let namespace = namespace()?;
-    OpenFd::directory(c"/dev/shm")?.for_each_entry(|entry| {
+    File::directory(c"/dev/shm")?.for_each_entry(|entry| {
         let name = Name::parse(entry.name.to_bytes());
         name.filter(|name| name.namespace == namespace)
             .map(&mut visit);
@@ -87,7 +89,7 @@ fn settle(candidates: &mut [Option<Candidate>]) {
 /// A table that nobody has mapped, under an exclusive `flock`.
 struct Candidate {
     name: Name,
-    fd: OpenFd,
+    fd: File,
 }
 
 impl Drop for Candidate {
@@ -121,16 +123,18 @@ impl Candidate {
     #[inline(never)]
     fn remove_if_orphaned(self) -> Option<Self> {
         let has_ended = |slot| {
-            peek(*self.fd, format::owner_cell(slot)).is_some_and(|owner: Owner| match owner.kind {
+            peek(self.fd.as_fd(), format::owner_cell(slot)).is_some_and(|owner: Owner| match owner
+                .kind
+            {
                 OwnerKind::Vacant => true,
                 OwnerKind::Description => false,
-                OwnerKind::Process | OwnerKind::Handle => !task_exists(owner.pid),
+                OwnerKind::Process | OwnerKind::Handle => !liveness::exists(owner.pid),
             })
         };
-        let word = |offset| read_words(*self.fd, offset).map(|[word]| word);
+        let word = |offset| read_words(self.fd.as_fd(), offset).map(|[word]| word);
         let is_orphaned = word(header::VERSION) == Some(format::VERSION)
             && word(JOURNAL_LENGTH as usize * CELL_BYTES) == Some(format::journal_word(0))
-            && peek(*self.fd, STATE)
+            && peek(self.fd.as_fd(), STATE)
                 .is_some_and(|state: State| (0..state.owners.min(MAX_OWNERS)).all(has_ended));
         if is_orphaned {
             self.remove();
@@ -140,7 +144,7 @@ impl Candidate {
     }
 
     fn is_due(&self) -> bool {
-        read_words(*self.fd, header::SWEPT_AT).is_none_or(|[at]| {
+        read_words(self.fd.as_fd(), header::SWEPT_AT).is_none_or(|[at]| {
             at == 0 || Now::read().milliseconds().wrapping_sub(at as u32) > RECHECK_AFTER
         })
     }

@@ -8,7 +8,7 @@ use super::queue::Place;
 use super::transaction::{Backing, Cells, STORES_LEFT, Transaction};
 use super::tree::FIRST_CAPACITY;
 use crate::record::error::{Error, Result};
-use crate::sys::memory::Pages;
+use crate::sys::memory::Mapping;
 use core::cell::Cell;
 use core::sync::atomic::Ordering::Relaxed;
 use rsync_posix_formats::record::{
@@ -41,7 +41,7 @@ fn enqueue(txn: &mut Transaction, slot: u32, span: Span, mode: Mode) -> Result<P
     txn.enqueue(Place::default(), span, waiter)
 }
 
-struct Memory(Pages);
+struct Memory(Mapping);
 
 impl Backing for Memory {
     fn reserve(&self, _: u32, _: u32) -> Result {
@@ -51,7 +51,7 @@ impl Backing for Memory {
 
 impl Memory {
     fn new() -> Self {
-        let memory = Self(Pages::private(size_of::<Cells>()).unwrap());
+        let memory = Self(Mapping::private(size_of::<Cells>()).unwrap());
         memory.cells()[0][0].store(MAGIC, Relaxed);
         memory.cells()[0][1].store(VERSION, Relaxed);
         Transaction::format(memory.cells(), FIRST_CAPACITY, 0);

@@ -6,7 +6,7 @@ pub use types::*;
 
 use super::atomic::AtomicU32;
 use super::clock::{Clock, to_timespec};
-use super::syscall::{Request, decode, syscall};
+use super::raw::{self, Request, decode};
 use super::{Errno, Result, sandbox};
 use core::ffi::c_int;
 use core::time::Duration;
@@ -55,9 +55,7 @@ pub fn wait_through(
         queues.0 as usize,
     ];
     // SAFETY: the kernel only reads the word and `time`, and reports a bad address.
-    Wake::after(decode(unsafe {
-        issue(&Request::new(libc::SYS_futex, arguments))
-    }))
+    Wake::after(decode(unsafe { issue(&Request::futex(arguments)) }))
 }
 
 /// Sleeps in every queue of a private word, for at most `nanoseconds`. Needs no clock.
@@ -71,7 +69,7 @@ pub fn nap(word: &impl Word, expected: u32, nanoseconds: u64) -> Wake {
         &raw const time as usize,
     ];
     // SAFETY: the kernel only reads the word and `time`.
-    match Wake::after(unsafe { syscall(libc::SYS_futex, arguments) }) {
+    match Wake::after(unsafe { raw::futex(arguments) }) {
         Wake::TimedOut => Wake::NapOver,
         wake => wake,
     }
@@ -94,7 +92,7 @@ pub fn wake_in(address: Address, count: u32, scope: Scope, queues: Queues) -> u3
         let (count, queues) = (count as usize, queues.0 as usize);
         let arguments = [address.0, scope.operation(command), count, 0, 0, queues];
         // SAFETY: a wake touches no memory.
-        unsafe { syscall(libc::SYS_futex, arguments) }.unwrap_or(0) as u32
+        unsafe { raw::futex(arguments) }.unwrap_or(0) as u32
     };
     if queues == Queues::ALL {
         return wake(libc::FUTEX_WAKE, count);
@@ -139,7 +137,7 @@ fn compare_and_requeue(
     let (count, expected) = (count as usize, expected as usize);
     let arguments = [from.0, operation, 0, count, to.0, expected];
     // SAFETY: the kernel only reads the first word, and reports a bad address.
-    sandbox::optional(|| unsafe { syscall(libc::SYS_futex, arguments) })
+    sandbox::optional(|| unsafe { raw::futex(arguments) })
 }
 
 /// Whether the kernel has priority-inheriting futexes. Asks once, by the very call that glibc asks
@@ -192,5 +190,5 @@ fn inheriting(
     let operation = scope.operation(command);
     let arguments = [word.address().0, operation, 0, optional_pointer(&time)];
     // SAFETY: the kernel changes the word atomically and only reads `time`.
-    unsafe { syscall(libc::SYS_futex, arguments) }.map(drop)
+    unsafe { raw::futex(arguments) }.map(drop)
 }

@@ -10,7 +10,7 @@
 use super::waiter::Waiter;
 use crate::sync::mutex::{Kind, Mutex};
 use crate::sys::futex::Scope;
-use crate::sys::pages::PAGE_SIZE;
+use crate::sys::memory::PAGE_SIZE;
 use crate::sys::{Errno, Result};
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use core::{array, iter, ptr};

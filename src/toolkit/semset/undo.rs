@@ -6,7 +6,7 @@
 //! so accesses are relaxed.
 
 use super::state::{Adjustment, Locked, ProcessSlot, SemaphoreSet};
-use crate::sys::{Errno, Result, process};
+use crate::sys::{Errno, Result, liveness, process};
 use crate::toolkit::shared::ensure;
 use crate::wait::Deadline;
 use core::ops::Range;
@@ -164,7 +164,7 @@ impl Locked<'_> {
             ensure(process.pid() != 0 && entry.decode().is_possible(self.len() as u32))?;
             if process == living
                 || self.has_slot(process, &entry.slot)
-                || !process::has_ended(process)
+                || !liveness::has_ended(process)
             {
                 living = process;
             } else {

@@ -11,7 +11,7 @@ use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use crate::sys::clock::MILLISECOND;
 use crate::sys::futex::{self, EVERYONE, Scope, Word};
 use crate::sys::robust::{Links, List, WORD_BEFORE_NEXT};
-use crate::sys::{Result, process, thread};
+use crate::sys::{Result, liveness, process, thread};
 use crate::wait::{Awaited, Deadline, poll};
 use core::sync::atomic::{AtomicU32 as Field, AtomicUsize};
 use rsync_posix_formats::toolkit::MAX_THREAD_ID;
@@ -76,7 +76,7 @@ impl LivenessLock {
     /// `EBADMSG` if it names a thread that does not exist, whose end would never be reported. Only
     /// for a liveness lock that nobody is in the middle of taking.
     pub fn check_holder(&self) -> Result {
-        ensure(!self.has_false_holder(|id| process::has_thread(self.pid.load(Relaxed), id)))
+        ensure(!self.has_false_holder(|id| liveness::has_thread(self.pid.load(Relaxed), id)))
     }
 
     /// A thread leaves the word before the kernel forgets it, hence the second look.
@@ -121,7 +121,7 @@ impl LivenessLock {
         let mut is_taken = false;
         poll(self.address(), Awaited::Event, &limit, || {
             is_taken = is_taken || self.try_hold();
-            is_taken || self.has_false_holder(process::may_be_exiting)
+            is_taken || self.has_false_holder(liveness::may_be_exiting)
         });
         ensure(is_taken)
     }

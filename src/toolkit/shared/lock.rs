@@ -3,7 +3,7 @@
 use super::checks::ensure;
 use crate::sync::mutex::{Kind, Mutex};
 use crate::sys::clock::MILLISECOND;
-use crate::sys::{Errno, Result, process, thread};
+use crate::sys::{Errno, Result, liveness, thread};
 use crate::wait::Deadline;
 use core::cell::UnsafeCell;
 
@@ -88,7 +88,7 @@ impl Lock {
         // A thread leaves the word before it loses its memory, hence the second look.
         let holder = mutex.robust_holder();
         ensure(
-            holder == 0 || process::may_share_memory(holder) || mutex.robust_holder() != holder,
+            holder == 0 || liveness::may_share_memory(holder) || mutex.robust_holder() != holder,
         )?;
         match (
             mutex.lock_until(&Deadline::after(TIMEOUT - CHECK_HOLDER_AFTER)),

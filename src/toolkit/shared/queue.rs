@@ -12,7 +12,7 @@ use super::journal::{Cell, Journal, Transaction};
 use super::liveness::LivenessLock;
 use super::region::Region;
 use super::table::{Shared, Table};
-use crate::sys::{Result, process};
+use crate::sys::{Result, liveness};
 use crate::wait::Deadline;
 use core::ops::Deref;
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
@@ -74,7 +74,7 @@ impl Waiter {
         // A wake also misses a thread on its way into or out of the kernel.
         let comes = !self.is_suspended()
             && (self.events.notify()
-                || !process::is_suspended(self.liveness.holder())
+                || !liveness::is_suspended(self.liveness.holder())
                 || !self.events.has_sleeper());
         self.suspended.store((!comes).into(), Relaxed);
         comes

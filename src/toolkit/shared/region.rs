@@ -1,13 +1,16 @@
 //! The file behind an object: creation, opening and checks.
 
 use super::table::{Shared, Table};
-use crate::sys::file::Fd;
+use crate::sys::file::{Descriptor, File};
+use crate::sys::memory::{Mapping, PAGE_SIZE};
 use crate::sys::robust::List;
-use crate::sys::shm::{File, Mapping, Path};
-use crate::sys::{Errno, Result, pages, process};
+use crate::sys::shm::{self, Path};
+use crate::sys::{Errno, Result, process};
 use crate::watch;
 use core::ffi::CStr;
 use core::mem::ManuallyDrop;
+use core::ptr::NonNull;
+use nix::sys::memfd::MFdFlags;
 use rsync_posix_formats::toolkit::{Error, Family, Header, Shape, Span};
 
 pub trait Object: Send + Sized + 'static {
@@ -52,22 +55,22 @@ impl Region {
             };
             file.resize(shape.file_length())?;
             // Whatever is used before it is reserved lies in the first page.
-            file.allocate(pages::PAGE_SIZE)?;
+            shm::reserve(file, PAGE_SIZE)?;
             let region = Self::map(file, shape, name)?;
             let header = header.encode();
             // SAFETY: the file is longer than a header, and nobody else has it yet.
-            unsafe { region.mapping.start().cast().write(header) };
+            unsafe { region.mapping.start::<[u8; _]>().write(header) };
             let object = T::attach(region)?;
             initialise(&object).map(|()| object)
         };
         let Some(name) = name else {
-            return build(&File::anonymous(c"rsync-object")?);
+            return build(&File::anonymous(c"rsync-object", MFdFlags::empty())?);
         };
         if mode & !0o777 != 0 {
             return Err(Errno::EINVAL);
         }
         let mut object = Err(Errno::EINVAL);
-        File::create(&Path::new(T::FAMILY.prefix(), name)?, mode, |file| {
+        shm::create(&Path::new(T::FAMILY.prefix(), name)?, mode, |file| {
             object = Ok(build(file)?);
             Ok(())
         })?;
@@ -75,11 +78,9 @@ impl Region {
     }
 
     pub fn open<T: Object>(name: &CStr) -> Result<T> {
-        let file = File::open(&Path::new(T::FAMILY.prefix(), name)?)?;
+        let file = shm::open(&Path::new(T::FAMILY.prefix(), name)?)?;
         let mut bytes = [0; Header::SIZE];
-        let length = Fd(file.descriptor())
-            .read_at(0, &mut bytes)
-            .or(Err(Errno::EBADMSG))?;
+        let length = file.read_at(0, &mut bytes).or(Err(Errno::EBADMSG))?;
         let header = Header::decode(&bytes[..length]).map_err(|error| match error {
             Error::Damaged => Errno::EBADMSG,
             Error::UnknownVersion(_) => Errno::EPROTO,
@@ -104,7 +105,7 @@ impl Region {
         let path = name.map(|name| Path::new(shape.family().prefix(), name));
         let path = path.transpose()?;
         Ok(Self {
-            mapping: ManuallyDrop::new(file.map(shape.file_length())?),
+            mapping: ManuallyDrop::new(Mapping::shared(file, shape.file_length())?),
             shape,
             #[cfg(not(loom))]
             identity: (status.st_dev, status.st_ino),
@@ -119,7 +120,7 @@ impl Region {
         let Some(path) = &self.path else {
             return Ok(());
         };
-        let unlinked = File::open(path).and_then(|file| {
+        let unlinked = shm::open(path).and_then(|file| {
             let status = file.status()?;
             if (status.st_dev, status.st_ino) == self.identity {
                 path.unlink()?;
@@ -142,7 +143,7 @@ impl Region {
 
     /// Names the object within this process.
     pub fn address(&self) -> usize {
-        self.mapping.start().as_ptr() as usize
+        self.mapping.address()
     }
 
     /// # Safety
@@ -153,7 +154,7 @@ impl Region {
         assert!(span.end() <= self.shape.file_length() && size_of::<T>() <= span.stride);
         // SAFETY: the span is inside the mapping and aligned; the caller promises the rest.
         unsafe {
-            let start = self.mapping.start().add(span.offset);
+            let start = NonNull::new_unchecked(self.mapping.start::<u8>()).add(span.offset);
             Table::new(start.cast(), span.stride, span.count)
         }
     }
@@ -163,7 +164,7 @@ impl Region {
     pub unsafe fn table<T: Default>(&self, span: Span) -> Table<T> {
         let (stride, count) = (size_of::<T>() + span.stride, span.count.min(4));
         let memory = Vec::leak(vec![0_u64; stride * count / 8]);
-        let start = core::ptr::NonNull::from(memory).cast::<T>();
+        let start = NonNull::from(memory).cast::<T>();
         // SAFETY: the memory has room for every element, and is never freed.
         unsafe {
             (0..count).for_each(|index| start.byte_add(index * stride).write(T::default()));

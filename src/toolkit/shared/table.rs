@@ -1,7 +1,7 @@
 //! Typed views of an object's memory.
 
 use crate::sys::Result;
-use crate::sys::pages;
+use crate::sys::memory;
 use core::ops::Deref;
 use core::ptr::NonNull;
 
@@ -63,12 +63,12 @@ impl<T> Table<T> {
     /// the file system is full.
     pub fn reserve(&self, index: usize) -> Result<&T> {
         let item = self.get(index).ok_or(crate::sys::Errno::ENOSPC)?;
-        pages::populate(core::ptr::from_ref(item) as usize, self.stride)?;
+        memory::populate(core::ptr::from_ref(item) as usize, self.stride)?;
         Ok(item)
     }
 
     pub fn reserve_all(&self) -> Result {
-        pages::populate(self.start.as_ptr() as usize, self.stride * self.length)
+        memory::populate(self.start.as_ptr() as usize, self.stride * self.length)
     }
 }
 
