@@ -16,7 +16,7 @@ pub use tools::{is_time_faked_ahead, real_deadline, real_deadline_for};
 use crate::options::{self, Environment, Provider};
 use crate::sys::elf::Object;
 use crate::sys::glibc::{self, Call};
-use crate::sys::{raw, thread};
+use crate::sys::{raw, thread, valgrind};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicUsize};
 
@@ -47,7 +47,7 @@ fn next_aside(call: Call, object: usize) -> Option<usize> {
     let is_ours = object != 0
         && KNOWS_LAYOUTS.load(Relaxed)
         // SAFETY: the caller passes the first argument of the call.
-        && tools::unseen(|| unsafe { layouts::is_our_shared(call.subject(), object) });
+        && valgrind::unseen(|| unsafe { layouts::is_our_shared(call.subject(), object) });
     Some(call.address()).filter(|&address| address != 0 && !is_ours)
 }
 

@@ -37,5 +37,6 @@ pub mod stderr;
 pub mod thread;
 pub mod tls;
 pub mod truncation;
+pub mod valgrind;
 
 pub use errno::{Errno, Result, keeping_errno};
