@@ -1,8 +1,7 @@
 /* The workloads, their thread counts and their targets. A cell is named WORKLOAD/THREADS. */
 #include "workload.h"
 
-/* With one CPU, or beside busy processes, the aim is only not to lose. */
-#define CRAMPED_TARGET 0.9
+#include <string.h>
 
 #define FIXED(count, ratio) {.threads = count, .target = ratio}
 #define PER_CPU(count, ratio) {.threads_per_cpu = count, .target = ratio}
@@ -101,47 +100,42 @@ static int thread_count(const struct size *size)
     return threads < MAX_THREADS ? threads : MAX_THREADS;
 }
 
-static struct cell make_cell(const struct workload *workload, const struct size *size,
-                             enum setting setting)
+static void list_size(const struct workload *workload, int threads, double target)
 {
+    static const char *const metrics[] = {
+        [RATE] = "ops_per_second",       [CPU_PER_OP] = "cpu_ns_per_op", [WORST_WAIT] = "worst_wait_ns",
+        [LATENCY] = "median_latency_ns", [SWITCHES] = "switches_per_op",
+    };
     unsigned calls = workload->pattern->calls | workload->mutex_kind;
     bool has_peers = workload->arrangement != PROCESSES && !workload->is_steady;
-    struct cell cell = {
-        .description = workload->description,
-        .setting = setting,
-        .metric = workload->metric,
-        .target = setting == FREE ? size->target : CRAMPED_TARGET,
-        .has_nsync = has_peers && (calls & (SPINLOCK | RECURSIVE | ROBUST | SYSCALL)) == 0,
-        .has_parking_lot = has_peers && (calls & ~(MUTEX | CONDVAR | RWLOCK)) == 0,
-        .threads = thread_count(size),
-        .workload = workload,
-    };
-    snprintf(cell.name, sizeof cell.name, "%s/%d", workload->name, cell.threads);
-    cell.length = run_length(&cell);
+    bool has_nsync = has_peers && (calls & (SPINLOCK | RECURSIVE | ROBUST | SYSCALL)) == 0;
+    bool has_parking_lot = has_peers && (calls & ~(MUTEX | CONDVAR | RWLOCK)) == 0;
     bool stands_for_uncontended = calls == MUTEX && workload->arrangement == THREADS;
-    cell.charted = setting == FREE && cell.metric == RATE && (cell.threads > 1 || stands_for_uncontended);
-    return cell;
+    bool charted = workload->metric == RATE && (threads > 1 || stands_for_uncontended);
+    char *flags = format_text("%s %s %s", has_nsync ? "" : "-nsync", has_parking_lot ? "" : "-parking_lot",
+                              charted ? "charted" : "");
+    list_cell(format_text("%s/%d", workload->name, threads), threads, metrics[workload->metric], target,
+              run_length(workload, threads), flags, workload->description);
 }
 
-static int add_sizes(const struct workload *workload, enum setting setting, struct cell *cells)
+void list_cells(void)
 {
-    int count = 0;
-    for (size_t i = 0; i < COUNT(workload->sizes) && workload->sizes[i].target > 0; i++) {
-        if (count == 0 || thread_count(&workload->sizes[i]) > cells[count - 1].threads)
-            cells[count++] = make_cell(workload, &workload->sizes[i], setting);
-    }
-    return count;
-}
-
-int list_cells(struct cell *cells)
-{
-    _Static_assert(COUNT(workloads) * COUNT(workloads->sizes) * SETTINGS <= MAX_CELLS, "cells fit");
-    int count = 0;
-    for (enum setting setting = FREE; setting < SETTINGS; setting++) {
-        for (size_t i = 0; i < COUNT(workloads); i++) {
-            if (setting == FREE || workloads[i].metric == RATE)
-                count += add_sizes(&workloads[i], setting, cells + count);
+    for (const struct workload *workload = workloads; workload < workloads + COUNT(workloads); workload++) {
+        int most = 0;
+        for (size_t i = 0; i < COUNT(workload->sizes); i++) {
+            if (thread_count(&workload->sizes[i]) > most) {
+                most = thread_count(&workload->sizes[i]);
+                list_size(workload, most, workload->sizes[i].target);
+            }
         }
     }
-    return count;
+}
+
+const struct workload *find_workload(const char *name)
+{
+    for (size_t i = 0; i < COUNT(workloads); i++) {
+        if (strcmp(workloads[i].name, name) == 0)
+            return &workloads[i];
+    }
+    die("no workload is named %s", name);
 }

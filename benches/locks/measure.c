@@ -65,20 +65,19 @@ uint64_t total_tally(const struct run *run)
     return total;
 }
 
-static double stretch_of(const struct cell *cell)
+static double stretch_of(const struct workload *workload)
 {
-    const struct workload *workload = cell->workload;
     return workload->stretch > 0 ? workload->stretch : 1;
 }
 
-static bool has_timing_phase(const struct cell *cell)
+static bool has_timing_phase(const struct workload *workload, int thread_count)
 {
-    return cell->threads > 1 && cell->metric == RATE;
+    return thread_count > 1 && workload->metric == RATE;
 }
 
-double run_length(const struct cell *cell)
+double run_length(const struct workload *workload, int thread_count)
 {
-    return stretch_of(cell) * (WARM_UP + 1 + (has_timing_phase(cell) ? WAIT_TIMING : 0));
+    return stretch_of(workload) * (WARM_UP + 1 + (has_timing_phase(workload, thread_count) ? WAIT_TIMING : 0));
 }
 
 static void create_mutex(pthread_mutex_t *mutex, unsigned kind, int shared)
@@ -111,15 +110,14 @@ static void create_objects(struct run *run)
     objects->producers_left = run->worker_count / 2;
 }
 
-static struct run *create_run(const struct cell *cell, double loops_per_ns)
+static struct run *create_run(const struct workload *workload, int thread_count, double loops_per_ns)
 {
-    const struct workload *workload = cell->workload;
     int sharing = workload->arrangement == PROCESSES ? MAP_SHARED : MAP_PRIVATE;
     struct run *run = mmap(NULL, sizeof *run, PROT_READ | PROT_WRITE, sharing | MAP_ANONYMOUS, -1, 0);
     if (run == MAP_FAILED)
         die("mmap: %m");
     run->workload = workload;
-    run->worker_count = cell->threads + workload->pattern->has_leader;
+    run->worker_count = thread_count + workload->pattern->has_leader;
     run->inside_loops = (uint64_t)(workload->inside_ns * loops_per_ns);
     run->outside_loops = (uint64_t)(workload->outside_ns * loops_per_ns);
     for (int i = 0; i < run->worker_count; i++) {
@@ -259,11 +257,11 @@ static void run_workers(void)
     }
 }
 
-static void fill_sample(const struct cell *cell, struct sample *sample)
+static void print_sample(int thread_count)
 {
     double operations = 0;
     double worst_wait = 0;
-    for (int i = 0; i < cell->threads; i++) {
+    for (int i = 0; i < thread_count; i++) {
         operations += after.operations[i] - before.operations[i];
         worst_wait = fmax(worst_wait, current->workers[i].worst_wait_ns);
     }
@@ -271,31 +269,25 @@ static void fill_sample(const struct cell *cell, struct sample *sample)
     operations = fmax(operations, 1);
     double elapsed_ns = after.time_ns - before.time_ns;
     double cpu_ns = after.cpu_ns - before.cpu_ns;
-    double *metrics = sample->metrics;
-    metrics[RATE] = operations / elapsed_ns * 1e9;
-    metrics[CPU_PER_OP] = cpu_ns / operations;
-    metrics[CPUS_USED] = cpu_ns / elapsed_ns;
-    metrics[SWITCHES] = (after.switches - before.switches) / operations;
-    metrics[WORST_WAIT] = current->timing_since_ns != 0 ? worst_wait : NAN;
-    metrics[LATENCY] = current->workload->is_steady ? current->median_latency_ns : NAN;
-    metrics[LEAST_SHARE] = INFINITY;
-    metrics[GREATEST_SHARE] = 0;
-    sample->share_count = cell->threads;
-    for (int i = 0; i < cell->threads; i++) {
-        double share = (after.operations[i] - before.operations[i]) / operations;
-        sample->shares[i] = (float)share;
-        metrics[LEAST_SHARE] = fmin(metrics[LEAST_SHARE], share * cell->threads);
-        metrics[GREATEST_SHARE] = fmax(metrics[GREATEST_SHARE], share * cell->threads);
-    }
+    printf("ops_per_second %.9g\n", operations / elapsed_ns * 1e9);
+    printf("cpu_ns_per_op %.9g\n", cpu_ns / operations);
+    printf("cpus_used %.9g\n", cpu_ns / elapsed_ns);
+    printf("switches_per_op %.9g\n", (after.switches - before.switches) / operations);
+    if (current->timing_since_ns != 0)
+        printf("worst_wait_ns %.9g\n", worst_wait);
+    if (current->workload->is_steady)
+        printf("median_latency_ns %.9g\n", current->median_latency_ns);
+    for (int i = 0; i < thread_count; i++)
+        printf("share %.6g\n", (after.operations[i] - before.operations[i]) / operations);
 }
 
-void measure(const struct cell *cell, double milliseconds, double loops_per_ns, bool time_waits,
-             struct sample *sample)
+void measure(const struct workload *workload, int thread_count, double milliseconds,
+             double loops_per_ns, bool time_waits)
 {
-    current = create_run(cell, loops_per_ns);
-    phase_ms[COUNTING] = milliseconds * stretch_of(cell);
+    current = create_run(workload, thread_count, loops_per_ns);
+    phase_ms[COUNTING] = milliseconds * stretch_of(workload);
     phase_ms[WARMING_UP] = phase_ms[COUNTING] * WARM_UP;
-    if (time_waits && has_timing_phase(cell))
+    if (time_waits && has_timing_phase(workload, thread_count))
         phase_ms[TIMING_WAITS] = phase_ms[COUNTING] * WAIT_TIMING;
     if (current->workload->arrangement == MAIN_THREAD_ONLY)
         run_on_main_thread();
@@ -303,5 +295,5 @@ void measure(const struct cell *cell, double milliseconds, double loops_per_ns, 
         run_workers();
     if (current->workload->pattern->check != NULL)
         current->workload->pattern->check(current);
-    fill_sample(cell, sample);
+    print_sample(thread_count);
 }

@@ -1,10 +1,6 @@
-/* Proves that a run measures the library that it claims to: the loader only warns of a bad preload,
- * and a call that a library lacks goes quietly to glibc. */
+/* Proves that a run measures the library that it claims to. */
 #include "workload.h"
 
-#include <dlfcn.h>
-#include <gnu/libc-version.h>
-#include <string.h>
 #include <unistd.h>
 
 #define CALL(family, function) {family, #function, (void *)function}
@@ -27,20 +23,10 @@ static const struct {
     CALL(SYSCALL, syscall),
 };
 
-static const char *file_of(void *address)
+void require_calls(unsigned calls)
 {
-    Dl_info info;
-    return dladdr(address, &info) ? info.dli_fname : "an unknown file";
-}
-
-/* A NULL library means glibc. */
-void require_provider(unsigned calls, const char *library)
-{
-    if (library == NULL)
-        library = file_of((void *)gnu_get_libc_version);
     for (size_t i = 0; i < COUNT(known_calls); i++) {
-        const char *provider = file_of(known_calls[i].address);
-        if ((calls & known_calls[i].family) != 0 && strcmp(provider, library) != 0)
-            die("%s comes from %s, not from %s", known_calls[i].name, provider, library);
+        if (calls & known_calls[i].family)
+            require_from_peer(known_calls[i].name, known_calls[i].address);
     }
 }

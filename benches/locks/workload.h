@@ -2,7 +2,7 @@
 #ifndef WORKLOAD_H
 #define WORKLOAD_H
 
-#include "../compare/compare.h"
+#include "../common/common.h"
 
 #include <pthread.h>
 #include <semaphore.h>
@@ -10,6 +10,11 @@
 
 /* Two cache lines, since processors fetch them in pairs. */
 #define OWN_LINE _Alignas(128)
+
+enum { MAX_THREADS = 1024 };
+
+/* The one that a workload is judged by. */
+enum metric { RATE, CPU_PER_OP, WORST_WAIT, LATENCY, SWITCHES };
 
 /* Reading the clock costs more than a lock does, so waits are timed only after throughput is. */
 enum phase { WARMING_UP, COUNTING, TIMING_WAITS, STOPPED };
@@ -117,11 +122,12 @@ extern const struct pattern contended_mutex, contended_semaphore, contended_spin
 extern const struct pattern semaphore_ping_pong, condvar_ping_pong, barrier_rounds, bounded_queue,
     broadcast, idle_pool, steady_condvar_pool, steady_semaphore_pool;
 
-int list_cells(struct cell *cells);
-void require_provider(unsigned calls, const char *library);
-void measure(const struct cell *cell, double milliseconds, double loops_per_ns, bool time_waits,
-             struct sample *sample);
-double run_length(const struct cell *cell);
+void list_cells(void);
+const struct workload *find_workload(const char *name);
+void require_calls(unsigned calls);
+void measure(const struct workload *workload, int thread_count, double milliseconds,
+             double loops_per_ns, bool time_waits);
+double run_length(const struct workload *workload, int thread_count);
 uint64_t total_operations(const struct run *run);
 uint64_t total_tally(const struct run *run);
 void compute(uint64_t loops);

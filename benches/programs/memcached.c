@@ -1,9 +1,10 @@
 /* A memcached client: one thread keeps a batch of requests in flight on each connection, nine reads
- * to a write. It makes no lock calls, and runs without a preload. */
-#include "programs.h"
+ * to a write. It makes no lock calls, and runs without a preload.
+ *
+ * Usage: memcached-client PORT_FILE CONNECTIONS MS */
+#include "../common/common.h"
 
 #include <arpa/inet.h>
-#include <math.h>
 #include <netinet/tcp.h>
 #include <stdlib.h>
 #include <string.h>
@@ -80,33 +81,30 @@ static bool receive_batch(const struct connection *connection)
            memcmp(replies, connection->expected, length) == 0;
 }
 
-double load_memcached(const char *port_file, int connections, int milliseconds)
+int main(int argc, char **argv)
 {
-    int port = await_port(port_file);
-    if (port == 0) {
-        fprintf(stderr, "memcached did not start listening\n");
-        return NAN;
-    }
+    if (argc != 4)
+        die("takes PORT_FILE CONNECTIONS MS");
+    int connections = parse_number("CONNECTIONS", argv[2], 1024);
+    uint64_t length_ns = parse_number("MS", argv[3], 600000) * UINT64_C(1000000);
+    int port = await_port(argv[1]);
+    if (port == 0)
+        die("memcached did not start listening");
     struct connection *all = calloc(connections, sizeof *all);
     if (all == NULL)
         die("out of memory");
     bool healthy = true;
-    int opened = 0;
-    for (; healthy && opened < connections; opened++)
+    for (int opened = 0; healthy && opened < connections; opened++)
         healthy = open_connection(&all[opened], port) && send_batch(&all[opened]);
 
     uint64_t began = now_ns();
     uint64_t batches = 0;
-    for (; healthy && now_ns() - began < milliseconds * UINT64_C(1000000); batches++) {
+    for (; healthy && now_ns() - began < length_ns; batches++) {
         struct connection *connection = &all[batches % connections];
         healthy = receive_batch(connection) && send_batch(connection);
     }
-    double rate = batches * BATCH * 1e9 / (now_ns() - began);
-
-    for (int i = 0; i < opened; i++)
-        close(all[i].socket);
-    free(all);
     if (!healthy)
-        fprintf(stderr, "memcached gave a wrong reply, or none\n");
-    return healthy ? rate : NAN;
+        die("memcached gave a wrong reply, or none");
+    printf("%.0f items/sec\n", batches * BATCH * 1e9 / (now_ns() - began));
+    return 0;
 }

@@ -62,6 +62,14 @@ static void set_cost(const char *text)
     die("--cost takes NAME=NS with a name from --list, not '%s'", text);
 }
 
+static const char *default_library(void)
+{
+    char *self = realpath("/proc/self/exe", NULL);
+    if (self == NULL)
+        die("/proc/self/exe: %m");
+    return format_text("%.*s/../lib/librsync.so", (int)(strrchr(self, '/') - self), self);
+}
+
 static struct request parse_request(int argc, char **argv)
 {
     static const struct option known[] = {
@@ -72,7 +80,7 @@ static struct request parse_request(int argc, char **argv)
         {"help", no_argument, NULL, 'h'},            {0},
     };
     struct request request = {.plan = {.milliseconds = DEFAULT_MILLISECONDS, .seed = 1}, .workloads = ""};
-    const char *library = beside_executable("../lib/librsync.so");
+    const char *library = default_library();
     set_thread_counts(&request, "4,16,64");
     for (int option; (option = getopt_long(argc, argv, "w:t:L:m:p:c:s:lh", known, NULL)) != -1;) {
         switch (option) {
@@ -127,7 +135,9 @@ static struct figures run(char **argv, const char *library, int workload, int th
         die("pipe: %m");
     pid_t child = fork_dependent();
     if (child == 0) {
-        adopt_peer(&(struct peer){.library = peer == GLIBC ? NULL : library});
+        unsetenv("LD_PRELOAD");
+        if (peer != GLIBC)
+            setenv("LD_PRELOAD", library, 1);
         /* Lazy binding would run the loader inside the simulation. */
         setenv("LD_BIND_NOW", "1", 1);
         setenv(RUN_VARIABLE, format_text("%d %d %d %d", workload, threads, peer, ends[1]), 1);

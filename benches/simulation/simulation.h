@@ -2,8 +2,10 @@
 #ifndef SIMULATION_H
 #define SIMULATION_H
 
-#include "../compare/compare.h"
+#include "../common/common.h"
 #include "machine/machine.h"
+
+enum { GLIBC, RSYNC };
 
 struct thread;
 

@@ -1,72 +1,42 @@
-/*
- * What preloading the library adds to the start of a program: startup LIBRARY.
- * Starts itself as an empty program, with and without the preload in turn.
- */
-
-#include <spawn.h>
-#include <sys/wait.h>
-#include <time.h>
+/* Starts itself as an empty program, with the preload that it was given. */
 
 #include "../../examples-c/check.h"
+#include "../common/common.h"
 
-enum { PAIRS = 1000 };
+#include <pthread.h>
+#include <spawn.h>
+#include <sys/wait.h>
 
-static double now_us(void)
-{
-    struct timespec time;
-    clock_gettime(CLOCK_MONOTONIC, &time);
-    return time.tv_sec * 1e6 + time.tv_nsec / 1e3;
-}
+static char *environment[2];
 
 /* From before the spawn until the program has ended. */
-static double time_start(char *setting)
+static double time_start(void)
 {
     char *arguments[] = {"/proc/self/exe", NULL};
-    char *environment[] = {setting, NULL};
     pid_t child;
     int status;
-
-    double start = now_us();
+    uint64_t start = now_ns();
     MUST(posix_spawn(&child, arguments[0], NULL, NULL, arguments, environment));
     CHECK(waitpid(child, &status, 0) == child && status == 0);
-    return now_us() - start;
+    return now_ns() - start;
 }
 
-static int compare(const void *left, const void *right)
+/* The first start bears the cost of the wait for the driver: cold caches and an idle CPU. */
+static double time_second_start(void)
 {
-    double difference = *(const double *)left - *(const double *)right;
-    return (difference > 0) - (difference < 0);
-}
-
-static void report(const char *name, double *samples)
-{
-    qsort(samples, PAIRS, sizeof *samples, compare);
-    printf("%-16s %7.0f %7.0f to %.0f\n", name, samples[PAIRS / 2], samples[PAIRS / 4], samples[PAIRS * 3 / 4]);
+    time_start();
+    return time_start();
 }
 
 int main(int argc, char **argv)
 {
-    static double plain[PAIRS];
-    static double preloaded[PAIRS];
-    static double added[PAIRS];
-    char *setting;
-
-    if (argc == 1) {
-        return 0;
+    if (argc > 1 && strcmp(argv[1], "list") == 0) {
+        list_cell("start", 1, "ns_per_op", 0, 1, "", "an empty program, from its spawn to its end");
+    } else if (argc > 1) {
+        require_from_peer("pthread_mutex_lock", (void *)pthread_mutex_lock);
+        if (getenv("LD_PRELOAD") != NULL)
+            environment[0] = format_text("LD_PRELOAD=%s", getenv("LD_PRELOAD"));
+        serve(time_second_start);
     }
-    /* The dynamic linker only warns about a preload that is not there. */
-    char *library = realpath(argv[1], NULL);
-    CHECK(library != NULL);
-    CHECK(asprintf(&setting, "LD_PRELOAD=%s", library) > 0);
-
-    for (int pair = 0; pair < PAIRS; pair++) {
-        plain[pair] = time_start(NULL);
-        preloaded[pair] = time_start(setting);
-        added[pair] = preloaded[pair] - plain[pair];
-    }
-    printf("%-16s %7s %15s\n", "start-up, us", "median", "middle half");
-    report("glibc alone", plain);
-    report("preloaded", preloaded);
-    report("added", added);
     return 0;
 }

@@ -2,7 +2,10 @@
 
 BENCH_DIR := $(BUILD)/bench
 BENCH_CFLAGS := -std=gnu17 -D_GNU_SOURCE $(CFLAGS) $(C_WARNINGS)
-BENCH_COMPARE := $(wildcard benches/compare/*)
+BENCH_COMMON := $(wildcard benches/common/*)
+BENCH_DRIVER := $(BENCH_DIR)/driver
+# Position-independent, so that a function's address tells which library provides it.
+BENCH_CC = $(CC) $(BENCH_CFLAGS) -Iinclude -fPIE -pie -o $@ $(filter %.c,$^)
 PARKING_LOT_PEER := crates/parking-lot-peer
 WORKLOAD_SOURCES := benches/programs/workloads
 WORKLOAD_DIR := $(BENCH_DIR)/workloads
@@ -12,6 +15,7 @@ WORKLOADS := $(WORKLOAD_SCRIPTS) $(addprefix $(WORKLOAD_DIR)/,cxx glib openssl r
 .PHONY: bench-build bench-locks bench-programs test-bench
 BENCH_TARGETS += bench-locks
 TEST_TARGETS += test-bench
+TEST_BUILDS += $(BENCH_DRIVER):tool
 
 bench-build: $(LIB) $(addprefix $(BENCH_DIR)/,locks programs nsync.so parking_lot.so)
 
@@ -23,8 +27,22 @@ bench-programs: $(LIB) $(BENCH_DIR)/programs
 		node:nodejs gst-launch-1.0:gstreamer1.0-tools
 	$(BENCH_DIR)/programs --output $(BENCH_DIR)/results $(ARGS)
 
-$(BENCH_DIR)/programs: $(wildcard benches/programs/*.*) $(BENCH_COMPARE) | $(WORKLOADS)
-	$(CC) $(BENCH_CFLAGS) -o $@ $(filter %.c,$^) -lm
+$(BENCH_DRIVER): Cargo.toml Cargo.lock $(shell find crates/bench-driver crates/statistics -type f)
+	$(CARGO) build --locked --profile tool --package bench-driver --target-dir target
+	install -D -m 755 target/tool/bench-driver $@
+
+# The name that the driver is run by chooses the benchmark.
+$(addprefix $(BENCH_DIR)/,locks programs objects record startup cost) \
+$(addprefix $(BUILD)/benches/,record-ranges record-scenes startup): $(BENCH_DRIVER)
+	@mkdir -p $(@D)
+	@ln -sfr $(BENCH_DRIVER) $@
+
+$(BENCH_DIR)/locks: | $(BENCH_DIR)/locks-workload
+$(BENCH_DIR)/programs: | $(BENCH_DIR)/memcached-client $(WORKLOADS)
+
+$(BENCH_DIR)/memcached-client: benches/programs/memcached.c $(BENCH_COMMON)
+	@mkdir -p $(@D)
+	$(BENCH_CC)
 
 $(WORKLOADS): | $(WORKLOAD_DIR)
 
@@ -51,10 +69,15 @@ $(WORKLOAD_DIR)/rust: $(WORKLOAD_SOURCES)/rust.rs
 $(WORKLOAD_DIR)/Tasks.class: $(WORKLOAD_SOURCES)/Tasks.java
 	javac -Xlint -Werror -d $(@D) $<
 
-# Position-independent, so that a function's address tells which library provides it.
-$(BENCH_DIR)/locks: $(wildcard benches/locks/*) $(BENCH_COMPARE)
+$(BENCH_DIR)/locks-workload: $(wildcard benches/locks/*) $(BENCH_COMMON)
 	@mkdir -p $(@D)
-	$(CC) $(BENCH_CFLAGS) -fPIE -pie -o $@ $(filter %.c,$^) -pthread -ldl -lm
+	$(BENCH_CC) -pthread -lm
+
+$(BENCH_DIR)/objects-workload: benches/objects/objects.c
+$(BENCH_DIR)/record-workload: benches/record/record.c
+$(addprefix $(BENCH_DIR)/,objects-workload record-workload): $(BENCH_COMMON) examples-c/check.h include/rsync.h | $(LIB)
+	@mkdir -p $(@D)
+	$(BENCH_CC) $(LINK_RSYNC)
 
 $(BENCH_DIR)/nsync.so: benches/peers/nsync.c
 	@mkdir -p $(@D)
@@ -67,12 +90,8 @@ $(BENCH_DIR)/parking_lot.so: $(addprefix $(PARKING_LOT_PEER)/,Cargo.toml Cargo.l
 		--target-dir target/peers
 	install -D target/peers/release/libparking_lot_peer.so $@
 
-test-bench: $(LIB) $(addprefix $(BENCH_DIR)/,locks stats-test cheat.so)
+test-bench: $(LIB) $(addprefix $(BENCH_DIR)/,locks objects record startup cheat.so)
 	@benches/self-test/run.sh $(BENCH_DIR)
-
-$(BENCH_DIR)/stats-test: benches/self-test/stats.c $(addprefix benches/compare/,stats.c summary.c options.c process.c compare.h)
-	@mkdir -p $(@D)
-	$(CC) $(BENCH_CFLAGS) -UNDEBUG -o $@ $(filter %.c,$^) -lm
 
 $(BENCH_DIR)/cheat.so: benches/self-test/cheat.c
 	@mkdir -p $(@D)

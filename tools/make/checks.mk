@@ -1,14 +1,22 @@
 # Checks of the sources and of the built file.
 
-.PHONY: test-runner test-unit test-abi test-library lint lint-rust lint-scripts
+.PHONY: test-runner test-unit test-abi test-library lint lint-rust lint-scripts lint-imports
 TEST_TARGETS += test-runner test-unit:cargo test-abi:cargo test-library
 sources_named = $(shell find . \( -name target -o -name $(BUILD) -o -name .git \) -prune -o -name '$(1)' -print)
 LONE_RUST_PROGRAMS := c-tests/suites/syncscope/programs/relock.rs benches/programs/workloads/rust.rs
 CLIPPY := $(CARGO) clippy --locked --all-targets
 
-# The tools are left out: they have no unit tests, and targets of their own.
+# A command is tested in the profile that it is built in, so that its dependencies compile once.
+# Its own code keeps the checks of a debug build.
+test_command = timeout 900 $(CARGO) test --locked --profile tool --package $1 --target-dir target \
+	$(addprefix --config profile.tool.package.$1.,opt-level=0 debug-assertions=true overflow-checks=true)
+
+# The generator and the ABI check have no unit tests, and targets of their own.
 test-unit: $(LIB)
-	timeout 900 $(CARGO) test --locked --workspace --exclude rsync-posix-header-generator --exclude rsync-posix-abi-check --target-dir target
+	timeout 900 $(CARGO) test --locked --workspace --target-dir target $(addprefix --exclude , \
+		rsync-posix-header-generator rsync-posix-abi-check rsync-posix-statistics bench-driver syncscope)
+	$(call test_command,syncscope)
+	$(call test_command,bench-driver) --package rsync-posix-statistics
 
 test-runner:
 	@tools/runner-test.sh
@@ -20,7 +28,11 @@ test-library: $(LIB)
 	@c-tests/suites/project/library.sh $(LIB)
 	@CC='$(CC)' c-tests/suites/project/static_tls.sh $(LIB)
 
-lint: lint-rust lint-scripts
+lint: lint-rust lint-scripts lint-imports
+
+lint-imports:
+	@tools/require.sh python3
+	tools/import-circles.py
 
 lint-rust:
 	$(CARGO) fmt --all --check

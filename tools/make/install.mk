@@ -1,7 +1,8 @@
 # Installing and releasing. docs/installing.md lists the files.
 
 .PHONY: install uninstall dist test-install
-TEST_TARGETS += test-install:cargo
+# First in its lane: its build uses one core, and should not be the last thing running.
+TEST_TARGETS := test-install:cargo $(TEST_TARGETS)
 
 PREFIX ?= /usr/local
 LIBDIR ?= $(PREFIX)/lib

@@ -3,6 +3,7 @@
 .PHONY: test-record-sqlite test-record-kills bench-record
 TEST_TARGETS += test-record-sqlite
 BENCH_TARGETS += bench-record
+RECORD_BENCH_PARTS := $(BUILD)/benches/record-ranges $(BUILD)/benches/record-scenes
 
 test-record-sqlite: $(LIB)
 	@tools/require.sh sqlite3
@@ -12,10 +13,7 @@ test-record-sqlite: $(LIB)
 test-record-kills:
 	RECORD_KILLS=10000 $(MAKE) --no-print-directory test-c AREA=record FILE=kills ON=library VERBOSE=1
 
-bench-record: $(LIB) $(BUILD)/benches/record-ranges $(BUILD)/benches/record-scenes
-	$(BUILD)/benches/record-ranges 0 100 10000 1000000
-	$(BUILD)/benches/record-scenes
+bench-record: $(LIB) $(BENCH_DIR)/record $(RECORD_BENCH_PARTS)
+	$(BENCH_DIR)/record --output $(BENCH_DIR)/results $(ARGS)
 
-$(BUILD)/benches/record-%: benches/record/%.c benches/record/record.h examples-c/check.h include/rsync.h | $(LIB)
-	@mkdir -p $(@D)
-	$(CC) $(CFLAGS) $(C_WARNINGS) -D_GNU_SOURCE -Iinclude -o $@ $< $(LINK_RSYNC)
+$(BENCH_DIR)/record $(RECORD_BENCH_PARTS): | $(BENCH_DIR)/record-workload

@@ -1,7 +1,6 @@
 # The simulation of many cores. ARGS passes options on: make bench-simulation ARGS='--workloads rwlock'.
 
-SIMULATED_MACHINE := $(wildcard benches/simulation/machine/*) \
-	$(addprefix benches/compare/,compare.h options.c process.c)
+SIMULATED_MACHINE := $(wildcard benches/simulation/machine/*) $(BENCH_COMMON)
 
 # Position-independent, so that a function's address is its own and not a stub's.
 define link_simulation

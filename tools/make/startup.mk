@@ -4,8 +4,10 @@
 BENCH_TARGETS += bench-startup
 
 bench-startup: $(BUILD)/benches/startup $(LIB)
-	$< $(LIB)
+	$< --output $(BENCH_DIR)/results $(ARGS)
 
-$(BUILD)/benches/startup: benches/startup/startup.c examples-c/check.h
+$(BENCH_DIR)/startup $(BUILD)/benches/startup: | $(BENCH_DIR)/startup-workload
+
+$(BENCH_DIR)/startup-workload: benches/startup/startup.c $(BENCH_COMMON) examples-c/check.h
 	@mkdir -p $(@D)
-	$(CC) $(CFLAGS) $(C_WARNINGS) -D_GNU_SOURCE -o $@ $<
+	$(BENCH_CC)

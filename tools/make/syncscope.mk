@@ -1,7 +1,7 @@
 # The syncscope command, its tests and its cost.
 
 SYNCSCOPE := $(BUILD)/bin/syncscope
-SYNCSCOPE_SOURCES := Cargo.toml Cargo.lock $(shell find $(addprefix crates/,syncscope detector formats task) -type f)
+SYNCSCOPE_SOURCES := Cargo.toml Cargo.lock $(shell find $(addprefix crates/,syncscope statistics detector formats task) -type f)
 
 ALL_TARGETS += syncscope
 TEST_TARGETS += test-syncscope
@@ -37,11 +37,7 @@ test-programs-watched: $(SYNCSCOPE)
 # COST_ARGS passes options on: see benches/README.md.
 bench-syncscope: $(LIB) $(SYNCSCOPE) $(addprefix $(BENCH_DIR)/,cost transfers transfers-tsan unwatched.so)
 	@tools/require.sh db_bench:rocksdb-tools valgrind
-	$(BENCH_DIR)/cost $(COST_ARGS)
-
-$(BENCH_DIR)/cost: benches/syncscope/cost.c $(BENCH_COMPARE) $(filter-out %/main.c,$(wildcard benches/programs/*.[ch]))
-	@mkdir -p $(@D)
-	$(CC) $(BENCH_CFLAGS) -o $@ $(filter %.c,$^) -lm
+	$(BENCH_DIR)/cost --output $(BENCH_DIR)/results $(COST_ARGS)
 
 $(BENCH_DIR)/transfers $(BENCH_DIR)/transfers-tsan: benches/syncscope/transfers.c
 	@mkdir -p $(@D)

@@ -3,9 +3,7 @@
 .PHONY: bench-objects
 BENCH_TARGETS += bench-objects
 
-bench-objects: $(BUILD)/bench/objects $(LIB)
-	$<
+bench-objects: $(BENCH_DIR)/objects $(LIB)
+	$< --output $(BENCH_DIR)/results $(ARGS)
 
-$(BUILD)/bench/objects: benches/objects/objects.c examples-c/check.h include/rsync.h | $(LIB)
-	@mkdir -p $(@D)
-	$(CC) -D_GNU_SOURCE $(CFLAGS) $(C_WARNINGS) -Iinclude -Iexamples-c -o $@ $< $(LINK_RSYNC)
+$(BENCH_DIR)/objects: | $(BENCH_DIR)/objects-workload

@@ -2,7 +2,7 @@
 #ifndef PARTS_H
 #define PARTS_H
 
-#include "../../compare/compare.h"
+#include "../../common/common.h"
 #include "machine.h"
 
 #define NEVER (UINT64_MAX / MAX_CORES)

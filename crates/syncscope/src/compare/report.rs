@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::run::{Comparison, Run, Side};
-use super::statistics::{Change, Estimate, FEWEST_ROUNDS};
+use super::statistics::{Change, Estimate, FEWEST_ROUNDS, estimate};
 use crate::output::{JSON_VERSION, duration};
 
 /// The median nanoseconds of each side, and the rounds' ratios of with to without.
@@ -33,11 +33,11 @@ impl Measure {
                 .iter()
                 .map(|round| round.map(nanoseconds))
         };
-        let median = |side| Estimate::of(rounds().map(|round| round[side as usize])).median as u64;
+        let median = |side| estimate(rounds().map(|round| round[side as usize])).median as u64;
         Self {
             medians: Side::BOTH.map(median),
             // Taken within a round, so that a drift in the machine's speed cancels.
-            ratio: Estimate::of(rounds().map(|[without, with]| with / without)),
+            ratio: estimate(rounds().map(|[without, with]| with / without)),
         }
     }
 
@@ -56,7 +56,7 @@ impl Measure {
             "ratio": self.ratio.median,
             "low": self.ratio.low,
             "high": self.ratio.high,
-            "verdict": match self.ratio.change() {
+            "verdict": match Change::of(self.ratio) {
                 Change::Less => less,
                 Change::More => more,
                 Change::Unclear => "no-difference",
@@ -70,7 +70,7 @@ pub fn text(comparison: &Comparison) -> String {
     let rounds = comparison.measured().len();
     let percent = (100.0 * time.ratio.confidence).floor();
     let ratio = time.ratio.median;
-    let verdict = match time.ratio.change() {
+    let verdict = match Change::of(time.ratio) {
         Change::Less => format!("faster with the library, {:.2} times as fast", 1.0 / ratio),
         Change::More => format!("slower with the library, {ratio:.2} times as long"),
         Change::Unclear if rounds < FEWEST_ROUNDS => {
@@ -78,7 +78,7 @@ pub fn text(comparison: &Comparison) -> String {
         }
         Change::Unclear => "no difference in time that can be told".into(),
     };
-    let cost = match cpu_time.ratio.change() {
+    let cost = match Change::of(cpu_time.ratio) {
         Change::Less => "; it uses less CPU time",
         Change::More => "; it uses more CPU time",
         Change::Unclear => "",

@@ -1,5 +1,6 @@
-//! Medians and their intervals. Run times are far from normally distributed, so the interval comes
-//! from order statistics, which assume nothing about the shape.
+//! What the rounds of a comparison show.
+
+pub use rsync_posix_statistics::Estimate;
 
 const WANTED_CONFIDENCE: f64 = 0.95;
 /// The fewest values that reach that confidence.
@@ -8,57 +9,25 @@ pub const FEWEST_ROUNDS: usize = 6;
 const NEGLIGIBLE: f64 = 0.02;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Estimate {
-    pub median: f64,
-    pub low: f64,
-    pub high: f64,
-    /// The chance that the true median lies from `low` to `high`.
-    pub confidence: f64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Change {
     Less,
     More,
     Unclear,
 }
 
-impl Estimate {
-    /// Takes from 1 to 1,000 values.
-    pub fn of(values: impl Iterator<Item = f64>) -> Self {
-        let mut values: Vec<f64> = values.collect();
-        values.sort_by(f64::total_cmp);
-        let count = values.len();
-        let trimmed = (1..count / 2)
-            .take_while(|&trimmed| coverage(count, trimmed) >= WANTED_CONFIDENCE)
-            .count();
-        Self {
-            median: values[(count - 1) / 2].midpoint(values[count / 2]),
-            low: values[trimmed],
-            high: values[count - 1 - trimmed],
-            confidence: coverage(count, trimmed),
-        }
-    }
-
-    /// What an estimate of a ratio shows.
-    pub fn change(&self) -> Change {
-        match self.confidence >= WANTED_CONFIDENCE {
-            true if self.high < 1.0 - NEGLIGIBLE => Change::Less,
-            true if self.low > 1.0 + NEGLIGIBLE => Change::More,
-            _ => Change::Unclear,
-        }
-    }
+pub fn estimate(values: impl Iterator<Item = f64>) -> Estimate {
+    Estimate::of(values, WANTED_CONFIDENCE)
 }
 
-/// The chance that the true median lies among `count` values, less `trimmed` at each end.
-fn coverage(count: usize, trimmed: usize) -> f64 {
-    let mut term = 0.5_f64.powi(count as i32);
-    let mut tail = 0.0;
-    for below in 0..=trimmed {
-        tail += term;
-        term *= (count - below) as f64 / (below + 1) as f64;
+impl Change {
+    /// What an estimate of a ratio shows.
+    pub fn of(ratio: Estimate) -> Self {
+        match ratio.confidence >= WANTED_CONFIDENCE {
+            true if ratio.high < 1.0 - NEGLIGIBLE => Self::Less,
+            true if ratio.low > 1.0 + NEGLIGIBLE => Self::More,
+            _ => Self::Unclear,
+        }
     }
-    1.0 - 2.0 * tail
 }
 
 #[cfg(test)]
@@ -66,23 +35,7 @@ mod tests {
     use super::*;
 
     fn change(ratios: &[f64]) -> Change {
-        Estimate::of(ratios.iter().copied()).change()
-    }
-
-    #[test]
-    fn intervals_match_the_tables_of_the_sign_test() {
-        for (count, low, high) in [
-            (1, 1, 1),
-            (6, 1, 6),
-            (10, 2, 9),
-            (20, 6, 15),
-            (1000, 469, 532),
-        ] {
-            let estimate = Estimate::of((1..=count).rev().map(f64::from));
-            assert_eq!(estimate.median, f64::from(count + 1) / 2.0);
-            assert_eq!((estimate.low, estimate.high), (low.into(), high.into()));
-        }
-        assert!((coverage(10, 1) - (1.0 - 22.0 / 1024.0)).abs() < 1e-12);
+        Change::of(estimate(ratios.iter().copied()))
     }
 
     #[test]

@@ -1,0 +1,5 @@
+pub mod chart;
+pub mod json;
+mod table;
+
+pub use table::Table;
