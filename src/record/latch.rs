@@ -12,7 +12,7 @@ use crate::sys::futex::{self, Queues, Scope, Wake, Word};
 use crate::sys::liveness;
 use crate::sys::robust::List;
 use crate::sys::{Errno, Result, thread};
-use crate::wait::{Awaited, Deadline, linger};
+use crate::wait::{Awaited, Deadline, busy_wait};
 
 const HOLDER: u32 = libc::FUTEX_TID_MASK;
 const SLEEPERS: u32 = libc::FUTEX_WAITERS;
@@ -88,7 +88,7 @@ impl Latch {
             let seen = self.0.load(Relaxed);
             seen & HOLDER == 0 && take(seen, 0)
         };
-        if linger(
+        if busy_wait(
             self.0.address().0,
             Awaited::Lock,
             &Deadline::NEVER,

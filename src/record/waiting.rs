@@ -13,7 +13,7 @@ use crate::sys::atomic::AtomicU32;
 use crate::sys::clock::{MICROSECOND, MILLISECOND};
 use crate::sys::futex::{Queues, Scope, Wake};
 use crate::sys::{self, Errno};
-use crate::wait::{Awaited, Deadline, linger};
+use crate::wait::{Awaited, Deadline, busy_wait};
 use crate::watch::{self, Kind};
 use core::cell::Cell;
 
@@ -133,7 +133,7 @@ fn wait_in_queue(
         }
         let has_advanced = || table.events().count() != count;
         let may_spin = nap == SHORTEST_NAP && waiters <= MOST_TO_SPIN;
-        if !(may_spin && linger(table.address(), Awaited::Event, deadline, has_advanced)) {
+        if !(may_spin && busy_wait(table.address(), Awaited::Event, deadline, has_advanced)) {
             let limit = (nap.max(usual_wait) + others * NAP_PER_WAITER).min(LONGEST_SCALED_NAP);
             sleeper.sleep(
                 &table.events().0,

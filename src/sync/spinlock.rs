@@ -18,7 +18,7 @@ use crate::sys::atomic::AtomicI32;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::clock::{rough_now, rough_since};
 use crate::sys::hint::likely;
-use crate::sys::{Errno, Result};
+use crate::sys::{Errno, Result, hash};
 use crate::wait::{Aging, Awaited, CLAIM_TIMEOUT, Deadline, poll, recent_priority};
 use crate::watch;
 use core::sync::atomic::{AtomicU64, AtomicUsize};
@@ -118,8 +118,7 @@ impl Spinlock {
 
     #[inline(always)]
     fn reservation(&self) -> &'static Reservation {
-        let hash = identity(self).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        &RESERVATIONS[hash >> (usize::BITS - RESERVATIONS.len().ilog2())]
+        &RESERVATIONS[hash::slot(identity(self), RESERVATIONS.len())]
     }
 }
 

@@ -7,8 +7,8 @@ pub const fn mix(key: u64) -> u64 {
     key.wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }
 
-/// A number below `slots`, which is a power of two above 1.
+/// A number below `slots`.
 #[inline(always)]
 pub const fn slot(key: usize, slots: usize) -> usize {
-    (mix(key as u64) >> (u64::BITS - slots.ilog2())) as usize
+    ((mix(key as u64) as u128 * slots as u128) >> u64::BITS) as usize
 }

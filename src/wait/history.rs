@@ -5,6 +5,7 @@
 //! share a hash share their history, which can only make it less apt. So all of it is relaxed.
 
 use super::budget::Budget;
+use crate::sys::hash;
 use crate::sys::thread::{self, INDICES};
 use core::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering::Relaxed};
 
@@ -50,9 +51,7 @@ impl History {
     }
 
     pub fn of(&self, object: usize, is_event: bool) -> &ObjectHistory {
-        const GOLDEN_RATIO: usize = 0x9e37_79b9_7f4a_7c15;
-        let slot = object.wrapping_mul(GOLDEN_RATIO) >> (usize::BITS - OBJECTS_PER_KIND.ilog2());
-        &self.objects[usize::from(is_event)][slot]
+        &self.objects[usize::from(is_event)][hash::slot(object, OBJECTS_PER_KIND)]
     }
 
     const fn new() -> Self {

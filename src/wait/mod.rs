@@ -19,8 +19,6 @@ pub use claim::{Aging, CLAIM_TIMEOUT, Claim, FairnessTimer, queue_without_claim}
 pub use deadline::{Deadline, Recheck};
 pub use handoff::{HandoffSlot, Ticket};
 pub use history::Acknowledgement;
-#[doc(hidden)]
-pub use policy::busy_wait as linger;
 pub use policy::{Awaited, LONGEST_BUSY_WAIT, Plan, busy_wait, note_partner, poll};
 pub use priority::{fresh_priority, recent_priority};
 pub use spin::pause_for;

@@ -6,7 +6,7 @@
 
 use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use crate::sys::atomic::{AtomicU32, AtomicU64, const_unless_loom};
-use crate::sys::thread;
+use crate::sys::{hash, thread};
 use core::sync::atomic::AtomicU32 as Hint;
 
 /// In a model the first and third threads share a slot.
@@ -26,13 +26,6 @@ pub struct Slot {
 /// Processors fetch cache lines in pairs.
 #[repr(align(128))]
 pub struct CachePadded<T>(pub T);
-
-/// A number below `range`, which is a power of two up to 256.
-#[inline(always)]
-pub fn hash(lock: usize, range: usize) -> usize {
-    const GOLDEN_RATIO: usize = 0x9e37_79b9_7f4a_7c15;
-    (lock.wrapping_mul(GOLDEN_RATIO) >> 56) / (256 / range)
-}
 
 struct Table {
     rows: [CachePadded<[Slot; COLUMNS]>; ROWS],
@@ -99,7 +92,7 @@ impl Column {
 
     #[inline(always)]
     fn slot(self, row: usize) -> &'static Slot {
-        &TABLE.rows[row].0[hash(self.0 as usize, COLUMNS)]
+        &TABLE.rows[row].0[hash::slot(self.0 as usize, COLUMNS)]
     }
 
     #[inline(always)]
@@ -194,7 +187,7 @@ impl Column {
 
     #[inline]
     pub fn visit(self) -> Visit {
-        let visitors = &TABLE.visitors[hash(self.0 as usize, VISITOR_COUNTS)].0;
+        let visitors = &TABLE.visitors[hash::slot(self.0 as usize, VISITOR_COUNTS)].0;
         // Acquire pairs with the end of earlier visits.
         let is_first = visitors.fetch_add(1, Acquire) == 0;
         Visit { visitors, is_first }

@@ -5,9 +5,10 @@
 //! permits have all been taken for a while they nap instead, which costs the holders nothing. All of this
 //! is a hint, so relaxed.
 
-use super::slots::{CachePadded, hash};
+use super::slots::CachePadded;
 use super::state::Access;
 use crate::sys::clock::{MICROSECOND, rough_now};
+use crate::sys::hash;
 use crate::wait::LONGEST_BUSY_WAIT;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -73,7 +74,7 @@ pub fn busy_wait_if_room(lock: usize, access: Access, busy_wait: impl FnOnce() -
     if cfg!(loom) {
         return run();
     }
-    let (row, now) = (&TABLE[hash(lock, ROWS)].0, rough_now());
+    let (row, now) = (&TABLE[hash::slot(lock, ROWS)].0, rough_now());
     let mark = now << TAG_BITS | u64::from((lock / 8) as u16);
     let is_live = |found: u64| found != 0 && found.abs_diff(mark) >> TAG_BITS < PERMIT_LIFE;
     // Waiters for another lock in this row turn nobody away.

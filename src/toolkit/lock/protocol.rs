@@ -6,7 +6,7 @@ use crate::sys::futex::Wake;
 use crate::sys::{Errno, Result};
 use crate::toolkit::shared::ensure;
 use crate::wait::Awaited;
-use crate::wait::{Deadline, linger};
+use crate::wait::{Deadline, busy_wait};
 use crate::watch::{self, Kind};
 use core::cell::Cell;
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
@@ -69,7 +69,7 @@ impl Attempt<'_> {
             watch::begin_wait_in(&self.record, Kind::Lock, address, 0, deadline.is_set());
         }
         let mut naps = 0;
-        while !linger(address, self.awaited, deadline, &mut *ready) {
+        while !busy_wait(address, self.awaited, deadline, &mut *ready) {
             self.check_words()?;
             // In a model, a nap would hide lost wake-ups.
             let is_idle = !cfg!(loom) && self.seems_idle();

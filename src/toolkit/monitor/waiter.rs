@@ -3,7 +3,7 @@
 use crate::sys::atomic::{AtomicU32, Ordering::*};
 use crate::sys::futex::{self, Address, Scope, Wake, Word};
 use crate::sys::{Errno, Result, sched};
-use crate::wait::{Awaited, Deadline, linger};
+use crate::wait::{Awaited, Deadline, busy_wait};
 use core::sync::atomic::{AtomicI64, AtomicU32 as Field, AtomicU64};
 
 // The bits of `state`. They are only ever set, and of the first two only one.
@@ -94,7 +94,7 @@ impl Waiter {
 
     /// Succeeds once called. After an error the waiter has given up.
     pub fn wait(&self, object: usize, scope: Scope, deadline: &Deadline) -> Result {
-        if linger(object, Awaited::Event, deadline, || {
+        if busy_wait(object, Awaited::Event, deadline, || {
             self.state.load(Acquire) & CALLED != 0
         }) {
             return Ok(());

@@ -6,7 +6,7 @@ use crate::sys::clock::MILLISECOND;
 use crate::sys::futex::{Queues, Scope, Wake};
 use crate::sys::{Errno, Result, process, sched};
 use crate::toolkit::shared::{Place, ensure};
-use crate::wait::{Awaited, Deadline, linger};
+use crate::wait::{Awaited, Deadline, busy_wait};
 use crate::watch::{self, Kind};
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use rsync_posix_formats::toolkit::Process;
@@ -134,7 +134,9 @@ impl SemaphoreSet {
             drop(set);
             let notified = || place.events.has_advanced(key);
             // After a nap, a wake is no likelier now than at any other time.
-            if wake != Wake::NapOver && linger(self.address(), Awaited::Event, deadline, notified) {
+            if wake != Wake::NapOver
+                && busy_wait(self.address(), Awaited::Event, deadline, notified)
+            {
                 wake = Wake::Woken;
             } else {
                 let word = place.events.announce_sleep();

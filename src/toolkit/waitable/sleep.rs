@@ -7,7 +7,7 @@ use crate::sys::clock::{Clock, MILLISECOND};
 use crate::sys::futex::Wake;
 use crate::sys::futex_many::{MAX_WORDS, Words};
 use crate::toolkit::shared::{EventCount, LivenessLock, Place};
-use crate::wait::{Awaited, Deadline, linger};
+use crate::wait::{Awaited, Deadline, busy_wait};
 use core::sync::atomic::Ordering::Relaxed;
 use core::time::Duration;
 
@@ -62,7 +62,7 @@ impl<'a, const N: usize> Sleep<'a, N> {
     pub fn run(&self, address: usize, deadline: &Deadline) -> Result<bool> {
         let sources = || self.sources[..self.count].iter().flatten();
         let notified = || sources().any(|source| source.events.has_advanced(source.key));
-        if linger(address, Awaited::Event, deadline, notified) {
+        if busy_wait(address, Awaited::Event, deadline, notified) {
             return Ok(true);
         }
         let mut words = Words::new();
