@@ -6,10 +6,13 @@ BUILD := build
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 SONAME := librsync-posix.so.1
 LIB := $(BUILD)/lib/librsync.so
+DETECTOR := $(BUILD)/lib/rsync-posix/librsync_detector.so
 STATIC_LIB := $(BUILD)/lib/librsync.a
 C_WARNINGS := -Wall -Wextra -Werror
 LINK_RSYNC := -L$(BUILD)/lib -Wl,-rpath,$(abspath $(BUILD)/lib) -lrsync -pthread
-LIB_SOURCES := Cargo.toml Cargo.lock build.rs $(shell find src crates/task crates/formats crates/detector -name '*.rs')
+# Saves 45 KB: only small functions, and those marked #[inline], are copied into several callers.
+LIB_RUSTFLAGS := -Cllvm-args=-inline-threshold=45 -Cllvm-args=-inlinehint-threshold=325
+LIB_SOURCES := Cargo.toml Cargo.lock build.rs src/layout.ld $(shell find src crates/task crates/formats crates/detector* -name '*.rs')
 
 ALL_TARGETS := lib
 # Suites, which `make test` runs in turn. TARGET:LANE is one that mostly compiles, and may run beside
@@ -35,12 +38,16 @@ lib: $(LIB) $(STATIC_LIB)
 
 $(LIB): $(LIB_SOURCES)
 	@command -v $(firstword $(CARGO)) >/dev/null || { echo 'cargo is not on PATH: install Rust first.' >&2; exit 1; }
-	$(CARGO) build --locked --release --package rsync-posix --target-dir target
+	$(CARGO) rustc --locked --release --package rsync-posix --lib --target-dir target -- $(LIB_RUSTFLAGS)
+	$(CARGO) build --locked --release --package rsync-posix-detector-module --target-dir target
+	install -D -m 755 target/release/librsync_detector.so $(DETECTOR)
 	install -D -m 755 target/release/librsync.so $(LIB)
 	ln -sf librsync.so $(BUILD)/lib/$(SONAME)
 
+# Others link the archive, so it cannot align only its hot functions as src/layout.ld does.
 $(STATIC_LIB): $(LIB_SOURCES) | $(LIB)
-	$(CARGO) rustc --locked --profile archive --package rsync-posix --lib --crate-type staticlib --target-dir target
+	$(CARGO) rustc --locked --profile archive --package rsync-posix --lib --crate-type staticlib --features archive \
+		--target-dir target -- -Cllvm-args=-align-all-functions=6
 	install -m 644 target/archive/librsync.a $@
 
 include $(sort $(wildcard tools/make/*.mk))

@@ -32,10 +32,16 @@ fn main() -> io::Result<()> {
     println!("cargo::rustc-cdylib-link-arg=-Wl,-z,initfirst");
     // Our calls to our own exports must not pass through another library's wrappers.
     println!("cargo::rustc-cdylib-link-arg=-Wl,-Bsymbolic-functions");
+    let layout =
+        Path::new(&env::var_os("CARGO_MANIFEST_DIR").unwrap_or_default()).join("src/layout.ld");
+    println!("cargo::rerun-if-changed=src/layout.ld");
+    println!("cargo::rustc-cdylib-link-arg=-T{}", layout.display());
 
     let folder = PathBuf::from(env::var_os("OUT_DIR").unwrap_or_default());
     replace_fatal_handlers(&folder)?;
     if linker_adds_versions(&folder)? {
+        // Folds identical functions. GNU ld cannot.
+        println!("cargo::rustc-cdylib-link-arg=-Wl,--icf=all");
         let script = folder.join("versions.ld");
         fs::write(&script, versioned_aliases(&VERSIONED_CALLS))?;
         println!("cargo::rustc-cdylib-link-arg={}", script.display());

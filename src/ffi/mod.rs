@@ -10,3 +10,5 @@ mod fatal;
 mod standard;
 mod startup;
 mod toolkit;
+#[cfg(not(feature = "archive"))]
+mod unwinder;

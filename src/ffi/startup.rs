@@ -5,6 +5,7 @@ use super::{fatal, standard};
 use crate::binding::{self, Arrival};
 use crate::options::{self, Environment};
 use crate::sys::clock::Clock;
+use crate::sys::elf::Object;
 use crate::sys::stderr::write_error_line;
 use crate::sys::{fork, next, sandbox, sched};
 use crate::watch;
@@ -16,22 +17,31 @@ type Strings = *const *const c_char;
 #[unsafe(link_section = ".init_array.00101")]
 static CONSTRUCTOR: extern "C" fn(c_int, Strings, Strings) = start;
 
-extern "C" fn start(_: c_int, _: Strings, variables: Strings) {
+extern "C" fn start(count: c_int, arguments: Strings, variables: Strings) {
     // Only the library that asked to be first runs before glibc's own constructor.
     let arrival = match Environment::current() {
         None if !variables.is_null() => Arrival::First,
         _ => Arrival::Later,
     };
     // SAFETY: the dynamic loader passes the environment.
-    binding::settle(Some(unsafe { Environment::adopt(variables) }), arrival);
+    let environment = unsafe { Environment::adopt(variables) };
+    binding::settle(Some(environment), arrival);
     fatal::install_hook();
+    #[cfg(not(feature = "archive"))]
+    super::unwinder::bind_if_loaded();
     fork::install_handlers();
     prepare_waiting();
     // Its wrappers crash until its own constructor has run.
     if !binding::has_thread_sanitizer() {
         fork::process_mark();
         crate::sys::thread::find_cancel_flags();
-        watch::start();
+        watch::start(environment, || {
+            // `dlopen` would run glibc's constructors now, without the arguments and environment.
+            if let (Arrival::First, Some(glibc)) = (arrival, Object::glibc()) {
+                // SAFETY: the loader's own arguments. glibc's constructors may be repeated.
+                unsafe { glibc.run_constructors(count, arguments, variables) };
+            }
+        });
     } else if options::diagnostics().are_wanted() {
         write_error_line(&[b"librsync: no deadlock reports under ThreadSanitizer"]);
     }

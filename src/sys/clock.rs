@@ -36,6 +36,7 @@ impl Clock {
     }
 
     /// The time as futex timeouts see it. On some machines this takes a system call.
+    #[inline(never)]
     pub fn kernel_now(self) -> Duration {
         match sandbox::has_counter() {
             true => read(self.id()),

@@ -23,6 +23,8 @@ const DT_RELA: usize = 7;
 const DT_RELASZ: usize = 8;
 const DT_SONAME: usize = 14;
 const DT_JMPREL: usize = 23;
+const DT_INIT_ARRAY: usize = 25;
+const DT_INIT_ARRAYSZ: usize = 27;
 const DT_GNU_HASH: usize = 0x6fff_fef5;
 const DT_VERSYM: usize = 0x6fff_fff0;
 const DT_RELACOUNT: usize = 0x6fff_fff9;
@@ -33,6 +35,8 @@ const STT_GNU_IFUNC: u8 = 10;
 const HIDDEN: u16 = 0x8000;
 /// R_X86_64_64, R_X86_64_GLOB_DAT and R_X86_64_JUMP_SLOT.
 const ADDRESS_RELOCATIONS: [u32; 3] = [1, 6, 7];
+
+type Strings = *const *const c_char;
 
 /// The public part of `struct link_map`.
 #[repr(C)]
@@ -163,6 +167,20 @@ impl Object {
             return glibc.address_of(name);
         }
         self.and_later().skip(1).find_map(|it| it.address_of(name))
+    }
+
+    /// # Safety
+    /// The object's constructors are fit to run now, with the arguments of `main`.
+    pub unsafe fn run_constructors(self, count: c_int, arguments: Strings, variables: Strings) {
+        type Constructor = unsafe extern "C" fn(c_int, Strings, Strings);
+        // The loader never adds the bias to this entry.
+        let table = self
+            .bias()
+            .wrapping_add(self.entry(DT_INIT_ARRAY).unwrap_or(0));
+        for index in 0..self.entry(DT_INIT_ARRAYSZ).unwrap_or(0) / size_of::<Constructor>() {
+            // SAFETY: the dynamic section gives the table's place and size.
+            unsafe { (*(table as *const Constructor).add(index))(count, arguments, variables) };
+        }
     }
 
     /// What to add to an address in the file.

@@ -9,6 +9,7 @@
 mod attach;
 mod holds;
 mod identity;
+mod module;
 mod object;
 mod order;
 mod profile;
@@ -40,19 +41,27 @@ pub fn is_on() -> bool {
 }
 
 /// Acts on the settings. Called once, when the library is loaded.
-pub fn start() {
+pub fn start(environment: options::Environment, before_dlopen: impl FnOnce()) {
     let options::Diagnostics {
         on_deadlock,
         session,
     } = *options::diagnostics();
-    if session.is_none() && on_deadlock.is_none() {
-        return;
-    }
+    let watchdog = match (session, on_deadlock) {
+        // Under the command, it is the command that looks for deadlocks.
+        (Some(_), _) => None,
+        (None, Some(response)) => {
+            before_dlopen();
+            let Some(detector) = module::load(environment) else {
+                return;
+            };
+            Some((detector, response))
+        }
+        (None, None) => return,
+    };
     if attach::configure(session, waits::on_thread_exit) {
         IS_ON.store(true, Relaxed);
-        // Under the command, it is the command that looks for deadlocks.
-        if let (None, Some(response)) = (session, on_deadlock) {
-            watchdog::start(response);
+        if let Some((detector, response)) = watchdog {
+            watchdog::start(detector, response);
         }
     }
 }

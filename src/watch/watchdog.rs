@@ -11,33 +11,20 @@ use crate::options::OnDeadlock;
 use crate::sys::{observe, thread};
 use core::ffi::{CStr, c_void};
 use core::ptr::{null, null_mut};
-use rsync_posix_detector::unwind::Loader;
-use rsync_posix_detector::{Detector, within};
-use rsync_posix_formats::watch::Region;
-use std::fs::File;
-use std::io::Write;
-use std::mem::ManuallyDrop;
-use std::os::fd::FromRawFd;
+use rsync_posix_detector::Detector;
+use rsync_posix_detector::within::{Host, ThreadBody};
 use std::sync::OnceLock;
 
-static RESPONSE: OnceLock<OnDeadlock> = OnceLock::new();
+static SETUP: OnceLock<(extern "C" fn(&Host), OnDeadlock)> = OnceLock::new();
 
-/// Lent to the looking thread until it has found something.
-struct Lookout {
-    region: &'static Region,
-    loader: Option<Loader>,
-    detector: Detector,
-    alarm: Option<within::Alarm>,
-}
-
-pub fn start(response: OnDeadlock) {
+pub fn start(detector: extern "C" fn(&Host), response: OnDeadlock) {
     extern "C" fn start_thread() {
         if let Some(reporter) = observe::without_signals(|| spawn(report, null_mut())) {
             // SAFETY: the thread is ours, and nobody joins it.
             unsafe { libc::pthread_detach(reporter) };
         }
     }
-    RESPONSE.get_or_init(|| response);
+    SETUP.get_or_init(|| (detector, response));
     // In this order, an allocator registers its fork handler first, and is ready when ours runs.
     start_thread();
     // SAFETY: the library is never unloaded.
@@ -64,38 +51,35 @@ extern "C" fn report(_: *mut c_void) -> *mut c_void {
     introduce_thread(c"rsync-report");
     // Most children of `fork` have called `exec` by then.
     std::thread::sleep(Detector::INTERVAL);
-    let (Some(region), Some(settings)) = (attach::region(), attach::settings()) else {
-        return null_mut();
-    };
-    region.header.own_threads[0].set(thread::id());
-    let mut lookout = Lookout {
-        region,
-        loader: settings.unwinder.loader,
-        detector: Detector::default(),
-        alarm: None,
-    };
-    while let Some(looker) = spawn(look, (&raw mut lookout).cast()) {
-        // SAFETY: the thread is ours, and has not been joined.
-        unsafe { libc::pthread_join(looker, null_mut()) };
-        let Some(alarm) = lookout.alarm.take() else {
-            break;
-        };
-        let text = within::with_names(alarm.text, lookout.loader);
-        // SAFETY: descriptor 2 is only written to, and not closed.
-        let _ = ManuallyDrop::new(unsafe { File::from_raw_fd(2) }).write_all(text.as_bytes());
-        if alarm.is_deadlock && RESPONSE.get() == Some(&OnDeadlock::Abort) {
-            std::process::abort();
-        }
+    if let (Some(region), Some(settings), Some(&(detector, response))) =
+        (attach::region(), attach::settings(), SETUP.get())
+    {
+        region.header.own_threads[0].set(thread::id());
+        detector(&Host {
+            region,
+            loader: settings.unwinder.loader,
+            aborts: response == OnDeadlock::Abort,
+            run_on_thread,
+        });
     }
     null_mut()
 }
 
-extern "C" fn look(lookout: *mut c_void) -> *mut c_void {
-    introduce_thread(c"rsync-watch");
-    observe::leave_descriptor_table();
-    // SAFETY: `report` leaves its lookout alone until it has joined this thread.
-    let lookout = unsafe { &mut *lookout.cast::<Lookout>() };
-    lookout.region.header.own_threads[1].set(thread::id());
-    lookout.alarm = within::watch(lookout.region, lookout.loader, &mut lookout.detector);
-    null_mut()
+extern "C" fn run_on_thread(body: ThreadBody, argument: *mut c_void) {
+    extern "C" fn start(call: *mut c_void) -> *mut c_void {
+        introduce_thread(c"rsync-watch");
+        observe::leave_descriptor_table();
+        if let Some(region) = attach::current() {
+            region.header.own_threads[1].set(thread::id());
+        }
+        // SAFETY: the pair below outlives this thread.
+        let (body, argument) = unsafe { *call.cast::<(ThreadBody, *mut c_void)>() };
+        body(argument);
+        null_mut()
+    }
+    let mut call = (body, argument);
+    if let Some(thread) = spawn(start, (&raw mut call).cast()) {
+        // SAFETY: the thread is ours, and has not been joined.
+        unsafe { libc::pthread_join(thread, null_mut()) };
+    }
 }

@@ -44,7 +44,7 @@ c-test-programs: $(C_TEST_PROGRAMS) $(if $(filter process/%,$(C_TESTS)),$(C_TEST
 	@:
 
 $(C_TEST_DEBUG_LIB): $(LIB_SOURCES)
-	$(CARGO) build --locked --package rsync-posix --target-dir target
+	$(CARGO) build --locked --package rsync-posix --package rsync-posix-detector-module --target-dir target
 	@touch $@
 
 vpath %.c c-tests/areas c-tests/harness

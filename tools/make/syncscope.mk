@@ -44,5 +44,6 @@ $(BENCH_DIR)/transfers $(BENCH_DIR)/transfers-tsan: benches/syncscope/transfers.
 	$(CC) $(BENCH_CFLAGS) $(if $(filter %-tsan,$@),-fsanitize=thread) -o $@ $< -pthread
 
 $(BENCH_DIR)/unwatched.so: $(LIB_SOURCES)
-	$(CARGO) build --locked --release --package rsync-posix --features unwatched --target-dir target/unwatched
+	$(CARGO) rustc --locked --release --package rsync-posix --lib --features unwatched \
+		--target-dir target/unwatched -- $(LIB_RUSTFLAGS)
 	install -D target/unwatched/release/librsync.so $@

@@ -78,6 +78,19 @@ expect_equal "standard names that the program lacks" \
     "$(comm -23 <(linkable_names "$library" | grep -v ^rsync_) <(exported_names archived))" ""
 pass "the static archive works"
 
+# expect_report PROGRAM: with nothing on PATH to fall back to.
+expect_report() {
+    local status=0
+    (ulimit -c 0 && timeout 60 env -i LIBRSYNC_OPTIONS=deadlock=abort "$1" &>report; exit) 2>/dev/null || status=$?
+    [[ $status == 134 && $(<report) == *'error[cycle]'* ]] || fail "$1 ended with $status: $(<report)"
+}
+deadlock=$checkout/c-tests/suites/syncscope/programs/two_mutexes.c
+"${cc[@]}" -D_GNU_SOURCE -o deadlock-linked "$deadlock" "${libs[@]}"
+"${cc[@]}" -D_GNU_SOURCE -o deadlock-archived "$deadlock" "${static_libs[@]}"
+expect_report ./deadlock-linked
+expect_report ./deadlock-archived
+pass "the installed library finds its detector, and the archive contains it"
+
 quietly cmake -S "$consumer" -B cmake -DCMAKE_PREFIX_PATH="$prefix" -DCMAKE_EXE_LINKER_FLAGS=-Wl,--as-needed
 quietly cmake --build cmake
 expect_equal "the provider, by CMake" "$(cmake/shared)" "$(realpath "$library")"

@@ -21,12 +21,12 @@ dynamic_entries() {
 }
 expect_equal "default symbol versions" "$(exported_names "$library" | grep @@)" ""
 expect_equal SONAME "$(dynamic_entries SONAME)" librsync-posix.so.1
-expect_equal "unexpected dependencies" "$(dynamic_entries NEEDED | grep -vE '^(libc|libgcc_s|ld-linux-x86-64)\.so')" ""
-pass "it has its SONAME, no default symbol versions, and needs only glibc and libgcc_s"
+expect_equal "unexpected dependencies" "$(dynamic_entries NEEDED | grep -vE '^(libc|ld-linux-x86-64)\.so')" ""
+pass "it has its SONAME, no default symbol versions, and needs only glibc"
 
 strip -o "$scratch/stripped" "$library"
 size=$(stat -c %s "$scratch/stripped")
-((size < 1000000)) || fail "it is $size bytes stripped"
+((size < 700000)) || fail "it is $size bytes stripped"
 pass "it is $size bytes stripped"
 
 # No input is known to cause either, so call what the compiler's own checks would.

@@ -3,7 +3,7 @@
 FLAGS := -Wall -Wextra -Werror -D_GNU_SOURCE -pthread
 PLAIN := $(basename $(notdir $(wildcard $(SOURCE)/*.c)))
 VARIANTS := two_mutexes-O2 two_mutexes-stripped two_mutexes-split two_mutexes-linked \
-	two_mutexes-static two_mutexes-archive two_mutexes-asan ledger-O0 ledger-O2 relock
+	two_mutexes-static two_mutexes-archive two_mutexes-asan ledger-O0 ledger-O2 relock loader_locked.so
 PROGRAMS := $(addprefix $(OUT)/,$(PLAIN) $(VARIANTS))
 
 all: $(PROGRAMS)
@@ -36,6 +36,9 @@ $(OUT)/%-asan: $(SOURCE)/%.c
 
 $(OUT)/%-static: $(SOURCE)/%.c
 	$(CC) $(FLAGS) -static $< -o $@
+
+$(OUT)/%.so: $(SOURCE)/%.c
+	$(CC) $(FLAGS) -g -DPLUGIN -shared -fPIC $< -o $@
 
 $(OUT)/ledger-O%: $(SOURCE)/ledger.cpp
 	$(CXX) -std=gnu++17 $(FLAGS) -g -O$* $< -o $@

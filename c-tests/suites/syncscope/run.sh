@@ -10,7 +10,7 @@ only=${2:-} parallel=12 time_limit=90 quiet=1
 here=$(dirname "$(realpath "$0")")
 build=$(realpath "$1")
 # shellcheck disable=SC2034 # Used by the cases.
-syncscope=$build/bin/syncscope library=$build/lib/librsync.so
+syncscope=$build/bin/syncscope library=$build/lib/librsync.so detector=$build/lib/rsync-posix/librsync_detector.so
 programs=$build/c-tests/suites/syncscope
 
 for file in "$here"/support.sh "$here"/cases/*.sh; do

@@ -140,6 +140,7 @@ struct LinkMap {
 
 /// `_dl_find_object`, which takes no lock and allocates nothing.
 #[derive(Clone, Copy)]
+#[repr(transparent)]
 pub struct Loader(unsafe extern "C" fn(u64, *mut LoadedModule) -> libc::c_int);
 
 impl Loader {

@@ -1,13 +1,15 @@
 //! Detection from inside the process, for the library's watchdog.
 
-use std::ffi::{CStr, CString, OsStr};
-use std::io::Read;
+use std::ffi::{OsStr, c_void};
+use std::fs::File;
+use std::io::{Read, Write};
+use std::mem::ManuallyDrop;
 use std::net::Shutdown;
-use std::os::fd::AsRawFd;
+use std::os::fd::{FromRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::ptr::{null, null_mut};
+use std::process::Command;
 use std::rc::Rc;
 
 use rsync_posix_formats::watch::Region;
@@ -24,15 +26,64 @@ use crate::unwind::{Loader, Rule};
 
 const NO_NAMES: &str = "  note: for names and lines install syncscope, or give the offsets to `addr2line -fie MODULE`\n";
 
+/// The release and the revision of [`Host`], padded with NULs. Both sides must have the same.
+pub const VERSION: [u8; 32] = {
+    let text = concat!(env!("CARGO_PKG_VERSION"), "/1").as_bytes();
+    let mut version = [0; 32];
+    version.split_at_mut(text.len()).0.copy_from_slice(text);
+    version
+};
+
+/// What the detector's shared object exports. `version` stays first in every release.
+#[repr(C)]
+pub struct Interface {
+    pub version: [u8; 32],
+    pub run: extern "C" fn(&Host),
+}
+
+pub type ThreadBody = extern "C" fn(*mut c_void);
+
+/// What the library lends to the detector.
+#[repr(C)]
+pub struct Host {
+    pub region: &'static Region,
+    pub loader: Option<Loader>,
+    pub aborts: bool,
+    /// Calls the body with the argument on a thread with a descriptor table of its own, and joins it.
+    pub run_on_thread: extern "C" fn(ThreadBody, *mut c_void),
+}
+
 /// Findings by module and offset.
-pub struct Alarm {
-    pub text: String,
+struct Alarm {
+    text: String,
     /// False if all are warnings.
-    pub is_deadlock: bool,
+    is_deadlock: bool,
+}
+
+/// Reports deadlocks until the program has no thread left.
+pub extern "C" fn run(host: &Host) {
+    type State<'a> = (&'a Host, Detector, Option<Alarm>);
+    extern "C" fn body(state: *mut c_void) {
+        // SAFETY: `run` leaves its state alone until this thread has been joined.
+        let (host, detector, alarm) = unsafe { &mut *state.cast::<State>() };
+        *alarm = watch(host.region, host.loader, detector);
+    }
+    let mut state: State = (host, Detector::default(), None);
+    loop {
+        (host.run_on_thread)(body, (&raw mut state).cast());
+        let Some(alarm) = state.2.take() else { return };
+        let with_names = find_syncscope(host).and_then(|program| ask(&program));
+        let text = with_names.unwrap_or_else(|| alarm.text + NO_NAMES);
+        // SAFETY: descriptor 2 is only written to, and not closed.
+        let _ = ManuallyDrop::new(unsafe { File::from_raw_fd(2) }).write_all(text.as_bytes());
+        if alarm.is_deadlock && host.aborts {
+            std::process::abort();
+        }
+    }
 }
 
 /// Returns when `detector` finds something new, or `None` when the program has no thread left.
-pub fn watch(
+fn watch(
     region: &'static Region,
     loader: Option<Loader>,
     detector: &mut Detector,
@@ -68,68 +119,45 @@ pub fn watch(
     None
 }
 
-/// A report from `syncscope` in place of one from [`watch`], if the command is at hand.
-pub fn with_names(report: String, loader: Option<Loader>) -> String {
-    find_syncscope(loader)
-        .and_then(|program| ask(&program))
-        .unwrap_or_else(|| report + NO_NAMES)
-}
-
-/// Where it is installed with the library, or else on the path.
-fn find_syncscope(loader: Option<Loader>) -> Option<PathBuf> {
-    let beside =
-        |_: &_, _, name: &[u8]| Some(Path::new(OsStr::from_bytes(name)).parent()?.join("../bin"));
-    // SAFETY: the module is this one.
-    let own =
-        loader.and_then(|loader| unsafe { loader.with_module(NO_NAMES.as_ptr() as u64, beside) }?);
+/// Where it is installed with the library or the detector, or else on the path.
+fn find_syncscope(host: &Host) -> Option<PathBuf> {
+    let beside = |(address, bin): (usize, &str)| {
+        let join =
+            |_: &_, _, name: &[u8]| Some(Path::new(OsStr::from_bytes(name)).parent()?.join(bin));
+        // SAFETY: neither the library nor the detector is ever unloaded.
+        unsafe { host.loader?.with_module(address as u64, join) }?
+    };
+    let (library, detector) = (host.run_on_thread as usize, NO_NAMES.as_ptr().addr());
+    let own = [(library, "../bin"), (detector, "../../bin")].map(beside);
     let path = std::env::var_os("PATH").unwrap_or_default();
-    let directories = own.into_iter().chain(std::env::split_paths(&path));
+    let directories = own
+        .into_iter()
+        .flatten()
+        .chain(std::env::split_paths(&path));
     directories
         .map(|it| it.join("syncscope"))
         .find(|it| it.is_absolute() && it.is_file())
 }
 
+/// The same report with names. The command gets no environment, which would preload us again.
 fn ask(syncscope: &Path) -> Option<String> {
     let (mut ours, theirs) = UnixStream::pair().ok()?;
-    let path = CString::new(syncscope.as_os_str().as_bytes()).ok()?;
-    let pid = CString::new(std::process::id().to_string()).ok()?;
-    let child = spawn([&path, c"inspect", c"--for-watchdog", &pid], theirs)?;
+    let mut child = Command::new(syncscope)
+        .args(["inspect", "--for-watchdog", &std::process::id().to_string()])
+        .env_clear()
+        .stdin(OwnedFd::from(theirs.try_clone().ok()?))
+        .stdout(OwnedFd::from(theirs))
+        .spawn()
+        .ok()?;
     // SAFETY: the call takes no pointers. Under Yama a child may not read its parent without it.
-    unsafe { libc::prctl(libc::PR_SET_PTRACER, child as libc::c_ulong) };
+    unsafe { libc::prctl(libc::PR_SET_PTRACER, libc::c_ulong::from(child.id())) };
     let mut report = String::new();
     let read = ours
         .shutdown(Shutdown::Write)
         .and_then(|()| ours.read_to_string(&mut report));
-    // SAFETY: the status may be null. The program's SIGCHLD handler may have been quicker.
-    unsafe { libc::waitpid(child, null_mut(), 0) };
+    // The program's SIGCHLD handler may have been quicker.
+    let _ = child.wait();
     matches!(read, Ok(1..)).then_some(report)
-}
-
-/// With `socket` as input and output, and no environment that would preload us again.
-/// `std::process::Command` would add 60 KB to the library.
-fn spawn(arguments: [&CStr; 4], socket: UnixStream) -> Option<libc::pid_t> {
-    let [path, first, second, third] = arguments.map(|argument| argument.as_ptr().cast_mut());
-    let (arguments, environment) = ([path, first, second, third, null_mut()], [null_mut()]);
-    let mut child = 0;
-    // SAFETY: the actions are initialised before use, and both lists end in null.
-    let error = unsafe {
-        let mut actions = std::mem::zeroed();
-        libc::posix_spawn_file_actions_init(&mut actions);
-        for target in [libc::STDIN_FILENO, libc::STDOUT_FILENO] {
-            libc::posix_spawn_file_actions_adddup2(&mut actions, socket.as_raw_fd(), target);
-        }
-        let error = libc::posix_spawn(
-            &mut child,
-            path,
-            &actions,
-            null(),
-            arguments.as_ptr(),
-            environment.as_ptr(),
-        );
-        libc::posix_spawn_file_actions_destroy(&mut actions);
-        error
-    };
-    (error == 0).then_some(child)
 }
 
 /// Reads no symbols: that is the command's work, not to be done in the user's process.

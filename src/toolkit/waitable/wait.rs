@@ -115,7 +115,13 @@ impl<'a, const N: usize> Entries<'a, N> {
         let identity = |index: u8| objects[usize::from(index)].region.identity();
         let mut order: [u8; N] = core::array::from_fn(|index| index as u8);
         let order = &mut order[..objects.len()];
-        order.sort_unstable_by_key(|&index| (identity(index), index));
+        // An insertion sort: the list is short, and std's sort would add 12 KB to the library.
+        for end in 1..order.len() {
+            let key = identity(order[end]);
+            let place = order[..end].partition_point(|&index| identity(index) <= key);
+            order.copy_within(place..end, place + 1);
+            order[place] = end as u8;
+        }
         let duplicates = order.chunk_by(|&one, &other| identity(one) == identity(other));
         for (entry, indices) in self.0.iter_mut().zip(duplicates) {
             if wait_for == WaitFor::All && indices.len() > 1 {

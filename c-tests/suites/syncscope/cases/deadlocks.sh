@@ -249,12 +249,53 @@ case_setting_abort() {
 }
 
 case_setting_report_without_the_command() {
-    cp "$library" librsync.so
+    cp "$library" "$detector" .
     env -i LD_PRELOAD=./librsync.so LIBRSYNC_OPTIONS=deadlock=report "$programs/two_mutexes" >out 2>report &
     eventually grep -q addr2line report
     says 'error[cycle]' 'held by thread "rotator"' 'taken at two_mutexes+0x' '      at two_mutexes+0x'
     kill -TERM $!
     background_exits 143
+}
+
+# with_a_lone_library STATUS PATH PROGRAM...
+with_a_lone_library() {
+    cp "$library" .
+    ulimit -c 0
+    exits "$1" env PATH="$2" LD_PRELOAD=./librsync.so LIBRSYNC_OPTIONS=deadlock=abort "${@:3}"
+}
+
+case_setting_finds_the_detector_by_the_command() {
+    with_a_lone_library 134 "/nowhere:$build/bin" "$programs/two_mutexes"
+    explains_two_mutexes
+}
+
+case_setting_without_a_usable_detector() {
+    local why
+    for why in 'is neither beside' 'cannot be loaded' 'belongs to another version'; do
+        case $why in
+            cannot*) echo text >librsync_detector.so ;;
+            belongs*) echo 'const char librsync_detector[32] = "0.0.0/1";' |
+                ${CC:-cc} -shared -xc -o librsync_detector.so - ;;
+        esac
+        with_a_lone_library 0 /nowhere /bin/true
+        says "librsync: no deadlock reports: librsync_detector.so $why"
+        (($(wc -l <report) == 1))
+    done
+}
+
+# The detector is loaded before glibc's constructor has run.
+case_setting_leaves_the_name_and_environment() {
+    exits 1 env -i LD_PRELOAD="$library" LIBRSYNC_OPTIONS=deadlock=report /bin/cat /nowhere
+    says '/bin/cat: /nowhere'
+    exits 0 env -i LD_PRELOAD="$library" LIBRSYNC_OPTIONS=deadlock=report /usr/bin/printenv LIBRSYNC_OPTIONS
+}
+
+case_setting_after_chdir_with_the_loader_locked() {
+    ulimit -c 0
+    ln -s "$library" link.so
+    exits 134 env LD_PRELOAD=./link.so LIBRSYNC_OPTIONS=deadlock=abort \
+        "$programs/loader_locked" "$programs/loader_locked.so"
+    says 'error[' loader_locked.c
 }
 
 both_have_reported() {
