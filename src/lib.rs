@@ -1,7 +1,7 @@
 //! glibc's synchronization calls, on futexes and shared memory.
 //!
 //! The modules are layers: each imports only from those listed after it in
-//! `docs/architecture.md`.
+//! `docs/internals/architecture.md`.
 
 // Unit tests and models leave out the C entry points, which would replace the test harness's own
 // locks. Whatever only those entry points call then looks unused.

@@ -5,7 +5,7 @@ Usage: import-circles.py [CRATE_DIRECTORY...]    from the top of the tree; by de
 
 An import counts against the file that defines the item, so a module that only declares and
 re-exports is in no circle. Code under cfg(test) or cfg(loom) is exempt. The layers are the rows of
-the table in docs/architecture.md, highest first.
+the table in docs/internals/architecture.md, highest first.
 """
 
 import re
@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-LAYER_TABLE = Path("docs/architecture.md")
+LAYER_TABLE = Path("docs/internals/architecture.md")
 NOT_CODE = re.compile(
     r"""//[^\n]* | /\*.*?\*/ | \b[bc]?r(\#*)".*?"\1 | "(?:\\.|[^"\\])*" | '(?:\\.[^']*|[^'\\])'
     | (?<=pub)\([^)]*\)""",

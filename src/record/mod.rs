@@ -1,4 +1,4 @@
-//! Record locks: the kernel's, or a table in shared memory. `docs/record-table-format.md` explains
+//! Record locks: the kernel's, or a table in shared memory. `docs/internals/formats.md` explains
 //! how the parts work together.
 
 mod cache;

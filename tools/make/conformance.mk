@@ -1,4 +1,4 @@
-# The Open POSIX Test Suite, on glibc and on the library. docs/conformance.md explains the variables.
+# The Open POSIX Test Suite, on glibc and on the library. docs/internals/testing.md explains the variables.
 
 CONFORMANCE_DIR := $(BUILD)/conformance
 SUITE ?= $(CONFORMANCE_DIR)/suite

@@ -1,4 +1,4 @@
-# The soak and the scaling check. docs/soak.md explains SECONDS, SEED and EPOCH.
+# The soak and the scaling check. docs/internals/testing.md explains SECONDS, SEED and EPOCH.
 
 SOAK_DIR := $(BUILD)/soak
 SOAK_CC = $(CC) -std=gnu17 -D_GNU_SOURCE $(CFLAGS) $(C_WARNINGS) -o $@ $(filter %.c,$^) -pthread -ldl

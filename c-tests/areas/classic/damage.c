@@ -1,4 +1,4 @@
-/* Damage behind the valid tag of a lock or a monitor. Their pages in docs/ have the offsets. SEED
+/* Damage behind the valid tag of a lock or a monitor. docs/internals/formats.md has the offsets. SEED
  * varies the scribbles. */
 #include "test.h"
 #include <rsync.h>

@@ -1,4 +1,4 @@
-/* Damage behind a sound header. docs/shared-objects.md has the offsets. SEED varies the scribbles. */
+/* Damage behind a sound header. docs/internals/formats.md has the offsets. SEED varies the scribbles. */
 #include "objects.h"
 
 enum {

@@ -1,4 +1,4 @@
-/* Reads a table as docs/record-table-format.md says, with none of the library's code. */
+/* Reads a table as docs/internals/formats.md says, with none of the library's code. */
 #include "records.h"
 
 enum { STATE = TABLE_STATE / 32, OWNERS = TABLE_OWNERS / 32, WAITERS = TABLE_WAITERS / 32 };

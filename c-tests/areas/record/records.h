@@ -22,7 +22,7 @@ static const struct engine {
 /* The properties of a TEST_EACH over `engines`. glibc has only the kernel's. */
 #define ON_EACH_ENGINE with_options(variant->options), variant == engines ? (void)0 : library_only()
 
-/* Byte offsets in a table, from docs/record-table-format.md. */
+/* Byte offsets in a table, from docs/internals/formats.md. */
 enum {
     TABLE_VERSION = 8,
     TABLE_LATCH = 64,

@@ -1,4 +1,4 @@
-//! Loom models of the standard primitives. `docs/models.md` says what they can and cannot see.
+//! Loom models of the standard primitives. `docs/internals/testing.md` has their limits.
 
 mod barrier;
 mod condvar;

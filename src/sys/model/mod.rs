@@ -1,7 +1,8 @@
 //! The machine as loom models see it: atomics, futex queues, a clock and threads.
 //!
 //! Modelled threads take turns on one real thread, so the bookkeeping is in plain thread-local
-//! cells, where it orders nothing and so cannot hide a weak ordering. See `docs/models.md`.
+//! cells, where it orders nothing and so cannot hide a weak ordering.
+//! See `docs/internals/testing.md`.
 
 pub mod atomic;
 pub(super) mod clock;

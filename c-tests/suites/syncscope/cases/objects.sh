@@ -59,7 +59,7 @@ poke() {
     printf '%b' "$bytes" | dd of="$1" bs=1 seek="$2" conv=notrunc status=none
 }
 
-# Copies of objects in use, each with a few words overwritten where docs/shared-objects.md has fields.
+# Copies of objects in use, each with a few words overwritten where docs/internals/formats.md has fields.
 case_objects_list_damaged() {
     export NAME=syncscope-damaged-$$
     LD_PRELOAD=$library "$programs/objects" endless_waits &

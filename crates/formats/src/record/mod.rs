@@ -1,4 +1,4 @@
-//! The record-lock table of one file. `docs/record-table-format.md` describes it in full.
+//! The record-lock table of one file. `docs/internals/formats.md` describes it in full.
 
 mod cells;
 mod layout;

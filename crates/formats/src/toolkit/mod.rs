@@ -3,7 +3,7 @@
 //! To look at one from outside, read [`Header::SIZE`] bytes for [`Header::decode`], then the first
 //! [`Header::described_length`] bytes for [`describe`]. The rest of a file is bulk data, and may be
 //! large. The decoders take no lock, so the picture of a busy object may be blurred.
-//! `docs/shared-objects.md` has the layouts.
+//! `docs/internals/formats.md` has the layouts.
 
 pub mod channel;
 mod fields;
