@@ -10,8 +10,9 @@ DETECTOR := $(BUILD)/lib/rsync-posix/librsync_detector.so
 STATIC_LIB := $(BUILD)/lib/librsync.a
 C_WARNINGS := -Wall -Wextra -Werror
 LINK_RSYNC := -L$(BUILD)/lib -Wl,-rpath,$(abspath $(BUILD)/lib) -lrsync -pthread
-# Saves 45 KB: only small functions, and those marked #[inline], are copied into several callers.
-LIB_RUSTFLAGS := -Cllvm-args=-inline-threshold=45 -Cllvm-args=-inlinehint-threshold=325
+# Fewer copies of code save about 60 KB. A threshold of 25, or opt-level s, slows the record table by a fifth.
+LIB_RUSTFLAGS := -Cno-vectorize-loops $(addprefix -Cllvm-args=-,inline-threshold=45 inlinehint-threshold=325 \
+	align-loops=1 unroll-runtime=false unroll-threshold-default=40 tail-dup-placement=false)
 LIB_SOURCES := Cargo.toml Cargo.lock build.rs src/layout.ld $(shell find src crates/task crates/formats crates/detector* -name '*.rs')
 
 ALL_TARGETS := lib
