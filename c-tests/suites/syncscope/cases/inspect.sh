@@ -62,6 +62,8 @@ case_list_record_locks() {
     LD_PRELOAD=$library LIBRSYNC_OPTIONS=shm_locks=$PWD setsid "$programs/hangs" record_lock_and_mutex &
     # shellcheck disable=SC2064 # The group is known now.
     trap "kill -KILL -- -$!; remove_table ledger" EXIT
+    # For a job of its own, bash would signal the group that the job started in: ours.
+    disown $!
     eventually shows "($!) of process $!: bytes 10 to 14 to write" list
     says_then "record locks $PWD/ledger: ranges held: 1" 'held by thread "hangs"'
 }
