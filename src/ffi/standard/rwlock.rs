@@ -72,11 +72,14 @@ unsafe fn lock_in_glibc(
 
 unsafe fn lock_until(
     call: Call,
-    access: Access,
     lock: *mut pthread_rwlock_t,
     clock: Option<clockid_t>,
     time: *const timespec,
 ) -> c_int {
+    let access = match call {
+        Call::pthread_rwlock_timedrdlock | Call::pthread_rwlock_clockrdlock => Access::Read,
+        _ => Access::Write,
+    };
     let next = next::timed(call, lock, clock, time);
     let clock = clock.unwrap_or(libc::CLOCK_REALTIME);
     observed::taking(next, kind_of(access), lock, Blocking::Limited, move || {
@@ -165,15 +168,7 @@ pub unsafe extern "C-unwind" fn pthread_rwlock_timedrdlock(
     time: *const timespec,
 ) -> c_int {
     // SAFETY: the C contract.
-    unsafe {
-        lock_until(
-            Call::pthread_rwlock_timedrdlock,
-            Access::Read,
-            lock,
-            None,
-            time,
-        )
-    }
+    unsafe { lock_until(Call::pthread_rwlock_timedrdlock, lock, None, time) }
 }
 
 #[unsafe(no_mangle)]
@@ -183,15 +178,7 @@ pub unsafe extern "C-unwind" fn pthread_rwlock_clockrdlock(
     time: *const timespec,
 ) -> c_int {
     // SAFETY: the C contract.
-    unsafe {
-        lock_until(
-            Call::pthread_rwlock_clockrdlock,
-            Access::Read,
-            lock,
-            Some(clock),
-            time,
-        )
-    }
+    unsafe { lock_until(Call::pthread_rwlock_clockrdlock, lock, Some(clock), time) }
 }
 
 #[unsafe(no_mangle)]
@@ -231,15 +218,7 @@ pub unsafe extern "C-unwind" fn pthread_rwlock_timedwrlock(
     time: *const timespec,
 ) -> c_int {
     // SAFETY: the C contract.
-    unsafe {
-        lock_until(
-            Call::pthread_rwlock_timedwrlock,
-            Access::Write,
-            lock,
-            None,
-            time,
-        )
-    }
+    unsafe { lock_until(Call::pthread_rwlock_timedwrlock, lock, None, time) }
 }
 
 #[unsafe(no_mangle)]
@@ -249,15 +228,7 @@ pub unsafe extern "C-unwind" fn pthread_rwlock_clockwrlock(
     time: *const timespec,
 ) -> c_int {
     // SAFETY: the C contract.
-    unsafe {
-        lock_until(
-            Call::pthread_rwlock_clockwrlock,
-            Access::Write,
-            lock,
-            Some(clock),
-            time,
-        )
-    }
+    unsafe { lock_until(Call::pthread_rwlock_clockwrlock, lock, Some(clock), time) }
 }
 
 #[unsafe(no_mangle)]
