@@ -11,7 +11,7 @@ here=$(dirname "$(realpath "$0")")
 build=$(realpath "$1")
 # shellcheck disable=SC2034 # Used by the cases.
 syncscope=$build/bin/syncscope library=$build/lib/librsync.so detector=$build/lib/rsync-posix/librsync_detector.so
-programs=$build/c-tests/suites/syncscope
+programs=$build/c-tests/syncscope
 
 for file in "$here"/support.sh "$here"/cases/*.sh; do
     # shellcheck source=/dev/null
