@@ -6,7 +6,6 @@ pub mod cleanup;
 pub mod clock;
 pub mod elf;
 mod errno;
-#[allow(dead_code, reason = "`observe` does not use its calls yet")]
 pub mod file;
 pub mod fork;
 pub mod futex;
@@ -15,9 +14,7 @@ pub mod glibc;
 pub mod hash;
 pub mod helper;
 pub mod hint;
-#[allow(dead_code, reason = "`observe` does not use its calls yet")]
 pub mod liveness;
-#[allow(dead_code, reason = "`observe` does not use its calls yet")]
 pub mod memory;
 #[cfg(loom)]
 pub mod model;
@@ -26,13 +23,13 @@ pub mod observe;
 pub mod probe;
 pub mod process;
 pub mod protection;
-#[allow(dead_code, reason = "`observe` does not use its rows yet")]
 pub mod raw;
 pub mod robust;
 pub mod sandbox;
 pub mod sched;
 pub mod shm;
 pub mod signals;
+pub mod socket;
 pub mod stderr;
 pub mod thread;
 pub mod tls;

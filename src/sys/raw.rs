@@ -17,9 +17,9 @@ macro_rules! calls {
         $(#[$doc])*
         #[inline(always)]
         pub $($head)+($($parameters)*) -> Result<usize> {
-            let request = Request::new(libc::$number, [$(Argument::word($argument)),*]);
-            // SAFETY: by the types of the parameters, or else the caller's promise.
-            decode(unsafe { request.issue() })
+            // SAFETY: by the types of the parameters, or else the caller's promise. It is one
+            // expression, so that a temporary among the arguments outlives the call.
+            decode(unsafe { Request::new(libc::$number, [$(Argument::word($argument)),*]).issue() })
         }
     )*};
 }
@@ -226,13 +226,4 @@ pub fn decode(answer: isize) -> Result<usize> {
     } else {
         Ok(answer as usize)
     }
-}
-
-/// For `observe` alone.
-///
-/// # Safety
-/// The arguments must be valid for the call.
-pub(super) unsafe fn syscall<const N: usize>(number: c_long, given: [usize; N]) -> Result<usize> {
-    // SAFETY: the caller's promise.
-    decode(unsafe { Request::new(number, given).issue() })
 }

@@ -1,13 +1,15 @@
 //! Gives each process a region, and hands it to the command.
 
 use super::unwinder::Unwinder;
-use crate::sys::memory::ProcessLocal;
+use crate::sys::file::{self, Descriptor, File};
+use crate::sys::memory::{Mapping, ProcessLocal};
 use crate::sys::stderr::write_error_line;
-use crate::sys::{Result, observe, process};
+use crate::sys::{Result, process, raw, socket};
 use core::ffi::c_void;
 use core::ptr::null_mut;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8};
+use nix::sys::memfd::MFdFlags;
 use rsync_posix_formats::watch::{Mode, Region, Session};
 use std::sync::OnceLock;
 
@@ -91,7 +93,7 @@ pub fn region() -> Option<&'static Region> {
     }
     (0..MAX_RETRIES).find(|_| {
         number().is_some() || {
-            observe::nap();
+            raw::sleep(100_000);
             false
         }
     })?;
@@ -116,7 +118,7 @@ fn replace_region(session: Option<Session>) {
     let grandparents = INHERITED.swap(parents, Relaxed);
     if !grandparents.is_null() {
         // SAFETY: whatever used it stayed behind in the parent.
-        unsafe { observe::unmap(grandparents.addr(), size_of::<Region>()) };
+        drop(unsafe { Mapping::adopt(grandparents.addr(), size_of::<Region>()) });
     }
     if let Ok(region) = new_region(process::id(), session) {
         CURRENT.store(core::ptr::from_ref(region).cast_mut(), Relaxed);
@@ -125,21 +127,26 @@ fn replace_region(session: Option<Session>) {
 
 fn new_region(pid: u32, session: Option<Session>) -> Result<&'static Region> {
     let connect =
-        |it: Session| observe::connect(&Session::socket_name(it.pid, it.namespace), it.pid);
+        |it: Session| socket::connect(&Session::socket_name(it.pid, it.namespace), it.pid);
     let socket = session.map(connect).transpose()?;
-    let (file, start) = observe::map_memory_file(Region::FILE_NAME, size_of::<Region>())?;
+    let file = File::anonymous(Region::FILE_NAME, MFdFlags::MFD_ALLOW_SEALING)?;
+    file.resize(size_of::<Region>())?;
+    file.seal_length()?;
+    let mapping = Mapping::shared(&file, size_of::<Region>())?;
+    let _ = mapping.keep_from_core_dumps();
     // SAFETY: the mapping has a region's size, is aligned to a page, and zeroes are an empty region.
-    let region: &Region = unsafe { start.cast().as_ref() };
+    let region: &Region = unsafe { &*mapping.leak().cast() };
     region.header.pid.set(pid);
     region.header.executable.set(
-        observe::read_link(c"/proc/thread-self/exe", &mut [0; 1024])
+        file::read_link(c"/proc/thread-self/exe", &mut [0; 1024])
+            .unwrap_or_default()
             .iter()
             .copied(),
     );
     region.header.magic.set(Region::MAGIC);
     if let Some((socket, session)) = socket.zip(session) {
         // If the command has just gone, the region merely has no reader.
-        let _ = observe::send_with_file(&socket, session.token.to_ne_bytes(), &file);
+        let _ = socket::send_with_file(&socket, session.token.to_ne_bytes(), &file);
     }
     Ok(region)
 }

@@ -5,6 +5,7 @@
 
 use crate::options::Environment;
 use crate::sys::elf::Object;
+use crate::sys::keeping_errno;
 use crate::sys::stderr::write_error_line;
 use core::ffi::CStr;
 use rsync_posix_detector::within::{self, Host, Interface};
@@ -25,17 +26,15 @@ pub fn load(environment: Environment) -> Option<extern "C" fn(&Host)> {
             open(&path).inspect_err(|&it| problem = it).ok()
         })
     };
-    // SAFETY: the calling thread's own variable.
-    let errno = unsafe { *libc::__errno_location() };
-    let own = Object::own().and_then(|own| folder_of(&[own.path()]));
-    let detector = own.and_then(|it| load_from(&it, b"")).or_else(|| {
-        let path = environment.value(b"PATH=")?.split(|&byte| byte == b':');
-        let mut absolute = path.filter(|it| it.starts_with(b"/"));
-        let bin = absolute.find_map(|it| folder_of(&[it, b"/syncscope"]))?;
-        LIBRARY_FOLDERS.iter().find_map(|it| load_from(&bin, it))
+    let own = || Object::own().and_then(|own| folder_of(&[own.path()]));
+    let detector = keeping_errno(|| {
+        own().and_then(|it| load_from(&it, b"")).or_else(|| {
+            let path = environment.value(b"PATH=")?.split(|&byte| byte == b':');
+            let mut absolute = path.filter(|it| it.starts_with(b"/"));
+            let bin = absolute.find_map(|it| folder_of(&[it, b"/syncscope"]))?;
+            LIBRARY_FOLDERS.iter().find_map(|it| load_from(&bin, it))
+        })
     });
-    // SAFETY: as above.
-    unsafe { *libc::__errno_location() = errno };
     if detector.is_none() {
         write_error_line(&[b"librsync: no deadlock reports: ", FILE, problem]);
     }

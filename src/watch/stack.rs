@@ -1,7 +1,7 @@
 //! Records call stacks, and the modules that they run through.
 
 use super::watcher::Watcher;
-use crate::sys::observe;
+use crate::sys::{file, observe};
 use rsync_posix_formats::watch::{Id, MAX_FRAMES, Registers, mix};
 
 /// Enough to get past a project's own lock wrapper.
@@ -75,7 +75,8 @@ impl Watcher {
                     [b'/', ..] => module.path.set(name.iter().copied()),
                     _ => {
                         let mut buffer = [0; 512];
-                        let directory = observe::read_link(c"/proc/thread-self/cwd", &mut buffer);
+                        let directory = file::read_link(c"/proc/thread-self/cwd", &mut buffer)
+                            .unwrap_or_default();
                         module
                             .path
                             .set([directory, b"/", name].into_iter().flatten().copied());

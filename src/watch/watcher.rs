@@ -2,7 +2,7 @@
 
 use super::attach::{self, Settings};
 use crate::sys::tls::per_thread;
-use crate::sys::{observe, thread};
+use crate::sys::{liveness, observe, thread};
 use core::cell::Cell;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicUsize, compiler_fence};
@@ -148,7 +148,7 @@ fn recycle(
             let earlier = record.who.tid.get();
             earlier != 0
                 && is_eligible(record)
-                && observe::has_thread_ended(earlier)
+                && !liveness::exists_by_scheduler(earlier)
                 && record.who.tid.replace_if(earlier, tid)
         })
 }

@@ -2,11 +2,12 @@ use std::ffi::OsString;
 use std::fs::File;
 use std::io;
 use std::ops::Deref;
-use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 use std::ptr::NonNull;
 
+use memmap2::{MmapOptions, MmapRaw};
+use nix::fcntl::{FcntlArg, fcntl};
 use rsync_posix_formats::watch::{Region, Text};
 
 use crate::memory::Memory;
@@ -16,7 +17,8 @@ use crate::procfs::Pid;
 /// A view of the region of one watched process.
 pub struct Recording {
     region: NonNull<Region>,
-    is_own_mapping: bool,
+    /// Holds the region, unless that is borrowed.
+    _mapping: Option<MmapRaw>,
 }
 
 impl Recording {
@@ -24,25 +26,23 @@ impl Recording {
     pub fn borrowed(region: &'static Region) -> Self {
         Self {
             region: region.into(),
-            is_own_mapping: false,
+            _mapping: None,
         }
     }
 
     /// Maps the memory file that a process has sent.
     pub fn map(file: &File) -> io::Result<Self> {
-        // SAFETY: the call only reads the descriptor's seals.
-        let seals = unsafe { libc::fcntl(file.as_raw_fd(), libc::F_GET_SEALS) };
-        let cannot_shrink = seals >= 0 && seals & libc::F_SEAL_SHRINK != 0;
+        let seals = fcntl(file, FcntlArg::F_GET_SEALS);
+        let cannot_shrink = seals.is_ok_and(|seals| seals & libc::F_SEAL_SHRINK != 0);
         if !cannot_shrink || file.metadata()?.len() != size_of::<Region>() as u64 {
             return Err(other_version());
         }
-        Self::mmap(libc::PROT_READ, libc::MAP_SHARED, file.as_raw_fd())?.checked()
+        Self::mapped(|options| options.map_raw_read_only(file))?.checked()
     }
 
     /// Copies what a deadlock report needs from the region at `address` in a process's `memory`.
     pub(crate) fn copy(memory: &Memory, address: u64) -> io::Result<Self> {
-        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
-        let copy = Self::mmap(libc::PROT_READ | libc::PROT_WRITE, flags, -1)?;
+        let copy = Self::mapped(|options| options.no_reserve_swap().map_anon().map(MmapRaw::from))?;
         let base = copy.region.addr().get();
         for _heads_then_entries in 0..2 {
             for extent in copy.deadlock_extents() {
@@ -61,18 +61,12 @@ impl Recording {
         copy.checked()
     }
 
-    fn mmap(protection: i32, flags: i32, descriptor: i32) -> io::Result<Self> {
-        let size = size_of::<Region>();
-        // SAFETY: a new mapping at an address of the kernel's choice disturbs nothing.
-        let start =
-            unsafe { libc::mmap(std::ptr::null_mut(), size, protection, flags, descriptor, 0) };
-        match NonNull::new(start.cast()) {
-            Some(region) if start != libc::MAP_FAILED => Ok(Self {
-                region,
-                is_own_mapping: true,
-            }),
-            _ => Err(io::Error::last_os_error()),
-        }
+    fn mapped(map: impl FnOnce(&mut MmapOptions) -> io::Result<MmapRaw>) -> io::Result<Self> {
+        let mapping = map(MmapOptions::new().len(size_of::<Region>()))?;
+        Ok(Self {
+            region: NonNull::new(mapping.as_mut_ptr().cast()).ok_or(io::ErrorKind::OutOfMemory)?,
+            _mapping: Some(mapping),
+        })
     }
 
     fn checked(self) -> io::Result<Self> {
@@ -121,14 +115,5 @@ impl Deref for Recording {
     fn deref(&self) -> &Region {
         // SAFETY: the mapping lives as long as `self`, and a region consists of atomic integers.
         unsafe { self.region.as_ref() }
-    }
-}
-
-impl Drop for Recording {
-    fn drop(&mut self) {
-        if self.is_own_mapping {
-            // SAFETY: the mapping is ours, and every borrow of it has ended.
-            unsafe { libc::munmap(self.region.as_ptr().cast(), size_of::<Region>()) };
-        }
     }
 }

@@ -149,7 +149,8 @@ fn ask(syncscope: &Path) -> Option<String> {
         .stdout(OwnedFd::from(theirs))
         .spawn()
         .ok()?;
-    // SAFETY: the call takes no pointers. Under Yama a child may not read its parent without it.
+    // SAFETY: the call takes no pointers. Under Yama a child may not read its parent without it,
+    // and nix lacks it.
     unsafe { libc::prctl(libc::PR_SET_PTRACER, libc::c_ulong::from(child.id())) };
     let mut report = String::new();
     let read = ours
