@@ -133,24 +133,24 @@ static bool is_same_file(const char *one, const char *other)
            first.st_ino == second.st_ino;
 }
 
+static const char *file_defining(const char *function)
+{
+    Dl_info symbol;
+    CHECK(dladdr(dlsym(RTLD_DEFAULT, function), &symbol) != 0);
+    return symbol.dli_fname;
+}
+
 /* The loader only warns when it cannot preload, so ask it where a call is bound. */
 static void prove_implementation(void)
 {
-    Dl_info symbol;
-    CHECK(dladdr(dlsym(RTLD_DEFAULT, "pthread_mutex_lock"), &symbol) != 0);
-    const char *file = symbol.dli_fname;
+    const char *file = file_defining("pthread_mutex_lock");
     if (has_library ? !is_same_file(file, library_path()) : strstr(file, "/libc.so") == NULL)
         FAIL("pthread_mutex_lock is bound to %s, not to %s", file,
              has_library ? library_path() : "glibc");
-}
-
-static void prove_glibc(void)
-{
     const char *root = getenv("C_TEST_GLIBC");
-    Dl_info symbol;
-    CHECK(dladdr(dlsym(RTLD_DEFAULT, "gnu_get_libc_version"), &symbol) != 0);
-    if (root != NULL && strncmp(symbol.dli_fname, root, strlen(root)) != 0)
-        FAIL("glibc is %s, which is not in %s", symbol.dli_fname, root);
+    const char *glibc = file_defining("gnu_get_libc_version");
+    if (root != NULL && strncmp(glibc, root, strlen(root)) != 0)
+        FAIL("glibc is %s, which is not in %s", glibc, root);
 }
 
 /* A library that had stepped aside unasked would pass nearly every case. */
@@ -215,7 +215,6 @@ int main(int count, char **arguments)
         setvbuf(stdout, NULL, _IOLBF, 0);
         has_library = strcmp(arguments[4], "library") == 0;
         prove_implementation();
-        prove_glibc();
         if (strcmp(arguments[1], "--role") == 0)
             return run_role(arguments[2], arguments[3]);
         return run_case(arguments[2]);

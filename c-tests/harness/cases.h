@@ -32,6 +32,11 @@
     }                                                                        \
     static void case_##id(const __typeof__((table)[0]) *variant __attribute__((unused)))
 
+/* A row that is only its name. */
+struct named {
+    const char *name;
+};
+
 /* Replaces the default limit of 30 seconds. */
 void time_limit(int seconds);
 /* Drops the case unless the condition holds; picks rows of a table. */

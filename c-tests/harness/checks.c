@@ -69,6 +69,11 @@ int wait_limit_ms(void)
     return verdict != NULL && verdict->wait_limit_ms != 0 ? verdict->wait_limit_ms : DEFAULT_WAIT_LIMIT_MS;
 }
 
+int error_of(long result)
+{
+    return result == -1 ? errno : 0;
+}
+
 static const char *error_name(long error)
 {
     const char *name = error == 0 ? "success" : strerrorname_np((int)error);

@@ -26,9 +26,9 @@
 #define CHECK_OK(call) check_error(__FILE__, __LINE__, #call, (call), 0)
 
 /* For calls that return -1 and set errno. */
-#define CHECK_ERRNO(call, error)                                             \
-    check_error(__FILE__, __LINE__, #call, (call) == -1 ? errno : 0, (error))
-#define CHECK_SYS(call) check_error(__FILE__, __LINE__, #call, (call) == -1 ? errno : 0, 0)
+int error_of(long result);
+#define CHECK_ERRNO(call, error) check_error(__FILE__, __LINE__, #call, error_of(call), (error))
+#define CHECK_SYS(call) check_error(__FILE__, __LINE__, #call, error_of(call), 0)
 
 #define CHECK_STR(text, expected) check_text(__FILE__, __LINE__, (text), (expected), true)
 #define CHECK_CONTAINS(text, part) check_text(__FILE__, __LINE__, (text), (part), false)

@@ -57,6 +57,13 @@ pthread_mutex_t *new_mutex(const struct mutex_kind *kind)
     return mutex;
 }
 
+pthread_mutex_t *new_held_mutex(const struct mutex_kind *kind)
+{
+    pthread_mutex_t *mutex = new_mutex(kind);
+    CHECK_OK(pthread_mutex_lock(mutex));
+    return mutex;
+}
+
 bool checks_owner(const struct mutex_kind *kind)
 {
     return kind->robust || kind->protocol == PTHREAD_PRIO_INHERIT ||
@@ -66,6 +73,11 @@ bool checks_owner(const struct mutex_kind *kind)
 struct task *start_peer(bool shared, int (*body)(void *), void *argument)
 {
     return shared ? start_process(body, argument) : start_thread(body, argument);
+}
+
+int in_peer(bool shared, int (*body)(void *), void *argument)
+{
+    return finish(start_peer(shared, body, argument));
 }
 
 int lock_and_unlock(void *mutex)
@@ -88,6 +100,11 @@ int lock_only(void *mutex)
 int unlock_only(void *mutex)
 {
     return pthread_mutex_unlock(mutex);
+}
+
+int wait_at_barrier(void *barrier)
+{
+    return pthread_barrier_wait(barrier);
 }
 
 void init_condvar(pthread_cond_t *condvar, bool shared, clockid_t clock)

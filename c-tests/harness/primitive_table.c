@@ -33,6 +33,14 @@ const struct primitive primitives[] = {
     {"once", ONCE, .shared = false},
 };
 
+const struct primitive *find_primitive(enum family family, bool shared)
+{
+    const struct primitive *primitive = primitives;
+    while (primitive->family != family || primitive->shared != shared)
+        primitive++;
+    return primitive;
+}
+
 const struct primitive *primitive_of(const struct object *object)
 {
     return &primitives[object->primitive];

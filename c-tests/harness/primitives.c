@@ -1,10 +1,5 @@
 #include "primitives.h"
 
-static int from_errno(int result)
-{
-    return result == 0 ? 0 : errno;
-}
-
 static int from_c11(int result)
 {
     switch (result) {
@@ -161,10 +156,10 @@ static int perform(struct object *object, struct request request)
                     &object->mutex);
     case SEMAPHORE:
         if (request.is_try) {
-            int error = from_errno(sem_trywait(&object->semaphore));
+            int error = error_of(sem_trywait(&object->semaphore));
             return error == EAGAIN ? EBUSY : error;
         }
-        return from_errno(CALL(request, sem_wait, sem_timedwait, sem_clockwait, &object->semaphore));
+        return error_of(CALL(request, sem_wait, sem_timedwait, sem_clockwait, &object->semaphore));
     case WRITE_LOCK:
         if (request.is_try)
             return pthread_rwlock_trywrlock(&object->rwlock);
@@ -226,7 +221,7 @@ int release(struct object *object)
     case MUTEX:
         return pthread_mutex_unlock(&object->mutex);
     case SEMAPHORE:
-        return from_errno(sem_post(&object->semaphore));
+        return error_of(sem_post(&object->semaphore));
     case WRITE_LOCK:
     case READ_LOCK:
         return pthread_rwlock_unlock(&object->rwlock);
@@ -251,7 +246,7 @@ int destroy(struct object *object)
     case MUTEX:
         return pthread_mutex_destroy(&object->mutex);
     case SEMAPHORE:
-        return from_errno(sem_destroy(&object->semaphore));
+        return error_of(sem_destroy(&object->semaphore));
     case WRITE_LOCK:
     case READ_LOCK:
         return pthread_rwlock_destroy(&object->rwlock);

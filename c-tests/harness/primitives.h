@@ -69,6 +69,7 @@ static inline bool glibc_hands_over(const struct primitive *primitive)
            (primitive->family == WRITE_LOCK && primitive->variety != PTHREAD_RWLOCK_DEFAULT_NP);
 }
 
+const struct primitive *find_primitive(enum family family, bool shared);
 const struct primitive *primitive_of(const struct object *object);
 void init_object(struct object *object, const struct primitive *primitive);
 /* On a shared page of its own. */
@@ -86,6 +87,11 @@ int destroy(struct object *object);
 /* Makes others block in `acquire`, and lets them go. */
 void obstruct(struct object *object);
 void clear_obstruction(struct object *object);
+struct object *new_obstructed(const struct primitive *primitive);
+/* Clears the obstruction, and finishes a waiter that must succeed. */
+void let_through(struct object *object, struct task *waiter);
+/* Obstructs, starts a waiter and lets it through. */
+void check_hand_over(struct object *object, enum form form);
 
 /* Whether nobody, reader or writer, holds it; found by trying. */
 bool is_free(struct object *object);
@@ -93,6 +99,8 @@ bool is_free(struct object *object);
 /* Task bodies that acquire and release. */
 int pass_through(void *object);
 int try_to_pass(void *object);
+/* So many that at a millisecond each they would overrun the time limit. */
+int pass_many_times(void *object);
 
 /* Starts a peer that acquires and releases, and returns once it is waiting.
  * The timed forms get a deadline an hour away. */

@@ -2,11 +2,21 @@
 
 #include <stdarg.h>
 
-void *shared_memory(size_t size)
+static void *map(size_t size, int flags, int file)
 {
-    void *memory = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+    void *memory = mmap(NULL, size, PROT_READ | PROT_WRITE, flags, file, 0);
     CHECK(memory != MAP_FAILED);
     return memory;
+}
+
+void *shared_memory(size_t size)
+{
+    return map(size, MAP_SHARED | MAP_ANONYMOUS, -1);
+}
+
+void *private_memory(size_t size)
+{
+    return map(size, MAP_PRIVATE | MAP_ANONYMOUS, -1);
 }
 
 void *named_memory(const char *label, size_t size)
@@ -16,8 +26,7 @@ void *named_memory(const char *label, size_t size)
     /* Overrides the umask for processes that change user; only the owner can. */
     fchmod(file, 0666);
     CHECK_SYS(ftruncate(file, (off_t)size));
-    void *memory = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_SHARED, file, 0);
-    CHECK(memory != MAP_FAILED);
+    void *memory = map(size, MAP_SHARED, file);
     CHECK_SYS(close(file));
     return memory;
 }
@@ -30,6 +39,23 @@ const char *case_directory(void)
 const char *case_path(const char *file)
 {
     return formatted("%s/%s", case_directory(), file);
+}
+
+int open_named(const char *file, int flags)
+{
+    int descriptor = open(case_path(file), flags | O_CREAT, 0600);
+    CHECK_SYS(descriptor);
+    return descriptor;
+}
+
+char *case_output(void)
+{
+    return read_text(case_path("case.output"));
+}
+
+long setting_or(const char *variable, long usual)
+{
+    return getenv(variable) != NULL ? (long)strtoull(getenv(variable), NULL, 0) : usual;
 }
 
 const char *object_name(const char *label)

@@ -8,10 +8,8 @@ enum { TRAP_FLAG = 0x100 };
 
 static void (*volatile step_action)(void);
 
-static void on_trap(int number, siginfo_t *details, void *context)
+static void on_trap(int, siginfo_t *, void *context)
 {
-    (void)number;
-    (void)details;
     int saved_errno = errno;
     if (step_action != NULL)
         step_action();

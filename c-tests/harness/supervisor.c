@@ -30,11 +30,8 @@ static void make_directory(void)
     CHECK_SYS(setenv(DIRECTORY_VARIABLE, directory, 1));
 }
 
-static int remove_entry(const char *path, const struct stat *status, int kind, struct FTW *place)
+static int remove_entry(const char *path, const struct stat *, int, struct FTW *)
 {
-    (void)status;
-    (void)kind;
-    (void)place;
     remove(path);
     return 0;
 }
@@ -143,7 +140,7 @@ static const char *failure_of(int ending, int status, int seconds)
 
 static void print_output(void)
 {
-    char *rest = read_text(case_path("case.output"));
+    char *rest = case_output();
     for (char *line; (line = strsep(&rest, "\n")) != NULL;) {
         if (*line != '\0')
             printf("    %s\n", line);
@@ -157,7 +154,7 @@ static const char *surprise_in(const char *failure, const struct test_case *test
         return NULL;
     if (failure == NULL)
         return formatted("glibc passed, but is said to differ: %s", test->glibc_difference);
-    const char *report = formatted("%s\n%s", failure, read_text(case_path("case.output")));
+    const char *report = formatted("%s\n%s", failure, case_output());
     if (strstr(report, test->glibc_symptom) == NULL)
         return formatted("%s, without glibc's symptom \"%s\"", failure, test->glibc_symptom);
     return NULL;

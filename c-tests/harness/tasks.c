@@ -92,7 +92,7 @@ bool is_finished(const struct task *task)
     return ending.si_pid != 0;
 }
 
-static int reap(pid_t child)
+int wait_status(pid_t child)
 {
     int status;
     CHECK_SYS(TEMP_FAILURE_RETRY(waitpid(child, &status, 0)));
@@ -101,7 +101,7 @@ static int reap(pid_t child)
 
 static int finish_process(struct task *task)
 {
-    int status = reap(task->id);
+    int status = wait_status(task->id);
     if (WIFSIGNALED(status))
         FAIL("process %d died of SIG%s", task->id, sigabbrev_np(WTERMSIG(status)));
     return task->has_returned ? task->result : WEXITSTATUS(status);
@@ -125,7 +125,7 @@ void kill_process(struct task *task)
 {
     CHECK(task->is_process);
     CHECK_SYS(kill(task->id, SIGKILL));
-    int status = reap(task->id);
+    int status = wait_status(task->id);
     if (WIFSIGNALED(status) && WTERMSIG(status) != SIGKILL)
         FAIL("process %d had died of SIG%s", task->id, sigabbrev_np(WTERMSIG(status)));
     CHECK_SYS(munmap(task, sizeof *task));
@@ -139,6 +139,43 @@ int in_thread(int (*body)(void *), void *argument)
 int in_process(int (*body)(void *), void *argument)
 {
     return finish(start_process(body, argument));
+}
+
+int in_role(const char *role, const char *argument, enum implementation implementation)
+{
+    return finish(start_role(role, argument, implementation));
+}
+
+void start_all(struct task **tasks, size_t count, bool as_processes, int (*body)(void *), void *argument)
+{
+    for (size_t i = 0; i < count; i++)
+        tasks[i] = (as_processes ? start_process : start_thread)(body, argument);
+}
+
+void finish_all(struct task **tasks, size_t count)
+{
+    for (size_t i = 0; i < count; i++)
+        CHECK_OK(finish(tasks[i]));
+}
+
+void run_together(size_t count, bool as_processes, int (*body)(void *), void *argument)
+{
+    struct task *tasks[count];
+    start_all(tasks, count, as_processes, body, argument);
+    finish_all(tasks, count);
+}
+
+int finish_soon_at(const char *file, int line, const char *condition, struct task *task)
+{
+    for (int64_t since = now_ns(); !is_finished(task);)
+        pause_polling(file, line, condition, since);
+    return finish(task);
+}
+
+int idle_for_ever(void *)
+{
+    for (;;)
+        pause();
 }
 
 enum { PROC_TEXT_SIZE = 1024 };
@@ -187,14 +224,27 @@ bool is_blocked(pid_t id)
     return call >= 0 && call != SYS_nanosleep && call != SYS_clock_nanosleep;
 }
 
-void wait_until_blocked_at(const char *file, int line, const struct task *task)
+long sleeps_so_far(const struct task *task)
+{
+    const char *label = "\nvoluntary_ctxt_switches:";
+    char *line = strstr(read_text(formatted("/proc/%d/task/%d/status", task->id, task->id)), label);
+    CHECK(line != NULL);
+    return atol(line + strlen(label));
+}
+
+bool runs_program(pid_t id, const char *name)
+{
+    return strcmp(read_text(formatted("/proc/%d/comm", id)), formatted("%s\n", name)) == 0;
+}
+
+struct task *wait_until_blocked_at(const char *file, int line, const struct task *task)
 {
     int64_t since = now_ns();
     /* In this order: a look-up in /proc spins in the kernel until an exiting thread has gone, which
      * is for ever if that has a lower real-time priority on the same CPU. */
     while (!is_finished(task)) {
         if (is_blocked(task->id))
-            return;
+            return (struct task *)task;
         pause_polling(file, line, "the task blocks", since);
     }
     fail_case(file, line, "the task should block, but finished with %d", task->result);
@@ -202,9 +252,8 @@ void wait_until_blocked_at(const char *file, int line, const struct task *task)
 
 int signals_handled;
 
-static void count_signal(int number)
+static void count_signal(int)
 {
-    (void)number;
     ADD(signals_handled, 1);
 }
 
@@ -220,6 +269,34 @@ void send_signal(const struct task *task, int number)
         CHECK_SYS(kill(task->id, number));
     else
         CHECK_OK(pthread_kill(task->thread, number));
+}
+
+void stop_process(const struct task *task)
+{
+    send_signal(task, SIGSTOP);
+    CHECK_SYS(waitid(P_PID, (id_t)task->id, &(siginfo_t){0}, WSTOPPED));
+}
+
+static int suspended_threads;
+
+static void stay_suspended(int)
+{
+    ADD(suspended_threads, 1);
+    while (LOAD(suspended_threads) != 0)
+        sleep_us(500);
+}
+
+void suspend_thread(const struct task *task, int flags)
+{
+    int before = LOAD(suspended_threads);
+    handle_signal(SIGUSR1, stay_suspended, flags);
+    send_signal(task, SIGUSR1);
+    WAIT_UNTIL(LOAD(suspended_threads) > before);
+}
+
+void resume_threads(void)
+{
+    STORE(suspended_threads, 0);
 }
 
 void pin_to_one_cpu(void)

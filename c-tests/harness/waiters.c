@@ -24,6 +24,32 @@ bool is_free(struct object *object)
     return pthread_rwlock_trywrlock(&object->rwlock) == 0 && release(object) == 0;
 }
 
+struct object *new_obstructed(const struct primitive *primitive)
+{
+    struct object *object = new_object(primitive);
+    obstruct(object);
+    return object;
+}
+
+void let_through(struct object *object, struct task *waiter)
+{
+    clear_obstruction(object);
+    CHECK_OK(finish(waiter));
+}
+
+void check_hand_over(struct object *object, enum form form)
+{
+    obstruct(object);
+    let_through(object, start_waiter(object, form));
+}
+
+int pass_many_times(void *object)
+{
+    for (int i = 0; i < 100000; i++)
+        CHECK_OK(pass_through(object));
+    return 0;
+}
+
 struct waiter {
     struct object *object;
     enum form form;

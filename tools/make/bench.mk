@@ -85,9 +85,10 @@ $(BENCH_DIR)/nsync.so: benches/peers/nsync.c
 	$(CC) $(BENCH_CFLAGS) -Wno-unused-parameter -fno-strict-aliasing -fno-plt -fPIC -shared \
 		-o $@ $< -lnsync
 
+# Its functions are aligned as the library's are, for a fair comparison.
 $(BENCH_DIR)/parking_lot.so: $(addprefix $(PARKING_LOT_PEER)/,Cargo.toml Cargo.lock src/lib.rs)
-	$(CARGO) build --release --locked --manifest-path $(PARKING_LOT_PEER)/Cargo.toml \
-		--target-dir target/peers
+	$(CARGO) rustc --release --locked --manifest-path $(PARKING_LOT_PEER)/Cargo.toml \
+		--target-dir target/peers -- -Cllvm-args=-align-all-functions=6
 	install -D target/peers/release/libparking_lot_peer.so $@
 
 test-bench: $(LIB) $(addprefix $(BENCH_DIR)/,locks objects record startup cheat.so)

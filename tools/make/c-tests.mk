@@ -52,7 +52,7 @@ vpath %.cpp c-tests/areas
 
 $(C_TEST_BUILD)/%.o: %.c
 	@mkdir -p $(@D)
-	@$(CC) -std=gnu11 $(C_TEST_FLAGS) -c $< -o $@
+	@$(CC) -std=gnu2x $(C_TEST_FLAGS) -c $< -o $@
 
 $(C_TEST_BUILD)/%.o: %.cpp
 	@mkdir -p $(@D)

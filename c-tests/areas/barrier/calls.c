@@ -1,20 +1,15 @@
 #include "objects.h"
 
-static int meet(void *barrier)
-{
-    return pthread_barrier_wait(barrier);
-}
-
 static void check_one_round(pthread_barrier_t *barrier, int count)
 {
     struct task *others[count];
     for (int i = 1; i < count; i++)
-        others[i] = start_thread(meet, barrier);
+        others[i] = start_thread(wait_at_barrier, barrier);
     for (int i = 1; i < count; i++)
         wait_until_blocked(others[i]);
     int serial_threads = 0;
     for (int i = 0; i < count; i++) {
-        int result = i == 0 ? meet(barrier) : finish(others[i]);
+        int result = i == 0 ? wait_at_barrier(barrier) : finish(others[i]);
         if (result == PTHREAD_BARRIER_SERIAL_THREAD)
             serial_threads++;
         else
@@ -50,7 +45,7 @@ TEST(huge_count_is_not_truncated)
 {
     static pthread_barrier_t barrier;
     CHECK_OK(pthread_barrier_init(&barrier, NULL, (1u << 30) + 1));
-    wait_until_blocked(start_thread(meet, &barrier));
+    wait_until_blocked(start_thread(wait_at_barrier, &barrier));
 }
 
 static int destroy_barrier(void *barrier)
@@ -62,12 +57,10 @@ TEST(destroy_refuses_while_a_thread_waits, glibc_differs("blocks", "is_finished(
 {
     pthread_barrier_t barrier;
     CHECK_OK(pthread_barrier_init(&barrier, NULL, 2));
-    struct task *waiter = start_thread(meet, &barrier);
-    wait_until_blocked(waiter);
+    struct task *waiter = blocked(start_thread(wait_at_barrier, &barrier));
     struct task *destroyer = start_thread(destroy_barrier, &barrier);
-    WAIT_UNTIL(is_finished(destroyer));
-    CHECK_ERROR(finish(destroyer), EBUSY);
-    int own = meet(&barrier);
+    CHECK_ERROR(finish_soon(destroyer), EBUSY);
+    int own = wait_at_barrier(&barrier);
     CHECK_EQ(own + finish(waiter), PTHREAD_BARRIER_SERIAL_THREAD);
     CHECK_OK(pthread_barrier_destroy(&barrier));
 }

@@ -143,8 +143,7 @@ TEST_EACH(throwing_initialiser_hands_over_to_a_waiter, onces)
 {
     chosen = variant;
     CHECK(throws([] {
-        rival = start_thread(initialise_successfully, nullptr);
-        wait_until_blocked(rival);
+        rival = blocked(start_thread(initialise_successfully, nullptr));
         throw 1;
     }));
     CHECK_OK(finish(rival));

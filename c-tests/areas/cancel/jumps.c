@@ -6,9 +6,8 @@
 
 static sigjmp_buf way_out;
 
-static void jump(int number)
+static void jump(int)
 {
-    (void)number;
     siglongjmp(way_out, 1);
 }
 
@@ -59,8 +58,7 @@ static void check_jumps(struct jumper model)
         struct jumper jumper = model;
         jumper.type = choice & 1 ? PTHREAD_CANCEL_ASYNCHRONOUS : PTHREAD_CANCEL_DEFERRED;
         jumper.has_signal_stack = choice & 2;
-        struct task *task = start_thread(block_until_signalled, &jumper);
-        wait_until_blocked(task);
+        struct task *task = blocked(start_thread(block_until_signalled, &jumper));
         send_signal(task, SIGUSR1);
         WAIT_UNTIL(LOAD(jumper.has_jumped));
         CHECK_OK(pthread_cancel(task->thread));
@@ -85,13 +83,10 @@ static void wait_on_semaphore(const struct jumper *jumper)
 TEST_EACH(out_of_a_semaphore, primitives, only_if(variant->family == SEMAPHORE),
           glibc_differs(glibc_before_2_41(), "type == expected"))
 {
-    struct object *object = new_object(variant);
-    obstruct(object);
+    struct object *object = new_obstructed(variant);
     for (enum form form = BLOCKING; has_form(variant, form); form++)
         check_jumps((struct jumper){.block = wait_on_semaphore, object, form});
-    struct task *waiter = start_waiter(object, BLOCKING);
-    clear_obstruction(object);
-    CHECK_OK(finish(waiter));
+    let_through(object, start_waiter(object, BLOCKING));
 }
 
 /* The jump leaves the mutex held, as a cancellation would, so each wait has one of its own. */
@@ -119,26 +114,17 @@ TEST_EACH(out_of_a_condvar, primitives, only_if(is_condvar(variant)), with_optio
     struct object *object = new_object(variant);
     for (enum form form = BLOCKING; form <= TIMED; form++)
         check_jumps((struct jumper){.block = wait_on_condvar, object, form});
-    obstruct(object);
-    struct task *waiter = start_waiter(object, BLOCKING);
-    clear_obstruction(object);
-    CHECK_OK(finish(waiter));
+    check_hand_over(object, BLOCKING);
     CHECK_OK(destroy(object));
-}
-
-static int open_records(void)
-{
-    int file = open(case_path("records"), O_RDWR | O_CREAT, 0600);
-    CHECK_SYS(file);
-    return file;
 }
 
 static void wait_for_record(const struct jumper *jumper)
 {
+    int file = open_named("records", O_RDWR);
     if (jumper->command == F_LOCK)
-        CHECK_SYS(lockf(open_records(), F_LOCK, 0));
+        CHECK_SYS(lockf(file, F_LOCK, 0));
     else
-        CHECK_SYS(fcntl(open_records(), jumper->command, &(struct flock){.l_type = F_WRLCK}));
+        CHECK_SYS(fcntl(file, jumper->command, &(struct flock){.l_type = F_WRLCK}));
 }
 
 static const struct {
@@ -149,7 +135,7 @@ static const struct {
 TEST_EACH(out_of_a_record_lock, engines, with_options(variant->options),
           glibc_differs(glibc_before_2_41(), "type == expected"))
 {
-    CHECK_SYS(fcntl(open_records(), F_OFD_SETLK, &(struct flock){.l_type = F_WRLCK}));
+    CHECK_SYS(fcntl(open_named("records", O_RDWR), F_OFD_SETLK, &(struct flock){.l_type = F_WRLCK}));
     const int commands[] = {F_SETLKW, F_OFD_SETLKW, F_LOCK};
     for (size_t i = 0; i < COUNT_OF(commands); i++)
         check_jumps((struct jumper){.block = wait_for_record, .command = commands[i]});
@@ -169,9 +155,8 @@ static void jump_when_due(void)
 }
 
 /* Each at which the thread is asynchronously cancellable, that is. */
-static int jump_from_each_instruction(void *unused)
+static int jump_from_each_instruction(void *)
 {
-    (void)unused;
     static long steps;
     static sem_t semaphore;
     for (;; steps++) {

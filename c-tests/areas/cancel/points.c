@@ -70,8 +70,7 @@ static void cancel_each_form(const struct primitive *primitive, int type)
         CHECK_OK(pthread_cancel(task->thread));
         check_cancelled(task, &victim, false);
         clear_obstruction(object);
-        WAIT_UNTIL(is_finished(neighbour));
-        CHECK_OK(finish(neighbour));
+        CHECK_OK(finish_soon(neighbour));
         CHECK(is_free(object));
     }
     CHECK_OK(pass_through(object));
@@ -89,13 +88,8 @@ TEST_EACH(cancel_unwinds_through_a_condvar_left_to_glibc, primitives, library_on
     cancel_each_form(variant, PTHREAD_CANCEL_DEFERRED);
 }
 
-static const char *glibc_asynchronous(const struct primitive *primitive)
-{
-    return glibc_hands_over(primitive) ? "keeps the lock for the cancelled waiter" : NULL;
-}
-
 TEST_EACH(asynchronous_cancel_ends_any_wait, primitives, only_if(variant->family != BARRIER),
-          glibc_differs(glibc_asynchronous(variant),
+          glibc_differs(glibc_hands_over(variant) ? "keeps the lock for the cancelled waiter" : NULL,
                         "is_free(object) is false"))
 {
     cancel_each_form(variant, PTHREAD_CANCEL_ASYNCHRONOUS);
@@ -136,8 +130,7 @@ TEST_EACH(disabled_cancel_is_put_off, primitives, only_if(is_cancellation_point(
 
 TEST_EACH(pending_cancel_acts_on_entry, primitives, only_if(is_cancellation_point(variant)))
 {
-    struct object *object = new_object(variant);
-    obstruct(object);
+    struct object *object = new_obstructed(variant);
     for (enum form form = BLOCKING; has_form(variant, form); form++) {
         struct victim victim = {object, form, .cancels_itself = true};
         check_cancelled(start_thread(wait_to_be_cancelled, &victim), &victim, false);
@@ -160,8 +153,7 @@ TEST_EACH(wait_keeps_the_asynchronous_type, primitives, only_if(is_cancellation_
 {
     struct victim victim = {new_object(variant), .type = PTHREAD_CANCEL_ASYNCHRONOUS};
     struct task *task = start_blocked_victim(&victim);
-    clear_obstruction(victim.object);
-    CHECK_OK(finish(task));
+    let_through(victim.object, task);
 }
 
 static int use_names_with_a_cancel_pending(void *name)
@@ -207,8 +199,7 @@ TEST_EACH(clean_up_waits_for_the_mutex, mutex_kinds)
 {
     struct monitor monitor = {.mutex = new_mutex(variant)};
     init_condvar(&monitor.condvar, variant->shared, CLOCK_REALTIME);
-    struct task *waiter = start_thread(wait_for_ever, &monitor);
-    wait_until_blocked(waiter);
+    struct task *waiter = blocked(start_thread(wait_for_ever, &monitor));
     CHECK_OK(pthread_mutex_lock(monitor.mutex));
     CHECK_OK(pthread_cancel(waiter->thread));
     sleep_ms(1);
@@ -228,19 +219,16 @@ static void block_the_first_time(void)
         pause();
 }
 
-static int initialise(void *unused)
+static int initialise(void *)
 {
-    (void)unused;
     return pthread_once(&once, block_the_first_time);
 }
 
 TEST(cancelled_initialiser_hands_over_to_a_waiter)
 {
     struct task *tasks[3];
-    for (size_t i = 0; i < COUNT_OF(tasks); i++) {
-        tasks[i] = start_thread(initialise, NULL);
-        wait_until_blocked(tasks[i]);
-    }
+    for (size_t i = 0; i < COUNT_OF(tasks); i++)
+        tasks[i] = blocked(start_thread(initialise, NULL));
     CHECK_OK(pthread_cancel(tasks[0]->thread));
     CHECK_EQ(finish(tasks[0]), TASK_CANCELLED);
     CHECK_OK(finish(tasks[1]));

@@ -39,10 +39,13 @@ static bool glibc_swallows_posts(const struct primitive *primitive)
     return primitive->family == SEMAPHORE && glibc_is_before(41);
 }
 
-static int pause_for_good(void *unused)
+/* The first cancellation loads the unwinder, which may sleep. */
+static void rehearse_on_one_cpu(void)
 {
-    (void)unused;
-    return pause();
+    pin_to_one_cpu();
+    struct task *rehearsal = start_thread(idle_for_ever, NULL);
+    CHECK_OK(pthread_cancel(rehearsal->thread));
+    finish(rehearsal);
 }
 
 /* The victim is woken, and cancelled before it gets the CPU. */
@@ -50,20 +53,12 @@ TEST_EACH(cancel_of_a_woken_waiter_loses_nothing, primitives, only_if(is_cancell
           glibc_differs(glibc_swallows_posts(variant) ? "leaves a waiter asleep beside a token" : NULL,
                         "is_finished(other_task)"))
 {
-    pin_to_one_cpu();
-    /* The first cancellation loads the unwinder, which may sleep. */
-    struct task *rehearsal = start_thread(pause_for_good, NULL);
-    CHECK_OK(pthread_cancel(rehearsal->thread));
-    finish(rehearsal);
-
-    struct object *object = new_object(variant);
-    obstruct(object);
+    rehearse_on_one_cpu();
+    struct object *object = new_obstructed(variant);
     struct contender victim = {.object = object};
     struct contender other = {.object = object};
-    struct task *victim_task = start_thread(take_token, &victim);
-    wait_until_blocked(victim_task);
-    struct task *other_task = start_thread(take_token, &other);
-    wait_until_blocked(other_task);
+    struct task *victim_task = blocked(start_thread(take_token, &victim));
+    struct task *other_task = blocked(start_thread(take_token, &other));
 
     set_priority(10);
     release_to_one(object);
@@ -71,8 +66,7 @@ TEST_EACH(cancel_of_a_woken_waiter_loses_nothing, primitives, only_if(is_cancell
     finish(victim_task);
     if (victim.has_token)
         release_to_one(object);
-    WAIT_UNTIL(is_finished(other_task));
-    CHECK_OK(finish(other_task));
+    CHECK_OK(finish_soon(other_task));
 }
 
 static int lock_whole(int file, int command)
@@ -96,16 +90,11 @@ static int wait_for_record(void *pointer)
 /* Before 2.41 neither glibc nor the library can tell that the system call had succeeded. */
 TEST(cancel_of_a_woken_waiter_leaks_no_record_lock, only_if(!glibc_is_before(41)))
 {
-    pin_to_one_cpu();
-    struct task *rehearsal = start_thread(pause_for_good, NULL);
-    CHECK_OK(pthread_cancel(rehearsal->thread));
-    finish(rehearsal);
-
-    int own = open(case_path("records"), O_RDWR | O_CREAT, 0600);
-    struct claim claim = {.file = open(case_path("records"), O_RDWR)};
+    rehearse_on_one_cpu();
+    int own = open_named("records", O_RDWR);
+    struct claim claim = {.file = open_named("records", O_RDWR)};
     CHECK_SYS(lock_whole(own, F_OFD_SETLK));
-    struct task *victim = start_thread(wait_for_record, &claim);
-    wait_until_blocked(victim);
+    struct task *victim = blocked(start_thread(wait_for_record, &claim));
 
     set_priority(10);
     CHECK_SYS(fcntl(own, F_OFD_SETLK, &(struct flock){.l_type = F_UNLCK}));
@@ -119,9 +108,8 @@ TEST_EACH(cancel_racing_a_wake_up_loses_nothing, primitives, time_limit(60),
           only_if(is_cancellation_point(variant)),
           glibc_swallows_posts(variant) ? library_only() : (void)0)
 {
-    struct object *object = new_object(variant);
+    struct object *object = new_obstructed(variant);
     uint64_t seed = 1;
-    obstruct(object);
     for (int round = 0; round < 150; round++) {
         struct contender victim = {.object = object, .form = round % FORM_COUNT};
         struct contender other = {.object = object};
@@ -144,8 +132,7 @@ TEST_EACH(cancel_racing_a_wake_up_loses_nothing, primitives, time_limit(60),
         finish(victim_task);
         if (victim.has_token)
             release_to_one(object);
-        WAIT_UNTIL(is_finished(other_task));
-        CHECK_OK(finish(other_task));
+        CHECK_OK(finish_soon(other_task));
         CHECK_ERROR(try_acquire(object), EBUSY);
     }
     clear_obstruction(object);
@@ -179,17 +166,14 @@ static void cancel_a_copy(void)
             pthread_cancel(pthread_self());
             _exit(1);
         }
-        int status;
-        CHECK_SYS(waitpid(copy, &status, 0));
-        CHECK_EQ(status, W_EXITCODE(UNWOUND, 0));
+        CHECK_EQ(wait_status(copy), W_EXITCODE(UNWOUND, 0));
         cancellations++;
     }
     ADD(handler_crossings, 1);
 }
 
-static void check_and_leave(void *unused)
+static void check_and_leave(void *)
 {
-    (void)unused;
     if (primitive_of(stepped_object)->family == CONDVAR)
         CHECK_OK(trylock_and_unlock(&stepped_object->mutex));
     _exit(UNWOUND);

@@ -7,17 +7,10 @@ pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 pthread_cond_t condvar = PTHREAD_COND_INITIALIZER;
 sem_t semaphore;
 
-int open_records()
-{
-    int file = open(case_path("records"), O_RDWR | O_CREAT, 0600);
-    CHECK_SYS(file);
-    return file;
-}
-
 void lock_records(int command)
 {
     struct flock whole = {F_WRLCK, SEEK_SET, 0, 0, 0};
-    CHECK_SYS(fcntl(open_records(), command, &whole));
+    CHECK_SYS(fcntl(open_named("records", O_RDWR), command, &whole));
 }
 
 void wait_on_condvar()
@@ -73,8 +66,7 @@ TEST_EACH(out_of_a_wait, waits, with_options(variant->options),
     CHECK_SYS(sem_init(&semaphore, 0, 0));
     lock_records(F_OFD_SETLK);
     handle_signal(SIGUSR1, [](int) { throw 1; }, 0);
-    task *thread = start_thread(be_thrown_out_then_exit, const_cast<Wait *>(variant));
-    wait_until_blocked(thread);
+    task *thread = blocked(start_thread(be_thrown_out_then_exit, const_cast<Wait *>(variant)));
     send_signal(thread, SIGUSR1);
     CHECK_EQ(finish(thread), TASK_CANCELLED);
     CHECK_OK(pthread_cond_destroy(&condvar));

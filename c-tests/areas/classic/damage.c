@@ -24,11 +24,6 @@ static uint32_t random_word(void)
     return words[random_below(&seed, COUNT_OF(words))];
 }
 
-static void sow(void)
-{
-    seed = getenv("SEED") ? strtoull(getenv("SEED"), NULL, 0) : 1;
-}
-
 static void answered(int error)
 {
     const int usual[] = {0, EBADMSG, EINVAL, EBUSY, EPERM, EDEADLK, EAGAIN, ETIMEDOUT};
@@ -82,7 +77,7 @@ TEST(a_filter_lock_ignores_a_note_of_no_level)
 TEST(scribbled_locks_answer)
 {
     const size_t parts[] = {OWNER, PARTIES, ROW, SECOND_ROW, NOTES, PHASES};
-    sow();
+    seed = setting_or("SEED", 1);
     for (int round = 0; round < 2000; round++) {
         int algorithm = 1 + round % RSYNC_LOCK_FCFS;
         unsigned parties = algorithm <= RSYNC_LOCK_PETERSON ? 2 : 4;
@@ -102,9 +97,8 @@ TEST(scribbled_locks_answer)
     }
 }
 
-static int acquire_as_second(void *unused)
+static int acquire_as_second(void *)
 {
-    (void)unused;
     int error = rsync_lock_acquire(&lock, 1);
     return error ? error : rsync_lock_release(&lock, 1);
 }
@@ -114,8 +108,7 @@ TEST(the_number_of_parties_grows_under_a_waiter)
     for (int algorithm = RSYNC_LOCK_FILTER; algorithm <= RSYNC_LOCK_FCFS; algorithm++) {
         CHECK_OK(rsync_lock_init(&lock, PTHREAD_PROCESS_PRIVATE, algorithm, 2));
         CHECK_OK(rsync_lock_acquire(&lock, 0));
-        struct task *waiter = start_thread(acquire_as_second, NULL);
-        wait_until_blocked(waiter);
+        struct task *waiter = blocked(start_thread(acquire_as_second, NULL));
         poke(&lock, PARTIES, 9);
         CHECK_OK(rsync_lock_release(&lock, 0));
         CHECK_OK(finish(waiter));
@@ -130,9 +123,8 @@ static void set_up(int discipline)
     CHECK_OK(rsync_monitor_init(monitor, PTHREAD_PROCESS_SHARED, discipline));
 }
 
-static int await_signal(void *unused)
+static int await_signal(void *)
 {
-    (void)unused;
     CHECK_OK(rsync_monitor_enter(monitor));
     int error = rsync_monitor_wait(monitor, 0, 0);
     /* A damaged slot must not stay on the thread's robust list. */
@@ -181,17 +173,15 @@ static const struct {
 TEST_EACH(a_monitor_tells_everyone_of, monitor_faults, time_limit(10))
 {
     set_up(RSYNC_MONITOR_HOARE);
-    struct task *waiter = start_process(await_signal, NULL);
-    wait_until_blocked(waiter);
+    struct task *waiter = blocked(start_process(await_signal, NULL));
     poke(monitor, variant->offset, variant->value);
     CHECK_ERROR(use_monitor(), EBADMSG);
     CHECK_ERROR(finish(waiter), EBADMSG);
     CHECK_ERROR(rsync_monitor_tryenter(monitor), EBADMSG);
 }
 
-static int enter(void *unused)
+static int enter(void *)
 {
-    (void)unused;
     return rsync_monitor_enter(monitor);
 }
 
@@ -201,7 +191,7 @@ TEST(threads_waiting_to_enter_are_told, time_limit(10))
     CHECK_OK(rsync_monitor_enter(monitor));
     struct task *entrants[2];
     for (int i = 0; i < 2; i++)
-        wait_until_blocked(entrants[i] = start_process(enter, NULL));
+        entrants[i] = blocked(start_process(enter, NULL));
     poke(monitor, READY, 130);
     CHECK_ERROR(rsync_monitor_leave(monitor), EBADMSG);
     for (int i = 0; i < 2; i++)
@@ -211,8 +201,7 @@ TEST(threads_waiting_to_enter_are_told, time_limit(10))
 TEST(a_waiter_survives_damage_to_its_robust_links)
 {
     set_up(RSYNC_MONITOR_MESA);
-    struct task *waiter = start_process(await_signal, NULL);
-    wait_until_blocked(waiter);
+    struct task *waiter = blocked(start_process(await_signal, NULL));
     memset((char *)monitor + SLOT + 56, 0x48, 16);
     CHECK_OK(use_monitor());
     CHECK_OK(finish(waiter));
@@ -221,7 +210,7 @@ TEST(a_waiter_survives_damage_to_its_robust_links)
 TEST(scribbled_monitors_answer)
 {
     const size_t parts[] = {OWNER, ENTRY + 16, READY, FREE_SLOTS - 16, SLOT, SLOT + 32, SLOT + 64};
-    sow();
+    seed = setting_or("SEED", 1);
     for (int round = 0; round < 2000; round++) {
         set_up(1 + round % 2);
         if (random_below(&seed, 2))

@@ -44,6 +44,13 @@ static void set_up(int algorithm, unsigned count, int pshared)
     CHECK_OK(rsync_lock_init(lock, pshared, algorithm, parties));
 }
 
+/* Between threads, with party 0 inside. */
+static void set_up_held(const struct algorithm *algorithm)
+{
+    set_up(algorithm->id, algorithm->parties, PTHREAD_PROCESS_PRIVATE);
+    CHECK_OK(rsync_lock_acquire(lock, 0));
+}
+
 static void record_and_release(unsigned party)
 {
     CHECK_EQ(ADD(stage->inside, 1), 1);
@@ -61,9 +68,7 @@ static int pass_once(void *party)
 
 static struct task *queue(unsigned party)
 {
-    struct task *task = start_thread(pass_once, AS(party));
-    wait_until_blocked(task);
-    return task;
+    return blocked(start_thread(pass_once, AS(party)));
 }
 
 enum { ROUNDS = 1000 };
@@ -106,40 +111,36 @@ static int pass_impatiently(void *argument)
     return 0;
 }
 
-static void contend(struct task *(*start)(int (*)(void *), void *), int (*body)(void *))
+static void contend(int algorithm, unsigned count, int pshared, int (*body)(void *))
 {
     struct task *tasks[RSYNC_LOCK_MAX_PARTIES];
+    set_up(algorithm, count, pshared);
     for (unsigned party = 0; party < parties; party++)
-        tasks[party] = start(body, AS(party));
-    for (unsigned party = 0; party < parties; party++)
-        finish(tasks[party]);
+        tasks[party] = (pshared ? start_process : start_thread)(body, AS(party));
+    finish_all(tasks, parties);
     CHECK_EQ(stage->entries, parties * ROUNDS);
     CHECK_OK(rsync_lock_destroy(lock));
 }
 
 TEST_EACH(excludes_threads, all)
 {
-    set_up(variant->id, variant->parties, PTHREAD_PROCESS_PRIVATE);
-    contend(start_thread, pass_often);
+    contend(variant->id, variant->parties, PTHREAD_PROCESS_PRIVATE, pass_often);
 }
 
 TEST_EACH(progresses_on_one_cpu, all)
 {
     pin_to_one_cpu();
-    set_up(variant->id, variant->parties, PTHREAD_PROCESS_PRIVATE);
-    contend(start_thread, pass_often);
+    contend(variant->id, variant->parties, PTHREAD_PROCESS_PRIVATE, pass_often);
 }
 
 TEST_EACH(loses_no_wake_up_among_impatient_threads, all, with_options("spin=off"))
 {
-    set_up(variant->id, variant->parties, PTHREAD_PROCESS_PRIVATE);
-    contend(start_thread, pass_impatiently);
+    contend(variant->id, variant->parties, PTHREAD_PROCESS_PRIVATE, pass_impatiently);
 }
 
 TEST_EACH(excludes_impatient_processes, all)
 {
-    set_up(variant->id, variant->parties, PTHREAD_PROCESS_SHARED);
-    contend(start_process, pass_impatiently);
+    contend(variant->id, variant->parties, PTHREAD_PROCESS_SHARED, pass_impatiently);
 }
 
 TEST_EACH(serves_the_most_parties, for_many)
@@ -181,8 +182,7 @@ TEST_EACH(gives_up_at_the_deadline, all)
 
 TEST_EACH(passes_over_parties_that_gave_up, for_many)
 {
-    set_up(variant->id, variant->parties, PTHREAD_PROCESS_PRIVATE);
-    CHECK_OK(rsync_lock_acquire(lock, 0));
+    set_up_held(variant);
     for (unsigned party = 1; party <= 2; party++) {
         struct timespec soon = in_ms(CLOCK_MONOTONIC, 1);
         CHECK_ERROR(rsync_lock_clockacquire(lock, party, CLOCK_MONOTONIC, &soon), ETIMEDOUT);
@@ -196,8 +196,7 @@ TEST_EACH(serves_in_arrival_order, in_arrival_order)
 {
     const unsigned arrivals[] = {4, 1, 5, 3, 2};
     struct task *tasks[COUNT_OF(arrivals)];
-    set_up(variant->id, variant->parties, PTHREAD_PROCESS_PRIVATE);
-    CHECK_OK(rsync_lock_acquire(lock, 0));
+    set_up_held(variant);
     for (size_t i = 0; i < COUNT_OF(arrivals); i++)
         tasks[i] = queue(arrivals[i]);
     CHECK_OK(rsync_lock_release(lock, 0));
@@ -232,34 +231,22 @@ TEST(peterson_lets_the_waiter_in_before_a_relock)
     CHECK_EQ(stage->order[0], 1);
 }
 
-static int suspended;
-
-static void stay_suspended(int number)
-{
-    STORE(suspended, number);
-    WAIT_UNTIL(!LOAD(suspended));
-}
-
 TEST_EACH(a_suspended_waiter_holds_nobody_up, first_to_grab)
 {
-    handle_signal(SIGUSR1, stay_suspended, 0);
-    set_up(variant->id, variant->parties, PTHREAD_PROCESS_PRIVATE);
-    CHECK_OK(rsync_lock_acquire(lock, 0));
+    set_up_held(variant);
     struct task *first = queue(1);
     struct task *second = queue(2);
-    send_signal(first, SIGUSR1);
-    WAIT_UNTIL(LOAD(suspended));
+    suspend_thread(first, 0);
     CHECK_OK(rsync_lock_release(lock, 0));
     finish(second);
-    STORE(suspended, 0);
+    resume_threads();
     finish(first);
 }
 
 TEST_EACH(waits_on_after_a_signal_or_a_cancellation, all)
 {
     handle_signal(SIGUSR1, NULL, 0);
-    set_up(variant->id, variant->parties, PTHREAD_PROCESS_PRIVATE);
-    CHECK_OK(rsync_lock_acquire(lock, 0));
+    set_up_held(variant);
     struct task *waiter = queue(1);
     CHECK_OK(pthread_cancel(waiter->thread));
     send_signal(waiter, SIGUSR1);
@@ -274,10 +261,8 @@ TEST_EACH(a_real_time_waiter_lets_the_holder_run, all)
 {
     require_realtime();
     pin_to_one_cpu();
-    set_up(variant->id, variant->parties, PTHREAD_PROCESS_PRIVATE);
-    CHECK_OK(rsync_lock_acquire(lock, 0));
-    struct task *waiter = start_realtime_thread(10, pass_once, AS(1));
-    wait_until_blocked(waiter);
+    set_up_held(variant);
+    struct task *waiter = blocked(start_realtime_thread(10, pass_once, AS(1)));
     CHECK_OK(rsync_lock_release(lock, 0));
     finish(waiter);
 }
@@ -292,8 +277,7 @@ static int release_and_relock(void *party)
 
 TEST_EACH(a_forked_child_forgets_the_parents_waiters, all)
 {
-    set_up(variant->id, variant->parties, PTHREAD_PROCESS_PRIVATE);
-    CHECK_OK(rsync_lock_acquire(lock, 0));
+    set_up_held(variant);
     struct task *waiter = queue(1);
     CHECK_OK(in_process(release_and_relock, AS(0)));
     CHECK_OK(rsync_lock_release(lock, 0));
@@ -311,8 +295,7 @@ static int take_and_unmap(void *page)
 TEST_EACH(may_be_unmapped_by_its_last_user, all)
 {
     for (int round = 0; round < 40; round++) {
-        rsync_lock_t *page = mmap(NULL, sizeof *page, PROT_READ | PROT_WRITE,
-                                  MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+        rsync_lock_t *page = private_memory(sizeof *page);
         CHECK_OK(rsync_lock_init(page, PTHREAD_PROCESS_PRIVATE, variant->id, variant->parties));
         CHECK_OK(rsync_lock_acquire(page, 0));
         struct task *last = start_thread(take_and_unmap, page);
@@ -362,6 +345,5 @@ TEST(rejects_bad_settings)
 
 TEST_EACH(works_for_a_single_party, all)
 {
-    set_up(variant->id, 1, PTHREAD_PROCESS_PRIVATE);
-    contend(start_thread, pass_often);
+    contend(variant->id, 1, PTHREAD_PROCESS_PRIVATE, pass_often);
 }

@@ -102,16 +102,14 @@ static struct task *queue(struct part *part)
 
 #define QUEUE(...) queue(&(struct part){.letter = __VA_ARGS__})
 
-static void finish_all(struct task **tasks, size_t count)
+static void finish_and_destroy(struct task **tasks, size_t count)
 {
-    for (size_t i = 0; i < count; i++)
-        CHECK_OK(finish(tasks[i]));
+    finish_all(tasks, count);
     CHECK_OK(rsync_monitor_destroy(monitor));
 }
 
-static int arrive(void *unused)
+static int arrive(void *)
 {
-    (void)unused;
     CHECK_OK(rsync_monitor_enter(monitor));
     note('n');
     return rsync_monitor_leave(monitor);
@@ -128,7 +126,7 @@ TEST_EACH(the_discipline_decides_who_runs_after_a_signal, kinds)
     note('s');
     CHECK_STR(stage->log, is_hoare() ? "ws" : "s");
     CHECK_OK(rsync_monitor_leave(monitor));
-    finish_all(tasks, COUNT_OF(tasks));
+    finish_and_destroy(tasks, COUNT_OF(tasks));
     CHECK_EQ(strlen(stage->log), 3);
 }
 
@@ -141,7 +139,7 @@ TEST(hoare_signallers_resume_in_order)
     CHECK_OK(rsync_monitor_signal(monitor, READY));
     note('s');
     CHECK_OK(rsync_monitor_leave(monitor));
-    finish_all(tasks, COUNT_OF(tasks));
+    finish_and_destroy(tasks, COUNT_OF(tasks));
     CHECK_STR(stage->log, "abcsab");
 }
 
@@ -154,7 +152,7 @@ TEST_EACH(the_lowest_priority_number_resumes_first, kinds)
                                 QUEUE('b', .priority = -1)};
         for (size_t i = 0; i < (broadcast ? 1 : COUNT_OF(tasks)); i++)
             call_inside(broadcast ? rsync_monitor_broadcast : rsync_monitor_signal, READY);
-        finish_all(tasks, COUNT_OF(tasks));
+        finish_and_destroy(tasks, COUNT_OF(tasks));
         CHECK_STR(stage->log, "abcde");
     }
 }
@@ -169,7 +167,7 @@ TEST_EACH(a_signal_wakes_one_waiter_of_its_own_condition, kinds)
     call_inside(rsync_monitor_broadcast, FAR);
     CHECK_EQ(waiters(READY), 1);
     call_inside(rsync_monitor_signal, READY);
-    finish_all(tasks, COUNT_OF(tasks));
+    finish_and_destroy(tasks, COUNT_OF(tasks));
     CHECK_STR(stage->log, "abc");
 }
 
@@ -186,7 +184,7 @@ TEST_EACH(a_signal_is_neither_remembered_nor_stolen, kinds)
     CHECK_EQ(errno, EILSEQ);
     CHECK(has_passed(CLOCK_REALTIME, soon));
     CHECK_OK(rsync_monitor_leave(monitor));
-    finish_all(&earlier, 1);
+    finish_and_destroy(&earlier, 1);
 }
 
 enum { ITEMS = 600, PAIRS = 3 };
@@ -226,7 +224,7 @@ static void run_buffer(const struct kind *chosen)
     set_up(chosen);
     for (uintptr_t i = 0; i < COUNT_OF(tasks); i++)
         tasks[i] = start(trade, (void *)i);
-    finish_all(tasks, COUNT_OF(tasks));
+    finish_and_destroy(tasks, COUNT_OF(tasks));
     CHECK_EQ(stage->items, 0);
 }
 
@@ -240,9 +238,8 @@ TEST_EACH(no_signal_is_lost_among_sleepers, kinds, with_options("spin=off"))
     run_buffer(variant);
 }
 
-static int wait_in_cascade(void *unused)
+static int wait_in_cascade(void *)
 {
-    (void)unused;
     CHECK_OK(rsync_monitor_enter(monitor));
     CHECK_OK(rsync_monitor_wait(monitor, READY, 0));
     stage->resumed++;
@@ -256,15 +253,14 @@ TEST_EACH(only_a_shared_monitor_limits_its_waiters, kinds)
     unsigned count = variant->pshared ? RSYNC_MONITOR_MAX_SHARED_WAITERS : COUNT_OF(tasks);
     struct timespec past = {0};
     set_up(variant);
-    for (unsigned i = 0; i < count; i++)
-        tasks[i] = start_thread(wait_in_cascade, NULL);
+    start_all(tasks, count, AS_THREADS, wait_in_cascade, NULL);
     WAIT_UNTIL(waiters(READY) == count);
     CHECK_OK(rsync_monitor_enter(monitor));
     CHECK_ERROR(rsync_monitor_clockwait(monitor, READY, 0, CLOCK_MONOTONIC, &past),
                 variant->pshared ? EAGAIN : ETIMEDOUT);
     CHECK_OK(rsync_monitor_signal(monitor, READY));
     CHECK_OK(rsync_monitor_leave(monitor));
-    finish_all(tasks, count);
+    finish_and_destroy(tasks, count);
     CHECK_EQ(stage->resumed, count);
 }
 
@@ -298,7 +294,7 @@ TEST(a_mesa_waiter_killed_after_its_signal_holds_nobody_up)
     CHECK_OK(rsync_monitor_broadcast(monitor, READY));
     kill_process(doomed);
     CHECK_OK(rsync_monitor_leave(monitor));
-    finish_all(&survivor, 1);
+    finish_and_destroy(&survivor, 1);
 }
 
 static int wait_at_another_address(void *part)
@@ -314,7 +310,7 @@ TEST_EACH(processes_may_map_it_anywhere, between_processes)
     struct task *waiter = start(wait_at_another_address, &(struct part){.letter = 'w'});
     WAIT_UNTIL(waiters(READY) == 1);
     call_inside(rsync_monitor_signal, READY);
-    finish_all(&waiter, 1);
+    finish_and_destroy(&waiter, 1);
 }
 
 static int carry_on_in_child(void *unused)
@@ -334,7 +330,7 @@ TEST_EACH(a_forked_child_forgets_the_parents_waiters, between_threads)
     CHECK_OK(in_process(carry_on_in_child, NULL));
     CHECK_OK(rsync_monitor_signal(monitor, READY));
     CHECK_OK(rsync_monitor_leave(monitor));
-    finish_all(&waiter, 1);
+    finish_and_destroy(&waiter, 1);
 }
 
 TEST_EACH(waits_on_after_a_signal_handler_or_a_cancellation, between_threads)
@@ -348,12 +344,11 @@ TEST_EACH(waits_on_after_a_signal_handler_or_a_cancellation, between_threads)
     WAIT_UNTIL(LOAD(signals_handled) == 1);
     wait_until_blocked(waiter);
     call_inside(rsync_monitor_signal, READY);
-    finish_all(&waiter, 1);
+    finish_and_destroy(&waiter, 1);
 }
 
-static int call_from_outside(void *unused)
+static int call_from_outside(void *)
 {
-    (void)unused;
     unsigned count;
     struct timespec soon = in_ms(CLOCK_MONOTONIC, 2);
     CHECK_ERROR(rsync_monitor_tryenter(monitor), EBUSY);
@@ -383,7 +378,7 @@ TEST_EACH(misuse_leaves_it_usable, kinds)
     struct task *waiter = QUEUE('w');
     CHECK_ERROR(rsync_monitor_destroy(monitor), EBUSY);
     call_inside(rsync_monitor_signal, READY);
-    finish_all(&waiter, 1);
+    finish_and_destroy(&waiter, 1);
     CHECK_ERROR(rsync_monitor_enter(monitor), EINVAL);
     CHECK_ERROR(rsync_monitor_enter(NULL), EINVAL);
     CHECK_ERROR(rsync_monitor_init(NULL, 0, RSYNC_MONITOR_MESA), EINVAL);

@@ -1,5 +1,5 @@
 /* rsync_mutexes_*. */
-#include "test.h"
+#include "objects.h"
 #include <rsync.h>
 
 enum { COUNT = 5, WORKERS = 4, ROUNDS = 3000 };
@@ -11,33 +11,26 @@ static struct stage {
 } *stage;
 static pthread_mutex_t *all[COUNT];
 
-static int protocol = PTHREAD_PRIO_NONE;
-
-static void set_up(int type, int robustness)
+/* Every mutex is shared, so that either threads or processes can use it. */
+static void set_up(int type, bool robust, int protocol)
 {
-    pthread_mutexattr_t attributes;
-    pthread_mutexattr_init(&attributes);
-    pthread_mutexattr_settype(&attributes, type);
-    pthread_mutexattr_setrobust(&attributes, robustness);
-    pthread_mutexattr_setprotocol(&attributes, protocol);
-    pthread_mutexattr_setpshared(&attributes, PTHREAD_PROCESS_SHARED);
     stage = SHARED(struct stage);
     for (int i = 0; i < COUNT; i++) {
         all[i] = &stage->mutexes[i];
-        CHECK_OK(pthread_mutex_init(all[i], &attributes));
+        init_mutex(all[i], &(struct mutex_kind){"", type, protocol, robust, true});
     }
 }
 
-static int probe(void *unused)
+static void set_up_plain(void)
 {
-    (void)unused;
+    set_up(PTHREAD_MUTEX_NORMAL, false, PTHREAD_PRIO_NONE);
+}
+
+static int probe(void *)
+{
     int held = 0;
-    for (int i = 0; i < COUNT; i++) {
-        if (pthread_mutex_trylock(all[i]) == 0)
-            CHECK_OK(pthread_mutex_unlock(all[i]));
-        else
-            held |= 1 << i;
-    }
+    for (int i = 0; i < COUNT; i++)
+        held |= (trylock_and_unlock(all[i]) != 0) << i;
     return held;
 }
 
@@ -70,23 +63,21 @@ static int shuffle_money(void *argument)
 static const struct {
     const char *name;
     int type;
-    int robustness;
-    struct task *(*start)(int (*)(void *), void *);
+    bool robust;
 } kinds[] = {
-    {"normal", PTHREAD_MUTEX_NORMAL, PTHREAD_MUTEX_STALLED, start_thread},
-    {"recursive", PTHREAD_MUTEX_RECURSIVE, PTHREAD_MUTEX_STALLED, start_thread},
-    {"error_checking", PTHREAD_MUTEX_ERRORCHECK, PTHREAD_MUTEX_STALLED, start_thread},
-    {"robust_between_processes", PTHREAD_MUTEX_NORMAL, PTHREAD_MUTEX_ROBUST, start_process},
+    {"normal", PTHREAD_MUTEX_NORMAL, false},
+    {"recursive", PTHREAD_MUTEX_RECURSIVE, false},
+    {"error_checking", PTHREAD_MUTEX_ERRORCHECK, false},
+    {"robust_between_processes", PTHREAD_MUTEX_NORMAL, true},
 };
 
 TEST_EACH(random_sets_in_random_order_never_deadlock, kinds)
 {
     struct task *tasks[WORKERS];
-    set_up(variant->type, variant->robustness);
+    set_up(variant->type, variant->robust, PTHREAD_PRIO_NONE);
     for (uintptr_t i = 0; i < WORKERS; i++)
-        tasks[i] = variant->start(shuffle_money, (void *)i);
-    for (int i = 0; i < WORKERS; i++)
-        finish(tasks[i]);
+        tasks[i] = start_peer(variant->robust, shuffle_money, (void *)i);
+    finish_all(tasks, WORKERS);
     int total = 0;
     for (int i = 0; i < COUNT; i++)
         total += stage->balances[i];
@@ -94,20 +85,18 @@ TEST_EACH(random_sets_in_random_order_never_deadlock, kinds)
     CHECK_EQ(held(), 0);
 }
 
-static int take_all(void *unused)
+static int take_all(void *)
 {
-    (void)unused;
     CHECK_OK(rsync_mutexes_lock(all, COUNT, NULL));
     return rsync_mutexes_unlock(all, COUNT);
 }
 
 TEST(yields_to_a_thread_that_locks_one_by_one_in_any_order)
 {
-    set_up(PTHREAD_MUTEX_NORMAL, PTHREAD_MUTEX_STALLED);
+    set_up_plain();
     for (int first = 0; first < COUNT; first++) {
         CHECK_OK(pthread_mutex_lock(all[first]));
-        struct task *taker = start_thread(take_all, NULL);
-        wait_until_blocked(taker);
+        struct task *taker = blocked(start_thread(take_all, NULL));
         for (int i = 1; i < COUNT; i++)
             CHECK_OK(pthread_mutex_lock(all[(first + i) % COUNT]));
         CHECK_OK(rsync_mutexes_unlock(all, COUNT));
@@ -128,20 +117,18 @@ static int hog(void *mutex)
 TEST(gets_mutexes_that_are_never_free_together)
 {
     struct task *hogs[COUNT];
-    set_up(PTHREAD_MUTEX_NORMAL, PTHREAD_MUTEX_STALLED);
+    set_up_plain();
     for (int i = 0; i < COUNT; i++)
         hogs[i] = start_thread(hog, all[i]);
     WAIT_UNTIL(held() == (1 << COUNT) - 1);
     CHECK_OK(take_all(NULL));
     STORE(stage->stop, 1);
-    for (int i = 0; i < COUNT; i++)
-        finish(hogs[i]);
+    finish_all(hogs, COUNT);
 }
 
 /* Swaps one mutex for the other, always holding one, so that a set has to start again and again. */
-static int lock_hand_over_hand(void *unused)
+static int lock_hand_over_hand(void *)
 {
-    (void)unused;
     CHECK_OK(pthread_mutex_lock(all[0]));
     STORE(stage->balances[0], 1);
     for (int step = 0; step < 14; step++) {
@@ -155,17 +142,15 @@ static int lock_hand_over_hand(void *unused)
 /* The kernel takes a cycle of inheriting mutexes for a deadlock, even if one wait has a limit. */
 TEST_EACH(closes_no_cycle_of_inheriting_mutexes, kinds)
 {
-    protocol = PTHREAD_PRIO_INHERIT;
-    set_up(variant->type, variant->robustness);
-    struct task *other = variant->start(lock_hand_over_hand, NULL);
+    set_up(variant->type, variant->robust, PTHREAD_PRIO_INHERIT);
+    struct task *other = start_peer(variant->robust, lock_hand_over_hand, NULL);
     WAIT_UNTIL(LOAD(stage->balances[0]));
     CHECK_OK(take_all(NULL));
     CHECK_OK(finish(other));
 }
 
-static int give_up(void *unused)
+static int give_up(void *)
 {
-    (void)unused;
     size_t failed = 0;
     CHECK_ERROR(rsync_mutexes_trylock(all, COUNT, &failed), EBUSY);
     CHECK_EQ(failed, 3);
@@ -178,7 +163,7 @@ static int give_up(void *unused)
 TEST(holds_nothing_after_giving_up)
 {
     struct timespec past = {0};
-    set_up(PTHREAD_MUTEX_NORMAL, PTHREAD_MUTEX_STALLED);
+    set_up_plain();
     CHECK_OK(pthread_mutex_lock(all[3]));
     in_thread(give_up, NULL);
     CHECK_EQ(held(), 1 << 3);
@@ -187,17 +172,12 @@ TEST(holds_nothing_after_giving_up)
     CHECK_EQ(held(), (1 << COUNT) - 1);
 }
 
-static int die_holding(void *mutex)
-{
-    return pthread_mutex_lock(mutex);
-}
-
 TEST(hands_a_dead_owners_mutex_over_for_repair)
 {
     size_t failed = 0;
-    set_up(PTHREAD_MUTEX_NORMAL, PTHREAD_MUTEX_ROBUST);
+    set_up(PTHREAD_MUTEX_NORMAL, true, PTHREAD_PRIO_NONE);
     pthread_mutex_t *set[] = {all[4], all[0], all[1], all[2]};
-    CHECK_OK(in_process(die_holding, all[2]));
+    CHECK_OK(in_process(lock_only, all[2]));
     CHECK_ERROR(rsync_mutexes_lock(set, COUNT_OF(set), &failed), EOWNERDEAD);
     CHECK_EQ(failed, 3);
     CHECK_EQ(held(), 1 << 2);
@@ -205,7 +185,7 @@ TEST(hands_a_dead_owners_mutex_over_for_repair)
     CHECK_OK(pthread_mutex_unlock(set[failed]));
     CHECK_OK(take_all(NULL));
 
-    CHECK_OK(in_process(die_holding, all[4]));
+    CHECK_OK(in_process(lock_only, all[4]));
     CHECK_ERROR(rsync_mutexes_trylock(set, COUNT_OF(set), &failed), EOWNERDEAD);
     CHECK_OK(pthread_mutex_unlock(set[failed]));
     CHECK_ERROR(rsync_mutexes_lock(set, COUNT_OF(set), &failed), ENOTRECOVERABLE);
@@ -231,7 +211,7 @@ TEST(misuse_changes_nothing_else)
 {
     size_t failed = 0;
     struct timespec bad = {.tv_nsec = NS_PER_SECOND};
-    set_up(PTHREAD_MUTEX_ERRORCHECK, PTHREAD_MUTEX_STALLED);
+    set_up(PTHREAD_MUTEX_ERRORCHECK, false, PTHREAD_PRIO_NONE);
     pthread_mutex_t *with_null[] = {all[0], NULL};
     CHECK_OK(rsync_mutexes_lock(NULL, 0, NULL));
     CHECK_OK(rsync_mutexes_unlock(NULL, 0));

@@ -69,8 +69,7 @@ TEST(role_shares_memory_and_implementation)
 {
     sem_t *semaphore = named_memory("gate", sizeof *semaphore);
     CHECK_SYS(sem_init(semaphore, 1, 0));
-    struct task *role = start_role("pause_then_report", "gate", SAME_AS_CASE);
-    wait_until_blocked(role);
+    struct task *role = blocked(start_role("pause_then_report", "gate", SAME_AS_CASE));
     CHECK_SYS(sem_post(semaphore));
     CHECK_EQ(finish(role), on_library());
 }

@@ -1,10 +1,9 @@
 /* Waiters that are killed, or held up in a signal handler, at the worst time. */
 #include "primitives.h"
 
-static void finish_soon(struct task *task)
+static void check_ends(struct task *task)
 {
-    WAIT_UNTIL(is_finished(task));
-    CHECK_OK(finish(task));
+    CHECK_OK(finish_soon(task));
 }
 
 static int signal_one(void *pointer)
@@ -31,27 +30,19 @@ static const struct waking {
     int (*wake)(void *);
 } wakings[] = {{"signal", signal_one}, {"broadcast", signal_all}};
 
-static struct object *new_shared_condvar(void)
-{
-    const struct primitive *primitive = primitives;
-    while (primitive->family != CONDVAR || !primitive->shared)
-        primitive++;
-    return new_object(primitive);
-}
-
 TEST_EACH(condvar_wakes_the_live_waiter, wakings,
           glibc_differs(glibc_is_before(41) ? "loses the wake-up, or blocks" : NULL,
                         "is_finished(task)"),
           with_options("shared=rsync"))
 {
-    struct object *object = new_shared_condvar();
+    struct object *object = new_object(find_primitive(CONDVAR, true));
     for (int round = 0; round < 5; round++) {
         obstruct(object);
         kill_process(start_waiter(object, BLOCKING));
         kill_process(start_waiter(object, TIMED));
         struct task *survivor = start_waiter(object, BLOCKING);
-        finish_soon(start_thread(variant->wake, object));
-        finish_soon(survivor);
+        check_ends(start_thread(variant->wake, object));
+        check_ends(survivor);
     }
 }
 
@@ -63,52 +54,26 @@ static int destroy_condvar(void *condvar)
 TEST(condvar_with_a_dead_waiter_can_be_destroyed, glibc_differs("blocks", "is_finished(task)"),
      with_options("shared=rsync"))
 {
-    struct object *object = new_shared_condvar();
-    obstruct(object);
+    struct object *object = new_obstructed(find_primitive(CONDVAR, true));
     kill_process(start_waiter(object, BLOCKING));
-    finish_soon(start_thread(destroy_condvar, &object->condvar));
-}
-
-static const char *glibc_after_a_kill(const struct primitive *primitive)
-{
-    return glibc_hands_over(primitive) ? "keeps the lock for the dead waiter" : NULL;
+    check_ends(start_thread(destroy_condvar, &object->condvar));
 }
 
 TEST_EACH(killed_waiter_holds_nobody_up, primitives,
           only_if(variant->shared && is_lock(variant) && !is_condvar(variant)),
-          glibc_differs(glibc_after_a_kill(variant),
+          glibc_differs(glibc_hands_over(variant) ? "keeps the lock for the dead waiter" : NULL,
                         "is_free(object) is false"))
 {
-    struct object *object = new_object(variant);
-    obstruct(object);
+    struct object *object = new_obstructed(variant);
     struct task *victim = start_waiter(object, BLOCKING);
     make_starving(object, victim);
     struct task *survivor = start_waiter(object, BLOCKING);
     kill_process(victim);
     clear_obstruction(object);
-    finish_soon(survivor);
+    check_ends(survivor);
     CHECK(is_free(object));
-    /* At a millisecond each, these would overrun the time limit. */
-    for (int i = 0; i < 100000; i++)
-        CHECK_OK(pass_through(object));
-    finish_soon(start_thread(destroy_object, object));
-}
-
-static int is_suspended;
-
-static void stay_suspended(int number)
-{
-    (void)number;
-    STORE(is_suspended, true);
-    while (LOAD(is_suspended))
-        sleep_us(500);
-}
-
-static void suspend(const struct task *task)
-{
-    handle_signal(SIGUSR1, stay_suspended, SA_RESTART);
-    send_signal(task, SIGUSR1);
-    WAIT_UNTIL(LOAD(is_suspended));
+    pass_many_times(object);
+    check_ends(start_thread(destroy_object, object));
 }
 
 static struct task *start_thread_to_suspend(struct object *object)
@@ -120,15 +85,8 @@ static struct task *start_thread_to_suspend(struct object *object)
 
 static void resume(struct task *task)
 {
-    STORE(is_suspended, false);
-    finish_soon(task);
-}
-
-static int pass_many_times(void *object)
-{
-    for (int i = 0; i < 100000; i++)
-        CHECK_OK(pass_through(object));
-    return 0;
+    resume_threads();
+    check_ends(task);
 }
 
 static const char *glibc_with_a_suspended_waiter(const struct primitive *primitive)
@@ -142,39 +100,44 @@ TEST_EACH(suspended_waiter_holds_nobody_up, primitives, only_if(is_lock(variant)
           glibc_differs(glibc_with_a_suspended_waiter(variant),
                         is_condvar(variant) ? "still running" : "is_free(object) is false"))
 {
-    struct object *object = new_object(variant);
-    obstruct(object);
+    struct object *object = new_obstructed(variant);
     struct task *suspended = start_thread_to_suspend(object);
-    suspend(suspended);
+    suspend_thread(suspended, SA_RESTART);
     for (int round = 0; round < 3; round++) {
         struct task *other = start_waiter(object, BLOCKING);
         clear_obstruction(object);
-        finish_soon(other);
+        check_ends(other);
         CHECK(is_free(object));
-        finish_soon(start_thread(pass_many_times, object));
+        check_ends(start_thread(pass_many_times, object));
         obstruct(object);
     }
     clear_obstruction(object);
     resume(suspended);
 }
 
-/* The release wakes a waiter that goes straight into its handler, and so passes nothing on.
- * A semaphore is left out: its sleep can have no time limit, or SA_RESTART would not apply. */
+/* The release wakes a waiter that goes straight into its handler, and so passes nothing on. Returns
+ * the waiter behind it. */
+static struct task *lose_a_wake_up(const struct primitive *primitive, struct task **suspended)
+{
+    pin_to_one_cpu();
+    struct object *object = new_obstructed(primitive);
+    *suspended = start_thread_to_suspend(object);
+    struct task *other = start_waiter(object, BLOCKING);
+    set_priority(10);
+    clear_obstruction(object);
+    suspend_thread(*suspended, SA_RESTART);
+    return other;
+}
+
+/* A semaphore is left out: its sleep can have no time limit, or SA_RESTART would not apply. */
 TEST_EACH(waiter_suspended_as_it_wakes_holds_nobody_up, primitives,
           only_if((variant->family == MUTEX || variant->family == WRITE_LOCK) &&
                   variant->protocol == PTHREAD_PRIO_NONE && variant->variety == 0),
           glibc_differs("leaves the others asleep",
                         "is_finished(task)"), needs_rechecks())
 {
-    pin_to_one_cpu();
-    struct object *object = new_object(variant);
-    obstruct(object);
-    struct task *suspended = start_thread_to_suspend(object);
-    struct task *other = start_waiter(object, BLOCKING);
-    set_priority(10);
-    clear_obstruction(object);
-    suspend(suspended);
-    finish_soon(other);
+    struct task *suspended;
+    check_ends(lose_a_wake_up(variant, &suspended));
     resume(suspended);
 }
 
@@ -183,18 +146,12 @@ TEST_EACH(missing_wake_up_lasts_in_these_tests, primitives,
           only_if(variant->family == MUTEX && variant->protocol == PTHREAD_PRIO_NONE &&
                   variant->variety == 0 && !variant->shared && !variant->robust))
 {
-    pin_to_one_cpu();
-    struct object *object = new_object(variant);
-    obstruct(object);
-    struct task *suspended = start_thread_to_suspend(object);
-    struct task *other = start_waiter(object, BLOCKING);
-    set_priority(10);
-    clear_obstruction(object);
-    suspend(suspended);
+    struct task *suspended;
+    struct task *other = lose_a_wake_up(variant, &suspended);
     sleep_ms(600);
     CHECK(!is_finished(other));
     resume(suspended);
-    finish_soon(other);
+    check_ends(other);
 }
 
 TEST_EACH(suspended_writer_does_not_stop_readers, primitives,
@@ -205,7 +162,7 @@ TEST_EACH(suspended_writer_does_not_stop_readers, primitives,
     struct object *object = new_object(variant);
     CHECK_OK(pthread_rwlock_rdlock(&object->rwlock));
     struct task *writer = start_thread_to_suspend(object);
-    suspend(writer);
+    suspend_thread(writer, SA_RESTART);
     CHECK_OK(release(object));
     struct timespec deadline = in_ms(CLOCK_REALTIME, wait_limit_ms());
     for (int i = 0; i < 100000; i++) {
@@ -220,24 +177,23 @@ TEST_EACH(suspended_waiter_does_not_stop_the_next_round, primitives,
 {
     struct object *object = new_object(variant);
     struct task *suspended = start_thread_to_suspend(object);
-    suspend(suspended);
+    suspend_thread(suspended, SA_RESTART);
     CHECK_OK(acquire(object));
     for (int round = 0; round < 4; round++) {
         struct task *other = start_waiter(object, BLOCKING);
         CHECK_OK(acquire(object));
-        finish_soon(other);
+        check_ends(other);
     }
     resume(suspended);
 }
 
 TEST_EACH(suspended_waiter_does_not_stop_other_callers, primitives, only_if(variant->family == ONCE))
 {
-    struct object *object = new_object(variant);
-    obstruct(object);
+    struct object *object = new_obstructed(variant);
     struct task *suspended = start_thread_to_suspend(object);
-    suspend(suspended);
+    suspend_thread(suspended, SA_RESTART);
     struct task *other = start_waiter(object, BLOCKING);
     clear_obstruction(object);
-    finish_soon(other);
+    check_ends(other);
     resume(suspended);
 }

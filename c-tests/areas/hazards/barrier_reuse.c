@@ -21,9 +21,8 @@ static int departures;
 static int serial_threads;
 
 /* Tickets make the arrivals a multiple of the count, so every round fills. */
-static int go_round(void *unused)
+static int go_round(void *)
 {
-    (void)unused;
     while (ADD(tickets, 1) <= ROUNDS * count) {
         ADD(arrivals, 1);
         int result = pthread_barrier_wait(&barrier);
@@ -43,14 +42,12 @@ TEST_EACH(nobody_leaves_early_and_one_is_serial, shapes, time_limit(60))
     count = variant->count;
     handle_signal(SIGUSR1, NULL, 0);
     init_barrier(&barrier, variant->shared, (unsigned)count);
-    for (int i = 0; i < variant->threads; i++)
-        threads[i] = start_thread(go_round, NULL);
+    start_all(threads, variant->threads, AS_THREADS, go_round, NULL);
     for (int i = 0; LOAD(departures) < ROUNDS * count; i++) {
         send_signal(threads[i % variant->threads], SIGUSR1);
         sleep_us(20);
     }
-    for (int i = 0; i < variant->threads; i++)
-        CHECK_OK(finish(threads[i]));
+    finish_all(threads, variant->threads);
     CHECK_EQ(serial_threads, ROUNDS);
     CHECK_OK(pthread_barrier_destroy(&barrier));
 }

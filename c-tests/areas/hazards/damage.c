@@ -10,12 +10,11 @@ enum { CONDVAR_TAGS = 1 << 7 | 1 << 9 | 1 << 10 };
 enum { RWLOCK_KIND = 12, RWLOCK_TAGS = 1 << 7 | 1 << RWLOCK_KIND };
 enum { BARRIER_ARRIVALS = 1, BARRIER_COUNT = 2, BARRIER_TAGS = 1 << 3 | 1 << 4 };
 
-static uint64_t seed = 1;
+static uint64_t seed;
 
 __attribute__((constructor)) static void sow(void)
 {
-    if (getenv("SEED"))
-        seed = strtoull(getenv("SEED"), NULL, 0);
+    seed = setting_or("SEED", 1);
 }
 
 static uint32_t random_word(void)
@@ -95,11 +94,6 @@ TEST(no_hint_biases_an_rwlock, IN_OUR_FORMAT)
     }
 }
 
-static int arrive(void *barrier)
-{
-    return pthread_barrier_wait(barrier);
-}
-
 TEST(barrier, IN_OUR_FORMAT)
 {
     pthread_barrier_t *barrier = SHARED(pthread_barrier_t);
@@ -108,10 +102,9 @@ TEST(barrier, IN_OUR_FORMAT)
         init_barrier(barrier, true, 2);
         scribble(barrier, sizeof *barrier, BARRIER_TAGS);
         uint32_t arrivals = words[BARRIER_ARRIVALS], count = words[BARRIER_COUNT];
-        struct task *waiter = start_thread(arrive, barrier);
+        struct task *waiter = start_thread(wait_at_barrier, barrier);
         if (arrivals >= count) {
-            WAIT_UNTIL(is_finished(waiter));
-            CHECK_ERROR(finish(waiter), EINVAL);
+            CHECK_ERROR(finish_soon(waiter), EINVAL);
         } else if (arrivals == count - 1) {
             CHECK_EQ(finish(waiter), PTHREAD_BARRIER_SERIAL_THREAD);
         } else {
@@ -119,7 +112,7 @@ TEST(barrier, IN_OUR_FORMAT)
             wait_until_blocked(waiter);
             CHECK_ERROR(pthread_barrier_destroy(barrier), EBUSY);
             STORE(words[BARRIER_ARRIVALS], count - 1);
-            CHECK_EQ(arrive(barrier), PTHREAD_BARRIER_SERIAL_THREAD);
+            CHECK_EQ(wait_at_barrier(barrier), PTHREAD_BARRIER_SERIAL_THREAD);
             CHECK_OK(finish(waiter));
         }
     }

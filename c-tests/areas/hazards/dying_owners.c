@@ -26,15 +26,7 @@ static int pass_and_repair(void *mutex)
 
 static struct task *start_sleeper(pthread_mutex_t *mutex)
 {
-    struct task *sleeper = start_thread(pass_and_repair, mutex);
-    wait_until_blocked(sleeper);
-    return sleeper;
-}
-
-static int finish_soon(struct task *task)
-{
-    WAIT_UNTIL(is_finished(task));
-    return finish(task);
+    return blocked(start_thread(pass_and_repair, mutex));
 }
 
 enum death { NOT_YET, THREAD_EXIT, CANCELLATION, PROCESS_EXIT, EXEC, KILL };
@@ -96,9 +88,8 @@ static void die_at_the_chosen_step(void)
         raise(SIGKILL);
 }
 
-static int lock_and_unlock_stepwise(void *unused)
+static int lock_and_unlock_stepwise(void *)
 {
-    (void)unused;
     CHECK_OK(lock_and_unlock(&stepped->mutex));
     start_stepping(die_at_the_chosen_step);
     pthread_mutex_lock(&stepped->mutex);
@@ -127,9 +118,8 @@ TEST_EACH(killed_at_each_instruction_of_lock_and_unlock, mutex_kinds, time_limit
     CHECK_GE(deaths_reported, 1);
 }
 
-static int unlock_stepwise(void *unused)
+static int unlock_stepwise(void *)
 {
-    (void)unused;
     CHECK_OK(pthread_mutex_lock(&stepped->mutex));
     STORE(stepped->is_holding, true);
     WAIT_UNTIL(LOAD(stepped->may_unlock));
@@ -161,14 +151,12 @@ TEST_EACH(killed_at_each_instruction_of_waking_sleepers, mutex_kinds, time_limit
 TEST_EACH(woken_waiter_dies_before_it_locks, mutex_kinds,
           only_if(is_plainly_robust_and_shared(variant)),
           glibc_differs(variant->protocol == PTHREAD_PRIO_NONE ? "forgets the next sleeper" : NULL,
-                        "is_finished(task)"),
+                        "is_finished(sleeper)"),
           needs_rechecks())
 {
     pin_to_one_cpu();
-    pthread_mutex_t *mutex = new_mutex(variant);
-    CHECK_OK(pthread_mutex_lock(mutex));
-    struct task *victim = start_process(pass_and_repair, mutex);
-    wait_until_blocked(victim);
+    pthread_mutex_t *mutex = new_held_mutex(variant);
+    struct task *victim = blocked(start_process(pass_and_repair, mutex));
     struct task *sleeper = start_sleeper(mutex);
     set_priority(10);
     CHECK_OK(pthread_mutex_unlock(mutex));

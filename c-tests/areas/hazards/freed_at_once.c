@@ -21,9 +21,8 @@ static void free_object(void)
     STORE(is_freed, true);
 }
 
-static int keep_trying(void *unused)
+static int keep_trying(void *)
 {
-    (void)unused;
     while (try_to_pass(object) != 0) {
         ADD(attempts, 1);
         sleep_us(20);
@@ -51,15 +50,13 @@ static void release_step_by_step(void (*between_instructions)(void))
 
 TEST_EACH(by_a_thread_that_tries, primitives, only_if(is_lock(variant) && !is_condvar(variant)))
 {
-    object = new_object(variant);
-    obstruct(object);
+    object = new_obstructed(variant);
     taker = start_thread(keep_trying, NULL);
     release_step_by_step(let_the_taker_try);
 }
 
-static int wait_then_free(void *unused)
+static int wait_then_free(void *)
 {
-    (void)unused;
     CHECK_OK(pass_through(object));
     free_object();
     return 0;
@@ -79,27 +76,27 @@ static void let_the_sleeper_look(void)
         sleep_us(20);
 }
 
+static void release_to_a_sleeper(void)
+{
+    handle_signal(SIGUSR1, NULL, SA_RESTART);
+    taker = blocked(start_thread(wait_then_free, NULL));
+    release_step_by_step(let_the_sleeper_look);
+}
+
 TEST_EACH(by_a_sleeper, primitives, only_if(variant->family != ONCE && variant->family != SPINLOCK),
           time_limit(60),
           glibc_differs(has_ceiling(variant) ? "reads the mutex after releasing it" : NULL,
                         "SIGSEGV"))
 {
-    handle_signal(SIGUSR1, NULL, SA_RESTART);
-    object = new_object(variant);
-    obstruct(object);
-    taker = start_thread(wait_then_free, NULL);
-    wait_until_blocked(taker);
-    release_step_by_step(let_the_sleeper_look);
+    object = new_obstructed(variant);
+    release_to_a_sleeper();
 }
 
 TEST_EACH(by_a_writer_after_the_last_reader, primitives, only_if(variant->family == WRITE_LOCK))
 {
-    handle_signal(SIGUSR1, NULL, SA_RESTART);
     object = new_object(variant);
     CHECK_OK(pthread_rwlock_rdlock(&object->rwlock));
-    taker = start_thread(wait_then_free, NULL);
-    wait_until_blocked(taker);
-    release_step_by_step(let_the_sleeper_look);
+    release_to_a_sleeper();
 }
 
 struct element {
@@ -127,8 +124,7 @@ TEST_EACH(by_the_thread_that_broadcasts, primitives,
         struct element element = {PTHREAD_MUTEX_INITIALIZER, .condvar = SHARED(pthread_cond_t)};
         struct task *waiters[3];
         init_condvar(element.condvar, variant->shared, CLOCK_REALTIME);
-        for (size_t i = 0; i < COUNT_OF(waiters); i++)
-            waiters[i] = start_thread(wait_for_deletion, &element);
+        start_all(waiters, COUNT_OF(waiters), AS_THREADS, wait_for_deletion, &element);
         WAIT_UNTIL(LOAD(element.waiting) == COUNT_OF(waiters));
         CHECK_OK(pthread_mutex_lock(&element.mutex));
         element.is_deleted = true;
@@ -136,15 +132,13 @@ TEST_EACH(by_the_thread_that_broadcasts, primitives,
         CHECK_OK(pthread_mutex_unlock(&element.mutex));
         CHECK_OK(pthread_cond_destroy(element.condvar));
         revoke_page(element.condvar);
-        for (size_t i = 0; i < COUNT_OF(waiters); i++)
-            CHECK_OK(finish(waiters[i]));
+        finish_all(waiters, COUNT_OF(waiters));
     }
 }
 
 /* The limit is for a destroy that waits for this thread. */
-static void stay_until_freed(int number)
+static void stay_until_freed(int)
 {
-    (void)number;
     ADD(attempts, 1);
     for (int64_t start = now_ns(); !LOAD(is_freed) && ms_since(start) < 100;)
         sleep_ms(1);
@@ -156,8 +150,7 @@ TEST_EACH(while_a_waiter_is_out_of_the_kernel, primitives,
     struct element element = {PTHREAD_MUTEX_INITIALIZER, .condvar = SHARED(pthread_cond_t)};
     init_condvar(element.condvar, variant->shared, CLOCK_REALTIME);
     handle_signal(SIGUSR1, stay_until_freed, SA_RESTART);
-    struct task *waiter = start_thread(wait_for_deletion, &element);
-    wait_until_blocked(waiter);
+    struct task *waiter = blocked(start_thread(wait_for_deletion, &element));
     send_signal(waiter, SIGUSR1);
     WAIT_UNTIL(LOAD(attempts) > 0);
     element.is_deleted = true;
@@ -183,10 +176,8 @@ TEST_EACH(by_the_serial_thread, primitives, only_if(variant->family == BARRIER))
         pthread_barrier_t *barrier = SHARED(pthread_barrier_t);
         struct task *others[3];
         init_barrier(barrier, variant->shared, COUNT_OF(others) + 1);
-        for (size_t i = 0; i < COUNT_OF(others); i++)
-            others[i] = start_thread(meet_and_free_if_serial, barrier);
+        start_all(others, COUNT_OF(others), AS_THREADS, meet_and_free_if_serial, barrier);
         CHECK_OK(meet_and_free_if_serial(barrier));
-        for (size_t i = 0; i < COUNT_OF(others); i++)
-            CHECK_OK(finish(others[i]));
+        finish_all(others, COUNT_OF(others));
     }
 }

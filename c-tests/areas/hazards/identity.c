@@ -7,15 +7,12 @@ static int unlock_and_reuse(void *object)
 {
     clear_obstruction(object);
     CHECK(is_free(object));
-    /* At a millisecond each, these would overrun the time limit. */
-    for (int i = 0; i < 100000; i++)
-        CHECK_OK(pass_through(object));
+    pass_many_times(object);
     for (int round = 0; round < 3; round++) {
         obstruct(object);
         struct task *waiter = start_waiter(object, BLOCKING);
         clear_obstruction(object);
-        WAIT_UNTIL(is_finished(waiter));
-        CHECK_OK(finish(waiter));
+        CHECK_OK(finish_soon(waiter));
     }
     return 0;
 }
@@ -47,11 +44,9 @@ TEST_EACH(child_reuses_a_lock_that_had_a_queue, primitives,
         queue[i] = start_waiter(&private_object, BLOCKING);
     make_starving(&private_object, queue[0]);
     struct task *child = start_process(unlock_and_reuse, &private_object);
-    WAIT_UNTIL(is_finished(child));
-    CHECK_OK(finish(child));
+    CHECK_OK(finish_soon(child));
     clear_obstruction(&private_object);
-    for (size_t i = 0; i < COUNT_OF(queue); i++)
-        CHECK_OK(finish(queue[i]));
+    finish_all(queue, COUNT_OF(queue));
 }
 
 TEST_EACH(child_drops_a_read_lock_that_had_a_writer_queued, primitives,
@@ -148,9 +143,7 @@ TEST_EACH(child_has_its_own_identity, ways_to_fork)
         check_is_not_the_parent();
         _exit(pthread_mutex_lock(robust));
     }
-    int status;
-    CHECK_SYS(waitpid(child, &status, 0));
-    CHECK_EQ(status, 0);
+    CHECK_EQ(wait_status(child), 0);
     CHECK_ERROR(pthread_mutex_trylock(robust), EOWNERDEAD);
     CHECK_OK(pthread_mutex_unlock(kept));
     CHECK_OK(pthread_mutex_unlock(parents_mutex));

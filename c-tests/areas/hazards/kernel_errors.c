@@ -52,8 +52,7 @@ static void check_failure(struct object *object, int (*waiter)(void *), int erro
     expected_error = error;
     obstruct(object);
     struct task *task = start_thread(waiter, object);
-    WAIT_UNTIL(is_finished(task));
-    CHECK_OK(finish(task));
+    CHECK_OK(finish_soon(task));
     if (primitive_of(object)->family != BARRIER) {
         clear_obstruction(object);
         CHECK(is_free(object));
@@ -66,10 +65,7 @@ TEST_EACH(forbidden_wait_gives_the_error, primitives, only_if(variant->family !=
     struct object *object = new_object(variant);
     check_failure(object, fail_under_a_filter, EACCES);
     /* The failed waiter has left no trace: a barrier, for one, still takes two to pass. */
-    obstruct(object);
-    struct task *waiter = start_waiter(object, BLOCKING);
-    clear_obstruction(object);
-    CHECK_OK(finish(waiter));
+    check_hand_over(object, BLOCKING);
     CHECK_OK(destroy(object));
 }
 
@@ -137,13 +133,11 @@ static int spin_without_sleeps(void *object)
 
 TEST_EACH(spinlock_needs_no_sleep, primitives, only_if(variant->family == SPINLOCK))
 {
-    struct object *object = new_object(variant);
-    obstruct(object);
+    struct object *object = new_obstructed(variant);
     struct task *waiter = start_thread(spin_without_sleeps, object);
     WAIT_UNTIL(LOAD(is_about_to_wait));
     wait_until_waiting(object, waiter);
-    clear_obstruction(object);
-    CHECK_OK(finish(waiter));
+    let_through(object, waiter);
 }
 
 static once_flag flag = ONCE_FLAG_INIT;
@@ -157,9 +151,8 @@ static void outlast_a_waiter(void)
     STORE(has_run, 1);
 }
 
-static int call_without_sleeps(void *unused)
+static int call_without_sleeps(void *)
 {
-    (void)unused;
     refuse(WAITS, EACCES);
     WAIT_UNTIL(LOAD(has_run) != 0);
     STORE(is_about_to_wait, true);
@@ -210,9 +203,8 @@ TEST(without_inheriting_futexes_only_such_mutexes_are_unsupported)
     }
 }
 
-static int init_confined(void *unused)
+static int init_confined(void *)
 {
-    (void)unused;
     const struct mutex_kind inheriting = {.protocol = PTHREAD_PRIO_INHERIT};
     struct sock_filter only_glibcs_question[] = {
         LOAD_FIELD(nr),
@@ -253,8 +245,7 @@ TEST(inheriting_waits_work_before_linux_5_14,
      glibc_differs("has no monotonic deadlines there", "(EINVAL), expected"))
 {
     pthread_mutex_t *mutex =
-        new_mutex(&(struct mutex_kind){.protocol = PTHREAD_PRIO_INHERIT, .shared = true});
-    CHECK_OK(pthread_mutex_lock(mutex));
+        new_held_mutex(&(struct mutex_kind){.protocol = PTHREAD_PRIO_INHERIT, .shared = true});
     struct task *waiter = start_thread(lock_without_the_newer_call, mutex);
     WAIT_UNTIL(LOAD(is_about_to_wait));
     wait_until_blocked(waiter);

@@ -52,9 +52,8 @@ static int enter(void *party)
     return in_process(descend, party);
 }
 
-static int make_namespace(void *unused)
+static int make_namespace(void *)
 {
-    (void)unused;
     return unshare(CLONE_NEWPID);
 }
 
@@ -73,7 +72,7 @@ static struct scene *new_scene(const struct mutex_kind *kind, int wait_ms)
     return scene;
 }
 
-static void check_hand_over(struct scene *scene, int holder_id, int waiter_id)
+static void check_across_namespaces(struct scene *scene, int holder_id, int waiter_id)
 {
     struct task *holder = start_party(scene, hold, holder_id);
     WAIT_UNTIL(LOAD(scene->is_holding));
@@ -99,7 +98,7 @@ static bool inherits(const struct mutex_kind *kind)
 TEST_EACH(other_protocols_need_no_ids, mutex_kinds,
           only_if(is_normal_and_shared(variant) && !inherits(variant)))
 {
-    check_hand_over(new_scene(variant, 0), 3, 1);
+    check_across_namespaces(new_scene(variant, 0), 3, 1);
 }
 
 TEST_EACH(unseen_holder_gives_esrch, mutex_kinds,
@@ -111,8 +110,7 @@ TEST_EACH(unseen_holder_gives_esrch, mutex_kinds,
     struct task *holder = start_party(scene, hold, 3);
     WAIT_UNTIL(LOAD(scene->is_holding));
     struct task *waiter = start_party(scene, wait_for_turn, 1);
-    WAIT_UNTIL(is_finished(waiter));
-    CHECK_ERROR(finish(waiter), ESRCH);
+    CHECK_ERROR(finish_soon(waiter), ESRCH);
     STORE(scene->may_release, true);
     CHECK_OK(finish(holder));
     CHECK_OK(lock_and_unlock(&scene->mutex));
@@ -122,17 +120,17 @@ TEST_EACH(timed_wait_outlasts_an_unseen_holder, mutex_kinds,
           only_if(inherits(variant) && !variant->robust),
           glibc_differs("waits on until it times out", "still running"))
 {
-    check_hand_over(new_scene(variant, 20000), 3, 1);
+    check_across_namespaces(new_scene(variant, 20000), 3, 1);
 }
 
 TEST_EACH(holder_with_the_waiters_own_id, mutex_kinds, only_if(inherits(variant)),
           glibc_differs("blocks for good", "still running"))
 {
-    check_hand_over(new_scene(variant, 0), 1, 1);
+    check_across_namespaces(new_scene(variant, 0), 1, 1);
 }
 
 TEST_EACH(holder_with_a_strangers_id, mutex_kinds, only_if(inherits(variant) && variant->robust),
           glibc_differs("aborts", "unexpected error code"))
 {
-    check_hand_over(new_scene(variant, 0), 1, 3);
+    check_across_namespaces(new_scene(variant, 0), 1, 3);
 }

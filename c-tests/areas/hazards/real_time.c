@@ -29,8 +29,7 @@ TEST_EACH(real_time_waiter_lets_the_holder_run, primitives, only_if(!has_ceiling
         struct task *waiter = start_realtime_thread(HIGH, announce_and_pass, object);
         WAIT_UNTIL(LOAD(has_started));
         spin_us(1000);
-        clear_obstruction(object);
-        CHECK_OK(finish(waiter));
+        let_through(object, waiter);
     }
 }
 
@@ -88,14 +87,12 @@ static void check_order(const struct arrival *arrivals, const char *expected)
     size_t count = strlen(expected);
     obstruct(queued_on);
     for (size_t i = 0; i < count; i++) {
-        tasks[i] = join_queue(arrivals[i]);
-        wait_until_blocked(tasks[i]);
+        tasks[i] = blocked(join_queue(arrivals[i]));
         /* A long wait must earn a lower priority nothing. */
         sleep_ms(2);
     }
     clear_obstruction(queued_on);
-    for (size_t i = 0; i < count; i++)
-        CHECK_OK(finish(tasks[i]));
+    finish_all(tasks, count);
     CHECK_STR(served, expected);
 }
 
@@ -130,25 +127,17 @@ static const struct queue {
      "pOnMlKjIhGfEdCbA", "OMKIGECApnljhfdb"},
 };
 
-static const struct primitive *write_lock(bool shared)
-{
-    const struct primitive *primitive = primitives;
-    while (primitive->family != WRITE_LOCK || primitive->shared != shared)
-        primitive++;
-    return primitive;
-}
-
 TEST_EACH(rwlock_serves_by_priority, queues,
           glibc_differs(variant->glibc_order ? "ignores priorities" : NULL, variant->glibc_order))
 {
-    take_the_lock(write_lock(false));
+    take_the_lock(find_primitive(WRITE_LOCK, false));
     check_order(variant->arrivals, variant->order);
 }
 
 TEST_EACH(shared_rwlock_serves_by_priority, queues,
           glibc_differs(variant->glibc_order ? "ignores priorities" : NULL, variant->glibc_order))
 {
-    take_the_lock(write_lock(true));
+    take_the_lock(find_primitive(WRITE_LOCK, true));
     check_order(variant->arrivals, variant->order);
 }
 
@@ -157,7 +146,7 @@ TEST_EACH(shared_rwlock_serves_by_priority, queues,
  * in either order, and the writers after them. */
 TEST(rwlock_serves_by_priority_on_all_cpus, glibc_differs("ignores priorities", "hml\""))
 {
-    queued_on = new_object(write_lock(false));
+    queued_on = new_object(find_primitive(WRITE_LOCK, false));
     set_priority(49);
     check_order((struct arrival[]){{'l', 42}, {'L', 42}, {'M', 44}, {'h', 46}, {'m', 44}}, "hmMlL");
 }
@@ -165,12 +154,10 @@ TEST(rwlock_serves_by_priority_on_all_cpus, glibc_differs("ignores priorities", 
 TEST(only_a_higher_reader_passes_a_queued_writer,
      glibc_differs("lets every reader pass", "should block, but finished with 0"))
 {
-    take_the_lock(write_lock(false));
+    take_the_lock(find_primitive(WRITE_LOCK, false));
     CHECK_OK(pthread_rwlock_rdlock(&queued_on->rwlock));
-    struct task *writer = join_queue((struct arrival){'m', MIDDLE});
-    wait_until_blocked(writer);
-    struct task *equal = join_queue((struct arrival){'M', MIDDLE});
-    wait_until_blocked(equal);
+    struct task *writer = blocked(join_queue((struct arrival){'m', MIDDLE}));
+    struct task *equal = blocked(join_queue((struct arrival){'M', MIDDLE}));
     CHECK_OK(finish(join_queue((struct arrival){'H', HIGH})));
     /* Longer than an ordinary reader is held back at first. */
     sleep_ms(100);
@@ -204,8 +191,7 @@ TEST_EACH(broadcast_waiters_go_before_an_ordinary_locker, primitives,
         wait_until_blocked(tasks[i]);
     }
     CHECK_OK(pthread_mutex_lock(&queued_on->mutex));
-    tasks[4] = start_thread(wait_for_the_broadcast, (void *)'o');
-    wait_until_blocked(tasks[4]);
+    tasks[4] = blocked(start_thread(wait_for_the_broadcast, (void *)'o'));
     /* Like `make_starving`, but leaves the condvar's sleepers alone. */
     sleep_ms(3);
     CHECK_SYS(syscall(SYS_futex, &queued_on->mutex, FUTEX_WAKE_PRIVATE, 1));
@@ -213,7 +199,6 @@ TEST_EACH(broadcast_waiters_go_before_an_ordinary_locker, primitives,
     queued_on->is_taken = false;
     CHECK_OK(pthread_cond_broadcast(&queued_on->condvar));
     CHECK_OK(pthread_mutex_unlock(&queued_on->mutex));
-    for (size_t i = 0; i < COUNT_OF(tasks); i++)
-        CHECK_OK(finish(tasks[i]));
+    finish_all(tasks, COUNT_OF(tasks));
     CHECK_STR(served, "hhhho");
 }

@@ -117,8 +117,7 @@ static void contend(const struct primitive *primitive, int (*body)(void *), int 
     if (has_form(primitive, TIMED))
         check_bounded_waiting(contest, TIMED);
     STORE(contest->is_over, true);
-    for (int i = 0; i < hog_count; i++)
-        CHECK_OK(finish(tasks[i]));
+    finish_all(tasks, hog_count);
 }
 
 /* Real-time threads are served by priority, and a condvar's predicate is the caller's affair. */

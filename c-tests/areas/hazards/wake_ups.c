@@ -49,12 +49,8 @@ static int pass_the_token(void *pointer)
 TEST_EACH(token_is_never_lost, primitives, only_if(signals(variant)), time_limit(120))
 {
     struct object *object = new_object(variant);
-    struct task *passers[PASSERS];
     start_near_the_wrap(object);
-    for (int i = 0; i < PASSERS; i++)
-        passers[i] = start_peer(variant->shared, pass_the_token, object);
-    for (int i = 0; i < PASSERS; i++)
-        CHECK_OK(finish(passers[i]));
+    run_together(PASSERS, variant->shared, pass_the_token, object);
     CHECK_OK(destroy(object));
 }
 
@@ -110,8 +106,7 @@ static void check_earlier_waiter_wakes(const struct primitive *primitive, int (*
         obstruct(object);
         struct task *earlier = start_waiter(object, BLOCKING);
         CHECK_OK(in_thread(thief, object));
-        WAIT_UNTIL(is_finished(earlier));
-        CHECK_OK(finish(earlier));
+        CHECK_OK(finish_soon(earlier));
     }
 }
 
@@ -198,8 +193,7 @@ TEST_EACH(blocked_callers_outlast_try_and_timed_ones, primitives, only_if(is_exc
     for (int round = 0; round < 20; round++) {
         for (int i = 0; i < count; i++)
             callers[i] = start_thread(bodies[i], crowd);
-        for (int i = 0; i < count; i++)
-            CHECK_OK(finish(callers[i]));
+        finish_all(callers, count);
     }
     CHECK(is_free(&crowd->object));
     CHECK_OK(destroy(&crowd->object));

@@ -17,14 +17,9 @@ static struct scene *find_scene(void)
     return named_memory("scene", sizeof(struct scene));
 }
 
-static void create(const struct mutex_kind *kind)
-{
-    init_mutex(&find_scene()->mutex, kind);
-}
-
 ROLE(create)
 {
-    create(&mutex_kinds[atoi(argument)]);
+    init_mutex(&find_scene()->mutex, &mutex_kinds[atoi(argument)]);
     return 0;
 }
 
@@ -91,7 +86,7 @@ static struct task *start_holder(enum implementation side)
 static void create_on(const struct mutex_kind *kind, enum implementation side)
 {
     prepare_to_lock(kind);
-    CHECK_OK(finish(start_role("create", formatted("%td", kind - mutex_kinds), side)));
+    CHECK_OK(in_role("create", formatted("%td", kind - mutex_kinds), side));
 }
 
 static void exclude_each_other(const struct mutex_kind *kind)
@@ -101,17 +96,15 @@ static void exclude_each_other(const struct mutex_kind *kind)
     CHECK_ERROR(pthread_mutex_trylock(&scene->mutex), EBUSY);
     if (checks_owner(kind))
         CHECK_ERROR(pthread_mutex_unlock(&scene->mutex), EPERM);
-    struct task *waiter = start_thread(lock_and_unlock, &scene->mutex);
-    wait_until_blocked(waiter);
+    struct task *waiter = blocked(start_thread(lock_and_unlock, &scene->mutex));
     STORE(scene->may_release, true);
     CHECK_OK(finish(holder));
     CHECK_OK(finish(waiter));
 
     CHECK_OK(pthread_mutex_lock(&scene->mutex));
     if (!kind->robust)
-        CHECK_ERROR(finish(start_role("destroy", NULL, GLIBC)), EBUSY);
-    struct task *other = start_role("wait_then_count", checks_owner(kind) ? "1" : "0", GLIBC);
-    wait_until_blocked(other);
+        CHECK_ERROR(in_role("destroy", NULL, GLIBC), EBUSY);
+    struct task *other = blocked(start_role("wait_then_count", checks_owner(kind) ? "1" : "0", GLIBC));
     CHECK_OK(pthread_mutex_unlock(&scene->mutex));
     CHECK_OK(count_up(scene));
     CHECK_OK(finish(other));
@@ -129,7 +122,7 @@ TEST_EACH(created_by_the_library, mutex_kinds, library_only(), only_if(variant->
 {
     create_on(variant, LIBRARY);
     exclude_each_other(variant);
-    CHECK_OK(finish(start_role("destroy", NULL, GLIBC)));
+    CHECK_OK(in_role("destroy", NULL, GLIBC));
 }
 
 static void outlive(const struct mutex_kind *kind, enum implementation dying,
@@ -137,14 +130,13 @@ static void outlive(const struct mutex_kind *kind, enum implementation dying,
 {
     create_on(kind, dying);
     struct task *holder = start_holder(dying);
-    struct task *survivor = start_role("repair", "consistent", surviving);
-    wait_until_blocked(survivor);
+    struct task *survivor = blocked(start_role("repair", "consistent", surviving));
     kill_process(holder);
     CHECK_OK(finish(survivor));
 
-    CHECK_OK(finish(start_role("lock", NULL, dying)));
-    CHECK_OK(finish(start_role("repair", "not at all", surviving)));
-    CHECK_ERROR(finish(start_role("lock", NULL, dying)), ENOTRECOVERABLE);
+    CHECK_OK(in_role("lock", NULL, dying));
+    CHECK_OK(in_role("repair", "not at all", surviving));
+    CHECK_ERROR(in_role("lock", NULL, dying), ENOTRECOVERABLE);
 }
 
 TEST_EACH(each_side_recovers_from_the_others_death, mutex_kinds, library_only(),
@@ -196,17 +188,14 @@ TEST_EACH(condvar_left_to_glibc_works_with_any_mutex, mutex_kinds, library_only(
 {
     struct scene *scene = find_scene();
     struct task *waiters[2];
-    create(variant);
+    init_mutex(&scene->mutex, variant);
     init_condvar(&scene->condvar, true, CLOCK_REALTIME);
-    for (size_t i = 0; i < COUNT_OF(waiters); i++) {
-        waiters[i] = start_thread(wait_for_signal, scene);
-        wait_until_blocked(waiters[i]);
-    }
+    for (size_t i = 0; i < COUNT_OF(waiters); i++)
+        waiters[i] = blocked(start_thread(wait_for_signal, scene));
     CHECK_OK(pthread_mutex_lock(&scene->mutex));
     scene->is_signalled = true;
     CHECK_OK(pthread_cond_broadcast(&scene->condvar));
     CHECK_OK(pthread_mutex_unlock(&scene->mutex));
-    for (size_t i = 0; i < COUNT_OF(waiters); i++)
-        CHECK_OK(finish(waiters[i]));
+    finish_all(waiters, COUNT_OF(waiters));
     CHECK_OK(pthread_mutex_destroy(&scene->mutex));
 }

@@ -103,14 +103,14 @@ static void hand_over(enum implementation holding, enum implementation waiting)
 static void use_from_both(const struct primitive *primitive, enum implementation creator,
                           enum implementation peer)
 {
-    CHECK_OK(finish(start_role("create", formatted("%td", primitive - primitives), creator)));
+    CHECK_OK(in_role("create", formatted("%td", primitive - primitives), creator));
     hand_over(peer, LIBRARY);
     hand_over(LIBRARY, peer);
     struct task *on_peer = start_role("contend", NULL, peer);
-    CHECK_OK(finish(start_role("contend", NULL, LIBRARY)));
+    CHECK_OK(in_role("contend", NULL, LIBRARY));
     CHECK_OK(finish(on_peer));
     CHECK_EQ(find_scene()->total, primitive->family == BARRIER ? BARRIER_ROUNDS : 4 * INCREMENTS);
-    CHECK_OK(finish(start_role("destroy", NULL, creator == peer ? LIBRARY : peer)));
+    CHECK_OK(in_role("destroy", NULL, creator == peer ? LIBRARY : peer));
 }
 
 static bool has_own_protocol(const struct primitive *primitive)
@@ -183,15 +183,14 @@ ROLE(open_named_then_post)
 
 TEST_EACH(named_semaphore, directions, library_only())
 {
-    struct task *creator = start_role("create_named_then_wait", NULL, variant->first);
-    wait_until_blocked(creator);
-    CHECK_OK(finish(start_role("open_named_then_post", NULL, variant->second)));
+    struct task *creator = blocked(start_role("create_named_then_wait", NULL, variant->first));
+    CHECK_OK(in_role("open_named_then_post", NULL, variant->second));
     CHECK_OK(finish(creator));
 }
 
 ROLE(lock_record)
 {
-    int file = open(case_path("records"), O_RDWR | O_CREAT, 0600);
+    int file = open_named("records", O_RDWR);
     struct flock range = {.l_type = F_WRLCK, .l_start = 5, .l_len = 10};
     CHECK_SYS(fcntl(file, F_SETLKW, &range));
     if (strcmp(argument, "and keep") == 0)
@@ -201,10 +200,8 @@ ROLE(lock_record)
 
 TEST_EACH(record_lock, directions, library_only())
 {
-    struct task *holder = start_role("lock_record", "and keep", variant->first);
-    wait_until_blocked(holder);
-    struct task *waiter = start_role("lock_record", "and leave", variant->second);
-    wait_until_blocked(waiter);
+    struct task *holder = blocked(start_role("lock_record", "and keep", variant->first));
+    struct task *waiter = blocked(start_role("lock_record", "and leave", variant->second));
     kill_process(holder);
     CHECK_OK(finish(waiter));
 }

@@ -51,11 +51,11 @@ TEST_EACH(glibc_can_try_a_lock_that_was_claimed, sides, library_only())
     CHECK_OK(pthread_spin_lock(&scene->lock));
     struct task *claimant = start_role("lock", NULL, variant->implementation);
     WAIT_UNTIL(LOAD(scene->lock) <= CLAIMED);
-    CHECK_ERROR(finish(start_role("try", NULL, GLIBC)), EBUSY);
+    CHECK_ERROR(in_role("try", NULL, GLIBC), EBUSY);
     WAIT_UNTIL(LOAD(scene->lock) <= CLAIMED);
     kill_process(claimant);
     CHECK_OK(pthread_spin_unlock(&scene->lock));
-    CHECK_OK(finish(start_role("try", NULL, GLIBC)));
+    CHECK_OK(in_role("try", NULL, GLIBC));
     CHECK_OK(pthread_spin_lock(&scene->lock));
 }
 
@@ -74,8 +74,8 @@ TEST(a_lock_that_the_last_release_reserved_can_be_taken, library_only())
     struct scene *scene = new_scene();
     const char *takers[] = {"lock", "try"};
     for (size_t i = 0; i < COUNT_OF(takers); i++) {
-        CHECK_OK(finish(start_role("release_to_a_dead_claimant", NULL, RELEASED)));
-        CHECK_OK(finish(start_role(takers[i], NULL, LIBRARY)));
+        CHECK_OK(in_role("release_to_a_dead_claimant", NULL, RELEASED));
+        CHECK_OK(in_role(takers[i], NULL, LIBRARY));
         CHECK_EQ(scene->lock, FREE);
     }
 }
@@ -148,10 +148,9 @@ TEST_EACH(waiter_gets_past_hogs_in_other_processes, contests, library_only())
     struct task *hogs[2];
     for (int i = 0; i < variant->hog_count; i++)
         hogs[i] = start_role("hog", NULL, variant->hogs);
-    CHECK_EQ(finish(start_role("get_past", NULL, variant->waiter)), 0);
+    CHECK_EQ(in_role("get_past", NULL, variant->waiter), 0);
     STORE(scene->is_over, true);
-    for (int i = 0; i < variant->hog_count; i++)
-        CHECK_OK(finish(hogs[i]));
+    finish_all(hogs, variant->hog_count);
 }
 
 TEST(claims_and_glibcs_tries_strand_nobody, library_only())
@@ -164,7 +163,6 @@ TEST(claims_and_glibcs_tries_strand_nobody, library_only())
     };
     WAIT_UNTIL(LOAD(scene->turns) >= 500);
     STORE(scene->is_over, true);
-    for (size_t i = 0; i < COUNT_OF(tasks); i++)
-        CHECK_OK(finish(tasks[i]));
+    finish_all(tasks, COUNT_OF(tasks));
     CHECK_EQ(scene->lock, FREE);
 }

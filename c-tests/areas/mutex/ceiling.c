@@ -31,8 +31,7 @@ static void check_raised_then_unlock(pthread_mutex_t *mutex)
 
 TEST_EACH(every_lock_call_raises_and_unlock_restores, mutex_kinds, only_if(protects(variant)))
 {
-    pthread_mutex_t *mutex = new_mutex(variant);
-    CHECK_OK(pthread_mutex_lock(mutex));
+    pthread_mutex_t *mutex = new_held_mutex(variant);
     check_raised_then_unlock(mutex);
     CHECK_OK(pthread_mutex_trylock(mutex));
     check_raised_then_unlock(mutex);
@@ -59,8 +58,7 @@ TEST_EACH(failed_lock_restores, mutex_kinds, only_if(protects(variant)),
           glibc_differs(TIMEOUT_KEEPS_CEILING,
                         "BASE_PRIORITY, but they are 20 and 5"))
 {
-    pthread_mutex_t *mutex = new_mutex(variant);
-    CHECK_OK(pthread_mutex_lock(mutex));
+    pthread_mutex_t *mutex = new_held_mutex(variant);
     CHECK_OK(in_thread(fail_to_lock, mutex));
 }
 
@@ -68,8 +66,7 @@ TEST_EACH(relocking_raises_only_once, mutex_kinds, only_if(protects(variant)),
           glibc_differs(checks_owner(variant) ? NULL : TIMEOUT_KEEPS_CEILING,
                         "BASE_PRIORITY, but they are 20 and 5"))
 {
-    pthread_mutex_t *mutex = new_mutex(variant);
-    CHECK_OK(pthread_mutex_lock(mutex));
+    pthread_mutex_t *mutex = new_held_mutex(variant);
     if (pthread_mutex_timedlock(mutex, &(struct timespec){0, 0}) == 0)
         CHECK_OK(pthread_mutex_unlock(mutex));
     check_raised_then_unlock(mutex);
@@ -122,8 +119,7 @@ TEST(threads_hold_many_ceilings_in_any_order)
     prepare_to_lock(&protecting);
     for (size_t i = 0; i < COUNT_OF(threads); i++)
         threads[i] = start_thread(hold_many_at_random, (void *)(i + 1));
-    for (size_t i = 0; i < COUNT_OF(threads); i++)
-        CHECK_OK(finish(threads[i]));
+    finish_all(threads, COUNT_OF(threads));
 }
 
 static int end_holding_many(void *ceiling)
@@ -178,8 +174,7 @@ TEST(priority_changed_between_locks_is_the_one_restored)
 
 TEST(priority_changed_while_holding_is_the_one_restored)
 {
-    pthread_mutex_t *mutex = new_mutex(&protecting);
-    CHECK_OK(pthread_mutex_lock(mutex));
+    pthread_mutex_t *mutex = new_held_mutex(&protecting);
     set_priority(BASE_PRIORITY + 1);
     CHECK_OK(pthread_mutex_unlock(mutex));
     CHECK_EQ(own_priority(), BASE_PRIORITY + 1);
@@ -237,12 +232,9 @@ static int raise_ceiling(void *mutex)
 
 TEST(setprioceiling_waits_for_the_owner)
 {
-    pthread_mutex_t *mutex = new_mutex(&protecting);
-    CHECK_OK(pthread_mutex_lock(mutex));
-    struct task *setter = start_realtime_thread(BASE_PRIORITY, raise_ceiling, mutex);
-    wait_until_blocked(setter);
-    struct task *locker = start_realtime_thread(BASE_PRIORITY, lock_and_unlock, mutex);
-    wait_until_blocked(locker);
+    pthread_mutex_t *mutex = new_held_mutex(&protecting);
+    struct task *setter = blocked(start_realtime_thread(BASE_PRIORITY, raise_ceiling, mutex));
+    struct task *locker = blocked(start_realtime_thread(BASE_PRIORITY, lock_and_unlock, mutex));
     CHECK_EQ(ceiling_of(mutex), CEILING);
     check_raised_then_unlock(mutex);
     CHECK_OK(finish(setter));
@@ -253,8 +245,7 @@ TEST(setprioceiling_waits_for_the_owner)
 TEST(owner_of_a_recursive_mutex_moves_with_its_ceiling)
 {
     struct mutex_kind kind = {.type = PTHREAD_MUTEX_RECURSIVE, .protocol = PTHREAD_PRIO_PROTECT};
-    pthread_mutex_t *mutex = new_mutex(&kind);
-    CHECK_OK(pthread_mutex_lock(mutex));
+    pthread_mutex_t *mutex = new_held_mutex(&kind);
     CHECK_OK(raise_ceiling(mutex));
     CHECK_EQ(own_priority(), CEILING + 5);
     CHECK_OK(pthread_mutex_unlock(mutex));
@@ -276,8 +267,7 @@ static int wait_until_ready(void *mutex)
 TEST(condvar_wait_drops_and_regains_the_ceiling)
 {
     pthread_mutex_t *mutex = new_mutex(&protecting);
-    struct task *waiter = start_thread(wait_until_ready, mutex);
-    wait_until_blocked(waiter);
+    struct task *waiter = blocked(start_thread(wait_until_ready, mutex));
     CHECK_EQ(effective_priority(waiter->id), BASE_PRIORITY);
     CHECK_OK(pthread_mutex_lock(mutex));
     is_ready = true;

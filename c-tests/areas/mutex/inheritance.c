@@ -19,8 +19,7 @@ static int lock_at_high_priority(void *mutex)
 TEST_EACH(owner_runs_at_its_waiters_priority, mutex_kinds, only_if(inherits(variant)))
 {
     require_realtime();
-    pthread_mutex_t *mutex = new_mutex(variant);
-    CHECK_OK(pthread_mutex_lock(mutex));
+    pthread_mutex_t *mutex = new_held_mutex(variant);
     CHECK_EQ(effective_priority(gettid()), 0);
     struct task *waiter = start_peer(variant->shared, lock_at_high_priority, mutex);
     WAIT_UNTIL(effective_priority(gettid()) == HIGH);
@@ -45,8 +44,7 @@ static int lock_briefly(void *mutex)
 
 TEST(boost_ends_when_its_waiter_times_out)
 {
-    pthread_mutex_t *mutex = new_mutex(&inheriting);
-    CHECK_OK(pthread_mutex_lock(mutex));
+    pthread_mutex_t *mutex = new_held_mutex(&inheriting);
     wait_until_blocked(start_realtime_thread(LOW, lock_and_unlock, mutex));
     CHECK_ERROR(finish(start_realtime_thread(HIGH, lock_briefly, mutex)), ETIMEDOUT);
     CHECK_EQ(effective_priority(gettid()), LOW);
@@ -88,9 +86,8 @@ static int hold_until_middle_runs(void *mutex)
     return pthread_mutex_unlock(mutex);
 }
 
-static int keep_the_cpu_busy(void *unused)
+static int keep_the_cpu_busy(void *)
 {
-    (void)unused;
     int64_t start = now_ns();
     STORE(middle_has_started, true);
     while (!LOAD(high_has_finished))
@@ -123,8 +120,7 @@ TEST(cycle_of_normal_mutexes_times_out)
 {
     struct pair pair = {new_mutex(&inheriting), new_mutex(&inheriting)};
     CHECK_OK(pthread_mutex_lock(pair.inner));
-    struct task *other = start_thread(lock_both, &pair);
-    wait_until_blocked(other);
+    struct task *other = blocked(start_thread(lock_both, &pair));
     CHECK_ERROR(lock_briefly(pair.outer), ETIMEDOUT);
     CHECK_OK(pthread_mutex_unlock(pair.inner));
     CHECK_OK(finish(other));

@@ -1,11 +1,6 @@
 /* What each type promises, crossed with every protocol, robustness and sharing. */
 #include "objects.h"
 
-static int in_peer(const struct mutex_kind *kind, int (*body)(void *), void *mutex)
-{
-    return finish(start_peer(kind->shared, body, mutex));
-}
-
 static bool is_unchecked_type(const struct mutex_kind *kind)
 {
     return kind->type == PTHREAD_MUTEX_NORMAL || kind->type == PTHREAD_MUTEX_ADAPTIVE_NP;
@@ -31,10 +26,9 @@ static int lock_within_a_minute(void *mutex)
 
 TEST_EACH(keeps_others_out_until_unlocked, mutex_kinds)
 {
-    pthread_mutex_t *mutex = new_mutex(variant);
-    CHECK_OK(pthread_mutex_lock(mutex));
-    CHECK_ERROR(in_peer(variant, trylock_and_unlock, mutex), EBUSY);
-    CHECK_OK(in_peer(variant, lock_briefly, mutex));
+    pthread_mutex_t *mutex = new_held_mutex(variant);
+    CHECK_ERROR(in_peer(variant->shared, trylock_and_unlock, mutex), EBUSY);
+    CHECK_OK(in_peer(variant->shared, lock_briefly, mutex));
     struct task *untimed = start_peer(variant->shared, lock_and_unlock, mutex);
     struct task *timed = start_peer(variant->shared, lock_within_a_minute, mutex);
     wait_until_blocked(untimed);
@@ -55,18 +49,17 @@ TEST_EACH(recursion_is_counted, mutex_kinds, only_if(variant->type == PTHREAD_MU
     CHECK_OK(pthread_mutex_timedlock(mutex, &long_ago));
     CHECK_OK(pthread_mutex_clocklock(mutex, CLOCK_MONOTONIC, &long_ago));
     for (int depth = 5; depth > 0; depth--) {
-        CHECK_ERROR(in_peer(variant, trylock_and_unlock, mutex), EBUSY);
+        CHECK_ERROR(in_peer(variant->shared, trylock_and_unlock, mutex), EBUSY);
         CHECK_OK(pthread_mutex_unlock(mutex));
     }
     CHECK_ERROR(pthread_mutex_unlock(mutex), EPERM);
-    CHECK_OK(in_peer(variant, trylock_and_unlock, mutex));
+    CHECK_OK(in_peer(variant->shared, trylock_and_unlock, mutex));
 }
 
 TEST_EACH(recursion_stops_at_its_limit, mutex_kinds,
           only_if(variant->type == PTHREAD_MUTEX_RECURSIVE))
 {
-    pthread_mutex_t *mutex = new_mutex(variant);
-    CHECK_OK(pthread_mutex_lock(mutex));
+    pthread_mutex_t *mutex = new_held_mutex(variant);
     mutex->__data.__count = UINT_MAX - 1;
     CHECK_OK(pthread_mutex_lock(mutex));
     CHECK_ERROR(pthread_mutex_lock(mutex), EAGAIN);
@@ -75,7 +68,7 @@ TEST_EACH(recursion_stops_at_its_limit, mutex_kinds,
     CHECK_EQ(mutex->__data.__count, UINT_MAX);
     mutex->__data.__count = 1;
     CHECK_OK(pthread_mutex_unlock(mutex));
-    CHECK_OK(in_peer(variant, trylock_and_unlock, mutex));
+    CHECK_OK(in_peer(variant->shared, trylock_and_unlock, mutex));
 }
 
 TEST_EACH(relocking_is_reported, mutex_kinds, only_if(variant->type == PTHREAD_MUTEX_ERRORCHECK))
@@ -87,7 +80,7 @@ TEST_EACH(relocking_is_reported, mutex_kinds, only_if(variant->type == PTHREAD_M
     CHECK_ERROR(pthread_mutex_timedlock(mutex, &far_off), EDEADLK);
     CHECK_ERROR(pthread_mutex_clocklock(mutex, CLOCK_MONOTONIC, &far_off), EDEADLK);
     CHECK_OK(pthread_mutex_unlock(mutex));
-    CHECK_OK(in_peer(variant, trylock_and_unlock, mutex));
+    CHECK_OK(in_peer(variant->shared, trylock_and_unlock, mutex));
 }
 
 static const char *glibc_own_trylock(const struct mutex_kind *kind)
@@ -100,8 +93,7 @@ TEST_EACH(trylock_by_the_owner_is_busy, mutex_kinds,
           only_if(variant->type != PTHREAD_MUTEX_RECURSIVE),
           glibc_differs(glibc_own_trylock(variant), "(EDEADLK), expected"))
 {
-    pthread_mutex_t *mutex = new_mutex(variant);
-    CHECK_OK(pthread_mutex_lock(mutex));
+    pthread_mutex_t *mutex = new_held_mutex(variant);
     CHECK_ERROR(pthread_mutex_trylock(mutex), EBUSY);
     CHECK_OK(pthread_mutex_unlock(mutex));
 }
@@ -114,8 +106,7 @@ static int lock_twice(void *mutex)
 
 TEST_EACH(relocking_deadlocks, mutex_kinds, only_if(is_unchecked_type(variant)))
 {
-    pthread_mutex_t *mutex = new_mutex(variant);
-    CHECK_OK(pthread_mutex_lock(mutex));
+    pthread_mutex_t *mutex = new_held_mutex(variant);
     CHECK_OK(lock_briefly(mutex));
     CHECK_OK(pthread_mutex_unlock(mutex));
     wait_until_blocked(start_peer(variant->shared, lock_twice, mutex));
@@ -126,8 +117,8 @@ TEST_EACH(only_the_owner_unlocks, mutex_kinds, only_if(checks_owner(variant)))
     pthread_mutex_t *mutex = new_mutex(variant);
     CHECK_ERROR(pthread_mutex_unlock(mutex), EPERM);
     CHECK_OK(pthread_mutex_lock(mutex));
-    CHECK_ERROR(in_peer(variant, unlock_only, mutex), EPERM);
-    CHECK_ERROR(in_peer(variant, trylock_and_unlock, mutex), EBUSY);
+    CHECK_ERROR(in_peer(variant->shared, unlock_only, mutex), EPERM);
+    CHECK_ERROR(in_peer(variant->shared, trylock_and_unlock, mutex), EBUSY);
     CHECK_OK(pthread_mutex_unlock(mutex));
     CHECK_ERROR(pthread_mutex_unlock(mutex), EPERM);
     CHECK_OK(pthread_mutex_destroy(mutex));
@@ -137,8 +128,7 @@ TEST_EACH(serves_as_a_semaphore, mutex_kinds,
           only_if(!checks_owner(variant) && variant->protocol == PTHREAD_PRIO_NONE))
 {
     pthread_mutex_t *mutex = new_mutex(variant);
-    struct task *locker = start_peer(variant->shared, lock_twice, mutex);
-    wait_until_blocked(locker);
+    struct task *locker = blocked(start_peer(variant->shared, lock_twice, mutex));
     CHECK_OK(pthread_mutex_unlock(mutex));
     CHECK_OK(finish(locker));
     CHECK_OK(pthread_mutex_unlock(mutex));
@@ -147,8 +137,7 @@ TEST_EACH(serves_as_a_semaphore, mutex_kinds,
 
 TEST_EACH(destroy_refuses_a_held_mutex, mutex_kinds, only_if(!variant->robust))
 {
-    pthread_mutex_t *mutex = new_mutex(variant);
-    CHECK_OK(pthread_mutex_lock(mutex));
+    pthread_mutex_t *mutex = new_held_mutex(variant);
     CHECK_ERROR(pthread_mutex_destroy(mutex), EBUSY);
     CHECK_OK(pthread_mutex_unlock(mutex));
     CHECK_OK(pthread_mutex_destroy(mutex));
@@ -157,8 +146,7 @@ TEST_EACH(destroy_refuses_a_held_mutex, mutex_kinds, only_if(!variant->robust))
 /* Debuggers show this field. */
 TEST_EACH(owner_field_is_true, mutex_kinds)
 {
-    pthread_mutex_t *mutex = new_mutex(variant);
-    CHECK_OK(pthread_mutex_lock(mutex));
+    pthread_mutex_t *mutex = new_held_mutex(variant);
     CHECK_EQ(mutex->__data.__owner, gettid());
     CHECK_OK(pthread_mutex_unlock(mutex));
     CHECK_EQ(mutex->__data.__owner, 0);
@@ -202,8 +190,7 @@ TEST(lock_taken_before_the_first_thread_exists_is_handed_over)
 {
     pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
     CHECK_OK(pthread_mutex_lock(&mutex));
-    struct task *waiter = start_thread(lock_and_unlock, &mutex);
-    wait_until_blocked(waiter);
+    struct task *waiter = blocked(start_thread(lock_and_unlock, &mutex));
     CHECK_OK(pthread_mutex_unlock(&mutex));
     CHECK_OK(finish(waiter));
 }

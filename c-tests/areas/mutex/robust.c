@@ -3,7 +3,7 @@
 
 static void abandon(const struct mutex_kind *kind, pthread_mutex_t *mutex)
 {
-    CHECK_OK(finish(start_peer(kind->shared, lock_only, mutex)));
+    CHECK_OK(in_peer(kind->shared, lock_only, mutex));
 }
 
 static void recover(pthread_mutex_t *mutex)
@@ -38,7 +38,7 @@ TEST_EACH(second_death_is_reported_again, mutex_kinds, only_if(variant->robust))
 {
     pthread_mutex_t *mutex = new_mutex(variant);
     abandon(variant, mutex);
-    CHECK_ERROR(finish(start_peer(variant->shared, lock_only, mutex)), EOWNERDEAD);
+    CHECK_ERROR(in_peer(variant->shared, lock_only, mutex), EOWNERDEAD);
     CHECK_ERROR(pthread_mutex_lock(mutex), EOWNERDEAD);
     recover(mutex);
 }
@@ -56,14 +56,11 @@ TEST_EACH(unlock_without_repair_is_final, mutex_kinds, only_if(variant->robust),
     struct task *sleepers[3];
     abandon(variant, mutex);
     CHECK_ERROR(pthread_mutex_lock(mutex), EOWNERDEAD);
-    for (size_t i = 0; i < COUNT_OF(sleepers); i++) {
-        sleepers[i] = start_peer(variant->shared, lock_only, mutex);
-        wait_until_blocked(sleepers[i]);
-    }
+    for (size_t i = 0; i < COUNT_OF(sleepers); i++)
+        sleepers[i] = blocked(start_peer(variant->shared, lock_only, mutex));
     CHECK_OK(pthread_mutex_unlock(mutex));
     for (size_t i = 0; i < COUNT_OF(sleepers); i++) {
-        WAIT_UNTIL(is_finished(sleepers[i]));
-        CHECK_ERROR(finish(sleepers[i]), ENOTRECOVERABLE);
+        CHECK_ERROR(finish_soon(sleepers[i]), ENOTRECOVERABLE);
     }
     CHECK_ERROR(pthread_mutex_lock(mutex), ENOTRECOVERABLE);
     CHECK_ERROR(pthread_mutex_timedlock(mutex, &(struct timespec){0, 0}), ENOTRECOVERABLE);
@@ -107,7 +104,7 @@ TEST_EACH(dead_owners_recursion_is_forgotten, mutex_kinds,
           only_if(variant->robust && variant->type == PTHREAD_MUTEX_RECURSIVE))
 {
     pthread_mutex_t *mutex = new_mutex(variant);
-    CHECK_OK(finish(start_peer(variant->shared, lock_three_times, mutex)));
+    CHECK_OK(in_peer(variant->shared, lock_three_times, mutex));
     CHECK_ERROR(pthread_mutex_lock(mutex), EOWNERDEAD);
     CHECK_OK(pthread_mutex_lock(mutex));
     CHECK_OK(pthread_mutex_consistent(mutex));

@@ -80,7 +80,7 @@ TEST(deadlines)
 
 TEST(killed_and_suspended_sleepers_take_nothing)
 {
-    rsync_channel_t *channel = new_channel(1, sizeof(int));
+    rsync_channel_t *channel = new_number_channel();
     kill_process(start_blocked(receive_number, channel));
     suspend(start_blocked(receive_number, channel));
     struct task *receiver = start_blocked(receive_number, channel);
@@ -98,7 +98,7 @@ TEST(killed_and_suspended_sleepers_take_nothing)
 
 TEST(shutdown_wakes_receivers)
 {
-    rsync_channel_t *channel = new_channel(1, sizeof(int));
+    rsync_channel_t *channel = new_number_channel();
     struct task *first = start_blocked(receive_number, channel);
     struct task *second = start_blocked(receive_number, channel);
     CHECK_OK(rsync_channel_shutdown(channel));
@@ -134,7 +134,7 @@ static int reply_to_foreign_request(void *channel)
 
 TEST(replies_go_to_their_own_callers_in_any_order)
 {
-    rsync_channel_t *channel = new_channel(1, sizeof(int));
+    rsync_channel_t *channel = new_number_channel();
     struct task *first = start_blocked(call_with_seven, channel);
     rsync_request_t first_request = receive_request(channel);
     struct task *second = start_blocked(call_with_seven, channel);
@@ -180,7 +180,7 @@ TEST(a_reply_that_does_not_fit_is_reported_to_both)
 
 TEST(a_plain_receiver_acknowledges_a_request)
 {
-    rsync_channel_t *channel = new_channel(1, sizeof(int));
+    rsync_channel_t *channel = new_number_channel();
     struct task *receiver = start_blocked(receive_number, channel);
     size_t length = 1;
     CHECK_OK(rsync_channel_call(channel, &(int){5}, sizeof(int), NULL, 0, &length));
@@ -196,7 +196,7 @@ static int receive_and_end(void *channel)
 
 TEST(a_server_that_ends_or_closes_fails_its_caller)
 {
-    rsync_channel_t *channel = new_channel(1, sizeof(int));
+    rsync_channel_t *channel = new_number_channel();
     struct task *caller = start_blocked(call_with_seven, channel);
     CHECK_OK(in_process(receive_and_end, channel));
     CHECK_EQ(finish(caller), -EOWNERDEAD);
@@ -264,22 +264,15 @@ static int send_and_call(void *channel)
     return 0;
 }
 
-static const struct {
-    const char *name;
-} policies[] = {{"spin=on"}, {"spin=off"}};
-
-TEST_EACH(several_clients_and_servers, policies, with_options(variant->name))
+TEST_EACH(several_clients_and_servers, spin_settings, with_options(variant->name))
 {
-    (void)variant;
     rsync_channel_t *channel = new_channel(2, sizeof(int));
     clients_started = SHARED(int);
     struct task *clients[CLIENTS];
-    for (int i = 0; i < CLIENTS; i++)
-        clients[i] = start_process(send_and_call, channel);
+    start_all(clients, CLIENTS, AS_PROCESSES, send_and_call, channel);
     struct task *process = start_process(serve_and_total, channel);
     struct task *thread = start_thread(serve_and_total, channel);
-    for (int i = 0; i < CLIENTS; i++)
-        CHECK_OK(finish(clients[i]));
+    finish_all(clients, CLIENTS);
     CHECK_OK(rsync_channel_shutdown(channel));
     CHECK_EQ(finish(process) + finish(thread), CLIENTS * MESSAGES * (MESSAGES - 1) / 2);
 }

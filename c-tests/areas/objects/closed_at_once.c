@@ -12,18 +12,6 @@ struct scene {
     long stride;
 };
 
-static void *create_channel(void)
-{
-    return new_channel(1, sizeof(int));
-}
-
-static void *create_full_channel(void)
-{
-    rsync_channel_t *channel = create_channel();
-    CHECK_OK(send_number(channel, 0));
-    return channel;
-}
-
 static int close_after_message(void *channel)
 {
     CHECK_EQ(receive_number(channel), 7);
@@ -36,11 +24,6 @@ static int close_after_room(void *channel)
     return rsync_channel_close(channel);
 }
 
-static int shut_down(void *channel)
-{
-    return rsync_channel_shutdown(channel);
-}
-
 static int close_after_shutdown(void *channel)
 {
     CHECK_ERROR(send_seven(channel), EPIPE);
@@ -50,11 +33,6 @@ static int close_after_shutdown(void *channel)
 static void *create_event(void)
 {
     return new_event(0);
-}
-
-static int set_event(void *event)
-{
-    return rsync_waitable_set(event);
 }
 
 static int close_after_event(void *event)
@@ -80,9 +58,9 @@ static int close_after_unit(void *set)
 }
 
 static const struct scene scenes[] = {
-    {"send", create_channel, send_seven, close_after_message, 3},
-    {"receive", create_full_channel, receive_number, close_after_room, 3},
-    {"shutdown", create_full_channel, shut_down, close_after_shutdown, 3},
+    {"send", new_number_channel, send_seven, close_after_message, 3},
+    {"receive", new_full_channel, receive_number, close_after_room, 3},
+    {"shutdown", new_full_channel, shut_channel_down, close_after_shutdown, 3},
     {"set", create_event, set_event, close_after_event, 7},
     {"apply", create_set, add_one, close_after_unit, 7},
 };
@@ -121,33 +99,21 @@ TEST_EACH(closed_during, scenes, with_options("spin=off"))
     CHECK_EQ(mapped_objects(), 0);
 }
 
-static int may_return;
-
-static void stay_in_handler(int number)
-{
-    (void)number;
-    ADD(signals_handled, 1);
-    WAIT_UNTIL(LOAD(may_return));
-}
-
 /* Keeps a thread inside its call until after the close. */
 static struct task *start_delayed(int (*body)(void *), void *argument)
 {
-    struct task *thread = start_thread(body, argument);
-    wait_until_blocked(thread);
-    handle_signal(SIGUSR1, stay_in_handler, 0);
-    send_signal(thread, SIGUSR1);
-    WAIT_UNTIL(LOAD(signals_handled) == 1);
+    struct task *thread = blocked(start_thread(body, argument));
+    suspend_thread(thread, 0);
     return thread;
 }
 
 TEST(a_server_closes_before_its_caller_has_the_reply)
 {
-    rsync_channel_t *channel = create_channel();
+    rsync_channel_t *channel = new_number_channel();
     struct task *caller = start_delayed(call_with_seven, channel);
     CHECK_OK(reply_with(channel, receive_request(channel), 8));
     CHECK_OK(rsync_channel_close(channel));
-    STORE(may_return, 1);
+    resume_threads();
     CHECK_EQ(finish(caller), 8);
 }
 
@@ -158,7 +124,7 @@ TEST(a_set_is_removed_and_closed_before_its_waiter_wakes)
     struct task *waiter = start_delayed(apply_list, &call);
     CHECK_OK(rsync_semset_remove(set));
     CHECK_OK(rsync_semset_close(set));
-    STORE(may_return, 1);
+    resume_threads();
     CHECK_ERROR(finish(waiter), EIDRM);
     CHECK_OK(rsync_semset_close(create_set()));
     CHECK_EQ(mapped_objects(), 0);

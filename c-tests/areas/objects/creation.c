@@ -91,7 +91,7 @@ struct attempt {
     int created, opened;
 };
 
-static void *create_with_cancellation_pending(void *argument)
+static int create_with_cancellation_pending(void *argument)
 {
     struct attempt *attempt = argument;
     void *object;
@@ -99,17 +99,13 @@ static void *create_with_cancellation_pending(void *argument)
     attempt->created = attempt->maker->create(attempt->name, 0600, &object);
     attempt->opened = attempt->maker->open(attempt->name, &object);
     pthread_testcancel();
-    return NULL;
+    return 0;
 }
 
 TEST_EACH(creating_and_opening_leave_a_cancellation_pending, makers)
 {
     struct attempt attempt = {variant, object_name("object"), -1, -1};
-    pthread_t thread;
-    void *result;
-    CHECK_OK(pthread_create(&thread, NULL, create_with_cancellation_pending, &attempt));
-    CHECK_OK(pthread_join(thread, &result));
-    CHECK(result == PTHREAD_CANCELED);
+    CHECK_EQ(in_thread(create_with_cancellation_pending, &attempt), TASK_CANCELLED);
     CHECK_OK(attempt.created);
     CHECK_OK(attempt.opened);
 }
@@ -121,7 +117,7 @@ ROLE(nothing)
 
 static int start_with_settings(void *settings)
 {
-    CHECK_SYS(dup2(open(case_path("errors"), O_WRONLY | O_CREAT, 0600), STDERR_FILENO));
+    CHECK_SYS(dup2(open_named("errors", O_WRONLY), STDERR_FILENO));
     CHECK_SYS(setenv("LIBRSYNC_OPTIONS", settings, 1));
     limit_file_size(0);
     exec_role("nothing", NULL, SAME_AS_CASE);
@@ -144,9 +140,8 @@ TEST_EACH(a_taken_name_is_noticed_before_anything_is_built, makers)
     CHECK_OK(variant->open(name, &object));
 }
 
-static void kill_self(int number)
+static void kill_self(int)
 {
-    (void)number;
     raise(SIGKILL);
 }
 
@@ -155,7 +150,6 @@ static pid_t kill_creator_at(const struct maker *maker, int call)
 {
     const char *name = object_name("unborn");
     void *object;
-    int status;
     pid_t victim = fork();
     CHECK_SYS(victim);
     if (victim == 0) {
@@ -163,7 +157,7 @@ static pid_t kill_creator_at(const struct maker *maker, int call)
         answer_calls(call, SECCOMP_RET_TRAP);
         _exit(maker->create(name, 0600, &object));
     }
-    CHECK_SYS(waitpid(victim, &status, 0));
+    int status = wait_status(victim);
     CHECK(WIFSIGNALED(status) && WTERMSIG(status) == SIGKILL);
     CHECK_ERROR(maker->open(name, &object), ENOENT);
     return victim;

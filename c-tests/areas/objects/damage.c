@@ -20,7 +20,8 @@ static size_t file_size;
 
 static void map_file(const char *family)
 {
-    int descriptor = open(formatted("/dev/shm/rsync.%s.%s", family, object_name("it") + 1), O_RDWR);
+    const char *path = formatted("/dev/shm/rsync.%s.%s", family, object_name("it") + 1);
+    int descriptor = open(path, O_RDWR);
     CHECK_SYS(descriptor);
     if (file != NULL)
         CHECK_SYS(munmap(file, file_size));
@@ -28,7 +29,7 @@ static void map_file(const char *family)
     file = mmap(NULL, file_size, PROT_READ | PROT_WRITE, MAP_SHARED, descriptor, 0);
     CHECK(file != MAP_FAILED);
     CHECK_SYS(close(descriptor));
-    CHECK_SYS(unlink(formatted("/dev/shm/rsync.%s.%s", family, object_name("it") + 1)));
+    CHECK_SYS(unlink(path));
 }
 
 static void poke(size_t offset, uint32_t value)
@@ -110,16 +111,6 @@ static int subtract(void *set)
     return rsync_semset_tryapply(set, OPS({0, 0, -1}));
 }
 
-static int signal_event(void *event)
-{
-    return rsync_waitable_set(event);
-}
-
-static int unlock(void *mutex)
-{
-    return rsync_waitable_unlock(mutex);
-}
-
 static int receive(void *channel)
 {
     return -receive_number(channel);
@@ -150,19 +141,19 @@ static const struct {
     {"lock_of_impossible_thread", set, LOCK, UINT32_MAX, get},
     {"lock_of_absent_thread", set, LOCK, NO_THREAD, get},
     {"lock_of_absent_thread_tried", semaphore, LOCK, NO_THREAD, try_for},
-    {"lock_of_caller", event, LOCK, OWN_ID, signal_event},
+    {"lock_of_caller", event, LOCK, OWN_ID, set_event},
     {"first_waiter", event, FIRST_WAITER, 1, try_for},
     {"waiters_used", event, WAITERS_USED, 4097, try_for},
-    {"cycle_of_waiters", awaited_event, NEXT_WAITER, 1, signal_event},
-    {"phase", awaited_event, PHASE, 9, signal_event},
+    {"cycle_of_waiters", awaited_event, NEXT_WAITER, 1, set_event},
+    {"phase", awaited_event, PHASE, 9, set_event},
     {"absent_waiter_ahead", awaited_event, WAITERS, NO_THREAD, wait_for},
     {"vacant_place_held", event, WAITERS, NO_THREAD, wait_for},
     {"free_mutex_of_impossible_thread", mutex, STATE, 0x12345678, try_for},
     {"free_mutex_of_absent_thread", mutex, STATE, NO_THREAD, try_for},
     {"free_mutex_of_first_process", mutex, STATE, 1, try_for},
-    {"free_mutex_of_caller", mutex, STATE, OWN_ID, unlock},
+    {"free_mutex_of_caller", mutex, STATE, OWN_ID, unlock_waitable},
     {"mutex_of_absent_thread", mutex_of_another, STATE, NO_THREAD, wait_for},
-    {"mutex_wrongly_of_caller", mutex_of_another, STATE, OWN_ID, unlock},
+    {"mutex_wrongly_of_caller", mutex_of_another, STATE, OWN_ID, unlock_waitable},
     {"mutex_free_twice", mutex, UNITS, 2, try_for},
     {"mutex_free_and_owned", mutex_of_another, UNITS, 1, try_for},
     {"mutex_nowhere", mutex, UNITS, 0, wait_for},
@@ -198,10 +189,10 @@ TEST(a_lock_held_by_a_thread_without_shared_memory)
         execlp("sleep", "sleep", "30", NULL);
         FAIL("cannot run sleep");
     }
-    WAIT_UNTIL(strcmp(read_text(formatted("/proc/%d/comm", stranger)), "sleep\n") == 0);
+    WAIT_UNTIL(runs_program(stranger, "sleep"));
     void *it = event();
     poke(LOCK, (uint32_t)stranger);
-    CHECK_ERROR(signal_event(it), EBADMSG);
+    CHECK_ERROR(set_event(it), EBADMSG);
 }
 
 TEST(a_damaged_queued_list_is_not_applied)
@@ -225,7 +216,7 @@ TEST(the_links_of_an_owned_mutex_are_mended)
 {
     void *it = owned_mutex();
     memset(file + STATE + 8, 0x48, 32);
-    CHECK_OK(unlock(it));
+    CHECK_OK(unlock_waitable(it));
     CHECK_OK(in_thread(try_for, it));
     use_robust_list();
 }
@@ -237,7 +228,7 @@ TEST(links_that_cannot_be_mended_are_not_followed)
     void *it = owned_mutex();
     new_mutex(OWNED);
     memset(file + STATE + 24, 0x48, 16);
-    CHECK_ERROR(unlock(it), EBADMSG);
+    CHECK_ERROR(unlock_waitable(it), EBADMSG);
     CHECK_OK(rsync_waitable_close(it));
     use_robust_list();
 }
@@ -375,7 +366,7 @@ static int scribble_and_use(void *pointer)
 
 TEST_EACH(scribbles_get_prompt_and_possible_answers, subjects, time_limit(60))
 {
-    seed = getenv("SEED") ? strtoull(getenv("SEED"), NULL, 0) : 1;
+    seed = setting_or("SEED", 1);
     for (int round = 0; round < 250; round++)
         in_thread(scribble_and_use, (void *)variant);
 }

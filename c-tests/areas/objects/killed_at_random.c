@@ -8,12 +8,11 @@ static long *progress;
 
 static void kill_at_random(int (*body)(void *), void *argument)
 {
-    int kills = getenv("KILLS") ? atoi(getenv("KILLS")) : 400;
+    int kills = setting_or("KILLS", 400);
     uint64_t seed = 7;
     struct task *workers[WORKERS];
     progress = SHARED(long);
-    for (int i = 0; i < WORKERS; i++)
-        workers[i] = start_process(body, argument);
+    start_all(workers, WORKERS, AS_PROCESSES, body, argument);
     for (int round = 0; round < kills; round++) {
         unsigned victim = random_below(&seed, WORKERS);
         sleep_us(random_below(&seed, 300));

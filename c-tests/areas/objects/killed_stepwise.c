@@ -20,10 +20,8 @@ static int own_memory;
 static off_t breakpoint;
 static unsigned char displaced;
 
-static void note_instruction(int number, siginfo_t *details, void *context)
+static void note_instruction(int, siginfo_t *, void *context)
 {
-    (void)number;
-    (void)details;
     greg_t address = ((ucontext_t *)context)->uc_mcontext.gregs[REG_RIP];
     CHECK_LT(trace->length, LONGEST_CALL);
     /* A string instruction traps once for each byte. */
@@ -31,10 +29,8 @@ static void note_instruction(int number, siginfo_t *details, void *context)
         trace->addresses[trace->length++] = address;
 }
 
-static void count_instruction(int number, siginfo_t *details, void *context)
+static void count_instruction(int, siginfo_t *, void *context)
 {
-    (void)number;
-    (void)details;
     greg_t *registers = ((ucontext_t *)context)->uc_mcontext.gregs;
     if (--instructions_left < 0)
         kill(getpid(), SIGKILL);
@@ -129,11 +125,6 @@ static int take_and_unlock(void *mutex)
     return error == 0 || error == EOWNERDEAD ? rsync_waitable_unlock(mutex) : error;
 }
 
-static int unlock(void *mutex)
-{
-    return rsync_waitable_unlock(mutex);
-}
-
 static void check_mutex(void *mutex, struct task *sleeper)
 {
     CHECK_OK(finish(sleeper));
@@ -188,11 +179,6 @@ static void check_semaphore(void *semaphore, struct task *sleeper)
     CHECK_OK(rsync_waitable_close(semaphore));
 }
 
-static void *create_channel(void)
-{
-    return new_channel(1, sizeof(int));
-}
-
 static void check_channel_works(void *channel)
 {
     for (int number = 0; number < 2; number++) {
@@ -229,13 +215,6 @@ static void check_answer(void *channel, struct task *sleeper)
     check_channel_works(channel);
 }
 
-static void *create_full_channel(void)
-{
-    rsync_channel_t *channel = create_channel();
-    CHECK_OK(send_number(channel, 0));
-    return channel;
-}
-
 static void check_receive(void *channel, struct task *sleeper)
 {
     if (!has_woken(sleeper))
@@ -243,11 +222,6 @@ static void check_receive(void *channel, struct task *sleeper)
     CHECK_OK(finish(sleeper));
     CHECK_EQ(receive_number(channel), 7);
     check_channel_works(channel);
-}
-
-static int shut_down(void *channel)
-{
-    return rsync_channel_shutdown(channel);
 }
 
 static void check_shutdown(void *channel, struct task *sleeper)
@@ -261,13 +235,13 @@ static void check_shutdown(void *channel, struct task *sleeper)
 
 static const struct scene scenes[] = {
     {"apply", create_set, sleep_on_set, NULL, feed_set, check_set},
-    {"unlock", create_mutex, take_and_unlock, wait_for, unlock, check_mutex},
+    {"unlock", create_mutex, take_and_unlock, wait_for, unlock_waitable, check_mutex},
     {"wait_for_all", create_trio, NULL, NULL, wait_for_all, check_trio},
     {"release", create_semaphore, wait_for, NULL, release_three, check_semaphore},
-    {"send", create_channel, receive_number, NULL, send_seven, check_send},
-    {"receive", create_full_channel, send_seven, NULL, receive_number, check_receive},
-    {"receive_and_reply", create_channel, call_with_seven, NULL, answer, check_answer},
-    {"shutdown", create_channel, call_with_seven, NULL, shut_down, check_shutdown},
+    {"send", new_number_channel, receive_number, NULL, send_seven, check_send},
+    {"receive", new_full_channel, send_seven, NULL, receive_number, check_receive},
+    {"receive_and_reply", new_number_channel, call_with_seven, NULL, answer, check_answer},
+    {"shutdown", new_number_channel, call_with_seven, NULL, shut_channel_down, check_shutdown},
 };
 
 enum { TRACING = -1 };
@@ -299,9 +273,7 @@ static bool play(const struct scene *scene, long instructions)
     }
     int status;
     CHECK_SYS(waitpid(victim, &status, WUNTRACED));
-    struct task *sleeper = scene->sleep ? start_thread(scene->sleep, object) : NULL;
-    if (sleeper)
-        wait_until_blocked(sleeper);
+    struct task *sleeper = scene->sleep ? blocked(start_thread(scene->sleep, object)) : NULL;
     CHECK_SYS(kill(victim, SIGCONT));
     CHECK_SYS(waitpid(victim, &status, 0));
     CHECK(status == 0 || (WIFSIGNALED(status) && WTERMSIG(status) == SIGKILL));
@@ -311,7 +283,7 @@ static bool play(const struct scene *scene, long instructions)
 
 TEST_EACH(killed_in, scenes, time_limit(600), with_options("spin=off"))
 {
-    long stride = getenv("STRIDE") ? atol(getenv("STRIDE")) : 7;
+    long stride = setting_or("STRIDE", 7);
     long kills = 0;
     CHECK_GE(stride, 1);
     trace = SHARED(struct trace);

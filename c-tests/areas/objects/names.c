@@ -2,7 +2,6 @@
 #include "families.h"
 
 #include <sys/mount.h>
-#include <sys/stat.h>
 
 TEST_EACH(a_name_outlives_handles_and_handles_outlive_it, families)
 {
@@ -86,8 +85,7 @@ TEST_EACH(racing_creators_never_see_half_an_object, families)
 {
     struct task *racers[3];
     int created = 0;
-    for (size_t i = 0; i < COUNT_OF(racers); i++)
-        racers[i] = start_process(create_or_open, (void *)variant);
+    start_all(racers, COUNT_OF(racers), AS_PROCESSES, create_or_open, (void *)variant);
     for (size_t i = 0; i < COUNT_OF(racers); i++)
         created += finish(racers[i]);
     CHECK_EQ(created, 30);

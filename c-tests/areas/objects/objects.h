@@ -21,6 +21,8 @@ enum {
 #define OBJECTS(...) LIST(rsync_waitable_t *, __VA_ARGS__)
 #define NEW_SET(...) new_set(LIST(unsigned, __VA_ARGS__))
 
+static const struct named spin_settings[] __attribute__((unused)) = {{"spin=on"}, {"spin=off"}};
+
 static inline rsync_semset_t *new_set(const unsigned *values, size_t size)
 {
     rsync_semset_t *set;
@@ -73,9 +75,7 @@ static inline rsync_channel_t *new_channel(size_t capacity, size_t message_size)
 /* Starts a process, and returns once it sleeps. */
 static inline struct task *start_blocked(int (*body)(void *), void *argument)
 {
-    struct task *task = start_process(body, argument);
-    wait_until_blocked(task);
-    return task;
+    return blocked(start_process(body, argument));
 }
 
 __attribute__((noreturn)) static inline void stay_until_killed(void)
@@ -86,9 +86,7 @@ __attribute__((noreturn)) static inline void stay_until_killed(void)
 
 static inline void suspend(const struct task *process)
 {
-    siginfo_t change;
-    send_signal(process, SIGSTOP);
-    CHECK_SYS(waitid(P_PID, (id_t)process->id, &change, WSTOPPED));
+    stop_process(process);
 }
 
 static inline void enter_namespace(int kind)
@@ -128,6 +126,16 @@ static inline int wait_for(void *object)
 static inline int try_for(void *object)
 {
     return rsync_waitable_trywait(object);
+}
+
+static inline int unlock_waitable(void *mutex)
+{
+    return rsync_waitable_unlock(mutex);
+}
+
+static inline int set_event(void *event)
+{
+    return rsync_waitable_set(event);
 }
 
 static inline int take_and_stay(void *object)
@@ -207,6 +215,24 @@ static inline int send_number(rsync_channel_t *channel, int number)
 static inline int send_seven(void *channel)
 {
     return send_number(channel, 7);
+}
+
+/* With room for one number. */
+static inline void *new_number_channel(void)
+{
+    return new_channel(1, sizeof(int));
+}
+
+static inline void *new_full_channel(void)
+{
+    rsync_channel_t *channel = new_number_channel();
+    CHECK_OK(send_number(channel, 0));
+    return channel;
+}
+
+static inline int shut_channel_down(void *channel)
+{
+    return rsync_channel_shutdown(channel);
 }
 
 static inline rsync_request_t receive_request(rsync_channel_t *channel)

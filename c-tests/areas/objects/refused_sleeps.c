@@ -47,7 +47,7 @@ TEST(waitables, time_limit(10))
 
 TEST(channel, time_limit(10))
 {
-    rsync_channel_t *channel = new_channel(1, sizeof(int));
+    rsync_channel_t *channel = new_number_channel();
     CHECK_ERROR(-refused(receive_number, channel), REFUSAL);
     CHECK_ERROR(-refused(call_with_seven, channel), REFUSAL);
     CHECK(is_empty(channel));

@@ -163,12 +163,10 @@ TEST(a_thousand_waiters)
     rsync_semset_t *set = NEW_SET(0);
     struct set_call call = {set, OPS({0, 0, -1})};
     static struct task *waiters[1000];
-    for (size_t i = 0; i < COUNT_OF(waiters); i++)
-        waiters[i] = start_thread(apply_list, &call);
+    start_all(waiters, COUNT_OF(waiters), AS_THREADS, apply_list, &call);
     unsigned count;
     WAIT_UNTIL(rsync_semset_waiters(set, 0, &count, NULL) == 0 && count == COUNT_OF(waiters));
     CHECK_OK(rsync_semset_set(set, 0, COUNT_OF(waiters)));
-    for (size_t i = 0; i < COUNT_OF(waiters); i++)
-        CHECK_OK(finish(waiters[i]));
+    finish_all(waiters, COUNT_OF(waiters));
     CHECK_EQ(value_of(set, 0), 0);
 }

@@ -33,7 +33,7 @@ static int apply_on_kernel(const struct list *list)
         int flags = (op.flags & NOWAIT ? IPC_NOWAIT : 0) | (op.flags & UNDO ? SEM_UNDO : 0);
         ops[i] = (struct sembuf){op.index, (short)op.change, (short)flags};
     }
-    return semop(kernel_set, ops, list->count) == 0 ? 0 : errno;
+    return error_of(semop(kernel_set, ops, list->count));
 }
 
 static int work(void *pointer)
@@ -174,7 +174,7 @@ static void set_one(void)
 {
     unsigned index = random_below(&seed, SIZE);
     int value = random_amount() + 1;
-    int expected = semctl(kernel_set, (int)index, SETVAL, value) == 0 ? 0 : errno;
+    int expected = error_of(semctl(kernel_set, (int)index, SETVAL, value));
     CHECK_ERROR(rsync_semset_set(our_set, index, (unsigned)value), expected);
 }
 
@@ -217,7 +217,7 @@ static const struct {
 
 TEST_EACH(agrees_with_semop, seeds, time_limit(120))
 {
-    seed = variant->seed + (getenv("SEED") ? strtoull(getenv("SEED"), NULL, 0) : 0);
+    seed = variant->seed + setting_or("SEED", 0);
     kernel_set = semget(IPC_PRIVATE, SIZE, 0600);
     CHECK_SYS(kernel_set);
     remove_kernel_set_at_end();

@@ -55,8 +55,7 @@ TEST(undo_is_kept_across_exec_of_any_program)
 {
     rsync_semset_t *set = NEW_SET(1);
     struct task *holder = start_process(take_and_execute, set);
-    const char *command = formatted("/proc/%d/comm", holder->id);
-    WAIT_UNTIL(strcmp(read_text(command), "sleep\n") == 0);
+    WAIT_UNTIL(runs_program(holder->id, "sleep"));
     CHECK_EQ(value_of(set, 0), 0);
     struct task *waiter = START_WAITER(set, {0, 0, -1});
     kill_process(holder);
@@ -121,9 +120,8 @@ static int pass_id_to_grandchild(void *set)
     _exit((int)value_of(set, 0));
 }
 
-static int reuse_an_id(void *unused)
+static int reuse_an_id(void *)
 {
-    (void)unused;
     int status;
     CHECK_SYS(mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL));
     CHECK_SYS(mount("proc", "/proc", "proc", 0, NULL));
@@ -158,18 +156,12 @@ TEST(threads_share_one_account_even_without_proc)
     CHECK_EQ(value_of(set, 0), 0);
 }
 
-static int stay(void *unused)
-{
-    (void)unused;
-    stay_until_killed();
-}
-
 static int take_and_end_first_thread(void *call)
 {
     CHECK_OK(apply_list(call));
     CHECK_OK(in_thread(apply_list, call));
     CHECK_OK(rsync_semset_close(((struct set_call *)call)->set));
-    start_thread(stay, NULL);
+    start_thread(idle_for_ever, NULL);
     pthread_exit(NULL);
 }
 
@@ -185,17 +177,10 @@ TEST(undo_waits_for_the_process_not_a_thread_or_a_close)
     CHECK_EQ(value_of(set, 0), 2);
 }
 
-static int take_once_and_stay(void *set)
-{
-    CHECK_OK(rsync_semset_apply(set, OPS({0, UNDO, -1})));
-    stay_until_killed();
-}
-
 TEST(closing_leaves_another_threads_robust_list_whole)
 {
     rsync_semset_t *set = NEW_SET(1);
-    struct task *user = start_thread(take_once_and_stay, set);
-    wait_until_blocked(user);
+    struct task *user = blocked(start_thread(apply_list_and_stay, &(struct set_call){set, OPS({0, UNDO, -1})}));
     CHECK_OK(rsync_semset_close(set));
     CHECK_EQ(mapped_objects(), 1);
     CHECK_OK(pthread_cancel(user->thread));

@@ -49,9 +49,8 @@ static void set_up(const struct kind *chosen)
         pair[i] = kind->create();
 }
 
-static int take_both(void *unused)
+static int take_both(void *)
 {
-    (void)unused;
     CHECK_OK(rsync_waitable_waitall(pair, 2, NULL));
     CHECK(LOAD(stage->holders[0]) == 0 && LOAD(stage->holders[1]) == 0);
     STORE(stage->is_served, 1);
@@ -59,9 +58,8 @@ static int take_both(void *unused)
 }
 
 /* Two hogs share each object. One is always queued when the other lets go, and is handed it. */
-static int hog(void *unused)
+static int hog(void *)
 {
-    (void)unused;
     int which = ADD(stage->hogs, 1) % 2;
     while (!LOAD(stage->is_served)) {
         CHECK_OK(rsync_waitable_wait(pair[which]));
@@ -77,13 +75,11 @@ TEST_EACH(is_served_among_hogs, kinds, time_limit(20))
 {
     set_up(variant);
     struct task *hogs[6];
-    for (size_t i = 0; i < COUNT_OF(hogs); i++)
-        hogs[i] = start_process(hog, NULL);
+    start_all(hogs, COUNT_OF(hogs), AS_PROCESSES, hog, NULL);
     WAIT_UNTIL(LOAD(stage->hogs) == COUNT_OF(hogs));
     WAIT_UNTIL(LOAD(stage->holders[0]) && LOAD(stage->holders[1]));
     CHECK_OK(in_process(take_both, NULL));
-    for (size_t i = 0; i < COUNT_OF(hogs); i++)
-        CHECK_OK(finish(hogs[i]));
+    finish_all(hogs, COUNT_OF(hogs));
 }
 
 /* The caller holds both objects. It lets go of each in turn and takes it back, until the waiter has

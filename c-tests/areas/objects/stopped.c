@@ -2,11 +2,8 @@
  * come back all the same, and leave nothing behind. */
 #include "objects.h"
 
-#include <sys/mman.h>
-
-static void stop_self(int number)
+static void stop_self(int)
 {
-    (void)number;
     raise(SIGSTOP);
 }
 
@@ -65,7 +62,7 @@ static int receive_briefly(void *channel)
 
 TEST(channel)
 {
-    rsync_channel_t *channel = new_channel(1, sizeof(int));
+    rsync_channel_t *channel = new_number_channel();
     struct task *stopped = start_stopped(stop_in_send, channel);
     struct task *receiver = start_process(receive_briefly, channel);
     CHECK_ERROR(rsync_channel_trysend(channel, NULL, 0), EAGAIN);

@@ -118,12 +118,6 @@ TEST(all_wakes_for_a_timer_that_someone_else_took_once)
     CHECK_EQ(finish(waiter), 0);
 }
 
-static long times_slept(const struct task *task)
-{
-    const char *label = "\nvoluntary_ctxt_switches:";
-    return atol(strstr(read_text(formatted("/proc/%d/status", task->id)), label) + strlen(label));
-}
-
 TEST(waiters_do_not_poll, with_options("spin=off"))
 {
     rsync_waitable_t *mutex = new_mutex(OWNED);
@@ -132,10 +126,10 @@ TEST(waiters_do_not_poll, with_options("spin=off"))
     struct task *for_all = START_ALL(mutex, new_event(SIGNALLED));
     struct task *for_any = START_ANY(mutex, timer, new_semaphore(0, 1));
     sleep_ms(20);
-    long before = times_slept(for_all) + times_slept(for_any);
+    long before = sleeps_so_far(for_all) + sleeps_so_far(for_any);
     sleep_ms(400);
     /* The count rises just after a task is first seen asleep. */
-    CHECK_LE(times_slept(for_all) + times_slept(for_any) - before, 1);
+    CHECK_LE(sleeps_so_far(for_all) + sleeps_so_far(for_any) - before, 1);
 }
 
 static void *wait_briefly_for_any(void *events)
@@ -194,9 +188,8 @@ static void use_and_return(size_t fork)
                          : rsync_waitable_unlock(object));
 }
 
-static int dine(void *unused)
+static int dine(void *)
 {
-    (void)unused;
     uint64_t seed = (uint64_t)ADD(table->seated, 1);
     WAIT_UNTIL(LOAD(table->seated) == 5);
     for (int meal = 0; meal < MEALS; meal++) {
@@ -225,21 +218,15 @@ static int dine(void *unused)
     return 0;
 }
 
-static const struct {
-    const char *name;
-} policies[] = {{"spin=on"}, {"spin=off"}};
-
-TEST_EACH(every_kind_of_wait_at_once, policies, with_options(variant->name))
+TEST_EACH(every_kind_of_wait_at_once, spin_settings, with_options(variant->name))
 {
-    (void)variant;
     table = SHARED(struct table);
     *table = (struct table){
         .forks = {new_event(SIGNALLED), new_semaphore(1, 1), new_mutex(0), new_mutex(0)}};
     struct task *diners[5];
     for (size_t i = 0; i < COUNT_OF(diners); i++)
         diners[i] = (i < 3 ? start_process : start_thread)(dine, NULL);
-    for (size_t i = 0; i < COUNT_OF(diners); i++)
-        CHECK_OK(finish(diners[i]));
+    finish_all(diners, COUNT_OF(diners));
     CHECK_OK(rsync_waitable_trywaitall(table->forks, FORKS, NULL));
     CHECK_EQ(drain(table->forks[1]), 0);
 }

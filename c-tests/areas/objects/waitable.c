@@ -1,17 +1,12 @@
 #include "filters.h"
 #include "objects.h"
 
-static int unlock(void *mutex)
-{
-    return rsync_waitable_unlock(mutex);
-}
-
 TEST(a_mutex_is_recursive_and_has_an_owner)
 {
     rsync_waitable_t *mutex = new_mutex(OWNED);
     CHECK_OK(rsync_waitable_wait(mutex));
     CHECK_ERROR(in_thread(try_for, mutex), EAGAIN);
-    CHECK_ERROR(in_process(unlock, mutex), EPERM);
+    CHECK_ERROR(in_process(unlock_waitable, mutex), EPERM);
     struct task *waiter = start_blocked(wait_for, mutex);
     CHECK_OK(rsync_waitable_unlock(mutex));
     CHECK_ERROR(in_thread(try_for, mutex), EAGAIN);
@@ -116,8 +111,7 @@ TEST(quick_signals_release_one_waiter_each_in_order)
         for (int i = 0; i < 3; i++)
             CHECK_OK(give(objects[kind]));
         CHECK_ERROR(rsync_waitable_trywait(objects[kind]), EAGAIN);
-        for (int i = 0; i < 3; i++)
-            CHECK_OK(finish(waiters[i]));
+        finish_all(waiters, 3);
         wait_until_blocked(waiters[3]);
         CHECK_OK(give(objects[kind]));
         CHECK_OK(finish(waiters[3]));
@@ -231,8 +225,7 @@ TEST(signals_do_not_end_a_wait)
 {
     rsync_waitable_t *event = new_event(0);
     handle_signal(SIGUSR1, NULL, 0);
-    struct task *waiter = start_thread(wait_for, event);
-    wait_until_blocked(waiter);
+    struct task *waiter = blocked(start_thread(wait_for, event));
     send_signal(waiter, SIGUSR1);
     WAIT_UNTIL(LOAD(signals_handled) == 1);
     wait_until_blocked(waiter);
@@ -242,9 +235,8 @@ TEST(signals_do_not_end_a_wait)
 
 static rsync_waitable_t *crossed[2];
 
-static int cross(void *unused)
+static int cross(void *)
 {
-    (void)unused;
     CHECK_OK(rsync_waitable_wait(crossed[1]));
     return rsync_waitable_wait(crossed[0]);
 }
@@ -297,7 +289,7 @@ TEST(an_old_kernel_gets_enosys)
     CHECK_ERROR(rsync_waitable_create_event(object_name("event"), 0600, 0, &event), ENOSYS);
     CHECK_ERROR(rsync_waitable_unlink(object_name("event")), ENOENT);
 
-    rsync_channel_t *channel = new_channel(1, sizeof(int));
+    rsync_channel_t *channel = new_number_channel();
     struct task *caller = start_blocked(call_with_seven, channel);
     CHECK_OK(reply_with(channel, receive_request(channel), 8));
     CHECK_EQ(finish(caller), 8);

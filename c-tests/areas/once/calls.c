@@ -13,9 +13,8 @@ static void count_run(void)
     runs[current]++;
 }
 
-static int call_each(void *unused)
+static int call_each(void *)
 {
-    (void)unused;
     for (current = 0; current < CONTROLS; current++) {
         CHECK_OK(pthread_once(&controls[current], count_run));
         CHECK_EQ(runs[current], 1);
@@ -25,11 +24,7 @@ static int call_each(void *unused)
 
 TEST(runs_once_and_before_any_caller_returns)
 {
-    struct task *callers[CALLERS];
-    for (int i = 0; i < CALLERS; i++)
-        callers[i] = start_thread(call_each, NULL);
-    for (int i = 0; i < CALLERS; i++)
-        CHECK_OK(finish(callers[i]));
+    run_together(CALLERS, AS_THREADS, call_each, NULL);
     CHECK_OK(call_each(NULL));
 }
 
@@ -50,9 +45,8 @@ static void exit_thread(void)
     pthread_exit(NULL);
 }
 
-static int leave_from_the_initialiser(void *unused)
+static int leave_from_the_initialiser(void *)
 {
-    (void)unused;
     pthread_once(&controls[0], exit_thread);
     FAIL("pthread_exit returned");
 }
@@ -73,11 +67,9 @@ static void fork_inside(void)
 
 TEST(initialiser_may_fork)
 {
-    int status;
     CHECK_OK(pthread_once(&controls[0], fork_inside));
     CHECK_OK(pthread_once(&controls[0], abort));
     if (child == 0)
         _exit(0);
-    CHECK_SYS(waitpid(child, &status, 0));
-    CHECK_EQ(status, 0);
+    CHECK_EQ(wait_status(child), 0);
 }

@@ -1,15 +1,11 @@
 /* The library passes the standard calls on when told to, or when it cannot be right. */
+#include "filters.h"
 #include "fixtures/serving.h"
 #include "launch.h"
 #include "objects.h"
 
 #include <dlfcn.h>
 #include <elf.h>
-#include <linux/filter.h>
-#include <linux/seccomp.h>
-#include <stddef.h>
-#include <sys/prctl.h>
-#include <sys/syscall.h>
 
 TEST(locks_libc_rules_the_library_out, with_options("locks=libc"))
 {
@@ -90,18 +86,17 @@ static void refuse_to_make_glibc_writable(void)
 {
     enum { PAGE = 4096 };
     struct sock_filter rules[] = {
-        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+        LOAD_FIELD(nr),
         BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_mprotect, 0, 5),
-        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, args[2])),
+        LOAD_FIELD(args[2]),
         BPF_JUMP(BPF_JMP | BPF_JSET | BPF_K, PROT_WRITE, 0, 3),
         /* Threads' stacks and heaps are whole pages. */
-        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, args[1])),
+        LOAD_FIELD(args[1]),
         BPF_JUMP(BPF_JMP | BPF_JSET | BPF_K, PAGE - 1, 0, 1),
         BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | EACCES),
         BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
     };
-    CHECK_SYS(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0));
-    CHECK_SYS(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){COUNT_OF(rules), rules}));
+    INSTALL(rules);
 }
 
 TEST(steps_aside_if_look_ups_cannot_be_redirected)
@@ -119,9 +114,7 @@ TEST(linked_program_that_steps_aside_by_itself_makes_glibcs_objects, library_onl
     CHECK_STR(run(launch).out, "glibc");
 }
 
-static const struct change {
-    const char *name;
-} changed_calls[] = {
+static const struct named changed_calls[] = {
     {"pthread_mutex_init"},   {"pthread_cond_init"}, {"pthread_rwlock_init"},
     {"pthread_barrier_init"}, {"sem_init"},          {"pthread_spin_init"},
 };
@@ -154,7 +147,7 @@ TEST_EACH(steps_aside_for_an_unknown_layout, changed_calls, library_only())
 {
     make_another_glibc(variant->name);
     CHECK_SYS(setenv("LD_LIBRARY_PATH", case_path(""), 1));
-    CHECK_OK(finish(start_role("is_served_by_glibc", NULL, LIBRARY)));
+    CHECK_OK(in_role("is_served_by_glibc", NULL, LIBRARY));
 }
 
 static int arrive(void *barrier)

@@ -18,8 +18,7 @@ static const struct setting {
 static void check_runs_beside(const char *other, const struct setting *setting, const char *early,
                               const char *late)
 {
-    const char *preload = setting->is_ours_first ? formatted("%s %s", ours(), other)
-                                                 : formatted("%s %s", other, ours());
+    const char *preload = preload_beside(other, setting->is_ours_first);
     struct printed printed =
         run((struct launch){.argument = "threads", .preload = preload, .options = setting->options});
     /* The loader complains here about a library that it cannot preload. */
@@ -41,8 +40,7 @@ TEST_EACH(lock_calls_never_allocate, settings)
 
 static void check_allocator(const char *file, const char *package, const struct setting *setting)
 {
-    if (system(formatted("LD_PRELOAD=%s /bin/true 2>&1 | grep -q 'cannot be preloaded'", file)) == 0)
-        skip_case(formatted("needs %s (Debian: %s)", file, package));
+    require_preloadable(file, package);
     check_runs_beside(file, setting, "", "");
 }
 

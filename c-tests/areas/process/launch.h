@@ -33,6 +33,17 @@ static inline const char *implementation_name(void)
     return on_library() ? "library" : "glibc";
 }
 
+static inline const char *preload_beside(const char *other, bool is_ours_first)
+{
+    return is_ours_first ? formatted("%s %s", ours(), other) : formatted("%s %s", other, ours());
+}
+
+static inline void require_preloadable(const char *file, const char *package)
+{
+    if (system(formatted("LD_PRELOAD='%s' /bin/true 2>&1 | grep -q 'cannot be preloaded'", file)) == 0)
+        skip_case(formatted("needs %s (Debian: %s)", file, package));
+}
+
 /* The library's exports that match an extended regular expression, each on a line. */
 static inline char *exported_names(const char *pattern)
 {

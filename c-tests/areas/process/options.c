@@ -97,8 +97,8 @@ static bool creates_glibcs_barrier(const char *options)
 {
     size_t size = sizeof(pthread_barrier_t);
     CHECK_SYS(setenv("LIBRSYNC_OPTIONS", options, 1));
-    CHECK_OK(finish(start_role("create_barrier", "glibc", GLIBC)));
-    CHECK_OK(finish(start_role("create_barrier", "library", LIBRARY)));
+    CHECK_OK(in_role("create_barrier", "glibc", GLIBC));
+    CHECK_OK(in_role("create_barrier", "library", LIBRARY));
     return memcmp(named_memory("glibc", size), named_memory("library", size), size) == 0;
 }
 

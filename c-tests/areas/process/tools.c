@@ -20,12 +20,9 @@ static const struct faking {
 TEST_EACH(faked_time_leaves_a_wait_its_length, fakings)
 {
     const char *faker = formatted("/usr/$LIB/faketime/%s", variant->file);
-    if (system(formatted("LD_PRELOAD='%s' /bin/true 2>&1 | grep -q 'cannot be preloaded'", faker)) == 0)
-        skip_case("needs libfaketime (Debian: faketime)");
+    require_preloadable(faker, "faketime");
     CHECK_SYS(setenv("FAKETIME", variant->time, 1));
-    struct launch launch = {.program = "timed_calls"};
-    launch.preload = variant->is_ours_first ? formatted("%s %s", ours(), faker)
-                                            : formatted("%s %s", faker, ours());
+    struct launch launch = {.program = "timed_calls", .preload = preload_beside(faker, variant->is_ours_first)};
     CHECK_STR(run(launch).out, implementation_name());
     launch.options = "shared=rsync";
     CHECK_STR(run(launch).out, implementation_name());

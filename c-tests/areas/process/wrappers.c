@@ -39,9 +39,8 @@ static void require_versions(void)
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 static pthread_cond_t condvar = PTHREAD_COND_INITIALIZER;
 
-static int wait_through_the_wrapper(void *unused)
+static int wait_through_the_wrapper(void *)
 {
-    (void)unused;
     struct timespec deadline = in_ms(CLOCK_REALTIME, wait_limit_ms());
     CHECK_OK(pthread_mutex_lock(&mutex));
     CHECK_OK(pthread_cond_timedwait(&condvar, &mutex, &deadline));
@@ -59,9 +58,7 @@ TEST(wait_passed_on_by_version_hears_a_direct_signal)
     CHECK_OK(finish(waiter));
 }
 
-static const struct call {
-    const char *name;
-} calls_with_two_versions[] = {
+static const struct named calls_with_two_versions[] = {
     {"pthread_cond_init"},      {"pthread_cond_destroy"}, {"pthread_cond_signal"},
     {"pthread_cond_broadcast"}, {"pthread_cond_wait"},    {"pthread_cond_timedwait"},
 };

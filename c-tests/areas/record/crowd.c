@@ -39,9 +39,8 @@ static bool take_turn(const int fds[FILES], uint64_t *seed)
     return error == 0;
 }
 
-static int take_turns(void *unused)
+static int take_turns(void *)
 {
-    (void)unused;
     uint64_t seed = ADD(crowd->started, 1);
     int fds[FILES];
     for (int round = 0; round < ROUNDS; round++) {
@@ -56,13 +55,9 @@ static int take_turns(void *unused)
 
 static int count_deadlocks(int command, bool keeps_order)
 {
-    struct task *tasks[PROCESSES];
     crowd = SHARED(struct crowd);
     *crowd = (struct crowd){.keeps_order = keeps_order, .command = command};
-    for (int index = 0; index < PROCESSES; index++)
-        tasks[index] = start_process(take_turns, NULL);
-    for (int index = 0; index < PROCESSES; index++)
-        CHECK_OK(finish(tasks[index]));
+    run_together(PROCESSES, AS_PROCESSES, take_turns, NULL);
     printf("%d deadlocks in %d turns\n", crowd->deadlocks, PROCESSES * ROUNDS);
     return crowd->deadlocks;
 }

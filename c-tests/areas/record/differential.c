@@ -55,11 +55,6 @@ static struct flock random_lock(void)
     return lock;
 }
 
-static int outcome(int result)
-{
-    return result == 0 ? 0 : errno;
-}
-
 static void check_agreement(long table, long kernel, const char *what)
 {
     if (table != kernel)
@@ -68,8 +63,8 @@ static void check_agreement(long table, long kernel, const char *what)
 
 static int set_in_both(const int fds[SIDES], int command, struct flock lock)
 {
-    int error = outcome(fcntl(fds[KERNEL], command, &lock));
-    check_agreement(outcome(fcntl(fds[TABLE], command, &lock)), error, "a request's error");
+    int error = error_of(fcntl(fds[KERNEL], command, &lock));
+    check_agreement(error_of(fcntl(fds[TABLE], command, &lock)), error, "a request's error");
     game->granted += error == 0 && lock.l_type != F_UNLCK;
     game->refused += error == EAGAIN;
     return error;
@@ -103,7 +98,7 @@ static void get_in_both(const int fds[SIDES], int command, struct flock lock)
 {
     struct flock table = lock;
     struct flock kernel = lock;
-    check_agreement(outcome(fcntl(fds[TABLE], command, &table)), outcome(fcntl(fds[KERNEL], command, &kernel)),
+    check_agreement(error_of(fcntl(fds[TABLE], command, &table)), error_of(fcntl(fds[KERNEL], command, &kernel)),
                     "a query's error");
     check_agreement(table.l_type == F_UNLCK, kernel.l_type == F_UNLCK, "the absence of a conflict");
     check_agreement(table.l_whence, kernel.l_whence, "l_whence");
@@ -130,8 +125,8 @@ static void take_step(void)
     } else if (choice < 14) {
         static const int functions[] = {F_TLOCK, F_ULOCK, F_TEST};
         int function = functions[below(COUNT_OF(functions))];
-        check_agreement(outcome(lockf(fds[TABLE], function, lock.l_len)),
-                        outcome(lockf(fds[KERNEL], function, lock.l_len)), "lockf's error");
+        check_agreement(error_of(lockf(fds[TABLE], function, lock.l_len)),
+                        error_of(lockf(fds[KERNEL], function, lock.l_len)), "lockf's error");
     } else if (choice < 35) {
         /* Older kernels refuse F_OFD_GETLK with F_UNLCK. */
         get_in_both(fds, by_description && lock.l_type != F_UNLCK ? F_OFD_GETLK : F_GETLK, lock);
@@ -164,9 +159,8 @@ static struct task *start_player(int number)
     return player;
 }
 
-static int stand_by(void *unused)
+static int stand_by(void *)
 {
-    (void)unused;
     int fd = open_named(names[TABLE], O_RDWR);
     CHECK_OK(try_lock(fd, F_RDLCK, 0, 1));
     CHECK_OK(try_lock(fd, F_UNLCK, 0, 1));
@@ -183,10 +177,9 @@ static const struct {
 TEST_EACH(the_table_agrees_with_the_kernel, bystanders, library_only(), with_options("shm_locks=%s/table"),
           time_limit(180))
 {
-    const char *seed = getenv("RECORD_SEED");
     struct task *players[PROCESSES];
     game = SHARED(struct game);
-    game->seed = seed != NULL ? strtoull(seed, NULL, 0) : 1;
+    game->seed = setting_or("RECORD_SEED", 1);
     printf("seed %lu\n", game->seed);
     CHECK_SYS(sem_init(&game->done, 1, 0));
     CHECK_SYS(mkdir(case_path("table"), 0700));

@@ -1,8 +1,6 @@
 /* The library remembers that a descriptor is outside the folders. Each case then makes that untrue. */
 #include "records.h"
 
-#include <rsync.h>
-
 #define WITH_A_FOLDER library_only(), with_options("shm_locks=%s/in")
 
 static const struct {
@@ -116,9 +114,8 @@ ROLE(unlock_after_exec)
     return 0;
 }
 
-static int lock_and_exec(void *unused)
+static int lock_and_exec(void *)
 {
-    (void)unused;
     int held = open_named("in/held", O_RDWR);
     CHECK_OK(try_lock(held, F_WRLCK, 0, 10));
     exec_role("unlock_after_exec", formatted("%d", held), SAME_AS_CASE);
@@ -135,9 +132,8 @@ TEST_EACH(a_handle_gives_the_file_a_table, owners, WITH_A_FOLDER)
 {
     make_files();
     for (int round = 0; round < ROUNDS; round++) {
-        rsync_record_t *handle;
         int fd = open_and_use(round, variant->command);
-        CHECK_OK(rsync_record_open(case_path(outside(round)), O_RDWR, &handle));
+        rsync_record_t *handle = open_handle_on(outside(round));
         CHECK_OK(rsync_record_lock(handle, F_WRLCK, 0, 1));
         if (round % 2)
             CHECK_ERROR(control(fd, variant->command, F_RDLCK, 0, 1), EAGAIN);
@@ -152,9 +148,7 @@ static const off_t beside_the_tokens = 0x7a5c000000000000 - 1;
 
 static int hold_beside_the_tokens(void *round)
 {
-    rsync_record_t *handle;
-    CHECK_OK(rsync_record_open(case_path(outside(*(int *)round)), O_RDWR, &handle));
-    CHECK_OK(rsync_record_lock(handle, F_WRLCK, beside_the_tokens, 1));
+    CHECK_OK(rsync_record_lock(open_handle_on(outside(*(int *)round)), F_WRLCK, beside_the_tokens, 1));
     STORE(*(int *)round, -1);
     return pause();
 }
@@ -200,6 +194,6 @@ TEST(so_does_one_that_counts_from_the_position_or_the_end, WITH_A_FOLDER)
         while (LOAD(*told) != -1)
             sched_yield();
         struct flock lock = {.l_type = F_WRLCK, .l_whence = i % 2 ? SEEK_END : SEEK_CUR, .l_len = 1};
-        CHECK_ERROR(fcntl(fds[i], F_SETLK, &lock) == 0 ? 0 : errno, EAGAIN);
+        CHECK_ERRNO(fcntl(fds[i], F_SETLK, &lock), EAGAIN);
     }
 }

@@ -23,8 +23,7 @@ static int outlast_many_owners(void)
 {
     struct holder *owners[MANY_OWNERS];
     start_owners(owners);
-    int fd = open_file();
-    CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
+    int fd = open_locked(F_WRLCK, 0, 1);
     kill_owners(owners);
     return fd;
 }
@@ -48,9 +47,8 @@ TEST_EACH(the_fence_grows_with_a_lock_through_any_descriptor, second_descriptors
     CHECK_ERROR(OUTSIDER_TRIES(F_WRLCK, far, 1), EAGAIN);
 }
 
-static int lock_after_losing_read_permission(void *unused)
+static int lock_after_losing_read_permission(void *)
 {
-    (void)unused;
     /* Root could read the file anyway. */
     if (geteuid() == 0) {
         CHECK_SYS(chown(case_directory(), 61001, 61001));
@@ -92,8 +90,7 @@ TEST(an_outsiders_write_lock_below_them_is_too, ON_TABLE)
     struct holder *owners[MANY_OWNERS];
     start_holder(kernel_lock, F_WRLCK, 10, 1);
     start_owners(owners);
-    int fd = open_file();
-    CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
+    int fd = open_locked(F_WRLCK, 0, 1);
     CHECK_ERROR(OUTSIDER_TRIES(F_WRLCK, 0, 1), EAGAIN);
     CHECK_ERROR(try_lock(fd, F_RDLCK, 10, 1), EAGAIN);
 }
@@ -115,9 +112,8 @@ ROLE(unlock_and_exec)
     exec_role("lock_again", argument, LIBRARY);
 }
 
-static int lock_and_exec(void *unused)
+static int lock_and_exec(void *)
 {
-    (void)unused;
     CHECK_SYS(setenv("NEWER_LIBRARY", library_path(), 1));
     exec_role("unlock_and_exec", formatted("%d", outlast_many_owners()), RELEASED);
 }

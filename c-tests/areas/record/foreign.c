@@ -68,15 +68,10 @@ TEST_EACH(a_wait_that_the_kernel_does_not_confirm, authors, ON_TABLE)
     CHECK_ERROR(finish(waiter), variant->outcome);
 }
 
-static int hold_second_and_want_file(void *unused)
+/* `fd` holds the first byte of the file. */
+static void check_cycle(int fd)
 {
-    (void)unused;
-    CHECK_OK(try_lock(open_named("second", O_RDWR), F_WRLCK, 0, 1));
-    return wait_lock(open_file(), F_WRLCK, 0, 1);
-}
-
-static void check_cycle(int fd, struct task *other)
-{
+    struct task *other = start_queued(1, hold_second_and_want_file, NULL);
     CHECK_ERROR(wait_lock(open_named("second", O_RDWR), F_WRLCK, 0, 1), EDEADLK);
     CHECK_OK(try_lock(fd, F_UNLCK, 0, 1));
     CHECK_OK(finish(other));
@@ -88,9 +83,7 @@ TEST(a_real_cycle_through_a_strangers_table_is_found, ON_TABLE)
     int fd = open_file();
     CHECK_SYS(fchown(fd, STRANGER, STRANGER));
     CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
-    struct task *other = start_process(hold_second_and_want_file, NULL);
-    wait_until_queued(other, 1);
-    check_cycle(fd, other);
+    check_cycle(fd);
 }
 
 /* Each guard is waited for during a tenth of a second. For all of them that would pass the time limit. */
@@ -101,9 +94,5 @@ TEST(stalled_tables_of_strangers_hold_the_search_up_only_briefly, ON_TABLE, time
     uint32_t stalled = start_holder(kernel_lock, F_RDLCK, 9, 1)->task->id;
     for (int id = 0; id < 300; id++)
         memcpy((char *)make_up_table(id, STRANGER, stalled, stalled) + TABLE_LATCH, &stalled, sizeof stalled);
-    int fd = open_file();
-    CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
-    struct task *other = start_process(hold_second_and_want_file, NULL);
-    wait_until_queued(other, 1);
-    check_cycle(fd, other);
+    check_cycle(open_locked(F_WRLCK, 0, 1));
 }

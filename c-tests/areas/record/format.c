@@ -26,13 +26,11 @@ static int first_byte_of_a_token(void *offset)
 
 TEST(a_table_is_laid_out_as_documented, ON_TABLE)
 {
-    int fd = open_file();
     uint64_t *token = SHARED(uint64_t);
-    CHECK_OK(try_lock(fd, F_RDLCK, 10, 5));
+    int fd = open_locked(F_RDLCK, 10, 5);
     CHECK_OK(try_lock(fd, F_WRLCK, 20, 0));
     CHECK_OK(in_process(first_byte_of_a_token, token));
-    struct task *waiter = start_process(wait_request, REQUEST(F_WRLCK, 12, 2));
-    wait_until_queued(waiter, 1);
+    struct task *waiter = start_queued(1, wait_request, REQUEST(F_WRLCK, 12, 2));
     /* A copy, taken between two of the waiter's updates. */
     static uint64_t copy[TABLE_NODES / 32 + 128][4];
     static uint64_t again[COUNT_OF(copy)][4];

@@ -3,22 +3,7 @@
 
 #include <dirent.h>
 #include <linux/seccomp.h>
-#include <rsync.h>
 #include <sys/prctl.h>
-
-static rsync_record_t *open_handle_on(const char *name)
-{
-    rsync_record_t *handle;
-    if (access(case_path(name), F_OK) != 0)
-        CHECK_SYS(mknod(case_path(name), S_IFREG | 0600, 0));
-    CHECK_OK(rsync_record_open(case_path(name), O_RDWR, &handle));
-    return handle;
-}
-
-static rsync_record_t *open_handle(void)
-{
-    return open_handle_on("file");
-}
 
 static int count_descriptors(void)
 {
@@ -130,8 +115,7 @@ TEST(threads_and_processes_exclude_each_other, time_limit(90))
     CHECK_OK(rsync_record_close(open_handle()));
     for (size_t i = 0; i < COUNT_OF(tasks); i++)
         tasks[i] = (i < 2 ? start_process : start_thread)(count_under_lock, counter);
-    for (size_t i = 0; i < COUNT_OF(tasks); i++)
-        CHECK_OK(finish(tasks[i]));
+    finish_all(tasks, COUNT_OF(tasks));
     CHECK_EQ(*counter, 12000);
 }
 
@@ -192,9 +176,8 @@ ROLE(check_lock_after_exec)
     return OTHER_TRIES(F_WRLCK, 0, 1);
 }
 
-static int lock_close_handles_and_exec(void *unused)
+static int lock_close_handles_and_exec(void *)
 {
-    (void)unused;
     int before = count_descriptors();
     CHECK_OK(rsync_record_close(open_handle()));
     CHECK_EQ(count_descriptors(), before);
@@ -210,9 +193,8 @@ TEST_EACH(closing_a_handle_drops_no_lock_of_the_process, engines, ON_EACH_ENGINE
     CHECK_ERROR(in_process(lock_close_handles_and_exec, NULL), EAGAIN);
 }
 
-static int open_with_standard_descriptors_closed(void *unused)
+static int open_with_standard_descriptors_closed(void *)
 {
-    (void)unused;
     CHECK_SYS(close_range(STDIN_FILENO, STDERR_FILENO, 0));
     open_handle();
     return write(STDOUT_FILENO, "?", 1) + write(STDERR_FILENO, "?", 1);
@@ -265,9 +247,8 @@ TEST(a_child_neither_uses_a_handle_nor_keeps_it_alive)
     CHECK_OK(rsync_record_trylock(handle, F_WRLCK, 0, 1));
 }
 
-static int hold_second_and_want_file(void *unused)
+static int hold_second_and_want_file_by_handles(void *)
 {
-    (void)unused;
     CHECK_OK(rsync_record_lock(open_handle_on("second"), F_WRLCK, 0, 1));
     return rsync_record_lock(open_handle(), F_WRLCK, 0, 1);
 }
@@ -277,7 +258,7 @@ TEST(threads_that_lock_two_files_crosswise_get_edeadlk)
     rsync_record_t *first = open_handle();
     rsync_record_t *second = open_handle_on("second");
     CHECK_OK(rsync_record_lock(first, F_WRLCK, 0, 1));
-    struct task *other = start_thread(hold_second_and_want_file, NULL);
+    struct task *other = start_thread(hold_second_and_want_file_by_handles, NULL);
     wait_until_queued(other, 1);
     CHECK_ERROR(rsync_record_lock(second, F_WRLCK, 0, 1), EDEADLK);
     CHECK_OK(rsync_record_unlock(first, 0, 1));
@@ -300,9 +281,8 @@ TEST(a_handle_that_another_thread_will_unlock_is_no_deadlock)
     CHECK_OK(finish(other));
 }
 
-static int wait_for_own_handle(void *unused)
+static int wait_for_own_handle(void *)
 {
-    (void)unused;
     rsync_record_t *first = open_handle();
     rsync_record_t *second = open_handle();
     CHECK_OK(rsync_record_lock(first, F_WRLCK, 0, 1));
@@ -328,23 +308,17 @@ TEST(so_does_one_that_mixes_a_handle_and_fcntl, ON_TABLE, time_limit(10))
     CHECK_ERROR(rsync_record_lock(handle, F_WRLCK, 1, 1), EDEADLK);
 }
 
-static int hold_one_and_want_zero(void *unused)
+static int hold_one_and_want_zero(void *)
 {
-    (void)unused;
     CHECK_OK(rsync_record_lock(open_handle(), F_WRLCK, 1, 1));
     return rsync_record_lock(open_handle(), F_WRLCK, 0, 1);
 }
 
-static const struct {
-    const char *name;
-    struct task *(*start)(int (*)(void *), void *);
-} rivals[] = {{"threads", start_thread}, {"processes", start_process}};
-
-TEST_EACH(crosswise_locks_with_a_handle_for_each_range_get_edeadlk, rivals, time_limit(10))
+TEST_EACH(crosswise_locks_with_a_handle_for_each_range_get_edeadlk, task_kinds, time_limit(10))
 {
     rsync_record_t *first = open_handle();
     CHECK_OK(rsync_record_lock(first, F_WRLCK, 0, 1));
-    struct task *other = variant->start(hold_one_and_want_zero, NULL);
+    struct task *other = (variant->is_process ? start_process : start_thread)(hold_one_and_want_zero, NULL);
     wait_until_queued(other, 1);
     CHECK_ERROR(rsync_record_lock(open_handle(), F_WRLCK, 1, 1), EDEADLK);
     CHECK_OK(rsync_record_unlock(first, 0, 1));

@@ -2,8 +2,6 @@
  * RECORD_KILLS sets how many. */
 #include "records.h"
 
-#include <rsync.h>
-
 enum { WORKERS = 3, BYTES = 8, LANDMARKS = 100, LANDMARK_BASE = 1000, OWN_BASE = 10000 };
 
 struct arena {
@@ -49,7 +47,7 @@ static int work(void *argument)
     if (way < 2)
         fd = open_file();
     else
-        CHECK_OK(rsync_record_open(case_path("file"), O_RDWR, &handle));
+        handle = open_handle();
     for (;;) {
         for (int step = 0; step < 40; step++) {
             static const int types[] = {F_RDLCK, F_WRLCK, F_UNLCK};
@@ -78,9 +76,8 @@ static struct task *start_worker(int number, int generation)
     return start_process(work, worker);
 }
 
-static int check_landmarks(void *unused)
+static int check_landmarks(void *)
 {
-    (void)unused;
     fd = open_file();
     for (int byte = 0; byte < 2 * LANDMARKS; byte++)
         CHECK_ERROR(try_lock(fd, F_WRLCK, LANDMARK_BASE + byte, 1), byte % 2 ? 0 : EAGAIN);
@@ -89,8 +86,7 @@ static int check_landmarks(void *unused)
 
 static int kills_wanted(void)
 {
-    const char *kills = getenv("RECORD_KILLS");
-    return kills != NULL ? atoi(kills) : 1000;
+    return setting_or("RECORD_KILLS", 1000);
 }
 
 TEST(the_table_survives_kills, ON_TABLE, time_limit(60 + kills_wanted() / 10))
@@ -112,8 +108,7 @@ TEST(the_table_survives_kills, ON_TABLE, time_limit(60 + kills_wanted() / 10))
             sleep_us(50);
         sleep_us(random_below(&arena->seed, 300));
         /* Stopping it first lets us see where it dies. */
-        CHECK_SYS(kill(workers[number]->id, SIGSTOP));
-        CHECK_SYS(waitpid(workers[number]->id, NULL, WUNTRACED));
+        stop_process(workers[number]);
         kills_under_guard += (LOAD(*guard) & 0x3fffffff) == workers[number]->id;
         STORE(arena->workers[number].is_doomed, 1);
         kill_process(workers[number]);

@@ -3,8 +3,7 @@
 
 static void check_that_it_drops_locks(int (*closing)(int other))
 {
-    int fd = open_file();
-    CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
+    int fd = open_locked(F_WRLCK, 0, 1);
     CHECK_OK(control(fd, F_OFD_SETLK, F_WRLCK, 1, 1));
     CHECK_ERROR(OTHER_TRIES(F_WRLCK, 0, 1), EAGAIN);
     CHECK_SYS(closing(open_named("file", O_RDONLY)));
@@ -35,8 +34,7 @@ TEST_EACH(any_close_drops_the_locks_of_the_process, engines, ON_EACH_ENGINE)
 
 TEST_EACH(a_reused_descriptor_number_is_another_file, engines, ON_EACH_ENGINE)
 {
-    int fd = open_file();
-    CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
+    int fd = open_locked(F_WRLCK, 0, 1);
     CHECK_SYS(dup2(open_named("second", O_RDWR), fd));
     CHECK_OK(try_lock(fd, F_WRLCK, 5, 1));
     CHECK_STR(locks_seen_through(fd), "W5+1");
@@ -45,16 +43,10 @@ TEST_EACH(a_reused_descriptor_number_is_another_file, engines, ON_EACH_ENGINE)
     CHECK_ERROR(try_lock(fd, F_WRLCK, 5, 1), EBADF);
 }
 
-static int lock_and_end(void *unused)
-{
-    (void)unused;
-    return try_lock(open_file(), F_WRLCK, 0, 0);
-}
-
 TEST_EACH(locks_go_with_the_process, engines, ON_EACH_ENGINE)
 {
     int fd = open_file();
-    CHECK_OK(in_process(lock_and_end, NULL));
+    CHECK_OK(OTHER_TRIES(F_WRLCK, 0, 0));
     CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
     struct holder *holder = start_holder(try_lock, F_WRLCK, 1, 1);
     CHECK_ERROR(try_lock(fd, F_WRLCK, 1, 1), EAGAIN);
@@ -67,8 +59,7 @@ TEST_EACH(a_waiter_outlives_a_kill_or_a_close, engines, ON_EACH_ENGINE)
 {
     struct holder *killed = start_holder(try_lock, F_RDLCK, 0, 1);
     struct holder *closing = start_holder(try_lock, F_RDLCK, 0, 1);
-    struct task *waiter = start_process(wait_request, REQUEST(F_WRLCK, 0, 1));
-    wait_until_queued(waiter, 1);
+    struct task *waiter = start_queued(1, wait_request, REQUEST(F_WRLCK, 0, 1));
     kill_process(killed->task);
     wait_until_queued(waiter, 1);
     STORE(closing->told, CLOSE_AND_STAY);
@@ -95,9 +86,7 @@ TEST_EACH(a_child_shares_descriptions_but_not_process_locks, engines, ON_EACH_EN
     pid_t child = _Fork();
     if (child == 0)
         _exit(try_lock(fd, F_WRLCK, 0, 1));
-    int status;
-    CHECK_SYS(waitpid(child, &status, 0));
-    CHECK_EQ(status, W_EXITCODE(EAGAIN, 0));
+    CHECK_EQ(wait_status(child), W_EXITCODE(EAGAIN, 0));
 }
 
 TEST_EACH(descriptions_exclude_each_other_until_their_last_close, engines, ON_EACH_ENGINE)
@@ -117,9 +106,8 @@ TEST_EACH(descriptions_exclude_each_other_until_their_last_close, engines, ON_EA
     CHECK_OK(control(second, F_OFD_SETLK, F_WRLCK, 0, 1));
 }
 
-static int query_whole_file(void *unused)
+static int query_whole_file(void *)
 {
-    (void)unused;
     struct flock lock = {.l_type = F_WRLCK};
     CHECK_SYS(fcntl(open_file(), F_GETLK, &lock));
     return lock.l_type;
@@ -214,8 +202,7 @@ TEST_EACH(an_unlock_among_many_owners_refuses_a_path_descriptor, engines, ON_EAC
     for (int i = 0; i < 10; i++)
         start_holder(try_lock, F_RDLCK, 100, 1);
     int path = open(case_path("file"), O_PATH);
-    int fd = open_file();
-    CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
+    int fd = open_locked(F_WRLCK, 0, 1);
     CHECK_OK(try_lock(fd, F_WRLCK, 1, 1));
     CHECK_SYS(dup2(path, fd));
     CHECK_ERROR(try_lock(fd, F_UNLCK, 0, 1), EBADF);

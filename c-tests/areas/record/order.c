@@ -32,8 +32,7 @@ TEST(readers_behind_a_writer_wait_and_then_go_together, ON_TABLE)
 
 TEST(a_holder_that_relocks_at_once_goes_behind, ON_TABLE)
 {
-    int fd = open_file();
-    CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
+    int fd = open_locked(F_WRLCK, 0, 1);
     struct holder *waiter = enqueue(F_WRLCK, 0, 1, 1);
     CHECK_OK(try_lock(fd, F_UNLCK, 0, 1));
     CHECK_ERROR(try_lock(fd, F_WRLCK, 0, 1), EAGAIN);
@@ -69,8 +68,7 @@ TEST(owners_that_relock_at_once_take_turns_with_everybody, ON_TABLE)
 
 TEST_EACH(a_holder_and_a_try_pass_a_blocked_waiter, engines, ON_EACH_ENGINE)
 {
-    int fd = open_file();
-    CHECK_OK(try_lock(fd, F_RDLCK, 0, 1));
+    int fd = open_locked(F_RDLCK, 0, 1);
     enqueue(F_WRLCK, 0, 10, 1);
     CHECK_OK(OTHER_TRIES(F_RDLCK, 0, 10));
     for (int round = 0; round < 100; round++)
@@ -91,9 +89,8 @@ TEST_EACH(the_order_yields_to_a_dependency_it_cannot_see, engines, ON_EACH_ENGIN
     WAIT_UNTIL(LOAD(writer->holds));
 }
 
-static int hold_file_and_want_second(void *unused)
+static int hold_file_and_want_second(void *)
 {
-    (void)unused;
     CHECK_OK(try_lock(open_file(), F_RDLCK, 0, 1));
     return wait_lock(open_named("second", O_RDWR), F_WRLCK, 0, 1);
 }
@@ -107,8 +104,7 @@ TEST_EACH(the_order_yields_promptly_to_a_dependency_it_can_see, engines, ON_EACH
         CHECK_OK(try_lock(second, F_WRLCK, 0, 1));
         struct task *reader = start_process(hold_file_and_want_second, NULL);
         WAIT_UNTIL(*locks_seen_through(fd) != '\0');
-        struct task *writer = start_process(wait_request, REQUEST(F_WRLCK, 0, 1));
-        wait_until_queued(writer, 1);
+        struct task *writer = start_queued(1, wait_request, REQUEST(F_WRLCK, 0, 1));
         CHECK_OK(wait_lock(fd, F_RDLCK, 0, 1));
         CHECK_OK(try_lock(fd, F_UNLCK, 0, 1));
         CHECK_OK(try_lock(second, F_UNLCK, 0, 1));
@@ -123,10 +119,8 @@ TEST_EACH(a_stopped_or_killed_waiter_holds_nobody_up, engines, ON_EACH_ENGINE)
     struct holder *killed = enqueue(F_WRLCK, 0, 1, 1);
     struct holder *stopped = enqueue(F_WRLCK, 0, 1, 2);
     struct holder *last = enqueue(F_WRLCK, 0, 1, 3);
-    int status;
     kill_process(killed->task);
-    CHECK_SYS(kill(stopped->task->id, SIGSTOP));
-    CHECK_SYS(waitpid(stopped->task->id, &status, WUNTRACED));
+    stop_process(stopped->task);
     release(holder);
     WAIT_UNTIL(LOAD(last->holds));
     CHECK_SYS(kill(stopped->task->id, SIGCONT));

@@ -77,7 +77,7 @@ TEST_EACH(so_is_any_lock_out_of_reach, engines, ON_EACH_ENGINE)
     static const int commands[] = {F_GETLK, F_SETLK, F_SETLKW, F_OFD_GETLK, F_OFD_SETLK, F_OFD_SETLKW};
     const struct flock request = {.l_type = F_WRLCK, .l_start = 7, .l_len = 1};
     long page = sysconf(_SC_PAGESIZE);
-    char *open_page = mmap(NULL, 3 * page, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    char *open_page = private_memory(3 * page);
     char *closed = open_page + page;
     CHECK_SYS(mprotect(closed, page, PROT_NONE));
     void *const places[] = {closed, closed - 31, closed + page - 1, (void *)8, (void *)-8, (void *)(1UL << 63)};
@@ -99,7 +99,7 @@ TEST_EACH(only_a_query_needs_to_write_its_lock, engines, ON_EACH_ENGINE)
 {
     const struct flock request = {.l_type = F_WRLCK, .l_start = 7, .l_len = 1, .l_pid = 0};
     long page = sysconf(_SC_PAGESIZE);
-    char *memory = mmap(NULL, 2 * page, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    char *memory = private_memory(2 * page);
     void *straddling = memcpy(memory + page - 16, &request, sizeof request);
     void *fixed = memcpy(memory + page + 64, &request, sizeof request);
     struct flock *open_lock = memcpy(memory, &request, sizeof request);

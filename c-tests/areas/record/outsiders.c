@@ -1,12 +1,9 @@
 /* The table beside processes that use the kernel's locks, and which files it takes. */
 #include "records.h"
 
-#include <rsync.h>
-
 TEST(an_outsider_gets_no_write_lock_until_the_file_is_closed, ON_TABLE)
 {
-    int fd = open_file();
-    CHECK_OK(try_lock(fd, F_RDLCK, 10, 1));
+    int fd = open_locked(F_RDLCK, 10, 1);
     CHECK_OK(try_lock(fd, F_WRLCK, INT64_MAX, 1));
     CHECK_ERROR(OUTSIDER_TRIES(F_WRLCK, 10, 1), EAGAIN);
     CHECK_ERROR(OUTSIDER_TRIES(F_WRLCK, INT64_MAX, 1), EAGAIN);
@@ -28,8 +25,7 @@ TEST(nothing_is_granted_against_an_outsiders_write_lock, ON_TABLE)
     CHECK_ERROR(OUTSIDER_TRIES(F_WRLCK, 24, 1), EAGAIN);
     CHECK_OK(try_lock(fd, F_UNLCK, 20, 5));
     CHECK_OK(OUTSIDER_TRIES(F_WRLCK, 24, 1));
-    struct task *waiter = start_process(wait_request, REQUEST(F_WRLCK, 0, 11));
-    wait_until_queued(waiter, 1);
+    struct task *waiter = start_queued(1, wait_request, REQUEST(F_WRLCK, 0, 11));
     release(outsider);
     CHECK_OK(finish(waiter));
 }
@@ -39,8 +35,7 @@ TEST(an_outsider_that_locks_the_whole_file_is_waited_for, ON_TABLE)
     struct holder *outsider = start_holder(kernel_lock, F_WRLCK, 0, 0);
     CHECK_ERROR(OTHER_TRIES(F_RDLCK, 0, 1), EAGAIN);
     CHECK_STR(locks_seen_through(open_file()), "W0+0");
-    struct task *waiter = start_process(wait_request, REQUEST(F_WRLCK, 0, 1));
-    wait_until_blocked(waiter);
+    struct task *waiter = blocked(start_process(wait_request, REQUEST(F_WRLCK, 0, 1)));
     release(outsider);
     CHECK_OK(finish(waiter));
 }
@@ -67,13 +62,11 @@ static const struct {
 /* Only /proc/locks shows what lies behind the outsider's lock. */
 TEST_EACH(nor_does_it_hide_a_death_when_no_descriptor_is_free, waiters, ON_TABLE, time_limit(10))
 {
-    rsync_record_t *handle;
     struct timespec past = {0};
     start_holder(kernel_lock, F_RDLCK, 0, 0);
     struct holder *holder = start_holder(try_lock, F_WRLCK, 0, 1);
-    int fd = open_file();
-    CHECK_OK(try_lock(fd, F_WRLCK, 1, 1));
-    CHECK_OK(rsync_record_open(case_path("file"), O_RDWR, &handle));
+    int fd = open_locked(F_WRLCK, 1, 1);
+    rsync_record_t *handle = open_handle();
     use_up_descriptors(32);
     CHECK_ERROR(rsync_record_clocklock(handle, F_WRLCK, 0, 1, CLOCK_MONOTONIC, &past), ETIMEDOUT);
     if (!variant->has_handle)
@@ -129,11 +122,11 @@ TEST(a_folder_may_be_relative_or_a_link, library_only())
     CHECK_SYS(mkdir("real", 0700));
     CHECK_SYS(symlink("real", "link"));
     CHECK_SYS(setenv("LIBRSYNC_OPTIONS", "shm_locks=link", 1));
-    CHECK_EQ(finish(start_role("with_a_relative_folder", NULL, LIBRARY)), 0);
+    CHECK_EQ(in_role("with_a_relative_folder", NULL, LIBRARY), 0);
 }
 
 TEST(an_empty_folder_is_reported, library_only(), with_options("shm_locks=%s::/no/such/folder"))
 {
     CHECK(!gets_a_table("file"));
-    CHECK_CONTAINS(read_text(case_path("case.output")), "must be folders");
+    CHECK_CONTAINS(case_output(), "must be folders");
 }

@@ -9,8 +9,7 @@ TEST_EACH(the_setting_picks_the_engine, engines, ON_EACH_ENGINE)
 
 TEST_EACH(ranges_split_merge_upgrade_and_downgrade, engines, ON_EACH_ENGINE)
 {
-    int fd = open_file();
-    CHECK_OK(try_lock(fd, F_WRLCK, 10, 10));
+    int fd = open_locked(F_WRLCK, 10, 10);
     CHECK_OK(try_lock(fd, F_WRLCK, 20, 10));
     CHECK_STR(locks_seen_through(fd), "W10+20");
     CHECK_OK(try_lock(fd, F_RDLCK, 15, 5));
@@ -27,8 +26,7 @@ TEST_EACH(ranges_split_merge_upgrade_and_downgrade, engines, ON_EACH_ENGINE)
 
 TEST_EACH(readers_share_and_writers_exclude, engines, ON_EACH_ENGINE)
 {
-    int fd = open_file();
-    CHECK_OK(try_lock(fd, F_RDLCK, 0, 10));
+    int fd = open_locked(F_RDLCK, 0, 10);
     CHECK_OK(try_lock(fd, F_WRLCK, 10, 10));
     CHECK_OK(OTHER_TRIES(F_RDLCK, 0, 10));
     CHECK_ERROR(OTHER_TRIES(F_WRLCK, 9, 1), EAGAIN);

@@ -5,6 +5,7 @@
 #include "test.h"
 
 #include <glob.h>
+#include <rsync.h>
 #include <sys/mount.h>
 #include <sys/resource.h>
 #include <sys/syscall.h>
@@ -58,23 +59,30 @@ struct request {
     off_t length;
 };
 
-static inline int open_named(const char *name, int flags)
-{
-    int fd = open(case_path(name), flags | O_CREAT, 0600);
-    CHECK_SYS(fd);
-    return fd;
-}
-
 static inline int open_file(void)
 {
     return open_named("file", O_RDWR);
+}
+
+static inline rsync_record_t *open_handle_on(const char *name)
+{
+    rsync_record_t *handle;
+    if (access(case_path(name), F_OK) != 0)
+        CHECK_SYS(mknod(case_path(name), S_IFREG | 0600, 0));
+    CHECK_OK(rsync_record_open(case_path(name), O_RDWR, &handle));
+    return handle;
+}
+
+static inline rsync_record_t *open_handle(void)
+{
+    return open_handle_on("file");
 }
 
 /* These give 0 or the error number. */
 static inline int control(int fd, int command, int type, off_t start, off_t length)
 {
     struct flock lock = {.l_type = type, .l_start = start, .l_len = length};
-    return fcntl(fd, command, &lock) == 0 ? 0 : errno;
+    return error_of(fcntl(fd, command, &lock));
 }
 
 static inline int try_lock(int fd, int type, off_t start, off_t length)
@@ -87,11 +95,24 @@ static inline int wait_lock(int fd, int type, off_t start, off_t length)
     return control(fd, F_SETLKW, type, start, length);
 }
 
+static inline int open_locked(int type, off_t start, off_t length)
+{
+    int descriptor = open_file();
+    CHECK_OK(try_lock(descriptor, type, start, length));
+    return descriptor;
+}
+
+static inline int hold_second_and_want_file(void *)
+{
+    CHECK_OK(try_lock(open_named("second", O_RDWR), F_WRLCK, 0, 1));
+    return wait_lock(open_file(), F_WRLCK, 0, 1);
+}
+
 /* As a process without the library would. */
 static inline int kernel_lock(int fd, int type, off_t start, off_t length)
 {
     struct flock lock = {.l_type = type, .l_start = start, .l_len = length};
-    return syscall(SYS_fcntl, fd, F_SETLK, &lock) == 0 ? 0 : errno;
+    return error_of(syscall(SYS_fcntl, fd, F_SETLK, &lock));
 }
 
 static inline int try_request(void *argument)
@@ -205,9 +226,8 @@ static inline void use_up_descriptors(rlim_t soft)
     CHECK_EQ(errno, EMFILE);
 }
 
-static inline int lock_and_exec_sleep(void *unused)
+static inline int lock_and_exec_sleep(void *)
 {
-    (void)unused;
     CHECK_OK(try_lock(open_file(), F_WRLCK, 0, 1));
     return execle("/bin/sleep", "sleep", "60", NULL, (char *[]){NULL});
 }
@@ -216,7 +236,7 @@ static inline int lock_and_exec_sleep(void *unused)
 static inline struct task *start_holder_without_the_library(void)
 {
     struct task *holder = start_process(lock_and_exec_sleep, NULL);
-    WAIT_UNTIL(strcmp(read_text(formatted("/proc/%d/comm", holder->id)), "sleep\n") == 0);
+    WAIT_UNTIL(runs_program(holder->id, "sleep"));
     return holder;
 }
 
@@ -276,6 +296,13 @@ static inline void wait_until_queued(const struct task *task, int position)
     if (table_of("file") != NULL)
         WAIT_UNTIL(queue_length() == position);
     wait_until_blocked(task);
+}
+
+static inline struct task *start_queued(int position, int (*body)(void *), void *argument)
+{
+    struct task *process = start_process(body, argument);
+    wait_until_queued(process, position);
+    return process;
 }
 
 /* Killed processes leave their tables to the next user of the library, and there may be none. */

@@ -79,7 +79,6 @@ TEST(rivals_on_both_exclude_each_other, ON_TABLE, time_limit(90))
         rivals[rival] = start_role("count_under_the_lock", NULL, rival % 3 ? LIBRARY : RELEASED);
     WAIT_UNTIL(queue_length() == RIVALS);
     CHECK_OK(try_lock(fd, F_UNLCK, 0, 1));
-    for (int rival = 0; rival < RIVALS; rival++)
-        CHECK_OK(finish(rivals[rival]));
+    finish_all(rivals, RIVALS);
     CHECK_EQ(shared()->count, RIVALS * ROUNDS);
 }

@@ -17,7 +17,7 @@ static struct {
 static void make_call(void)
 {
     call.top = __builtin_frame_address(0);
-    call.error = fcntl(call.fd, call.command, &call.lock) == 0 ? 0 : errno;
+    call.error = error_of(fcntl(call.fd, call.command, &call.lock));
 }
 
 /* Like `control`, on a painted stack. */
@@ -93,24 +93,10 @@ TEST(large_trees, ON_TABLE)
 
 TEST(growing_with_no_descriptor_free, ON_TABLE)
 {
-    int fd = open_file();
-    CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
+    int fd = open_locked(F_WRLCK, 0, 1);
     use_up_descriptors(32);
     for (int range = 1; range < 300; range++)
         CHECK_OK(measured(fd, F_SETLK, F_WRLCK, 2 * range, 1));
-}
-
-static int hold_second_and_want_file(void *unused)
-{
-    (void)unused;
-    CHECK_OK(try_lock(open_named("second", O_RDWR), F_WRLCK, 0, 1));
-    return wait_lock(open_file(), F_WRLCK, 0, 1);
-}
-
-static int idle(void *unused)
-{
-    (void)unused;
-    return pause();
 }
 
 TEST(waiting_and_finding_a_deadlock, ON_TABLE)
@@ -118,8 +104,8 @@ TEST(waiting_and_finding_a_deadlock, ON_TABLE)
     int second = open_named("second", O_RDWR);
     start_holder(kernel_lock, F_RDLCK, 0, 0);
     CHECK_OK(try_lock(open_file(), F_WRLCK, 0, 1));
-    wait_until_queued(start_process(hold_second_and_want_file, NULL), 1);
-    start_thread(idle, NULL);
+    start_queued(1, hold_second_and_want_file, NULL);
+    start_thread(idle_for_ever, NULL);
     CHECK_ERROR(measured(second, F_SETLKW, F_WRLCK, 0, 1), EDEADLK);
     use_up_descriptors(32);
     CHECK_ERROR(measured(second, F_SETLKW, F_WRLCK, 0, 1), EDEADLK);
@@ -154,9 +140,8 @@ TEST(searching_the_folders_for_a_link, library_only(), with_options("shm_locks=%
     CHECK_OK(measured(fd, F_SETLK, F_WRLCK, 0, 1));
 }
 
-static void lock_in_handler(int number)
+static void lock_in_handler(int)
 {
-    (void)number;
     call.error = try_lock(call.fd, F_WRLCK, 0, 1);
 }
 
@@ -164,7 +149,7 @@ TEST_EACH(a_small_signal_stack_is_enough, engines, ON_EACH_ENGINE)
 {
     long page = sysconf(_SC_PAGESIZE);
     size_t size = sysconf(_SC_MINSIGSTKSZ) + MOST_BYTES + 256;
-    char *memory = mmap(NULL, 4 * page + size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    char *memory = private_memory(4 * page + size);
     CHECK_SYS(mprotect(memory, 4 * page, PROT_NONE));
     CHECK_SYS(sigaltstack(&(stack_t){.ss_sp = memory + 4 * page, .ss_size = size}, NULL));
     CHECK_ERRNO(fcntl(-1, F_GETFD), EBADF);

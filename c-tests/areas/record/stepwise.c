@@ -3,7 +3,6 @@
 #include "records.h"
 #include "stepping.h"
 
-#include <rsync.h>
 #include <setjmp.h>
 #include <sys/file.h>
 #include <sys/ptrace.h>
@@ -33,8 +32,7 @@ static void step_through(int (*call)(void))
 /* Plays once undisturbed, to count the instructions, and then with the signal at each point. */
 static void sweep(void (*play)(void), int signal_number)
 {
-    const char *setting = getenv("RECORD_POINTS");
-    long points = setting != NULL ? atol(setting) : 12;
+    long points = setting_or("RECORD_POINTS", 12);
     steps = SHARED(long);
     fateful_signal = signal_number;
     play();
@@ -101,8 +99,7 @@ static int wait_for_first_byte(void *handle)
 
 static void reap_victim(pid_t victim)
 {
-    int status;
-    CHECK_SYS(waitpid(victim, &status, 0));
+    int status = wait_status(victim);
     CHECK(status == 0 || (WIFSIGNALED(status) && WTERMSIG(status) == SIGKILL));
 }
 
@@ -130,7 +127,7 @@ TEST_EACH(killed_in, calls, ON_TABLE, time_limit(600))
 {
     call = variant;
     fd = open_file();
-    CHECK_OK(rsync_record_open(case_path("file"), O_RDWR, &bystander));
+    bystander = open_handle();
     for (int range = 0; range < 3; range++)
         CHECK_OK(rsync_record_lock(bystander, range % 2 ? F_RDLCK : F_WRLCK, 100 + 2 * range, 1));
     sweep(kill_beside_a_waiter, SIGKILL);
@@ -179,9 +176,8 @@ TEST(killed_at_each_system_call_of_a_tables_life, ON_TABLE, time_limit(120))
 
 static int marker;
 
-static void lock_in_handler(int number)
+static void lock_in_handler(int)
 {
-    (void)number;
     CHECK_OK(try_lock(fd, F_WRLCK, 1000, 1));
     marker = 1;
 }
@@ -250,10 +246,9 @@ static void fork_if_the_table_is_claimed(void)
 
 TEST(a_fork_during_a_sweep_locks_nobody_out, ON_TABLE)
 {
-    rsync_record_t *handle;
     start_holder_without_the_library();
     table = table_of("file");
-    CHECK_OK(rsync_record_open(case_path("file"), O_RDWR, &handle));
+    rsync_record_t *handle = open_handle();
     start_stepping(fork_if_the_table_is_claimed);
     CHECK_OK(rsync_record_close(handle));
     stop_stepping();

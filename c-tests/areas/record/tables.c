@@ -1,7 +1,6 @@
 /* A table's life: creation, growth, damage and removal. */
 #include "records.h"
 
-#include <rsync.h>
 #include <sys/ptrace.h>
 
 /* The trees' nodes, and one owner's latest range. */
@@ -35,11 +34,7 @@ static int open_lock_and_close(void *argument)
 TEST(racing_creators_agree_on_one_table, ON_TABLE)
 {
     struct race *race = SHARED(struct race);
-    struct task *racers[4];
-    for (size_t i = 0; i < COUNT_OF(racers); i++)
-        racers[i] = start_process(open_lock_and_close, race);
-    for (size_t i = 0; i < COUNT_OF(racers); i++)
-        CHECK_OK(finish(racers[i]));
+    run_together(4, AS_PROCESSES, open_lock_and_close, race);
     CHECK_EQ(race->entries, 600);
 }
 
@@ -55,7 +50,7 @@ TEST(the_last_user_to_exit_removes_the_table, ON_TABLE)
 {
     static const char *const names[] = {"closed", "unlocked"};
     for (size_t i = 0; i < COUNT_OF(names); i++) {
-        CHECK_OK(finish(start_role("lock_and_exit", names[i], LIBRARY)));
+        CHECK_OK(in_role("lock_and_exit", names[i], LIBRARY));
         CHECK(table_of(names[i]) == NULL);
     }
 }
@@ -63,10 +58,10 @@ TEST(the_last_user_to_exit_removes_the_table, ON_TABLE)
 TEST(a_sweep_removes_a_table_only_when_its_owners_are_gone, ON_TABLE)
 {
     struct task *holder = start_holder_without_the_library();
-    CHECK_OK(finish(start_role("lock_and_exit", "closed", LIBRARY)));
+    CHECK_OK(in_role("lock_and_exit", "closed", LIBRARY));
     CHECK_ERROR(OTHER_TRIES(F_WRLCK, 0, 1), EAGAIN);
     kill_process(holder);
-    CHECK_OK(finish(start_role("lock_and_exit", "closed", LIBRARY)));
+    CHECK_OK(in_role("lock_and_exit", "closed", LIBRARY));
     /* Another test's sweep may have it in hand. */
     WAIT_UNTIL(table_of("file") == NULL);
 }
@@ -91,9 +86,8 @@ static long table_bytes(void)
 
 TEST(a_table_grows_to_its_limit_and_shrinks_again, ON_TABLE, time_limit(120))
 {
-    rsync_record_t *handle;
     int fd = open_file();
-    CHECK_OK(rsync_record_open(case_path("file"), O_RDWR, &handle));
+    rsync_record_t *handle = open_handle();
     CHECK_LE(table_bytes(), 32768);
     for (off_t range = 0; range < MOST_RANGES; range++) {
         CHECK_OK(rsync_record_trylock(handle, F_WRLCK, 4 * range, 3));
@@ -150,7 +144,7 @@ TEST(no_damaged_bit_leads_to_a_grant, ON_TABLE)
         }
     }
     CHECK_STR(locks_seen_through(fd), "W0+1 W2+1 W4+1 W6+1 W8+1 W10+1 W12+1 W14+1");
-    CHECK_CONTAINS(read_text(case_path("case.output")), "/file is damaged");
+    CHECK_CONTAINS(case_output(), "/file is damaged");
 }
 
 TEST(an_unknown_version_is_named, ON_TABLE)
@@ -159,7 +153,7 @@ TEST(an_unknown_version_is_named, ON_TABLE)
     start_holder(try_lock, F_WRLCK, 0, 1);
     flip(open_table(), TABLE_VERSION, 3);
     CHECK_ERROR(try_lock(open_file(), F_WRLCK, 1, 1), ENOLCK);
-    CHECK_CONTAINS(read_text(case_path("case.output")), "format version");
+    CHECK_CONTAINS(case_output(), "format version");
     CHECK_ERROR(rsync_record_open(case_path("file"), O_RDWR, &handle), EPROTO);
 }
 
@@ -174,12 +168,11 @@ TEST(a_guard_held_by_nobody_is_taken_over, ON_TABLE)
 TEST(a_guard_that_names_a_bystander_is_damage, ON_TABLE, time_limit(10))
 {
     uint32_t bystander = getppid();
-    int fd = open_file();
-    CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
+    int fd = open_locked(F_WRLCK, 0, 1);
     CHECK_EQ(pwrite(open_table(), &bystander, sizeof bystander, TABLE_LATCH), sizeof bystander);
     CHECK_ERROR(wait_lock(fd, F_WRLCK, 1, 1), ENOLCK);
     CHECK_ERROR(try_lock(fd, F_UNLCK, 0, 1), ENOLCK);
-    CHECK_CONTAINS(read_text(case_path("case.output")), "/file is damaged");
+    CHECK_CONTAINS(case_output(), "/file is damaged");
     CHECK_SYS(close(fd));
     CHECK_OK(wait_lock(open_file(), F_WRLCK, 0, 1));
 }
@@ -215,7 +208,7 @@ TEST(a_limit_on_file_sizes_is_an_error_and_no_signal, ON_TABLE)
     CHECK_SYS(rename(case_path("file"), case_path("held")));
     CHECK_ERROR(in_process(lock_under_a_limit, &(int){0}), EFBIG);
     CHECK_ERROR(in_process(lock_under_a_limit, &(int){TABLE_NODES}), EFBIG);
-    CHECK_CONTAINS(read_text(case_path("case.output")), "limit on file sizes");
+    CHECK_CONTAINS(case_output(), "limit on file sizes");
     CHECK(table_of("file") == NULL);
     CHECK_ERROR(in_process(lock_under_a_limit, &(int){TABLE_NODES + 4096}), ENOLCK);
     kill_process(holder);
@@ -251,7 +244,7 @@ TEST(what_a_killed_creator_leaves_goes_with_the_next_user, ON_TABLE)
         if (glob("/dev/shm/{*,.[!.]*}", GLOB_BRACE, NULL, &found) != 0)
             continue;
         leftovers++;
-        CHECK_OK(finish(start_role("lock_and_exit", "closed", LIBRARY)));
+        CHECK_OK(in_role("lock_and_exit", "closed", LIBRARY));
         CHECK_EQ(glob("/dev/shm/{*,.[!.]*}", GLOB_BRACE, NULL, &found), GLOB_NOMATCH);
     }
     CHECK_GE(leftovers, 10);
@@ -264,11 +257,9 @@ static const struct {
 
 TEST_EACH(truncation_is_an_error_that_ends_with_the_tables_users, truncations, ON_TABLE)
 {
-    rsync_record_t *handle;
-    int fd = open_file();
-    CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
+    int fd = open_locked(F_WRLCK, 0, 1);
     CHECK_OK(try_lock(fd, F_WRLCK, 2, 1));
-    CHECK_OK(rsync_record_open(case_path("file"), O_RDWR, &handle));
+    rsync_record_t *handle = open_handle();
     CHECK_SYS(ftruncate(open_table(), variant->length));
     CHECK_ERROR(rsync_record_trylock(handle, F_WRLCK, 0, 1), EBADMSG);
     CHECK_ERROR(try_lock(fd, F_WRLCK, 5, 1), ENOLCK);
@@ -286,16 +277,14 @@ static void exit_with_signal(int number)
 static int fault_elsewhere(void *handler)
 {
     CHECK(signal(SIGBUS, (void (*)(int))handler) != SIG_ERR);
-    int fd = open_file();
-    CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
+    int fd = open_locked(F_WRLCK, 0, 1);
     return *(volatile char *)mmap(NULL, 1, PROT_READ, MAP_SHARED, fd, 0);
 }
 
 TEST(other_bus_errors_go_where_they_went, ON_TABLE)
 {
-    int status;
     CHECK_EQ(in_process(fault_elsewhere, exit_with_signal), SIGBUS);
-    CHECK_SYS(waitpid(start_process(fault_elsewhere, SIG_DFL)->id, &status, 0));
+    int status = wait_status(start_process(fault_elsewhere, SIG_DFL)->id);
     CHECK(WIFSIGNALED(status) && WTERMSIG(status) == SIGBUS);
 }
 
@@ -343,7 +332,7 @@ struct growth {
     int fd, ranges, errno_after;
 };
 
-static void *grow_with_cancellation_pending(void *argument)
+static int grow_with_cancellation_pending(void *argument)
 {
     struct growth *growth = argument;
     CHECK_OK(pthread_cancel(pthread_self()));
@@ -352,17 +341,13 @@ static void *grow_with_cancellation_pending(void *argument)
         growth->ranges++;
     growth->errno_after = errno;
     pthread_testcancel();
-    return NULL;
+    return 0;
 }
 
 TEST_EACH(making_and_growing_a_table_leave_errno_and_a_cancellation_alone, engines, ON_EACH_ENGINE)
 {
     struct growth growth = {.fd = open_file()};
-    pthread_t thread;
-    void *result;
-    CHECK_OK(pthread_create(&thread, NULL, grow_with_cancellation_pending, &growth));
-    CHECK_OK(pthread_join(thread, &result));
-    CHECK(result == PTHREAD_CANCELED);
+    CHECK_EQ(in_thread(grow_with_cancellation_pending, &growth), TASK_CANCELLED);
     CHECK_EQ(growth.ranges, 600);
     CHECK_EQ(growth.errno_after, EDOM);
 }

@@ -66,6 +66,12 @@ static int check_as_user(void *table)
     return 0;
 }
 
+static void check_every_user(void)
+{
+    for (next_user = OWNER; next_user <= STRANGER; next_user++)
+        CHECK_OK(in_process(check_as_user, (void *)table_of("file")));
+}
+
 static const struct {
     const char *name;
     mode_t mode;
@@ -87,8 +93,7 @@ TEST_EACH(a_table_is_open_to_exactly_those_who_can_lock, files, ON_TABLE)
 {
     make_file(variant->mode, variant->named_rights);
     start_holder_as(variant->creator);
-    for (next_user = OWNER; next_user <= STRANGER; next_user++)
-        CHECK_OK(in_process(check_as_user, (void *)table_of("file")));
+    check_every_user();
 }
 
 static const struct {
@@ -112,8 +117,7 @@ TEST_EACH(a_folder_that_hides_the_file_hides_its_table, folders, ON_TABLE)
     CHECK_SYS(chown(case_directory(), variant->folder_owner, FILE_GROUP));
     CHECK_SYS(chmod(case_directory(), variant->folder_mode));
     start_holder_as(variant->creator);
-    for (next_user = OWNER; next_user <= STRANGER; next_user++)
-        CHECK_OK(in_process(check_as_user, (void *)table_of("file")));
+    check_every_user();
 }
 
 TEST(a_change_of_mode_reaches_the_table_when_its_owner_joins, ON_TABLE)
@@ -121,8 +125,7 @@ TEST(a_change_of_mode_reaches_the_table_when_its_owner_joins, ON_TABLE)
     make_file(0600, -1);
     start_holder_as(OWNER);
     CHECK_SYS(chmod(case_path("file"), 0640));
-    for (next_user = OWNER; next_user <= STRANGER; next_user++)
-        CHECK_OK(in_process(check_as_user, (void *)table_of("file")));
+    check_every_user();
 }
 
 TEST(a_table_that_a_stranger_owns_is_refused, ON_TABLE)
@@ -131,7 +134,7 @@ TEST(a_table_that_a_stranger_owns_is_refused, ON_TABLE)
     start_holder_as(OWNER);
     CHECK_SYS(chown(table_of("file"), STRANGER, STRANGER));
     CHECK_ERROR(OTHER_TRIES(F_WRLCK, 5, 1), ENOLCK);
-    CHECK_CONTAINS(read_text(case_path("case.output")), "not made by a user of the file");
+    CHECK_CONTAINS(case_output(), "not made by a user of the file");
 }
 
 TEST(a_table_planted_in_advance_is_never_used, ON_TABLE)
@@ -148,9 +151,8 @@ TEST(a_table_planted_in_advance_is_never_used, ON_TABLE)
     CHECK_ERRNO(access(case_path("bait"), F_OK), ENOENT);
 }
 
-static int lock_without_reading(void *unused)
+static int lock_without_reading(void *)
 {
-    (void)unused;
     become(STRANGER);
     int fd = open(case_path("file"), O_WRONLY);
     return try_lock(fd, F_WRLCK, 0, 1);

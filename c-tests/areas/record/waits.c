@@ -1,17 +1,15 @@
 /* Waiting, signals, cancellation and deadlock, on both engines. */
 #include "records.h"
+#include "small_stack.h"
 
 #include <setjmp.h>
 #include <sys/time.h>
 
 TEST_EACH(an_unlock_or_downgrade_wakes_waiters, engines, ON_EACH_ENGINE)
 {
-    int fd = open_file();
-    CHECK_OK(try_lock(fd, F_WRLCK, 0, 2));
-    struct task *reader = start_process(wait_request, REQUEST(F_RDLCK, 0, 1));
-    wait_until_queued(reader, 1);
-    struct task *writer = start_process(wait_request, REQUEST(F_WRLCK, 1, 1));
-    wait_until_queued(writer, 2);
+    int fd = open_locked(F_WRLCK, 0, 2);
+    struct task *reader = start_queued(1, wait_request, REQUEST(F_RDLCK, 0, 1));
+    struct task *writer = start_queued(2, wait_request, REQUEST(F_WRLCK, 1, 1));
     long call = variant == engines ? SYS_fcntl : SYS_futex;
     const char *calls = formatted("/proc/%d/syscall", writer->id);
     if (geteuid() == 0)
@@ -23,17 +21,9 @@ TEST_EACH(an_unlock_or_downgrade_wakes_waiters, engines, ON_EACH_ENGINE)
     CHECK_OK(finish(writer));
 }
 
-static int idle(void *unused)
-{
-    (void)unused;
-    for (;;)
-        pause();
-    return 0;
-}
-
 static int wait_beside_a_thread(void *request)
 {
-    start_thread(idle, NULL);
+    start_thread(idle_for_ever, NULL);
     return wait_request(request);
 }
 
@@ -43,8 +33,7 @@ TEST_EACH(a_handler_interrupts_unless_it_restarts, engines, ON_EACH_ENGINE)
     handle_signal(SIGUSR1, NULL, 0);
     handle_signal(SIGUSR2, NULL, SA_RESTART);
     struct request *request = REQUEST(F_WRLCK, 0, 1);
-    struct task *alone = start_process(wait_request, request);
-    wait_until_queued(alone, 1);
+    struct task *alone = start_queued(1, wait_request, request);
     send_signal(alone, SIGUSR1);
     CHECK_ERROR(finish(alone), EINTR);
 
@@ -76,9 +65,8 @@ TEST_EACH(a_signal_for_the_process_interrupts_its_main_thread, engines, ON_EACH_
     CHECK_ERROR(finish(waiter), EINTR);
 }
 
-static void check_sender(int number, siginfo_t *details, void *context)
+static void check_sender(int number, siginfo_t *details, void *)
 {
-    (void)context;
     CHECK(number == SIGUSR1 && details->si_code == SI_QUEUE && details->si_value.sival_int == 7);
     CHECK(details->si_pid == getppid() && gettid() == getpid());
 }
@@ -97,8 +85,7 @@ TEST(a_main_thread_that_has_waited_long_misses_no_signal, ON_TABLE)
     pin_to_one_cpu();
     struct task *waiters[2];
     for (int index = 0; index < 2; index++) {
-        waiters[index] = start_process(wait_as_main_thread_among_others, REQUEST(F_WRLCK, 0, 1));
-        wait_until_queued(waiters[index], index + 1);
+        waiters[index] = start_queued(index + 1, wait_as_main_thread_among_others, REQUEST(F_WRLCK, 0, 1));
     }
     const char *calls = formatted("/proc/%d/syscall", waiters[0]->id);
     set_priority(1);
@@ -123,17 +110,15 @@ static int wait_until_thrown_out(void *ready)
     if (sigsetjmp(escape, 1) == 0)
         FAIL("the wait ended with %d", wait_lock(open_file(), F_WRLCK, 0, 1));
     STORE(*(int *)ready, 1);
-    return idle(NULL);
+    return idle_for_ever(NULL);
 }
 
 TEST_EACH(a_jump_out_of_a_wait_leaves_the_queue, engines, ON_EACH_ENGINE)
 {
     int *thrown_out = SHARED(int);
-    int fd = open_file();
-    CHECK_OK(try_lock(fd, F_WRLCK, 0, 1));
+    int fd = open_locked(F_WRLCK, 0, 1);
     handle_signal(SIGUSR1, jump_out, 0);
-    struct task *waiter = start_process(wait_until_thrown_out, thrown_out);
-    wait_until_queued(waiter, 1);
+    struct task *waiter = start_queued(1, wait_until_thrown_out, thrown_out);
     send_signal(waiter, SIGUSR1);
     WAIT_UNTIL(LOAD(*thrown_out));
     CHECK_OK(try_lock(fd, F_UNLCK, 0, 1));
@@ -222,7 +207,7 @@ static int be_link(void *argument)
     return error;
 }
 
-static void check_prepared_ring(int size, int files, void (*prepare)(void))
+static void check_ring(int size, int files, void (*prepare)(void))
 {
     struct ring *ring = SHARED(struct ring);
     struct task *links[size];
@@ -238,26 +223,20 @@ static void check_prepared_ring(int size, int files, void (*prepare)(void))
     }
     STORE(ring->turn, size);
     CHECK_ERROR(finish(links[size - 1]), EDEADLK);
-    for (int link = 0; link < size - 1; link++)
-        CHECK_OK(finish(links[link]));
-}
-
-static void check_ring(int size, int files)
-{
-    check_prepared_ring(size, files, NULL);
+    finish_all(links, size - 1);
 }
 
 TEST_EACH(the_request_that_closes_a_cycle_fails, engines, ON_EACH_ENGINE)
 {
-    check_ring(2, 1);
-    check_ring(3, 3);
+    check_ring(2, 1, NULL);
+    check_ring(3, 3, NULL);
 }
 
 TEST(long_cycles_are_found_too, ON_TABLE)
 {
-    check_ring(12, 1);
-    check_ring(12, 12);
-    check_ring(40, 3);
+    check_ring(12, 1, NULL);
+    check_ring(12, 12, NULL);
+    check_ring(40, 3, NULL);
 }
 
 static void open_all_descriptors(void)
@@ -273,16 +252,14 @@ static void allow_no_descriptors(void)
 
 TEST_EACH(cycles_are_found_with_no_descriptor_free, engines, ON_EACH_ENGINE, time_limit(10))
 {
-    check_prepared_ring(2, 2, open_all_descriptors);
-    check_prepared_ring(4, 4, open_all_descriptors);
-    check_prepared_ring(3, 3, allow_no_descriptors);
+    check_ring(2, 2, open_all_descriptors);
+    check_ring(4, 4, open_all_descriptors);
+    check_ring(3, 3, allow_no_descriptors);
 }
 
-static int wait_with_no_descriptors_for_good(void *unused)
+static int wait_with_no_descriptors_for_good(void *)
 {
-    (void)unused;
-    int fd = open_file();
-    CHECK_OK(try_lock(fd, F_WRLCK, 1, 1));
+    int fd = open_locked(F_WRLCK, 1, 1);
     CHECK_SYS(setrlimit(RLIMIT_NOFILE, &(struct rlimit){0, 0}));
     return wait_lock(fd, F_WRLCK, 0, 1);
 }
@@ -291,25 +268,21 @@ TEST(a_search_that_cannot_be_made_is_reported, ON_TABLE, time_limit(10))
 {
     struct holder *holder = start_holder(try_lock, F_WRLCK, 0, 1);
     struct task *waiter = start_process(wait_with_no_descriptors_for_good, NULL);
-    WAIT_UNTIL(strstr(read_text(case_path("case.output")), "may go unnoticed") != NULL);
+    WAIT_UNTIL(strstr(case_output(), "may go unnoticed") != NULL);
     release(holder);
     CHECK_OK(finish(waiter));
 }
 
-static int read_then_write(void *unused)
+static int read_then_write(void *)
 {
-    (void)unused;
-    int fd = open_file();
-    CHECK_OK(try_lock(fd, F_RDLCK, 0, 1));
+    int fd = open_locked(F_RDLCK, 0, 1);
     return wait_lock(fd, F_WRLCK, 0, 1);
 }
 
 TEST_EACH(two_upgrades_are_a_cycle, engines, ON_EACH_ENGINE)
 {
-    int fd = open_file();
-    CHECK_OK(try_lock(fd, F_RDLCK, 0, 1));
-    struct task *other = start_process(read_then_write, NULL);
-    wait_until_queued(other, 1);
+    int fd = open_locked(F_RDLCK, 0, 1);
+    struct task *other = start_queued(1, read_then_write, NULL);
     CHECK_ERROR(wait_lock(fd, F_WRLCK, 0, 1), EDEADLK);
     CHECK_OK(try_lock(fd, F_UNLCK, 0, 1));
     CHECK_OK(finish(other));
@@ -358,14 +331,10 @@ static void *make_a_table_and_wait(void *fds)
 /* The deepest paths: a sweep, a reading of /proc/locks and a deadlock search. */
 TEST(the_smallest_stack_is_enough, ON_TABLE)
 {
-    pthread_attr_t attributes;
-    pthread_t thread;
     start_holder(kernel_lock, F_RDLCK, 0, 0);
     struct holder *holder = start_holder(try_lock, F_WRLCK, 0, 1);
     int fds[] = {open_named("second", O_WRONLY), open_file()};
-    CHECK_OK(pthread_attr_init(&attributes));
-    CHECK_OK(pthread_attr_setstacksize(&attributes, PTHREAD_STACK_MIN));
-    CHECK_OK(pthread_create(&thread, &attributes, make_a_table_and_wait, fds));
+    pthread_t thread = start_on_smallest_stack(make_a_table_and_wait, fds);
     WAIT_UNTIL(queue_length() == 1);
     sleep_ms(50);
     release(holder);

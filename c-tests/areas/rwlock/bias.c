@@ -2,8 +2,6 @@
 #include "rwlock.h"
 #include "stepping.h"
 
-#include <sys/mman.h>
-
 /* More than there are rows of slots. */
 enum { MANY_THREADS = 300 };
 
@@ -11,8 +9,7 @@ static pthread_rwlock_t *rwlock;
 
 static void create(int kind)
 {
-    rwlock = mmap(NULL, sizeof *rwlock, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    CHECK(rwlock != MAP_FAILED);
+    rwlock = private_memory(sizeof *rwlock);
     init_rwlock(rwlock, false, kind);
     make_biased(rwlock);
 }
@@ -34,9 +31,7 @@ static int unlock(void *lock)
 
 static struct task *queue(int (*body)(void *))
 {
-    struct task *task = start_thread(body, rwlock);
-    wait_until_blocked(task);
-    return task;
+    return blocked(start_thread(body, rwlock));
 }
 
 TEST(readers_do_not_write_to_the_lock, library_only())
@@ -295,31 +290,13 @@ static int write_lock(void *lock)
     return pthread_rwlock_wrlock(lock);
 }
 
-static int has_written;
-
-static int write_and_say_so(void *lock)
-{
-    CHECK_OK(write_lock(lock));
-    STORE(has_written, true);
-    return unlock(lock);
-}
-
-static int read_after_the_writer(void *lock)
-{
-    CHECK_OK(read_lock(lock));
-    CHECK(LOAD(has_written));
-    return unlock(lock);
-}
-
 TEST(real_time_reader_waits_behind_a_queued_writer, library_only())
 {
     create_default();
     set_priority(3);
     CHECK_OK(read_lock(rwlock));
-    writer = start_realtime_thread(2, write_and_say_so, rwlock);
-    wait_until_blocked(writer);
-    struct task *reader = start_realtime_thread(1, read_after_the_writer, rwlock);
-    wait_until_blocked(reader);
+    writer = blocked(start_realtime_thread(2, write_and_say_so, rwlock));
+    struct task *reader = blocked(start_realtime_thread(1, read_after_the_writer, rwlock));
     /* A holder is let in again whatever its priority. */
     set_priority(1);
     CHECK_OK(read_once(rwlock));
@@ -347,16 +324,14 @@ TEST(writer_gets_past_overlapping_readers, library_only())
 {
     struct task *readers[3];
     create_default();
-    for (size_t i = 0; i < COUNT_OF(readers); i++)
-        readers[i] = start_thread(read_overlapping, rwlock);
+    start_all(readers, COUNT_OF(readers), AS_THREADS, read_overlapping, rwlock);
     for (int i = 0; i < 3; i++) {
         int warm = LOAD(turns) + 100;
         WAIT_UNTIL(LOAD(turns) >= warm);
         CHECK_OK(write_once(rwlock));
     }
     STORE(is_done, true);
-    for (size_t i = 0; i < COUNT_OF(readers); i++)
-        CHECK_OK(finish(readers[i]));
+    finish_all(readers, COUNT_OF(readers));
 }
 
 static struct {
@@ -388,11 +363,7 @@ static int read_mostly(void *lock)
 
 TEST(readers_and_writers_never_meet)
 {
-    struct task *users[4];
     create_default();
-    for (size_t i = 0; i < COUNT_OF(users); i++)
-        users[i] = start_thread(read_mostly, rwlock);
-    for (size_t i = 0; i < COUNT_OF(users); i++)
-        CHECK_OK(finish(users[i]));
+    run_together(4, AS_THREADS, read_mostly, rwlock);
     CHECK_OK(try_to_write(rwlock));
 }

@@ -44,7 +44,7 @@ TEST_EACH(writer_waits_for_the_last_reader, preferences)
     pthread_rwlock_t *rwlock = new_rwlock(variant);
     for (int i = 0; i < READ_LOCKS; i++)
         CHECK_OK(pthread_rwlock_rdlock(rwlock));
-    CHECK_OK(finish(start_peer(variant->shared, read_once, rwlock)));
+    CHECK_OK(in_peer(variant->shared, read_once, rwlock));
     CHECK_ERROR(try_to_write(rwlock), EBUSY);
     CHECK_ERROR(pthread_rwlock_timedwrlock(rwlock, &(struct timespec){0, 0}), ETIMEDOUT);
     struct task *writer = queue_writer(variant, rwlock);
@@ -92,13 +92,10 @@ TEST_EACH(unlock_admits_all_readers_together, preferences)
     pthread_rwlock_t *rwlock = new_rwlock(variant);
     struct task *readers[READERS];
     CHECK_OK(pthread_rwlock_wrlock(rwlock));
-    for (int i = 0; i < READERS; i++) {
-        readers[i] = start_thread(read_with_the_others, rwlock);
-        wait_until_blocked(readers[i]);
-    }
-    CHECK_OK(pthread_rwlock_unlock(rwlock));
     for (int i = 0; i < READERS; i++)
-        CHECK_OK(finish(readers[i]));
+        readers[i] = blocked(start_thread(read_with_the_others, rwlock));
+    CHECK_OK(pthread_rwlock_unlock(rwlock));
+    finish_all(readers, READERS);
 }
 
 TEST_EACH(writer_cannot_lock_again, preferences)
@@ -115,7 +112,7 @@ TEST_EACH(writer_cannot_lock_again, preferences)
     CHECK_ERROR(try_to_write(rwlock), EBUSY);
     CHECK_ERROR(try_to_read(rwlock), EBUSY);
     CHECK_OK(pthread_rwlock_unlock(rwlock));
-    CHECK_OK(finish(start_peer(variant->shared, try_to_write, rwlock)));
+    CHECK_OK(in_peer(variant->shared, try_to_write, rwlock));
 }
 
 TEST_EACH(second_read_lock_passes_a_queued_writer, preferences,
@@ -125,7 +122,7 @@ TEST_EACH(second_read_lock_passes_a_queued_writer, preferences,
     CHECK_OK(pthread_rwlock_rdlock(rwlock));
     struct task *writer = queue_writer(variant, rwlock);
     CHECK_OK(try_to_read(rwlock));
-    CHECK_OK(finish(start_peer(variant->shared, read_once, rwlock)));
+    CHECK_OK(in_peer(variant->shared, read_once, rwlock));
     /* At a second each, these would overrun the time limit. */
     for (int i = 0; i < 200; i++)
         CHECK_OK(read_once(rwlock));
@@ -146,27 +143,10 @@ TEST_EACH(second_read_lock_never_times_out, preferences, only_if(!holds_readers_
     CHECK_OK(finish(writer));
 }
 
-static int has_written;
-
-static int write_and_say_so(void *rwlock)
-{
-    CHECK_OK(pthread_rwlock_wrlock(rwlock));
-    STORE(has_written, true);
-    return pthread_rwlock_unlock(rwlock);
-}
-
-static int read_after_the_writer(void *rwlock)
-{
-    CHECK_OK(pthread_rwlock_rdlock(rwlock));
-    CHECK(LOAD(has_written));
-    return pthread_rwlock_unlock(rwlock);
-}
-
 static void check_writer_goes_first(pthread_rwlock_t *rwlock)
 {
     CHECK_OK(pthread_rwlock_rdlock(rwlock));
-    struct task *writer = start_thread(write_and_say_so, rwlock);
-    wait_until_blocked(writer);
+    struct task *writer = blocked(start_thread(write_and_say_so, rwlock));
     CHECK_ERROR(in_thread(try_to_read, rwlock), EBUSY);
     struct task *reader = start_thread(read_after_the_writer, rwlock);
     sleep_ms(50);
@@ -213,7 +193,7 @@ TEST_EACH(writer_that_gives_up_lets_readers_in, preferences)
     CHECK_OK(pthread_rwlock_rdlock(rwlock));
     struct task *writer = start_peer(variant->shared, write_briefly, rwlock);
     WAIT_UNTIL(is_blocked(writer->id) || is_finished(writer));
-    CHECK_OK(finish(start_peer(variant->shared, read_once, rwlock)));
+    CHECK_OK(in_peer(variant->shared, read_once, rwlock));
     CHECK_ERROR(finish(writer), ETIMEDOUT);
     CHECK_OK(try_to_read(rwlock));
 }
@@ -247,12 +227,8 @@ static int read_and_write(void *pointer)
 TEST_EACH(readers_and_writers_never_meet, preferences)
 {
     struct document *document = SHARED(struct document);
-    struct task *users[5];
     document->rwlock = new_rwlock(variant);
-    for (size_t i = 0; i < COUNT_OF(users); i++)
-        users[i] = start_peer(variant->shared, read_and_write, document);
-    for (size_t i = 0; i < COUNT_OF(users); i++)
-        CHECK_OK(finish(users[i]));
+    run_together(5, variant->shared, read_and_write, document);
     CHECK_OK(try_to_write(document->rwlock));
 }
 
@@ -299,27 +275,18 @@ TEST(waiting_for_a_misaligned_lock_gives_an_error, library_only())
 /* A thread shows as blocked a moment before its sleep is counted, and may have napped first. */
 enum { FIRST_SLEEPS = 3 };
 
-static long sleeps_so_far(pid_t thread)
-{
-    const char *label = "\nvoluntary_ctxt_switches:";
-    char *line = strstr(read_text(formatted("/proc/self/task/%d/status", thread)), label);
-    CHECK(line != NULL);
-    return atol(line + strlen(label));
-}
-
 static void check_timeouts_wake_no_reader(pthread_rwlock_t *rwlock)
 {
     enum { TIMEOUTS = 100 };
-    struct task *reader = start_thread(read_once, rwlock);
-    wait_until_blocked(reader);
-    long before = sleeps_so_far(reader->id);
+    struct task *reader = blocked(start_thread(read_once, rwlock));
+    long before = sleeps_so_far(reader);
     for (int i = 0; i < TIMEOUTS; i++) {
         struct timespec soon = in_us(CLOCK_REALTIME, 200);
         CHECK_ERROR((i % 2 ? pthread_rwlock_timedrdlock : pthread_rwlock_timedwrlock)(rwlock, &soon),
                     ETIMEDOUT);
         wait_until_blocked(reader);
     }
-    CHECK(sleeps_so_far(reader->id) - before <= FIRST_SLEEPS);
+    CHECK(sleeps_so_far(reader) - before <= FIRST_SLEEPS);
 }
 
 TEST(timeouts_behind_a_writer_wake_no_reader)
@@ -347,9 +314,9 @@ TEST_EACH(preferred_writer_sleeps_until_it_is_woken, preferences,
     struct task *writer = start_thread(write_once, rwlock);
     WAIT_UNTIL(try_to_read(rwlock) == EBUSY);
     wait_until_blocked(writer);
-    long before = sleeps_so_far(writer->id);
+    long before = sleeps_so_far(writer);
     sleep_ms(150);
-    CHECK(sleeps_so_far(writer->id) - before <= FIRST_SLEEPS);
+    CHECK(sleeps_so_far(writer) - before <= FIRST_SLEEPS);
     CHECK_OK(pthread_rwlock_unlock(rwlock));
     CHECK_OK(finish(writer));
 }

@@ -29,6 +29,22 @@ static inline int try_to_write(void *rwlock)
     return unlock_after(rwlock, pthread_rwlock_trywrlock(rwlock));
 }
 
+static int has_written __attribute__((unused));
+
+static inline int write_and_say_so(void *rwlock)
+{
+    CHECK_OK(pthread_rwlock_wrlock(rwlock));
+    STORE(has_written, true);
+    return pthread_rwlock_unlock(rwlock);
+}
+
+static inline int read_after_the_writer(void *rwlock)
+{
+    CHECK_OK(pthread_rwlock_rdlock(rwlock));
+    CHECK(LOAD(has_written));
+    return pthread_rwlock_unlock(rwlock);
+}
+
 static inline int read_often(void *rwlock)
 {
     for (int i = 0; i < 1000; i++)

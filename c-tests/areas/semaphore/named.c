@@ -216,19 +216,10 @@ static int race_to_create(void *pointer)
     return 0;
 }
 
-static const struct racers {
-    const char *name;
-    struct task *(*start)(int (*)(void *), void *);
-} racer_kinds[] = {{"threads", start_thread}, {"processes", start_process}};
-
-TEST_EACH(creation_is_atomic, racer_kinds)
+TEST_EACH(creation_is_atomic, task_kinds)
 {
     struct race *race = SHARED(struct race);
-    struct task *racers[RACERS];
-    for (int i = 0; i < RACERS; i++)
-        racers[i] = variant->start(race_to_create, race);
-    for (int i = 0; i < RACERS; i++)
-        CHECK_OK(finish(racers[i]));
+    run_together(RACERS, variant->is_process, race_to_create, race);
     for (int i = 0; i < RACES; i++) {
         CHECK_EQ(race->winners[i], 1);
         CHECK_EQ(value_of(sem_open(object_name(formatted("either%d", i)), 0)), 0);
@@ -243,8 +234,7 @@ ROLE(wait_by_name)
 TEST(wakes_an_unrelated_process)
 {
     sem_t *semaphore = create(object_name("a"), 0);
-    struct task *waiter = start_role("wait_by_name", object_name("a"), SAME_AS_CASE);
-    wait_until_blocked(waiter);
+    struct task *waiter = blocked(start_role("wait_by_name", object_name("a"), SAME_AS_CASE));
     CHECK_SYS(sem_post(semaphore));
     CHECK_OK(finish(waiter));
 }
@@ -274,8 +264,7 @@ TEST(child_of_a_fork_during_an_open_can_open,
     /* glibc gets as many forks as it takes to meet an open. */
     for (int i = 0; i < 100 || !on_library(); i++) {
         struct task *child = start_process(open_and_close, name);
-        WAIT_UNTIL(is_finished(child));
-        CHECK_OK(finish(child));
+        CHECK_OK(finish_soon(child));
     }
     STORE(should_stop, true);
     CHECK_OK(finish(opener));

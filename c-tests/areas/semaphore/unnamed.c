@@ -24,7 +24,7 @@ static int value_of(sem_t *semaphore)
 
 static int take(void *semaphore)
 {
-    return sem_wait(semaphore) == 0 ? 0 : errno;
+    return error_of(sem_wait(semaphore));
 }
 
 TEST_EACH(counts, sharings)
@@ -56,15 +56,12 @@ TEST_EACH(burst_of_posts_wakes_as_many_sleepers, sharings)
 {
     sem_t *semaphore = new_semaphore(variant->shared, 0);
     struct task *sleepers[8];
-    for (size_t i = 0; i < COUNT_OF(sleepers); i++) {
-        sleepers[i] = start_peer(variant->shared, take, semaphore);
-        wait_until_blocked(sleepers[i]);
-    }
+    for (size_t i = 0; i < COUNT_OF(sleepers); i++)
+        sleepers[i] = blocked(start_peer(variant->shared, take, semaphore));
     CHECK_EQ(value_of(semaphore), 0);
     for (size_t i = 0; i <= COUNT_OF(sleepers); i++)
         CHECK_SYS(sem_post(semaphore));
-    for (size_t i = 0; i < COUNT_OF(sleepers); i++)
-        CHECK_OK(finish(sleepers[i]));
+    finish_all(sleepers, COUNT_OF(sleepers));
     CHECK_EQ(value_of(semaphore), 1);
 }
 
@@ -72,8 +69,7 @@ TEST(any_nonzero_pshared_means_shared)
 {
     sem_t *semaphore = SHARED(sem_t);
     CHECK_SYS(sem_init(semaphore, -2, 0));
-    struct task *sleeper = start_process(take, semaphore);
-    wait_until_blocked(sleeper);
+    struct task *sleeper = blocked(start_process(take, semaphore));
     CHECK_SYS(sem_post(semaphore));
     CHECK_OK(finish(sleeper));
 }
@@ -81,9 +77,8 @@ TEST(any_nonzero_pshared_means_shared)
 static sem_t *posted_by_handler;
 static int handler_posts;
 
-static void post_from_handler(int number)
+static void post_from_handler(int)
 {
-    (void)number;
     CHECK_SYS(sem_post(posted_by_handler));
     ADD(handler_posts, 1);
 }
@@ -92,8 +87,7 @@ TEST(handler_may_post_to_its_own_sleeping_thread)
 {
     posted_by_handler = new_semaphore(false, 0);
     handle_signal(SIGUSR1, post_from_handler, SA_RESTART);
-    struct task *sleeper = start_thread(take, posted_by_handler);
-    wait_until_blocked(sleeper);
+    struct task *sleeper = blocked(start_thread(take, posted_by_handler));
     send_signal(sleeper, SIGUSR1);
     CHECK_OK(finish(sleeper));
     CHECK_EQ(value_of(posted_by_handler), 0);

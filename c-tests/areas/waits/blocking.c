@@ -1,49 +1,41 @@
 /* What every blocking call owes its caller. */
 #include "primitives.h"
+#include "small_stack.h"
 
 TEST_EACH(blocks_until_released, primitives)
 {
     struct object *object = new_object(variant);
-    for (enum form form = BLOCKING; has_form(variant, form); form++) {
-        obstruct(object);
-        struct task *waiter = start_waiter(object, form);
-        clear_obstruction(object);
-        CHECK_OK(finish(waiter));
-    }
+    for (enum form form = BLOCKING; has_form(variant, form); form++)
+        check_hand_over(object, form);
     CHECK_OK(destroy(object));
 }
 
 /* A stale wake-up can come from an object that had the same address before. */
 TEST_EACH(ignores_a_stray_wake_up, primitives)
 {
-    struct object *object = new_object(variant);
-    obstruct(object);
+    struct object *object = new_obstructed(variant);
     struct task *waiter = start_waiter(object, BLOCKING);
     make_starving(object, waiter);
-    clear_obstruction(object);
-    CHECK_OK(finish(waiter));
+    let_through(object, waiter);
     CHECK(is_free(object));
 }
 
 TEST_EACH(try_fails_only_while_held, primitives, only_if(is_lock(variant)))
 {
-    struct object *object = new_object(variant);
-    obstruct(object);
-    CHECK_ERROR(finish(start_peer(variant->shared, try_to_pass, object)), EBUSY);
+    struct object *object = new_obstructed(variant);
+    CHECK_ERROR(in_peer(variant->shared, try_to_pass, object), EBUSY);
     clear_obstruction(object);
-    CHECK_OK(finish(start_peer(variant->shared, try_to_pass, object)));
+    CHECK_OK(in_peer(variant->shared, try_to_pass, object));
 }
 
 TEST_EACH(every_sleeper_gets_through, primitives, only_if(variant->family != BARRIER))
 {
-    struct object *object = new_object(variant);
+    struct object *object = new_obstructed(variant);
     struct task *waiters[6];
-    obstruct(object);
     for (size_t i = 0; i < COUNT_OF(waiters); i++)
         waiters[i] = start_waiter(object, BLOCKING);
     clear_obstruction(object);
-    for (size_t i = 0; i < COUNT_OF(waiters); i++)
-        CHECK_OK(finish(waiters[i]));
+    finish_all(waiters, COUNT_OF(waiters));
     CHECK_OK(destroy(object));
 }
 
@@ -72,11 +64,7 @@ static void count_together(const struct primitive *primitive)
 {
     struct tally *tally = SHARED(struct tally);
     init_object(&tally->object, primitive);
-    struct task *counters[COUNTERS];
-    for (int i = 0; i < COUNTERS; i++)
-        counters[i] = start_peer(primitive->shared, count_up, tally);
-    for (int i = 0; i < COUNTERS; i++)
-        CHECK_OK(finish(counters[i]));
+    run_together(COUNTERS, primitive->shared, count_up, tally);
     CHECK_EQ(tally->total, COUNTERS * INCREMENTS);
     CHECK_OK(destroy(&tally->object));
 }
@@ -101,8 +89,7 @@ TEST_EACH(works_through_two_mappings, primitives, only_if(variant->shared))
     obstruct(first);
     struct task *waiter = start_thread(pass_through, second);
     wait_until_waiting(first, waiter);
-    clear_obstruction(first);
-    CHECK_OK(finish(waiter));
+    let_through(first, waiter);
 }
 
 static void *pass_on_a_small_stack(void *object)
@@ -114,13 +101,8 @@ static void *pass_on_a_small_stack(void *object)
 /* The library's per-thread storage comes out of the same space. */
 TEST_EACH(waits_on_the_smallest_stack, primitives)
 {
-    struct object *object = new_object(variant);
-    pthread_attr_t attributes;
-    pthread_t thread;
-    CHECK_OK(pthread_attr_init(&attributes));
-    CHECK_OK(pthread_attr_setstacksize(&attributes, (size_t)PTHREAD_STACK_MIN));
-    obstruct(object);
-    CHECK_OK(pthread_create(&thread, &attributes, pass_on_a_small_stack, object));
+    struct object *object = new_obstructed(variant);
+    pthread_t thread = start_on_smallest_stack(pass_on_a_small_stack, object);
     sleep_ms(2);
     clear_obstruction(object);
     CHECK_OK(pthread_join(thread, NULL));
@@ -153,8 +135,7 @@ static int pass_and_keep_errno(void *object)
 TEST_EACH(leaves_errno_alone, primitives, only_if(variant->family != SEMAPHORE))
 {
     handle_signal(SIGUSR1, NULL, 0);
-    struct object *object = new_object(variant);
-    obstruct(object);
+    struct object *object = new_obstructed(variant);
     CHECK_OK(in_thread(wait_and_keep_errno, object));
 
     struct task *waiter = start_thread(pass_and_keep_errno, object);
@@ -162,8 +143,7 @@ TEST_EACH(leaves_errno_alone, primitives, only_if(variant->family != SEMAPHORE))
     send_signal(waiter, SIGUSR1);
     WAIT_UNTIL(LOAD(signals_handled) == 1);
     errno = MARK;
-    clear_obstruction(object);
-    CHECK_OK(finish(waiter));
+    let_through(object, waiter);
     CHECK_OK(destroy(object));
     CHECK_EQ(errno, MARK);
 }

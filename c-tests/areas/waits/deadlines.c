@@ -20,9 +20,8 @@ static bool is_timed(const struct primitive *primitive)
 /* Runs `body` in a peer while the object is held; the object must then still work. */
 static void while_held(const struct primitive *primitive, int (*body)(void *))
 {
-    struct object *object = new_object(primitive);
-    obstruct(object);
-    CHECK_OK(finish(start_peer(primitive->shared, body, object)));
+    struct object *object = new_obstructed(primitive);
+    CHECK_OK(in_peer(primitive->shared, body, object));
     clear_obstruction(object);
     CHECK_OK(try_to_pass(object));
     CHECK_OK(destroy(object));
@@ -139,20 +138,16 @@ TEST_EACH(huge_deadline_waits, primitives, only_if(is_timed(variant)))
         for (size_t i = 0; i < COUNT_OF(far_off); i++) {
             struct long_wait wait = {object, form, far_off[i]};
             obstruct(object);
-            struct task *waiter = start_thread(wait_long, &wait);
-            wait_until_blocked(waiter);
-            clear_obstruction(object);
-            CHECK_OK(finish(waiter));
+            struct task *waiter = blocked(start_thread(wait_long, &wait));
+            let_through(object, waiter);
         }
     }
 }
 
 TEST_EACH(sleeper_outlasts_a_timed_out_neighbour, primitives, only_if(is_timed(variant)))
 {
-    struct object *object = new_object(variant);
-    obstruct(object);
+    struct object *object = new_obstructed(variant);
     struct task *sleeper = start_waiter(object, BLOCKING);
     CHECK_OK(in_thread(time_out, object));
-    clear_obstruction(object);
-    CHECK_OK(finish(sleeper));
+    let_through(object, sleeper);
 }

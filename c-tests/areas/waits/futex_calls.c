@@ -4,9 +4,7 @@
 #include <linux/futex.h>
 #include <sys/syscall.h>
 
-static const struct setting {
-    const char *name;
-} settings[] = {{"futex=on"}, {"spin=eager"}, {"futex=off"}};
+static const struct named settings[] = {{"futex=on"}, {"spin=eager"}, {"futex=off"}};
 
 static long futex(void *word, int operation, uint32_t value, const void *time, uint32_t queues)
 {
@@ -51,7 +49,7 @@ TEST_EACH(a_word_may_be_unmapped_between_waits, settings, with_options(variant->
 
 static void *doomed_word;
 
-static int unmap_each_word(void *unused)
+static int unmap_each_word(void *)
 {
     for (;;) {
         void *word = __atomic_exchange_n(&doomed_word, NULL, __ATOMIC_SEQ_CST);
@@ -60,7 +58,7 @@ static int unmap_each_word(void *unused)
         spin_us(1);
         CHECK_SYS(mprotect(word, 4096, PROT_NONE));
     }
-    return unused != NULL;
+    return 0;
 }
 
 /* The kernel never looks at a sleeper's word again. */
@@ -107,8 +105,7 @@ static int wait_in_second_queue(void *word)
 TEST_EACH(a_wake_needs_no_change_and_leaves_errno_alone, settings, with_options(variant->name))
 {
     uint32_t word = 0;
-    struct task *waiter = start_thread(wait_in_second_queue, &word);
-    wait_until_blocked(waiter);
+    struct task *waiter = blocked(start_thread(wait_in_second_queue, &word));
     CHECK_EQ(futex(&word, FUTEX_WAKE_BITSET_PRIVATE, 1, NULL, 1), 0);
     CHECK_EQ(futex(&word, FUTEX_WAKE_BITSET_PRIVATE, 1, NULL, 2), 1);
     WAIT_UNTIL(futex(&word, FUTEX_WAKE_PRIVATE, 1, NULL, 0) == 1);
@@ -157,7 +154,5 @@ TEST(a_clone_returns_on_its_own_stack)
     void **top = (void **)((char *)shared_memory(65536) + 65536 - 16);
     *top = leave_from_new_stack;
     long child = syscall(SYS_clone, SIGCHLD, top, NULL, NULL, NULL);
-    int status;
-    CHECK_EQ(waitpid(child, &status, 0), child);
-    CHECK_EQ(status, 7 << 8);
+    CHECK_EQ(wait_status(child), 7 << 8);
 }

@@ -56,9 +56,7 @@ static const struct pool {
 } pools[] = {{"condvar", take_by_condvar, give_by_condvar},
              {"semaphore", take_by_semaphore, give_by_semaphore}};
 
-static const struct setting {
-    const char *name;
-} settings[] = {{"spin=on"}, {"spin=eager"}, {"spin=off"}};
+static const struct named settings[] = {{"spin=on"}, {"spin=eager"}, {"spin=off"}};
 
 static int work_once(void *pool)
 {
@@ -97,8 +95,7 @@ TEST_EACH(one_signal_releases_one_waiter, settings, with_options(variant->name),
 /* A signaller that is slow to make its system call wakes whoever sleeps at that address by then. */
 TEST(a_late_wake_releases_nobody)
 {
-    struct task *worker = start_thread(work_once, (void *)&pools[0]);
-    wait_until_blocked(worker);
+    struct task *worker = blocked(start_thread(work_once, (void *)&pools[0]));
     uintptr_t word;
     CHECK_EQ(sscanf(read_text(formatted("/proc/%d/syscall", worker->id)), "%*d %lx", &word), 1);
     CHECK_EQ(syscall(SYS_futex, word, FUTEX_WAKE_PRIVATE, 1), 1);
@@ -148,8 +145,7 @@ TEST_EACH(a_sleeper_is_not_passed_over_for_ever, pools, with_options("spin=eager
     int given = 0;
     for (int round = 0; round < 5; round++) {
         STORE(has_slept_through, false);
-        struct task *sleeper = start_thread(sleep_through, (void *)variant);
-        wait_until_blocked(sleeper);
+        struct task *sleeper = blocked(start_thread(sleep_through, (void *)variant));
         int before = given;
         while (!LOAD(has_slept_through)) {
             variant->give();
@@ -161,29 +157,18 @@ TEST_EACH(a_sleeper_is_not_passed_over_for_ever, pools, with_options("spin=eager
     }
 }
 
-static int suspended;
-
-static void stay_suspended(int number)
-{
-    (void)number;
-    ADD(suspended, 1);
-    WAIT_UNTIL(LOAD(done) > 0);
-}
-
 /* As when a collector stops all threads but one. */
 static void give_past_suspended_workers(const struct pool *pool)
 {
     struct task *workers[WORKERS];
     CHECK_SYS(sem_init(&semaphore, 0, 0));
-    handle_signal(SIGUSR1, stay_suspended, SA_RESTART);
     for (int i = 0; i < WORKERS; i++) {
         workers[i] = start_thread(work_once, (void *)pool);
         WAIT_UNTIL(LOAD(waits) > i);
         wait_until_blocked(workers[i]);
     }
     for (int i = 0; i < WORKERS - 1; i++)
-        send_signal(workers[i], SIGUSR1);
-    WAIT_UNTIL(LOAD(suspended) == WORKERS - 1);
+        suspend_thread(workers[i], SA_RESTART);
     pool->give();
     WAIT_UNTIL(LOAD(done) == 1);
 }
@@ -201,7 +186,7 @@ TEST_EACH(nor_do_they_in_a_sandbox, pools)
 
 static int ordinary_turns;
 
-static int take_with_short_limits(void *unused)
+static int take_with_short_limits(void *)
 {
     for (;;) {
         struct timespec soon = in_us(CLOCK_REALTIME, 40);
@@ -210,7 +195,7 @@ static int take_with_short_limits(void *unused)
             ADD(done, 1);
         }
     }
-    return unused != NULL;
+    return 0;
 }
 
 /* The ordinary worker can win only by arriving between a post and the sleeper's waking. */
@@ -230,9 +215,8 @@ TEST(an_awake_worker_does_not_shut_out_a_real_time_sleeper, library_only(), with
     CHECK_LT(ordinary_turns, 500);
 }
 
-static void signal_condvar(int number)
+static void signal_condvar(int)
 {
-    (void)number;
     CHECK_OK(pthread_cond_signal(&condvar));
 }
 

@@ -3,9 +3,8 @@
 
 static int *handled;
 
-static void count_signal(int number)
+static void count_signal(int)
 {
-    (void)number;
     ADD(*handled, 1);
 }
 
@@ -30,8 +29,7 @@ static void check_wait_continues(struct object *object, enum form form)
         interrupt(waiter);
         wait_until_waiting(object, waiter);
     }
-    clear_obstruction(object);
-    CHECK_OK(finish(waiter));
+    let_through(object, waiter);
 }
 
 TEST_EACH(wait_continues_after_a_handler, primitives, only_if(variant->family != SEMAPHORE))
@@ -53,8 +51,7 @@ static void check_wait_is_interrupted(struct object *object, enum form form)
     sleep_ms(5);
     wait_until_blocked(waiter);
     interrupt(waiter);
-    WAIT_UNTIL(is_finished(waiter));
-    CHECK_ERROR(finish(waiter), EINTR);
+    CHECK_ERROR(finish_soon(waiter), EINTR);
     CHECK_ERROR(try_acquire(object), EBUSY);
     clear_obstruction(object);
 }
@@ -97,9 +94,8 @@ static int time_out_once(void *object)
 
 TEST_EACH(handlers_do_not_move_the_deadline, primitives, only_if(has_form(variant, TIMED)))
 {
-    struct object *object = new_object(variant);
+    struct object *object = new_obstructed(variant);
     install_handler(0);
-    obstruct(object);
     struct task *waiter = start_thread(time_out_once, object);
     while (!is_finished(waiter)) {
         send_signal(waiter, SIGUSR1);
@@ -114,11 +110,9 @@ TEST_EACH(wait_continues_after_stop_and_continue, primitives, only_if(variant->s
     for (enum form form = BLOCKING; has_form(variant, form); form++) {
         obstruct(object);
         struct task *waiter = start_waiter(object, form);
-        send_signal(waiter, SIGSTOP);
-        CHECK_SYS(waitpid(waiter->id, NULL, WUNTRACED));
+        stop_process(waiter);
         send_signal(waiter, SIGCONT);
         wait_until_waiting(object, waiter);
-        clear_obstruction(object);
-        CHECK_OK(finish(waiter));
+        let_through(object, waiter);
     }
 }

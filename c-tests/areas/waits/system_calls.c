@@ -34,10 +34,8 @@ static const struct {
 enum { NO_CALL = -1 };
 static int *forbidden_call;
 
-static void record_and_exit(int number, siginfo_t *details, void *context)
+static void record_and_exit(int, siginfo_t *details, void *)
 {
-    (void)number;
-    (void)context;
     STORE(*forbidden_call, details->si_syscall);
     _exit(0);
 }
@@ -88,9 +86,8 @@ static int trapped_call(int (*body)(void *), const void *argument)
     return *forbidden_call;
 }
 
-static int ask_for_parent(void *unused)
+static int ask_for_parent(void *)
 {
-    (void)unused;
     confine(ROBUST_AND_PRIORITY);
     return getppid();
 }
@@ -121,25 +118,19 @@ static int use_alone(void *pointer)
     return destroy(object);
 }
 
-static const char *glibc_uncontended(const struct primitive *primitive)
-{
-    return primitive->family == BARRIER ? "calls futex in every round" : NULL;
-}
-
 TEST_EACH(none_when_uncontended, primitives, only_if(!has_ceiling(variant)),
-          glibc_differs(glibc_uncontended(variant), "they are 202 and -1"))
+          glibc_differs(variant->family == BARRIER ? "calls futex in every round" : NULL,
+                        "they are 202 and -1"))
 {
     CHECK_EQ(trapped_call(use_alone, variant), NO_CALL);
 }
 
 static int use_after_contention(void *primitive)
 {
-    struct object *object = new_object(primitive);
-    obstruct(object);
+    struct object *object = new_obstructed(primitive);
     struct task *waiter = start_thread(pass_through, object);
     wait_until_waiting(object, waiter);
-    clear_obstruction(object);
-    CHECK_OK(finish(waiter));
+    let_through(object, waiter);
     /* A sleeper may leave a hint behind, which costs the next release one wake-up. */
     CHECK_OK(pass_through(object));
     confine(NOTHING);
@@ -185,8 +176,7 @@ static int contend(void *pointer)
     struct task *waiters[3];
     int count = primitive->family == BARRIER ? 1 : 3;
     obstruct(object);
-    for (int i = 0; i < count; i++)
-        waiters[i] = start_thread(wait_confined, object);
+    start_all(waiters, count, AS_THREADS, wait_confined, object);
     sleep_ms(10);
     for (int i = 0; i < count; i++)
         wait_until_waiting(object, waiters[i]);
@@ -263,7 +253,7 @@ static void start_game(void)
         CHECK_OK(pthread_create(&player, NULL, play, NULL));
 }
 
-static int confine_all_in_mid_game(void *unused)
+static int confine_all_in_mid_game(void *)
 {
     start_game();
     for (int round = 1; round <= 40; round++) {
@@ -271,7 +261,7 @@ static int confine_all_in_mid_game(void *unused)
             confine_with(AS_GLIBC, SECCOMP_FILTER_FLAG_TSYNC);
         play_round(round);
     }
-    return unused != NULL;
+    return 0;
 }
 
 TEST(a_filter_may_come_while_other_threads_wait)
@@ -281,12 +271,12 @@ TEST(a_filter_may_come_while_other_threads_wait)
         CHECK_EQ(trapped_call(confine_all_in_mid_game, NULL), NO_CALL);
 }
 
-static int confine_at_once(void *unused)
+static int confine_at_once(void *)
 {
     filter_route = UNSEEN;
     answer_calls(SYS_futex, SECCOMP_RET_TRAP);
     CHECK_SYS(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0));
-    return unused != NULL;
+    return 0;
 }
 
 /* The players are often in the middle of a call that a filter might forbid. */
@@ -369,7 +359,7 @@ static void *post_slowly(void *semaphore)
     return NULL;
 }
 
-static int wait_under_a_deadline(void *unused)
+static int wait_under_a_deadline(void *)
 {
     const struct {
         uint32_t size, policy;
@@ -390,7 +380,7 @@ static int wait_under_a_deadline(void *unused)
             confine(ASKING);
         CHECK_SYS(sem_wait(&game.semaphore));
     }
-    return unused != NULL;
+    return 0;
 }
 
 TEST(a_deadline_thread_never_yields, with_options("spin=eager"))
