@@ -19,7 +19,7 @@ pub struct Options {
     pub once: bool,
     pub list: bool,
     cells: Regex,
-    settings: Vec<String>,
+    settings: Vec<Setting>,
 }
 
 fn number(arg: Arg, most: u64, default: u64) -> Arg {
@@ -126,11 +126,12 @@ impl Options {
             }
         }
 
-        let settings = if once {
-            &[Setting::Free]
-        } else {
-            spec.settings
-        };
+        let mut settings = Setting::ALL.to_vec();
+        settings.retain(|setting| match words("settings") {
+            Some(names) => names.contains(&setting.name().into()),
+            None if once => *setting == Setting::Free,
+            None => spec.settings.contains(setting),
+        });
         let rounds = matches
             .get_one("rounds")
             .map_or(spec.rounds, |&rounds: &u64| rounds as usize);
@@ -144,18 +145,18 @@ impl Options {
             once,
             list,
             cells: matches.get_one("cells").cloned().expect("it has a default"),
-            settings: words("settings").unwrap_or(
-                settings
-                    .iter()
-                    .map(|setting| setting.name().into())
-                    .collect(),
-            ),
+            settings,
         })
+    }
+
+    /// The names of all peers but the baseline.
+    pub fn rivals(&self) -> impl Iterator<Item = &str> {
+        self.peers[1..].iter().map(|peer| peer.name.as_str())
     }
 
     pub fn choose(&self, mut cells: Vec<Cell>) -> Result<Vec<Cell>> {
         cells.retain(|cell| {
-            self.settings.contains(&cell.setting.name().into()) && self.cells.is_match(&cell.name)
+            self.settings.contains(&cell.setting) && self.cells.is_match(&cell.name)
         });
         let refusal = match &cells[..] {
             [] => format!("no cell matches '{}' in the chosen settings", self.cells),

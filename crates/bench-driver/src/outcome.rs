@@ -1,5 +1,8 @@
 //! What a cell's samples show. A figure is `None` if a peer that it needs did not run.
 
+use std::iter::zip;
+use std::ops::Sub;
+
 use rsync_posix_statistics::Estimate;
 use statrs::statistics::Statistics;
 
@@ -8,8 +11,12 @@ use crate::suite::{Cell, OURS, Sample};
 
 const WANTED_CONFIDENCE: f64 = 0.9;
 
+fn estimate(values: impl IntoIterator<Item = f64>) -> Estimate {
+    Estimate::of(values.into_iter(), WANTED_CONFIDENCE)
+}
+
 pub fn confidence(rounds: usize) -> f64 {
-    Estimate::of((0..rounds).map(|_| 0.0), WANTED_CONFIDENCE).confidence
+    estimate(vec![0.0; rounds]).confidence
 }
 
 pub fn can_tell_from_noise(rounds: usize) -> bool {
@@ -47,10 +54,7 @@ impl Outcome {
     }
 
     pub fn estimate(&self, peer: &str, metric: &str) -> Option<Estimate> {
-        Some(Estimate::of(
-            self.values(peer, metric)?.into_iter(),
-            WANTED_CONFIDENCE,
-        ))
+        self.values(peer, metric).map(estimate)
     }
 
     /// Peers are compared within a round, so that a drift in the machine's speed cancels.
@@ -61,14 +65,8 @@ impl Outcome {
         base: &str,
         compare: fn(f64, f64) -> f64,
     ) -> Option<Estimate> {
-        let pairs = self
-            .values(peer, metric)?
-            .into_iter()
-            .zip(self.values(base, metric)?);
-        Some(Estimate::of(
-            pairs.map(|(value, base)| compare(value, base)),
-            WANTED_CONFIDENCE,
-        ))
+        let pairs = zip(self.values(peer, metric)?, self.values(base, metric)?);
+        Some(estimate(pairs.map(|(value, base)| compare(value, base))))
     }
 
     pub fn ratio(&self, peer: &str) -> Option<Estimate> {
@@ -76,9 +74,7 @@ impl Outcome {
     }
 
     pub fn difference(&self, peer: &str) -> Option<Estimate> {
-        self.paired(&self.cell.metric, peer, &self.baseline, |value, base| {
-            value - base
-        })
+        self.paired(&self.cell.metric, peer, &self.baseline, f64::sub)
     }
 
     /// The work that a peer does for a CPU second, over the baseline's.
@@ -86,41 +82,31 @@ impl Outcome {
         self.paired(CPU_PER_OP, &self.baseline, peer, ratio)
     }
 
+    /// Whether `value` is better than `other`: higher for a rate, and otherwise lower.
+    fn beats(&self, value: f64, other: f64) -> bool {
+        match self.cell.metric.as_str() {
+            RATE => value > other,
+            _ => value < other,
+        }
+    }
+
     pub fn verdict(&self, peer: &str) -> Option<Verdict> {
         let &(_, target) = self.cell.targets.iter().find(|(name, _)| *name == peer)?;
-        let Estimate {
-            median, low, high, ..
-        } = self.ratio(peer)?;
-        let meets = |ratio| {
-            if self.cell.metric == RATE {
-                ratio >= target
-            } else {
-                ratio <= target
-            }
-        };
-        let met = if self.cell.noise_excuses {
-            meets(low) || meets(high)
-        } else {
-            meets(median)
-        };
+        let ratio = self.ratio(peer)?;
+        let meets = |ratio| ratio == target || self.beats(ratio, target);
+        let [median, low, high] = [ratio.median, ratio.low, ratio.high].map(meets);
         Some(Verdict {
             target,
-            met,
-            within_noise: meets(low) != meets(high),
+            met: median || (self.cell.noise_excuses && (low || high)),
+            within_noise: low != high,
         })
     }
 
     /// Ahead of the library by more than the noise: the whole interval is on the peer's side.
     pub fn is_ahead(&self, peer: &str) -> bool {
-        self.paired(&self.cell.metric, peer, OURS, ratio)
-            .is_some_and(|ratio| {
-                ratio.confidence >= WANTED_CONFIDENCE
-                    && if self.cell.metric == RATE {
-                        ratio.low > 1.0
-                    } else {
-                        ratio.high < 1.0
-                    }
-            })
+        let ratio = self.paired(&self.cell.metric, peer, OURS, ratio);
+        let ratio = ratio.filter(|it| it.confidence >= WANTED_CONFIDENCE);
+        ratio.is_some_and(|it| self.beats(it.low, 1.0) && self.beats(it.high, 1.0))
     }
 }
 
@@ -191,13 +177,8 @@ mod tests {
     fn ratios_are_taken_within_a_round() {
         let ratio = outcome(RATE, &RATIOS, 1.0, 1.0).ratio(OURS).unwrap();
         assert_eq!((ratio.median, ratio.low, ratio.high), (5.0, 2.0, 8.0));
-        assert_eq!(
-            outcome(RATE, &RATIOS[..4], 1.0, 1.0)
-                .ratio(OURS)
-                .unwrap()
-                .median,
-            4.0
-        );
+        let of_four = outcome(RATE, &RATIOS[..4], 1.0, 1.0).ratio(OURS).unwrap();
+        assert_eq!(of_four.median, 4.0);
     }
 
     #[test]

@@ -1,17 +1,18 @@
 //! Starts workloads on a peer's library, limits their time, and leaves nothing of them behind.
 
-use std::io::Read;
+use std::io::read_to_string;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::sync::atomic::{AtomicI32, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
 use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::Duration;
-use std::{env, fs, thread};
+use std::{env, thread};
 
 use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::{SigHandler, Signal, killpg, raise, signal};
 use nix::unistd::Pid;
+use tempfile::TempDir;
 
 use crate::suite::{Peer, Result};
 
@@ -63,11 +64,9 @@ impl Job {
     pub fn start(command: &mut Command, peer: &Peer) -> Result<Self> {
         command.env_remove("LD_PRELOAD").process_group(0);
         command.envs(peer.library.iter().map(|library| ("LD_PRELOAD", library)));
-        command.envs(
-            peer.options
-                .iter()
-                .map(|options| ("LIBRSYNC_OPTIONS", options)),
-        );
+        if let Some(options) = &peer.options {
+            command.env("LIBRSYNC_OPTIONS", options);
+        }
         // SAFETY: prctl is async-signal-safe.
         unsafe { command.pre_exec(|| Ok(set_pdeathsig(Signal::SIGKILL)?)) };
         let child = command.spawn();
@@ -124,35 +123,12 @@ fn check(status: ExitStatus) -> Result<()> {
 /// What a command prints, if it succeeds.
 pub fn output(command: &mut Command, peer: &Peer, limit: Duration) -> Result<String> {
     Job::start(command.stdout(Stdio::piped()), peer)?.within(limit, |child| {
-        let mut text = String::new();
-        child
-            .stdout
-            .take()
-            .ok_or("no output")?
-            .read_to_string(&mut text)?;
+        let text = read_to_string(child.stdout.take().ok_or("no output")?)?;
         check(child.wait()?).map(|()| text)
     })
 }
 
 /// An empty directory, which is removed when this is dropped.
-pub struct Scratch(pub PathBuf);
-
-impl Scratch {
-    pub fn new(parent: &Path) -> Result<Self> {
-        static COUNT: AtomicUsize = AtomicUsize::new(0);
-        let name = format!(
-            "rsync-bench.{}.{}",
-            std::process::id(),
-            COUNT.fetch_add(1, Relaxed)
-        );
-        let path = parent.join(name);
-        fs::create_dir(&path).map_err(|error| format!("{}: {error}", path.display()))?;
-        Ok(Self(path))
-    }
-}
-
-impl Drop for Scratch {
-    fn drop(&mut self) {
-        let _ = fs::remove_dir_all(&self.0);
-    }
+pub fn scratch(parent: &Path) -> Result<TempDir> {
+    Ok(TempDir::with_prefix_in("rsync-bench.", parent)?)
 }

@@ -8,15 +8,8 @@ use crate::outcome::Outcome;
 use crate::suite::{Cell, Peer, Result, Run, Sample, Suite};
 
 fn rounds_of(cell: &Cell, peer: &Peer, options: &Options) -> usize {
-    let limits = [
-        cell.most_rounds,
-        peer.most_rounds,
-        (!cell.admits(peer)).then_some(0),
-    ];
-    limits
-        .into_iter()
-        .flatten()
-        .fold(options.rounds, usize::min)
+    let most = [cell.most_rounds, peer.most_rounds].into_iter().flatten();
+    most.fold(options.rounds, usize::min) * usize::from(cell.admits(peer))
 }
 
 pub fn expected_seconds(cells: &[Cell], options: &Options) -> f64 {

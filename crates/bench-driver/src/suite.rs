@@ -138,6 +138,7 @@ impl Spec {
     }
 }
 
+#[derive(Clone, Copy)]
 pub struct Run<'a> {
     pub cell: &'a Cell,
     pub peer: &'a Peer,

@@ -38,10 +38,7 @@ fn font(size: i32, colour: RGBColor, anchor: HPos) -> TextStyle<'static> {
 }
 
 pub fn render(title: &str, options: &Options, host: &Host, outcomes: &[Outcome]) -> Result<String> {
-    let rivals: Vec<_> = options.peers[1..]
-        .iter()
-        .map(|peer| peer.name.as_str())
-        .collect();
+    let rivals: Vec<_> = options.rivals().collect();
     let rows: Vec<_> = outcomes
         .iter()
         .filter(|it| it.cell.charted && !it.failed)
@@ -61,8 +58,11 @@ pub fn render(title: &str, options: &Options, host: &Host, outcomes: &[Outcome])
     let mut svg = String::new();
     let page =
         SVGBackend::with_string(&mut svg, (WIDTH as u32, bottom as u32 + 16)).into_drawing_area();
+    let write = |text: &str, size, colour, anchor, at| {
+        page.draw_text(text, &font(size, colour, anchor), at)
+    };
     page.fill(&WHITE)?;
-    page.draw_text(title, &font(20, INK, HPos::Left), (16, 20))?;
+    write(title, 20, INK, HPos::Left, (16, 20))?;
     let method = format!(
         "{} CPUs, glibc {}. Medians of {} alternating rounds; lines are {:.0}% intervals. Logarithmic scale; right is faster.",
         host.cpus.len(),
@@ -70,7 +70,7 @@ pub fn render(title: &str, options: &Options, host: &Host, outcomes: &[Outcome])
         options.rounds,
         100.0 * confidence(options.rounds),
     );
-    page.draw_text(&method, &font(15, INK, HPos::Left), (16, 42))?;
+    write(&method, 15, INK, HPos::Left, (16, 42))?;
     for (index, &peer) in rivals.iter().enumerate() {
         let x = LEFT + 110 * index as i32;
         page.draw(&Rectangle::new(
@@ -78,7 +78,7 @@ pub fn render(title: &str, options: &Options, host: &Host, outcomes: &[Outcome])
             colour(index).filled(),
         ))?;
         let name = if peer == OURS { "rsync-posix" } else { peer };
-        page.draw_text(name, &font(15, INK, HPos::Left), (x + 16, 66))?;
+        write(name, 15, INK, HPos::Left, (x + 16, 66))?;
     }
 
     // Ratios across, and pixels down.
@@ -103,11 +103,7 @@ pub fn render(title: &str, options: &Options, host: &Host, outcomes: &[Outcome])
     }
     for (row, top) in rows.iter().zip((TOP..).step_by(row_height as usize)) {
         let middle = top + (row_height - GAP) / 2;
-        page.draw_text(
-            &row.cell.name,
-            &font(15, INK, HPos::Right),
-            (LEFT - 12, middle),
-        )?;
+        write(&row.cell.name, 15, INK, HPos::Right, (LEFT - 12, middle))?;
         for (index, &peer) in rivals.iter().enumerate() {
             let Some(ratio) = row.ratio(peer) else {
                 continue;
@@ -122,16 +118,9 @@ pub fn render(title: &str, options: &Options, host: &Host, outcomes: &[Outcome])
                 INK,
             ))?;
             if peer == OURS {
-                let label = format!(
-                    "{:.*}×",
-                    if ratio.median < 10.0 { 2 } else { 0 },
-                    ratio.median
-                );
-                page.draw_text(
-                    &label,
-                    &font(15, colour(index), HPos::Right),
-                    (WIDTH - 16, middle),
-                )?;
+                let decimals = if ratio.median < 10.0 { 2 } else { 0 };
+                let label = format!("{:.decimals$}×", ratio.median);
+                write(&label, 15, colour(index), HPos::Right, (WIDTH - 16, middle))?;
             }
         }
     }

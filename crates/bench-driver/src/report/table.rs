@@ -43,12 +43,8 @@ fn median(outcome: &Outcome, peer: &str, metric: &str) -> String {
 
 fn interval(estimate: Option<Estimate>, show: impl Fn(f64) -> String) -> String {
     estimate.map_or("    -".into(), |it| {
-        format!(
-            "{:>5} ({}-{})",
-            show(it.median),
-            show(it.low),
-            show(it.high)
-        )
+        let [median, low, high] = [it.median, it.low, it.high].map(show);
+        format!("{median:>5} ({low}-{high})")
     })
 }
 
@@ -60,11 +56,8 @@ fn verdict(outcome: &Outcome, peer: &str) -> String {
             "<="
         };
         let word = if verdict.met { "met" } else { "MISSED" };
-        format!(
-            " {sign}{:<4} {word}{}",
-            verdict.target,
-            if verdict.within_noise { "~" } else { "" }
-        )
+        let noise = if verdict.within_noise { "~" } else { "" };
+        format!(" {sign}{:<4} {word}{noise}", verdict.target)
     })
 }
 
@@ -75,12 +68,6 @@ pub struct Table<'a> {
 }
 
 impl Table<'_> {
-    fn rivals(&self) -> impl Iterator<Item = &str> {
-        self.options.peers[1..]
-            .iter()
-            .map(|peer| peer.name.as_str())
-    }
-
     pub fn heading(&self, out: &mut dyn Write) -> Result<()> {
         let Host {
             cpus,
@@ -106,12 +93,9 @@ impl Table<'_> {
             return Ok(());
         }
         write!(out, "\n{:28} setting {baseline:>8} {OURS:>8}", "cell")?;
-        for peer in self.rivals() {
-            write!(
-                out,
-                "  {:19}",
-                if peer == OURS { "rsync/glibc" } else { peer }
-            )?;
+        for peer in self.options.rivals() {
+            let title = if peer == OURS { "rsync/glibc" } else { peer };
+            write!(out, "  {title:19}")?;
             if self.spec.notable_ratio.is_some() {
                 write!(out, "  {:19}", "for a CPU second")?;
             }
@@ -141,14 +125,11 @@ impl Table<'_> {
         for peer in [&outcome.baseline, OURS] {
             write!(out, " {:>8}", median(outcome, peer, &cell.metric))?;
         }
-        for peer in self.rivals() {
+        for peer in self.options.rivals() {
             write!(out, " {:20}", interval(outcome.ratio(peer), three_digits))?;
             if self.spec.notable_ratio.is_some() {
-                write!(
-                    out,
-                    " {:20}",
-                    interval(outcome.efficiency(peer), three_digits)
-                )?;
+                let efficiency = interval(outcome.efficiency(peer), three_digits);
+                write!(out, " {efficiency:20}")?;
             }
         }
         writeln!(out, "{}{marks}", verdict(outcome, OURS))
@@ -159,11 +140,8 @@ impl Table<'_> {
         let shown = if metric == RATE { TIME } else { metric };
         write!(out, "  {peer:16} {:>8}", median(outcome, peer, shown))?;
         if peer != outcome.baseline && metric == RATE {
-            write!(
-                out,
-                "  speed {:22}",
-                interval(outcome.ratio(peer), three_digits)
-            )?;
+            let speed = interval(outcome.ratio(peer), three_digits);
+            write!(out, "  speed {speed:22}")?;
         } else if peer != outcome.baseline {
             let ratio = interval(outcome.ratio(peer), |ratio| format!("{ratio:.3}"));
             let added = interval(outcome.difference(peer), |value| with_unit(metric, value));
@@ -210,10 +188,8 @@ impl Table<'_> {
         let verdicts = outcomes
             .iter()
             .flat_map(|it| it.peers().filter_map(|peer| it.verdict(peer)));
-        let (met, judged) = (
-            verdicts.clone().filter(|verdict| verdict.met).count(),
-            verdicts.count(),
-        );
+        let met = verdicts.clone().filter(|verdict| verdict.met).count();
+        let judged = verdicts.count();
         let failed = outcomes.iter().filter(|outcome| outcome.failed).count();
         write!(
             out,
@@ -224,7 +200,7 @@ impl Table<'_> {
             .filter(|it| it.peers().any(|peer| it.is_ahead(peer)))
             .count();
         match (
-            self.rivals().any(|peer| peer == OURS),
+            self.options.rivals().any(|peer| peer == OURS),
             can_tell_from_noise(self.options.rounds),
         ) {
             (false, _) => writeln!(out)?,
@@ -242,7 +218,7 @@ impl Table<'_> {
                 .iter()
                 .filter(|it| it.cell.setting == setting)
                 .collect();
-            for peer in self.rivals() {
+            for peer in self.options.rivals() {
                 let speed = Summary::of(&outcomes, |outcome| outcome.ratio(peer));
                 let efficiency = Summary::of(&outcomes, |outcome| outcome.efficiency(peer));
                 let Some((speed, efficiency)) = speed.zip(efficiency) else {
@@ -272,19 +248,13 @@ impl Table<'_> {
 
     pub fn whole(&self, out: &mut dyn Write, outcomes: &[Outcome]) -> Result<()> {
         self.heading(out)?;
-        outcomes
-            .iter()
-            .try_for_each(|outcome| self.row(out, outcome))?;
+        for outcome in outcomes {
+            self.row(out, outcome)?;
+        }
         self.totals(out, outcomes)?;
         for outcome in outcomes {
-            let cell = &outcome.cell;
-            writeln!(
-                out,
-                "\n{} ({}): {}",
-                cell.name,
-                cell.setting.name(),
-                cell.description
-            )?;
+            let (cell, setting) = (&outcome.cell, outcome.cell.setting.name());
+            writeln!(out, "\n{} ({setting}): {}", cell.name, cell.description)?;
             self.detail(out, outcome)?;
         }
         Ok(())

@@ -65,31 +65,32 @@ const PLAIN: Program = Program {
 };
 
 #[rustfmt::skip]
+const DB_BENCH: Program = Program { needs: ("db_bench", "rocksdb-tools"), threads_per_cpu: 4, ..PLAIN };
+#[rustfmt::skip]
+const SYSBENCH: Program =
+    Program { needs: ("sysbench", "sysbench"), figure: Figure::Elapsed, threads_per_cpu: 4, ..PLAIN };
+
+#[rustfmt::skip]
 pub static PROGRAMS: &[Program] = &[
     Program { name: "db_bench-fillrandom", description: "RocksDB random writes",
         command: "db_bench --db=db --threads=$THREADS --seed=1 --benchmarks=fillrandom \
                   --num=$((WORK / THREADS + 1))",
-        needs: ("db_bench", "rocksdb-tools"), figure: Figure::Rate("fillrandom .* ([0-9]+) ops/sec"),
-        threads_per_cpu: 4, work_per_ms: 70.0, ..PLAIN },
+        figure: Figure::Rate("fillrandom .* ([0-9]+) ops/sec"), work_per_ms: 70.0, ..DB_BENCH },
     Program { name: "db_bench-readwhilewriting", description: "RocksDB random reads beside one writer",
         setup: Some("db_bench --db=db --benchmarks=fillseq --num=100000"),
         command: "db_bench --db=db --threads=$THREADS --seed=1 --benchmarks=readwhilewriting \
                   --num=100000 --reads=$((WORK / THREADS + 1)) --use_existing_db",
-        needs: ("db_bench", "rocksdb-tools"), figure: Figure::Rate("readwhilewriting .* ([0-9]+) ops/sec"),
-        threads_per_cpu: 4, work_per_ms: 200.0, ..PLAIN },
+        figure: Figure::Rate("readwhilewriting .* ([0-9]+) ops/sec"), work_per_ms: 200.0, ..DB_BENCH },
     Program { name: "sysbench-threads", description: "sysbench events: lock, yield and unlock",
         command: "sysbench --threads=$THREADS --time=0 --events=$WORK threads run",
-        needs: ("sysbench", "sysbench"), figure: Figure::Elapsed, threads_per_cpu: 4, work_per_ms: 0.6,
-        ..PLAIN },
+        work_per_ms: 0.6, ..SYSBENCH },
     Program { name: "sysbench-mutex", description: "sysbench locks, spread over 4,096 mutexes",
         command: "sysbench --threads=$THREADS --time=0 --mutex-locks=$((WORK / THREADS + 1)) mutex run",
-        needs: ("sysbench", "sysbench"), figure: Figure::Elapsed, threads_per_cpu: 4, work_per_ms: 400.0,
-        ..PLAIN },
+        work_per_ms: 400.0, ..SYSBENCH },
     Program { name: "sysbench-one-mutex", description: "sysbench locks, with --mutex-num=1 --mutex-loops=100",
         command: "sysbench --threads=$THREADS --time=0 --mutex-num=1 --mutex-loops=100 \
                   --mutex-locks=$((WORK / THREADS + 1)) mutex run",
-        needs: ("sysbench", "sysbench"), figure: Figure::Elapsed, threads_per_cpu: 4, work_per_ms: 8000.0,
-        ..PLAIN },
+        work_per_ms: 8000.0, ..SYSBENCH },
     Program { name: "memcached", description: "memcached requests on loopback, pipelined, 90% reads",
         command: "env MEMCACHED_PORT_FILENAME=port memcached --listen=127.0.0.1 --port=-1 \
                   --udp-port=0 --threads=$THREADS --conn-limit=$((1024 + 8 * THREADS)) \

@@ -79,13 +79,8 @@ impl Suite for Cost {
             }
             _ => ("", 1),
         };
-        measure(
-            &program,
-            &Run {
-                milliseconds: run.milliseconds.div_ceil(less_work),
-                ..*run
-            },
-            wrapper,
-        )
+        let mut run = *run;
+        run.milliseconds = run.milliseconds.div_ceil(less_work);
+        measure(&program, &run, wrapper)
     }
 }

@@ -7,10 +7,11 @@ use std::time::{Duration, Instant};
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
 use regex_lite::Regex;
+use tempfile::TempDir;
 
 use super::catalogue::{Figure, PROGRAMS, Program};
 use crate::host::{Host, Setting};
-use crate::process::{Job, Scratch, built, on_library, output};
+use crate::process::{Job, built, on_library, output, scratch};
 use crate::suite::metric::{CPU_PER_OP, CPUS_USED, MEMORY, RATE, SWITCHES, TIME};
 use crate::suite::{Cell, OURS, Peer, Result, Run, Sample, Spec, Suite, in_every_setting};
 
@@ -49,16 +50,16 @@ impl Suite for Programs {
 }
 
 struct Shell {
-    scratch: Scratch,
-    variables: Vec<(&'static str, String)>,
+    scratch: TempDir,
+    variables: Vec<(&'static str, f64)>,
     limit: Duration,
 }
 
 impl Shell {
-    fn new(variables: Vec<(&'static str, String)>, milliseconds: u64) -> Result<Self> {
+    fn new(variables: Vec<(&'static str, f64)>, milliseconds: u64) -> Result<Self> {
         let limit = Duration::from_secs(60 + milliseconds / 20);
         Ok(Self {
-            scratch: Scratch::new(&built("."))?,
+            scratch: scratch(&built("."))?,
             variables,
             limit,
         })
@@ -68,20 +69,17 @@ impl Shell {
         let log = File::options()
             .create(true)
             .append(true)
-            .open(self.scratch.0.join(LOG))?;
+            .open(self.scratch.path().join(LOG))?;
         let mut command = Command::new("/bin/sh");
-        command.args(["-c", script]).current_dir(&self.scratch.0);
-        command
-            .envs(self.variables.clone())
-            .env("BENCH", built("."))
-            .env("WORKLOADS", built("workloads"));
-        Job::start(
-            command
-                .stdin(Stdio::null())
-                .stdout(log.try_clone()?)
-                .stderr(log),
-            peer,
-        )
+        command.args(["-c", script]).current_dir(&self.scratch);
+        command.envs(
+            self.variables
+                .iter()
+                .map(|(name, value)| (name, value.to_string())),
+        );
+        command.envs([("BENCH", built(".")), ("WORKLOADS", built("workloads"))]);
+        command.stdin(Stdio::null());
+        Job::start(command.stdout(log.try_clone()?).stderr(log), peer)
     }
 
     fn run(&self, script: &str, peer: &Peer) -> Result<()> {
@@ -89,7 +87,7 @@ impl Shell {
     }
 
     fn log(&self) -> String {
-        String::from_utf8_lossy(&fs::read(self.scratch.0.join(LOG)).unwrap_or_default()).into()
+        String::from_utf8_lossy(&fs::read(self.scratch.path().join(LOG)).unwrap_or_default()).into()
     }
 }
 
@@ -147,12 +145,7 @@ pub fn measure(program: &Program, run: &Run, wrapper: &str) -> Result<Sample> {
         ("MS", run.milliseconds as f64),
         ("WORK", work),
     ];
-    let shell = Shell::new(
-        variables
-            .map(|(name, value)| (name, value.to_string()))
-            .into(),
-        run.milliseconds,
-    )?;
+    let shell = Shell::new(variables.into(), run.milliseconds)?;
     let unloaded =
         |script: Option<&str>| script.map_or(Ok(()), |it| shell.run(it, &Peer::default()));
     let sample = unloaded(program.setup)
@@ -161,11 +154,8 @@ pub fn measure(program: &Program, run: &Run, wrapper: &str) -> Result<Sample> {
     sample.map_err(|error| {
         let log = shell.log();
         let lines: Vec<_> = log.lines().collect();
-        format!(
-            "{error}\n{}",
-            lines[lines.len().saturating_sub(10)..].join("\n")
-        )
-        .into()
+        let last = lines[lines.len().saturating_sub(10)..].join("\n");
+        format!("{error}\n{last}").into()
     })
 }
 
@@ -175,7 +165,7 @@ fn time(program: &Program, run: &Run, wrapper: &str, shell: &Shell, work: f64) -
     let mut client_output = String::new();
     if let Figure::MemcachedClient = program.figure {
         let mut client = Command::new(built("memcached-client"));
-        client.arg(shell.scratch.0.join("port"));
+        client.arg(shell.scratch.path().join("port"));
         client.args([2 * run.cell.threads as u64, run.milliseconds].map(|it| it.to_string()));
         client_output = output(&mut client, &Peer::default(), shell.limit)?;
         before = usage()?;

@@ -7,8 +7,10 @@ use std::io::{BufRead, BufReader, Write};
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
+use tempfile::TempDir;
+
 use crate::host::{Host, Setting};
-use crate::process::{Job, Scratch, built, on_library, output};
+use crate::process::{Job, built, on_library, output, scratch};
 use crate::suite::metric::{GREATEST_SHARE, LEAST_SHARE, RATE, TIME};
 use crate::suite::{Cell, OURS, Peer, Result, Run, Sample, Spec, Suite, in_every_setting};
 
@@ -16,6 +18,11 @@ const HANG_LIMIT: Duration = Duration::from_secs(30);
 
 fn workload(suite: &str) -> Command {
     Command::new(built(&format!("{suite}-workload")))
+}
+
+/// What a workload prints, on glibc.
+fn ask(command: &mut Command) -> Result<String> {
+    output(command, &Peer::default(), HANG_LIMIT)
 }
 
 fn time_limit(run: &Run) -> Duration {
@@ -51,11 +58,7 @@ fn list(suite: &str, arguments: &[String]) -> Result<Vec<Cell>> {
             ..Cell::default()
         })
     };
-    let listing = output(
-        workload(suite).arg("list").args(arguments),
-        &Peer::default(),
-        HANG_LIMIT,
-    )?;
+    let listing = ask(workload(suite).arg("list").args(arguments))?;
     listing.lines().map(parse).collect()
 }
 
@@ -67,11 +70,7 @@ struct Locks {
 
 impl Suite for Locks {
     fn cells(&mut self, _: &Host, _: &[String]) -> Result<Vec<Cell>> {
-        self.loops_per_ns = output(
-            workload("locks").arg("calibrate"),
-            &Peer::default(),
-            HANG_LIMIT,
-        )?;
+        self.loops_per_ns = ask(workload("locks").arg("calibrate"))?;
         list("locks", &[]).map(in_every_setting)
     }
 
@@ -94,19 +93,14 @@ impl Suite for Locks {
                 (metric, value) => _ = sample.metrics.insert(metric.into(), value.parse()?),
             }
         }
-        for (metric, pick) in [
-            (LEAST_SHARE, f64::min as fn(_, _) -> _),
-            (GREATEST_SHARE, f64::max),
+        let mut shares = sample.shares.clone();
+        shares.sort_by(f64::total_cmp);
+        for (metric, share) in [
+            (LEAST_SHARE, shares.first()),
+            (GREATEST_SHARE, shares.last()),
         ] {
-            let share = sample
-                .shares
-                .iter()
-                .copied()
-                .reduce(pick)
-                .ok_or("no measurement")?;
-            sample
-                .metrics
-                .insert(metric.into(), share * run.cell.threads as f64);
+            let of_even = share.ok_or("no measurement")? * run.cell.threads as f64;
+            sample.metrics.insert(metric.into(), of_even);
         }
         Ok(sample)
     }
@@ -120,7 +114,7 @@ struct Resident {
     needed_option: Option<&'static str>,
     /// Whether a cell's name must have, or must lack, this start.
     part: Option<(&'static str, bool)>,
-    processes: HashMap<String, (Job, Scratch)>,
+    processes: HashMap<String, (Job, TempDir)>,
 }
 
 impl Suite for Resident {
@@ -137,7 +131,7 @@ impl Suite for Resident {
         let (job, _) = match self.processes.entry(run.peer.name.clone()) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(entry) => {
-                let (scratch, mut peer) = (Scratch::new(&env::temp_dir())?, run.peer.clone());
+                let (scratch, mut peer) = (scratch(&env::temp_dir())?, run.peer.clone());
                 if let Some(needed) = self.needed_option {
                     peer.options = Some(
                         peer.options
@@ -147,7 +141,7 @@ impl Suite for Resident {
                 let mut command = workload(self.suite);
                 command.args([&run.cell.name, peer.kind, &run.milliseconds.to_string()]);
                 command
-                    .current_dir(&scratch.0)
+                    .current_dir(&scratch)
                     .stdin(Stdio::piped())
                     .stdout(Stdio::piped());
                 entry.insert((Job::start(&mut command, &peer)?, scratch))
