@@ -39,18 +39,17 @@ void pause_us(unsigned microseconds)
 /* The lengths straddle the points at which a waiter stops spinning, sleeps and claims its turn. */
 void maybe_delay(struct slot *self)
 {
-    unsigned one_in = board->mix.delay_one_in;
-    if (one_in == 0 || below(&self->random, one_in) != 0)
+    if (board->mix.delay_one_in == 0 || !one_in(self, board->mix.delay_one_in))
         return;
-    unsigned kind = below(&self->random, 256);
+    unsigned kind = draw(self, 256);
     if (kind == 0) {
-        pause_us(below(&self->random, 2000));
+        pause_us(draw(self, 2000));
     } else if (kind < 16) {
-        pause_us(below(&self->random, 100));
+        pause_us(draw(self, 100));
     } else if (kind < 32) {
         sched_yield();
     } else {
-        uint64_t end = clock_ns(CLOCK_MONOTONIC) + below(&self->random, 64u << kind % 10);
+        uint64_t end = clock_ns(CLOCK_MONOTONIC) + draw(self, 64u << kind % 10);
         while (clock_ns(CLOCK_MONOTONIC) < end)
             continue;
     }
@@ -59,7 +58,7 @@ void maybe_delay(struct slot *self)
 /* From just past to a quarter of a millisecond ahead. */
 struct timespec soon(struct slot *self, clockid_t clock)
 {
-    uint64_t ns = clock_ns(clock) - 100 + below(&self->random, 512u << below(&self->random, 10));
+    uint64_t ns = clock_ns(clock) - 100 + draw(self, 512u << draw(self, 10));
     return (struct timespec){(time_t)(ns / 1000000000), (long)(ns % 1000000000)};
 }
 
@@ -95,7 +94,7 @@ static enum activity draw_activity(struct slot *self)
     for (int activity = 0; activity < ACTIVITIES; activity++)
         total += weights[activity];
     enum activity activity = 0;
-    for (unsigned lot = below(&self->random, total); lot >= weights[activity]; activity++)
+    for (unsigned lot = draw(self, total); lot >= weights[activity]; activity++)
         lot -= weights[activity];
     return activity;
 }
@@ -112,7 +111,7 @@ static void *work(void *slot)
     while (attend_meetings(self, keeps_time && clock_ns(CLOCK_MONOTONIC) >= end)) {
         enum activity activity = draw_activity(self);
         unsigned longest = activities[activity].is_disturbance ? 1 : board->mix.burst;
-        for (unsigned steps = 1 + below(&self->random, longest); steps > 0; steps--) {
+        for (unsigned steps = 1 + draw(self, longest); steps > 0; steps--) {
             maybe_preempt_soon(self);
             activities[activity].step(self);
             self->operations[activity]++;

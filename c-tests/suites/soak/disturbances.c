@@ -3,7 +3,6 @@
 
 #include <signal.h>
 #include <stdlib.h>
-#include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/wait.h>
 
@@ -42,7 +41,7 @@ void finish_disturbances(void)
 
 void send_signals(struct slot *self)
 {
-    OK(pthread_kill(workers[below(&self->random, board->mix.workers)], SIGUSR1));
+    OK(pthread_kill(workers[draw(self, board->mix.workers)], SIGUSR1));
 }
 
 struct slot *prepare_helper(struct slot *self, int index)
@@ -83,7 +82,7 @@ static void *borrow_until_cancelled(void *slot)
     struct slot *self = slot;
     self->id = gettid();
     for (;;) {
-        perform(self, below(&self->random, 2) ? SEMAPHORES : CONDVARS);
+        perform(self, draw(self, 2) ? SEMAPHORES : CONDVARS);
         pthread_testcancel();
     }
     return NULL;
@@ -95,8 +94,8 @@ void cancel_a_waiter(struct slot *self)
     struct slot *helper = prepare_helper(self, 0);
     pthread_t thread;
     OK(pthread_create(&thread, NULL, borrow_until_cancelled, helper));
-    pause_us(below(&self->random, 100));
-    for (unsigned turns = below(&self->random, 64); turns > 0; turns--)
+    pause_us(draw(self, 100));
+    for (unsigned turns = draw(self, 64); turns > 0; turns--)
         perform(self, turns % 2 ? SEMAPHORES : CONDVARS);
     OK(pthread_cancel(thread));
     REQUIRE(join_helper(self, helper, thread) == PTHREAD_CANCELED);
@@ -163,16 +162,14 @@ static void await_release(struct slot *self, struct doomed *doomed)
 /* The woken side makes the objects inaccessible, so a late touch by the releasing side faults. */
 void free_at_once(struct slot *self)
 {
-    struct doomed *doomed =
-        mmap(NULL, sizeof *doomed, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    REQUIRE(doomed != MAP_FAILED);
-    doomed->farewell = below(&self->random, FAREWELLS);
+    struct doomed *doomed = new_memory(sizeof *doomed, MAP_PRIVATE);
+    doomed->farewell = draw(self, FAREWELLS);
     OK(sem_init(&doomed->semaphore, false, 0));
     OK(pthread_mutex_init(&doomed->mutex, NULL));
     OK(pthread_cond_init(&doomed->condvar, NULL));
     OK(pthread_barrier_init(&doomed->barrier, NULL, 2));
     doomed->rwlock = (pthread_rwlock_t)PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP;
-    doomed->dawdling_us = below(&self->random, 2);
+    doomed->dawdling_us = draw(self, 2);
     if (doomed->farewell == BY_RWLOCK)
         OK(pthread_rwlock_rdlock(&doomed->rwlock));
     pthread_t thread;
@@ -218,12 +215,12 @@ void fork_with_lock_held(struct slot *self)
                                                       SEMAPHORES, CONDVARS, ROBUST_MUTEXES};
     struct slot *helper = prepare_helper(self, 0);
     lock_guard(self, &held_across_fork);
-    pause_us(below(&self->random, 8) == 0 ? 1500 : 0);
+    pause_us(one_in(self, 8) ? 1500 : 0);
     if (fork_into(helper)) {
         OK(pthread_mutex_unlock(&held_across_fork.mutex));
         lock_guard(helper, &held_across_fork);
         OK(pthread_mutex_unlock(&held_across_fork.mutex));
-        for (unsigned turns = below(&helper->random, 512); turns > 0; turns--)
+        for (unsigned turns = draw(helper, 512); turns > 0; turns--)
             perform(helper, *PICK(helper, on_shared_objects));
         _exit(0);
     }
@@ -249,8 +246,8 @@ static void lock_until_killed(struct slot *self)
 {
     /* glibc's condvars do not survive a killed waiter. */
     bool on_library = getenv("LD_PRELOAD") != NULL && getenv("FAULT") == NULL;
-    bool may_wait = on_library && below(&self->random, 4) == 0;
-    bool holds_long = below(&self->random, 3) == 0;
+    bool may_wait = on_library && one_in(self, 4);
+    bool holds_long = one_in(self, 3);
     struct condvar_pool *pools = shared_objects->condvar_pools;
     for (;;) {
         perform(self, ROBUST_MUTEXES);
@@ -271,7 +268,7 @@ static int await_first_operation(const struct slot *helper, uint64_t before)
 /* Kills land at arbitrary instructions: in a critical section, a lock, an unlock or a wait. */
 void kill_processes(struct slot *self)
 {
-    int victims = 1 + (int)below(&self->random, HELPERS_PER_WORKER);
+    int victims = 1 + (int)draw(self, HELPERS_PER_WORKER);
     uint64_t before = self[1].operations[ROBUST_MUTEXES];
     for (int i = 0; i < victims; i++) {
         struct slot *helper = prepare_helper(self, i);
@@ -280,7 +277,7 @@ void kill_processes(struct slot *self)
     }
     BLOCK(self, await_first_operation, self + 1, before);
     for (struct slot *helper = self + 1; helper <= self + victims; helper++) {
-        pause_us(below(&self->random, 100));
+        pause_us(draw(self, 100));
         OK(kill(helper->id, SIGKILL));
     }
     for (struct slot *helper = self + 1; helper <= self + victims; helper++) {

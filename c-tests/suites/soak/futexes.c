@@ -17,9 +17,9 @@ static int futex_wait(atomic_uint *address, int operation, const struct timespec
 
 static void wait_once(struct slot *self)
 {
-    bool is_timed = below(&self->random, 8) == 0;
-    bool is_relative = below(&self->random, 2) == 0;
-    uint64_t length = below(&self->random, 512u << below(&self->random, 10));
+    bool is_timed = one_in(self, 8);
+    bool is_relative = one_in(self, 2);
+    uint64_t length = draw(self, 512u << draw(self, 10));
     uint64_t deadline = clock_ns(CLOCK_MONOTONIC) + length;
     uint64_t ns = is_relative ? length : deadline;
     struct timespec timeout = {(time_t)(ns / 1000000000), (long)(ns % 1000000000)};

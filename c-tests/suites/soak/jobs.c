@@ -42,7 +42,7 @@ static void give(struct slot *self, struct tally *tally)
         OK(sem_post(&tally->semaphore));
         return;
     }
-    bool signals_inside = below(&self->random, 2);
+    bool signals_inside = draw(self, 2);
     OK(BLOCK(self, pthread_mutex_lock, &tally->mutex));
     tally->units++;
     if (signals_inside)
@@ -85,14 +85,14 @@ void feed_a_pool(struct slot *self)
     struct tally jobs, results;
     struct server servers[HELPERS_PER_WORKER];
     atomic_bool is_closed = false;
-    open_tally(&jobs, below(&self->random, 2));
-    open_tally(&results, below(&self->random, 2));
+    open_tally(&jobs, draw(self, 2));
+    open_tally(&results, draw(self, 2));
     for (int i = 0; i < HELPERS_PER_WORKER; i++) {
         servers[i] = (struct server){prepare_helper(self, i), &jobs, &results, &is_closed, 0};
         OK(pthread_create(&servers[i].thread, NULL, serve, &servers[i]));
     }
-    for (unsigned batches = below(&self->random, 256); batches > 0; batches--) {
-        unsigned size = below(&self->random, 4) == 0 ? 1 + below(&self->random, 4) : 1;
+    for (unsigned batches = draw(self, 256); batches > 0; batches--) {
+        unsigned size = one_in(self, 4) ? 1 + draw(self, 4) : 1;
         for (unsigned i = 0; i < size; i++)
             give(self, &jobs);
         for (unsigned i = 0; i < size; i++)

@@ -2,7 +2,6 @@
 #include "soak.h"
 
 #include <fcntl.h>
-#include <sys/mman.h>
 
 /* Out of 16 attempts, those with a higher number block. */
 enum { TRY, TIMED, CLOCKED, ATTEMPT_KINDS = 16 };
@@ -14,7 +13,7 @@ static occupant in_record[2];
 
 struct objects *some_objects(struct slot *self)
 {
-    return in_child_process || below(&self->random, 4) == 0 ? shared_objects : &private_objects;
+    return in_child_process || one_in(self, 4) ? shared_objects : &private_objects;
 }
 
 void occupy(struct slot *self, occupant *place)
@@ -53,7 +52,7 @@ void lock_guard(struct slot *self, struct guarded_mutex *guard)
 
 static bool attempt_mutex(struct slot *self, struct guarded_mutex *guard)
 {
-    unsigned attempt = below(&self->random, ATTEMPT_KINDS);
+    unsigned attempt = draw(self, ATTEMPT_KINDS);
     struct timespec deadline;
     int result;
     if (attempt == TRY) {
@@ -78,7 +77,7 @@ static void use_from(struct slot *self, struct guarded_mutex *guard, struct guar
 {
     if (!attempt_mutex(self, guard))
         return;
-    unsigned extra = below(&self->random, 16);
+    unsigned extra = draw(self, 16);
     if (extra == 0 && guard->type == PTHREAD_MUTEX_RECURSIVE) {
         OK(BLOCK(self, pthread_mutex_lock, &guard->mutex));
         OK(pthread_mutex_unlock(&guard->mutex));
@@ -99,7 +98,7 @@ void use_mutexes(struct slot *self)
 
 void use_robust_mutex(struct slot *self)
 {
-    struct objects *objects = below(&self->random, 2) ? shared_objects : some_objects(self);
+    struct objects *objects = draw(self, 2) ? shared_objects : some_objects(self);
     use_from(self, PICK(self, objects->robust_mutexes),
              objects->robust_mutexes + COUNT(objects->robust_mutexes));
 }
@@ -136,8 +135,8 @@ void use_rwlock(struct slot *self)
     struct objects *objects = some_objects(self);
     struct guarded_rwlock *guard = PICK(self, objects->rwlocks);
     unlock_abandoned(guard);
-    unsigned attempt = below(&self->random, ATTEMPT_KINDS);
-    bool writing = below(&self->random, board->mix.write_one_in) == 0;
+    unsigned attempt = draw(self, ATTEMPT_KINDS);
+    bool writing = one_in(self, board->mix.write_one_in);
     int result = attempt_rwlock(self, &guard->rwlock, attempt, writing);
     if (gave_up(self, attempt, result))
         return;
@@ -146,7 +145,7 @@ void use_rwlock(struct slot *self)
         REQUIRE(guard->writer == NULL);
         guard->version++;
         /* Stays until a reader that was suspended on its way in may have come back. */
-        if (board->mix.preempts && board->mix.write_one_in > 4 && below(&self->random, 4) == 0) {
+        if (board->mix.preempts && board->mix.write_one_in > 4 && one_in(self, 4)) {
             guard->writer = self;
             pause_us(1);
             guard->writer = NULL;
@@ -157,12 +156,12 @@ void use_rwlock(struct slot *self)
         REQUIRE(guard->writer == NULL);
         maybe_delay(self);
         /* Only the default kind lets a reader lock again while a writer waits. */
-        if (guard == &objects->rwlocks[0] && below(&self->random, 64) == 0) {
+        if (guard == &objects->rwlocks[0] && one_in(self, 64)) {
             OK(BLOCK(self, pthread_rwlock_rdlock, &guard->rwlock));
             OK(pthread_rwlock_unlock(&guard->rwlock));
         }
         REQUIRE(guard->version == version && guard->writer == NULL);
-        if (below(&self->random, 32) == 0) {
+        if (one_in(self, 32)) {
             guard->abandoned++;
             maybe_delay(self);
             unlock_abandoned(guard);
@@ -175,7 +174,7 @@ void use_rwlock(struct slot *self)
 void use_spinlock(struct slot *self)
 {
     struct objects *objects = some_objects(self);
-    unsigned attempt = below(&self->random, ATTEMPT_KINDS);
+    unsigned attempt = draw(self, ATTEMPT_KINDS);
     int result = attempt == TRY ? pthread_spin_trylock(&objects->spinlock)
                                 : BLOCK(self, pthread_spin_lock, &objects->spinlock);
     if (attempt == TRY && result == EBUSY)
@@ -187,7 +186,7 @@ void use_spinlock(struct slot *self)
 
 void use_c11_mutex(struct slot *self)
 {
-    unsigned attempt = below(&self->random, ATTEMPT_KINDS);
+    unsigned attempt = draw(self, ATTEMPT_KINDS);
     int result;
     if (attempt == TRY) {
         result = mtx_trylock(&c11_mutex);
@@ -214,7 +213,7 @@ void use_record_lock(struct slot *self)
     int file = record_files[(self - board->slots) / SLOTS_PER_WORKER];
     struct flock range = {
         .l_type = F_WRLCK,
-        .l_start = below(&self->random, COUNT(in_record)),
+        .l_start = draw(self, COUNT(in_record)),
         .l_len = 1,
     };
     OK(BLOCK(self, await_record, &range, file));

@@ -99,7 +99,7 @@ static void relay_by_condvar(struct slot *self, unsigned place)
     while (baton != place)
         OK(BLOCK(self, pthread_cond_wait, &runners[place].condvar, &baton_mutex));
     baton++;
-    bool signals_inside = below(&self->random, 2);
+    bool signals_inside = draw(self, 2);
     if (!signals_inside)
         OK(pthread_mutex_unlock(&baton_mutex));
     maybe_delay(self);

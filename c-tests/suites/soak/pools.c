@@ -11,7 +11,7 @@ struct pool_user {
 
 static bool attempt_semaphore(struct slot *self, sem_t *semaphore)
 {
-    unsigned attempt = below(&self->random, ATTEMPT_KINDS);
+    unsigned attempt = draw(self, ATTEMPT_KINDS);
     struct timespec deadline;
     int result;
     if (attempt == TRY) {
@@ -95,7 +95,7 @@ static bool borrow_token(struct slot *self, struct condvar_pool *pool)
     volatile bool borrowed = false;
     lock_guard(self, &pool->guard);
     pthread_cleanup_push(leave_pool, &user);
-    unsigned attempt = below(&self->random, ATTEMPT_KINDS);
+    unsigned attempt = draw(self, ATTEMPT_KINDS);
     while (pool->available == 0 && await_return(self, pool, attempt))
         continue;
     borrowed = pool->available > 0;
@@ -116,11 +116,11 @@ void use_condvar(struct slot *self)
     /* A cancelled thread cannot be told EOWNERDEAD, so helpers keep off the robust pool. */
     bool is_helper = (self - board->slots) % SLOTS_PER_WORKER != 0;
     struct condvar_pool *pool =
-        &objects->condvar_pools[below(&self->random, COUNT(objects->condvar_pools) - is_helper)];
+        &objects->condvar_pools[draw(self, COUNT(objects->condvar_pools) - is_helper)];
     if (!borrow_token(self, pool))
         return;
     maybe_delay(self);
-    bool announce_inside = below(&self->random, 2);
+    bool announce_inside = draw(self, 2);
     lock_guard(self, &pool->guard);
     REQUIRE(++pool->available <= pool->tokens);
     if (announce_inside)
@@ -134,6 +134,6 @@ void use_condvar(struct slot *self)
 void eavesdrop(struct slot *self, struct condvar_pool *pool)
 {
     lock_guard(self, &pool->guard);
-    await_return(self, pool, below(&self->random, 4));
+    await_return(self, pool, draw(self, 4));
     leave_pool(&(struct pool_user){self, pool});
 }

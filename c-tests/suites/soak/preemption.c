@@ -32,7 +32,7 @@ void maybe_preempt_soon(struct slot *self)
     if (!board->mix.preempts || is_timer_set)
         return;
     is_timer_set = true;
-    struct itimerspec soon = {.it_value.tv_nsec = 5000 + below(&self->random, 40000)};
+    struct itimerspec soon = {.it_value.tv_nsec = 5000 + draw(self, 40000)};
     OK(timer_settime(timer, 0, &soon, NULL));
 }
 

@@ -4,6 +4,7 @@
 
 #include <stdint.h>
 #include <stdio.h>
+#include <sys/mman.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -25,6 +26,13 @@ __attribute__((noreturn, cold)) static inline void broken(const char *file, int 
     int length = snprintf(text, sizeof text, "%s:%d: broken invariant: %.300s (got %ld)\n", file, line,
                           condition, got);
     _exit(write(STDERR_FILENO, text, length) == length ? 1 : 2);
+}
+
+static inline void *new_memory(size_t size, int sharing)
+{
+    void *memory = mmap(NULL, size, PROT_READ | PROT_WRITE, sharing | MAP_ANONYMOUS, -1, 0);
+    REQUIRE(memory != MAP_FAILED);
+    return memory;
 }
 
 static inline uint64_t clock_ns(clockid_t clock)

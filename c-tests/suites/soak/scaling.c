@@ -8,7 +8,6 @@
 #include <stdatomic.h>
 #include <stdbool.h>
 #include <stdlib.h>
-#include <sys/mman.h>
 #include <sys/wait.h>
 
 enum { FEW = 100, MANY = 1000, TRIALS = 7, TIME_LIMIT_SECONDS = 300 };
@@ -304,9 +303,7 @@ static bool scale_short_lived_threads(void)
 int main(void)
 {
     setlinebuf(stdout);
-    double *shared_costs =
-        mmap(NULL, COSTS * sizeof(double), PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
-    REQUIRE(shared_costs != MAP_FAILED);
+    double *shared_costs = new_memory(COSTS * sizeof(double), MAP_SHARED);
     const char *library = getenv("LD_PRELOAD");
     printf("On %s, cost per waiter with %d waiters over that with %d:\n", library ? library : "glibc",
            MANY, FEW);

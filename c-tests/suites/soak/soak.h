@@ -134,7 +134,17 @@ static inline unsigned below(uint64_t *state, unsigned limit)
     return (unsigned)((next_random(state) >> 32) * limit >> 32);
 }
 
-#define PICK(self, array) (&(array)[below(&(self)->random, COUNT(array))])
+static inline unsigned draw(struct slot *self, unsigned limit)
+{
+    return below(&self->random, limit);
+}
+
+static inline bool one_in(struct slot *self, unsigned odds)
+{
+    return draw(self, odds) == 0;
+}
+
+#define PICK(self, array) (&(array)[draw(self, COUNT(array))])
 
 /* crew.c */
 void run_crew(uint64_t seed, uint64_t first_epoch);

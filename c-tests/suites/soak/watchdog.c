@@ -8,7 +8,6 @@
 #include <signal.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/uio.h>
 #include <sys/wait.h>
@@ -271,11 +270,8 @@ int main(int argc, char **argv)
     const char *library = getenv("LD_PRELOAD");
     printf("Soaking %s for %" PRIu64 " s with seed %" PRIu64 "\n", library ? library : "glibc", seconds,
            seed);
-    board = mmap(NULL, sizeof *board, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
-    REQUIRE(board != MAP_FAILED);
-    shared_objects =
-        mmap(NULL, sizeof *shared_objects, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
-    REQUIRE(shared_objects != MAP_FAILED);
+    board = new_memory(sizeof *board, MAP_SHARED);
+    shared_objects = new_memory(sizeof *shared_objects, MAP_SHARED);
     board->mix.epoch = first_epoch;
     board->without_kills = without_kills;
     crew = fork();
