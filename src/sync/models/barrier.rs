@@ -25,7 +25,10 @@ impl Stage {
     }
 
     fn wait(&self) {
-        let is_serial = self.barrier.wait().unwrap();
+        self.count(self.barrier.wait().unwrap());
+    }
+
+    fn count(&self, is_serial: bool) {
         self.serial_threads
             .update(|count| count + u32::from(is_serial));
     }
@@ -97,9 +100,7 @@ fn a_refused_waiter_either_passes_or_was_never_there() {
         let result = stage.barrier.wait();
         model::sometimes("the wait failed", result.is_err());
         match result {
-            Ok(is_serial) => stage
-                .serial_threads
-                .update(|count| count + u32::from(is_serial)),
+            Ok(is_serial) => stage.count(is_serial),
             Err(_) => stage.wait(),
         }
         assert_eq!(stage.work[1].get(), 1);

@@ -34,10 +34,7 @@ fn explore_then<Stage: 'static>(
     let parts = parts.to_vec();
     model::check(preemptions, move || {
         let stage = Rc::new(set());
-        let spawn = |&part: &Part<Stage>| {
-            let stage = stage.clone();
-            loom::thread::spawn(move || part(&stage))
-        };
+        let spawn = |&part: &Part<Stage>| model::spawn(&stage, part);
         let threads: Vec<_> = parts[1..].iter().map(spawn).collect();
         parts[0](&stage);
         for thread in threads {

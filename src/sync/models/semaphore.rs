@@ -141,13 +141,9 @@ fn a_hand_off_loses_no_token_and_makes_none() {
     }
     model::check(3, || {
         let stage = Rc::new(Stage::empty());
-        let spawn = |part: fn(&Stage)| {
-            let stage = stage.clone();
-            loom::thread::spawn(move || part(&stage))
-        };
-        let sleeper = spawn(wait_and_read);
+        let sleeper = model::spawn(&stage, wait_and_read);
         model::await_sleepers(1);
-        let busy_waiter = spawn(wait_and_read);
+        let busy_waiter = model::spawn(&stage, wait_and_read);
         stage.data.add(1);
         stage.post_twice();
         for thread in [sleeper, busy_waiter] {

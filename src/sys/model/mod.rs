@@ -26,6 +26,7 @@ pub use word::allow_stale_loads;
 use core::cell::{Cell, RefCell};
 use futex::Pace;
 use std::collections::BTreeMap;
+use std::rc::Rc;
 use std::sync::Arc;
 
 thread_local! {
@@ -94,6 +95,15 @@ pub fn check(preemptions: usize, model: impl Fn() + Send + Sync + 'static) {
     for (what, seen) in SIGHTINGS.take() {
         assert!(seen, "in no run {what}");
     }
+}
+
+/// Starts a modelled thread on a share of `stage`.
+pub fn spawn<Stage: 'static, T: 'static>(
+    stage: &Rc<Stage>,
+    part: impl FnOnce(&Stage) -> T + 'static,
+) -> loom::thread::JoinHandle<T> {
+    let stage = stage.clone();
+    loom::thread::spawn(move || part(&stage))
 }
 
 /// Fails the check unless `happened` is true in at least one run. It keeps a model from passing

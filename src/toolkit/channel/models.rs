@@ -5,19 +5,13 @@ use crate::toolkit::shared::FOREVER;
 use crate::wait::Deadline;
 use core::ptr::NonNull;
 use core::time::Duration;
-use loom::thread::{JoinHandle, spawn};
-use std::sync::Arc;
+use std::rc::Rc;
 
 /// Loom does not see the bytes of a message, so a message here is its length.
 const BYTES: [u8; 8] = [0; 8];
 
-fn new_channel() -> Arc<Channel> {
-    Arc::new(Channel::create(None, 0, 1, BYTES.len()).unwrap())
-}
-
-fn start<T: 'static>(channel: &Arc<Channel>, body: fn(&Channel) -> T) -> JoinHandle<T> {
-    let channel = channel.clone();
-    spawn(move || body(&channel))
+fn new_channel() -> Rc<Channel> {
+    Rc::new(Channel::create(None, 0, 1, BYTES.len()).unwrap())
 }
 
 fn with_buffer<T>(body: impl FnOnce(Buffer) -> T) -> T {
@@ -42,7 +36,7 @@ fn call(channel: &Channel) -> Result<usize> {
 fn messages_pass_in_order_through_one_slot() {
     model::check(3, || {
         let channel = new_channel();
-        let receiver = start(&channel, |channel| [receive(channel), receive(channel)]);
+        let receiver = model::spawn(&channel, |channel| [receive(channel), receive(channel)]);
         channel.send(&BYTES[..1], FOREVER).unwrap();
         channel.send(&BYTES[..2], FOREVER).unwrap();
         assert_eq!(receiver.join().unwrap(), [Ok(1), Ok(2)]);
@@ -53,7 +47,10 @@ fn messages_pass_in_order_through_one_slot() {
 fn of_two_receivers_one_gets_the_message_and_one_the_shutdown() {
     model::check(1, || {
         let channel = new_channel();
-        let receivers = [start(&channel, receive), start(&channel, receive)];
+        let receivers = [
+            model::spawn(&channel, receive),
+            model::spawn(&channel, receive),
+        ];
         channel.send(&BYTES[..1], FOREVER).unwrap();
         channel.shut_down().unwrap();
         let results = receivers.map(|receiver| receiver.join().unwrap());
@@ -65,7 +62,7 @@ fn of_two_receivers_one_gets_the_message_and_one_the_shutdown() {
 fn a_caller_gets_its_reply() {
     model::check(3, || {
         let channel = new_channel();
-        let caller = start(&channel, call);
+        let caller = model::spawn(&channel, call);
         let request = receive_request(&channel, FOREVER).unwrap();
         channel.reply(request, &BYTES[..3]).unwrap();
         assert_eq!(caller.join().unwrap(), Ok(3));
@@ -76,7 +73,7 @@ fn a_caller_gets_its_reply() {
 fn a_caller_learns_that_its_server_died() {
     model::check(3, || {
         let channel = new_channel();
-        let caller = start(&channel, call);
+        let caller = model::spawn(&channel, call);
         receive_request(&channel, FOREVER).unwrap();
         channel.calls.get(0).unwrap().server.kill_holder();
         assert_eq!(caller.join().unwrap(), Err(Errno::EOWNERDEAD));
@@ -87,7 +84,7 @@ fn a_caller_learns_that_its_server_died() {
 fn a_shutdown_reaches_a_caller() {
     model::check(3, || {
         let channel = new_channel();
-        let caller = start(&channel, call);
+        let caller = model::spawn(&channel, call);
         channel.shut_down().unwrap();
         assert_eq!(caller.join().unwrap(), Err(Errno::EPIPE));
     });
@@ -97,7 +94,7 @@ fn a_shutdown_reaches_a_caller() {
 fn both_sides_agree_whether_a_reply_beat_the_deadline() {
     model::check(3, || {
         let channel = new_channel();
-        let caller = start(&channel, |channel| {
+        let caller = model::spawn(&channel, |channel| {
             let deadline = Deadline::at(Clock::Monotonic, Duration::ZERO);
             with_buffer(|reply| channel.call(&[], reply, &deadline))
         });
@@ -116,13 +113,13 @@ fn both_sides_agree_whether_a_reply_beat_the_deadline() {
 fn a_request_survives_a_receiver_that_is_still_dying() {
     model::check(1, || {
         let channel = new_channel();
-        let caller = start(&channel, call);
+        let caller = model::spawn(&channel, call);
         channel
             .await_slot(Side::Receiving, &Deadline::NEVER)
             .unwrap();
         let liveness = &channel.calls.get(0).unwrap().server;
         assert!(liveness.try_hold());
-        let server = start(&channel, |channel| {
+        let server = model::spawn(&channel, |channel| {
             channel.reply(receive_request(channel, FOREVER).unwrap(), &BYTES[..3])
         });
         loom::thread::yield_now();

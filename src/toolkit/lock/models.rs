@@ -55,10 +55,7 @@ fn check(algorithm: Algorithm, preemptions: usize, scripts: &'static [&'static [
             lock,
             entries: UnsafeCell::new(0),
         });
-        let spawn = |me: usize| {
-            let guarded = guarded.clone();
-            loom::thread::spawn(move || guarded.play(me, scripts[me]))
-        };
+        let spawn = |me| model::spawn(&guarded, move |it| it.play(me, scripts[me]));
         let others: Vec<_> = (1..scripts.len()).map(spawn).collect();
         let mut entries = guarded.play(0, scripts[0]);
         entries += others

@@ -1,8 +1,8 @@
 //! Hand-over, the race between a signal and a deadline, and the order of resumption.
 
 use super::*;
+use crate::sys::model::{self, spawn};
 use loom::cell::Cell;
-use loom::thread::JoinHandle;
 use std::rc::Rc;
 
 const DISCIPLINES: [Discipline; 2] = [Discipline::Hoare, Discipline::Mesa];
@@ -53,14 +53,9 @@ impl Stage {
     }
 }
 
-fn spawn<T: 'static>(stage: &Rc<Stage>, part: impl FnOnce(&Stage) -> T + 'static) -> JoinHandle<T> {
-    let stage = stage.clone();
-    loom::thread::spawn(move || part(&stage))
-}
-
 fn check(scope: Scope, preemptions: usize, play: fn(&Rc<Stage>)) {
     for discipline in DISCIPLINES {
-        crate::sys::model::check(preemptions, move || {
+        model::check(preemptions, move || {
             let mut place = MaybeUninit::uninit();
             Monitor::initialise(&mut place, discipline, scope);
             // SAFETY: just initialised. Nothing points into a monitor that is not in use.

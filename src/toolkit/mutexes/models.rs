@@ -38,10 +38,7 @@ fn check(preemptions: usize, parts: &'static [fn(&Bank)]) {
             mutex: Mutex::new(mutex::Kind::NORMAL),
             balance: Cell::new(balance),
         }));
-        let spawn = |part: &'static fn(&Bank)| {
-            let bank = bank.clone();
-            loom::thread::spawn(move || part(&bank))
-        };
+        let spawn = |part| model::spawn(&bank, part);
         let others: Vec<_> = parts[1..].iter().map(spawn).collect();
         parts[0](&bank);
         others.into_iter().for_each(|other| other.join().unwrap());

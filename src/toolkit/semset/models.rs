@@ -4,11 +4,11 @@ use crate::sys::futex::Wake;
 use crate::sys::{Errno, Result, model};
 use crate::wait::Deadline;
 use core::time::Duration;
-use loom::thread::{JoinHandle, spawn};
-use std::sync::Arc;
+use loom::thread::JoinHandle;
+use std::rc::Rc;
 
-fn new_set(values: &[u32]) -> Arc<SemaphoreSet> {
-    Arc::new(SemaphoreSet::create(None, 0, values.len(), values).unwrap())
+fn new_set(values: &[u32]) -> Rc<SemaphoreSet> {
+    Rc::new(SemaphoreSet::create(None, 0, values.len(), values).unwrap())
 }
 
 /// Each change is an index and an amount.
@@ -23,12 +23,11 @@ fn apply(set: &SemaphoreSet, changes: &[(u16, i32)], deadline: Deadline) -> Resu
 }
 
 fn start(
-    set: &Arc<SemaphoreSet>,
+    set: &Rc<SemaphoreSet>,
     changes: &'static [(u16, i32)],
     deadline: Deadline,
 ) -> JoinHandle<Result> {
-    let set = set.clone();
-    spawn(move || apply(&set, changes, deadline))
+    model::spawn(set, move |set| apply(set, changes, deadline))
 }
 
 fn values<const N: usize>(set: &SemaphoreSet) -> [u32; N] {
