@@ -161,6 +161,19 @@ TEST_EACH(queued_writer_goes_before_new_readers, preferences, only_if(holds_read
     check_writer_goes_first(new_rwlock(variant));
 }
 
+/* glibc waits for it without end. A busy machine or a CPU quota can keep a writer away for 100 ms. */
+TEST_EACH(a_late_writer_keeps_its_turn_for_a_while, preferences, only_if(holds_readers_back(variant)),
+          library_only())
+{
+    pthread_rwlock_t *rwlock = new_rwlock(variant);
+    CHECK_OK(pthread_rwlock_rdlock(rwlock));
+    suspend_thread(blocked(start_thread(write_and_say_so, rwlock)), 0);
+    CHECK_OK(pthread_rwlock_unlock(rwlock));
+    int64_t start = now_ns();
+    CHECK_OK(read_once(rwlock));
+    CHECK_LT(200, ms_since(start));
+}
+
 TEST(static_initialiser_prefers_writers)
 {
     pthread_rwlock_t rwlock = PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP;

@@ -19,8 +19,9 @@ use crate::sys::{Errno, Result, thread};
 use crate::wait::{Aging, Awaited, CLAIM_TIMEOUT, Deadline, Recheck, busy_wait, fresh_priority};
 use crate::watch;
 
-/// How long a free lock is left to a higher-ranked waiter, who may be suspended or gone.
-const RANK_TIMEOUT: u64 = 20 * MILLISECOND;
+/// How long a free lock is left to a higher-ranked waiter, who may be suspended or gone. One that merely
+/// waits for a CPU, or for the next period of a CPU quota, is back sooner.
+const RANK_TIMEOUT: u64 = 250 * MILLISECOND;
 
 enum Turn {
     Now,

@@ -25,7 +25,7 @@ struct Stage {
 impl Stage {
     fn new(kind: u8, scope: Scope) -> Self {
         // Every hint expires after one nap.
-        model::set_sleep_time(100 * MILLISECOND);
+        model::set_sleep_time(300 * MILLISECOND);
         Self {
             lock: Allocation::new(RwLock::new(kind.into(), scope)),
             writes: Data::default(),
