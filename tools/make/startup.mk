@@ -1,4 +1,4 @@
-# What the library adds to a program's start. The aim is under 500 microseconds.
+# What the library adds to a program's start. The aim is under 150 microseconds.
 
 .PHONY: bench-startup
 BENCH_TARGETS += bench-startup

@@ -163,7 +163,7 @@ TEST_EACH(queued_writer_goes_before_new_readers, preferences, only_if(holds_read
 
 /* glibc waits for it without end. A busy machine or a CPU quota can keep a writer away for 100 ms. */
 TEST_EACH(a_late_writer_keeps_its_turn_for_a_while, preferences, only_if(holds_readers_back(variant)),
-          library_only())
+          library_only(), with_options("shared=rsync"))
 {
     pthread_rwlock_t *rwlock = new_rwlock(variant);
     CHECK_OK(pthread_rwlock_rdlock(rwlock));
