@@ -866,6 +866,127 @@ int rsync_record_query(rsync_record_t *handle,
                        off_t length,
                        struct flock *conflict);
 
+/* ------------------------------------------------------------------------------------------
+ * Transactional memory
+ *
+ * A transaction is a function that reads and writes words through its handle. It takes effect at
+ * one instant or not at all, among the threads of one process, and it never sees an inconsistent
+ * state. The function may be run several times, and any call on the handle may leave it as `longjmp`
+ * does. So it should do nothing that cannot be repeated or dropped, hold no lock and no C++ object
+ * with a destructor across those calls, and never wait for another thread.
+ *
+ * A call on a handle gives `EINVAL` if that is null, and `EPERM` outside its transaction or its
+ * thread. Any other error, `EINVAL` or `ENOMEM`, cancels the innermost transaction with that status,
+ * so the function need not check. A transaction that is left by thread cancellation, `pthread_exit`,
+ * an exception or a `longjmp` has no effect. No call is a cancellation point or async-signal-safe,
+ * and signals do not end a wait.
+ * --------------------------------------------------------------------------------------- */
+
+/**
+ * The handle of a running transaction.
+ */
+typedef struct rsync_tx_t rsync_tx_t;
+
+/**
+ * A transaction's function. It returns 0 to commit, or else a status to cancel with.
+ */
+typedef int (*rsync_tx_function_t)(rsync_tx_t *tx, void *argument);
+
+/**
+ * What transactions read and write. It holds a pointer too, by way of `intptr_t`. While any
+ * transaction can reach a word, every access to it must be through one.
+ */
+typedef int64_t rsync_word_t;
+
+/**
+ * Runs `function` as a transaction. Gives 0 once it has committed, or the status that it was
+ * cancelled with, and then it has had no effect. Inside another transaction it nests: a cancellation
+ * undoes only its own work, and the rest takes effect with the outermost.
+ * `EDEADLK`: it retried without having read anything. `ENOMEM`: no memory, or no thread-specific key.
+ */
+int rsync_tx_run(rsync_tx_function_t function,
+                 void *argument);
+
+/**
+ * Like `rsync_tx_run`, but gives `EAGAIN` if the function retries, also when nested, and `EBUSY`
+ * rather than sleep until another transaction is out of the way.
+ */
+int rsync_tx_tryrun(rsync_tx_function_t function, void *argument);
+
+/**
+ * Like `rsync_tx_run`, but stops waiting with `ETIMEDOUT` at `deadline` on `clock`
+ * (`CLOCK_MONOTONIC` or `CLOCK_REALTIME`). `ENOTSUP`: it is nested; only the outermost waits.
+ */
+int rsync_tx_clockrun(rsync_tx_function_t function,
+                      void *argument,
+                      clockid_t clock,
+                      const struct timespec *deadline);
+
+/**
+ * Stores the value of `*word` in `*value`.
+ */
+int rsync_tx_read(rsync_tx_t *tx, const rsync_word_t *word, rsync_word_t *value);
+
+/**
+ * Makes `value` the value of `*word`, for this transaction at once and for others when it commits.
+ * `EINVAL`: the word is a local variable of a function inside the transaction.
+ */
+int rsync_tx_write(rsync_tx_t *tx, rsync_word_t *word, rsync_word_t value);
+
+/**
+ * Leaves the innermost transaction's function as if that had returned `status`, which is not 0.
+ */
+int rsync_tx_cancel(rsync_tx_t *tx, int status);
+
+/**
+ * Leaves the function and undoes the whole transaction, which runs again once another has written a
+ * word that it read. The thread sleeps meanwhile.
+ */
+int rsync_tx_retry(rsync_tx_t *tx);
+
+/**
+ * Runs `first` as a nested transaction. If that retries, undoes it and runs `second` instead. If both
+ * retry, so does the caller, which then waits for what either read. Gives 0, or the status that the
+ * branch was cancelled with.
+ */
+int rsync_tx_orelse(rsync_tx_t *tx,
+                    rsync_tx_function_t first,
+                    void *first_argument,
+                    rsync_tx_function_t second,
+                    void *second_argument);
+
+/**
+ * Stores in `*block` the address of `size` bytes from `malloc`, which are freed again unless the
+ * transaction commits. Until then they are the caller's alone, to fill in with plain writes.
+ */
+int rsync_tx_alloc(rsync_tx_t *tx, size_t size, void **block);
+
+/**
+ * Frees a block from `malloc` or `rsync_tx_alloc` if the transaction commits, and only after every
+ * transaction that could still reach it has ended. This one or an earlier one must have taken it out
+ * of the shared data. A null `block` is ignored.
+ */
+int rsync_tx_free(rsync_tx_t *tx,
+                  void *block);
+
+/**
+ * Waits until each transaction that is now running has ended, started again or gone to sleep in a
+ * retry. Memory that was taken out of the shared data before the call is then the caller's, to use
+ * with plain accesses or to free in any way. Also frees what the caller and ended threads gave to
+ * `rsync_tx_free`. `EDEADLK`: the caller is inside a transaction.
+ */
+int rsync_tx_quiesce(void);
+
+/**
+ * Like `rsync_tx_quiesce`, but gives `EBUSY` rather than sleep.
+ */
+int rsync_tx_tryquiesce(void);
+
+/**
+ * Like `rsync_tx_quiesce`, but gives up with `ETIMEDOUT` at `deadline` on `clock`.
+ */
+int rsync_tx_clockquiesce(clockid_t clock, const struct timespec *deadline);
+
 #ifdef __cplusplus
 }
 #endif

@@ -12,10 +12,11 @@
 use super::tls::per_thread;
 use super::{hash, raw, sandbox, thread};
 use core::cell::Cell;
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::{AtomicPtr, AtomicU32, Ordering::Relaxed};
 
 static GENERATION: AtomicU32 = AtomicU32::new(0);
 static FAMILY: AtomicU32 = AtomicU32::new(0);
+static HOOK: AtomicPtr<()> = AtomicPtr::new(core::ptr::null_mut());
 
 /// 0 until it is first asked for.
 static PROCESS_MARK: AtomicU32 = AtomicU32::new(0);
@@ -96,7 +97,17 @@ extern "C" fn in_child() {
         };
         PROCESS_MARK.store(mark, Relaxed);
         sandbox::forget_other_threads();
+        // SAFETY: null, or the function that `call_in_child` stored.
+        let hook = unsafe { core::mem::transmute::<*mut (), Option<fn()>>(HOOK.load(Relaxed)) };
+        hook.inspect(|hook| hook());
     }
+}
+
+/// Has each child call `hook`, of which there can be one, before it first uses the library. A
+/// `pthread_atfork` made now would miss a `fork` that has begun, and run after earlier handlers.
+pub fn call_in_child(hook: fn()) {
+    // Relaxed: a child that inherits what the caller does next inherits this.
+    HOOK.store(hook as *mut (), Relaxed);
 }
 
 pub fn install_handlers() {

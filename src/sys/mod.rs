@@ -14,6 +14,8 @@ pub mod glibc;
 pub mod hash;
 pub mod helper;
 pub mod hint;
+#[cfg(not(loom))]
+pub mod jump;
 pub mod liveness;
 pub mod memory;
 #[cfg(loom)]

@@ -6,4 +6,5 @@ pub mod monitor;
 pub mod mutexes;
 pub mod semset;
 pub mod shared;
+pub mod transaction;
 pub mod waitable;

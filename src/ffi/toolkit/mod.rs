@@ -9,3 +9,4 @@ mod object_semset;
 mod object_waitable;
 mod object_waits;
 mod record;
+mod transaction;

@@ -17,10 +17,12 @@ pub enum Kind {
     SemaphoreSet,
     Waitable,
     Channel,
+    /// The address is that of a word that the transaction read, where there is one.
+    Transaction,
 }
 
 impl Kind {
-    const ALL: [Self; 14] = [
+    const ALL: [Self; 15] = [
         Self::Mutex,
         Self::ReadLock,
         Self::WriteLock,
@@ -35,6 +37,7 @@ impl Kind {
         Self::SemaphoreSet,
         Self::Waitable,
         Self::Channel,
+        Self::Transaction,
     ];
 
     pub fn from_number(number: u32) -> Option<Self> {
@@ -83,6 +86,7 @@ impl Kind {
             Self::SemaphoreSet => "semaphore set",
             Self::Waitable => "waitable object",
             Self::Channel => "channel",
+            Self::Transaction => "transaction",
         }
     }
 }

@@ -1,0 +1,89 @@
+//! Sleeping until something that a run read has changed.
+//!
+//! A sleeper publishes a filter of its locks, and then marks each `WATCHED` if it is still within
+//! the snapshot. A commit learns of the mark from the exchange that takes the lock, so it pays
+//! nothing for unwatched words. It then wakes the threads whose filters match, and they look again.
+
+use super::Transaction;
+use super::domain::{Domain, Table, WATCHED};
+use crate::sys::atomic::AtomicU64;
+use crate::sys::atomic::Ordering::{Relaxed, Release};
+use crate::sys::futex::{self, Queues, Scope, Word};
+use crate::sys::{Errno, Result};
+use crate::wait::{Awaited, Deadline, busy_wait, note_partner};
+use crate::watch::{self, Kind};
+
+/// In every sleeper's filter, so that clearing it changes the half that the kernel watches.
+const ASLEEP: u64 = 1;
+
+/// The bit of a word's lock.
+pub fn filter(address: usize) -> u64 {
+    (ASLEEP << 1) << (Table::index(address) % 63)
+}
+
+impl Transaction {
+    /// After a run that retried. It touches none of the words, which may have been freed.
+    pub(super) fn await_change(&self) -> Result {
+        let deadline = self.deadline.get().ok_or(Errno::EAGAIN)?;
+        // The last read is most often what decided the retry.
+        let last = self.reads.get(self.reads.len().wrapping_sub(1));
+        let awaited = last.ok_or(Errno::EDEADLK)?;
+        // Words that keep changing would keep the thread from ever sleeping.
+        if deadline.has_passed() {
+            return Err(Errno::ETIMEDOUT);
+        }
+        self.entry.awaited.store(awaited, Relaxed);
+        watch::using(Kind::Transaction, awaited);
+        watch::begin_wait!(Kind::Transaction, awaited, deadline.is_set());
+        let has_changed: &dyn Fn() -> bool = &|| !self.are_reads_current();
+        let result = match busy_wait(awaited, Awaited::Event, &deadline, has_changed) {
+            true => Ok(()),
+            false => self.sleep(&deadline),
+        };
+        watch::end_wait();
+        result
+    }
+
+    fn sleep(&self, deadline: &Deadline) -> Result {
+        let interest = &self.entry.interest;
+        let bits = (self.reads.iter()).fold(ASLEEP, |bits, address| bits | filter(address));
+        let result = loop {
+            interest.store(bits, Relaxed);
+            if !self.read_locks().all(|lock| self.watch(lock)) {
+                break Ok(());
+            }
+            let wake = deadline.sleep(interest, bits as u32, Scope::Private, Queues::ALL, None);
+            if let Some(error) = wake.ending() {
+                break Err(error);
+            }
+        };
+        interest.store(0, Relaxed);
+        result
+    }
+
+    /// False if the lock is newer than the snapshot, or is held: the next run then waits for it.
+    fn watch(&self, lock: &AtomicU64) -> bool {
+        let mark = |word| (word <= self.snapshot.get()).then_some(word | WATCHED);
+        // Release pairs with the exchange in `lock`, and carries the filter. So it writes even if
+        // the mark is there.
+        lock.fetch_update(Release, Relaxed, mark).is_ok()
+    }
+}
+
+impl Domain {
+    /// Relaxed: a woken thread learns what changed from the locks.
+    #[cold]
+    #[inline(never)]
+    pub(super) fn wake_watchers(&self, changed: u64) {
+        for entry in self.threads().map(|thread| &thread.entry) {
+            if entry.interest.load(Relaxed) & changed == 0 {
+                continue;
+            }
+            watch::signalling(Kind::Transaction, entry.awaited.load(Relaxed));
+            if entry.interest.swap(0, Relaxed) != 0 {
+                futex::wake(entry.interest.address(), 1, Scope::Private);
+                note_partner();
+            }
+        }
+    }
+}
