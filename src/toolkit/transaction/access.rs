@@ -1,7 +1,8 @@
 //! Reading and writing words. Each has a form that calls nothing and may decline, and a full one.
 
 use super::domain::LOCKED;
-use super::{Exit, Step, Transaction, Undo, Word};
+use super::state::Undo;
+use super::{Exit, Step, Transaction, Word};
 use crate::sys::atomic::AtomicU64;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use crate::sys::hint::likely;

@@ -1,18 +1,15 @@
-//! Making a run's writes take effect, and finishing that for a thread that `fork` left behind.
+//! Making a run's writes take effect.
 
 use super::domain::{LOCKED, WATCHED, keep_order_in_models};
 use super::write_set::Write;
 use super::{Exit, Step, Transaction, Word, retry};
-use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use crate::sys::{Errno, fork};
-use crate::wait::{Awaited, Deadline, busy_wait, poll};
-use crate::watch::{self, Kind};
+use crate::sys::atomic::Ordering::{Relaxed, Release, SeqCst};
 use core::sync::atomic::compiler_fence;
 
 /// How far a commit has come. Only the child of a `fork` asks, which sees its parent's threads as a
 /// signal handler would.
 #[derive(Clone, Copy)]
-enum Phase {
+pub enum Phase {
     Outside = 0,
     Locking,
     /// The commit is certain.
@@ -55,7 +52,7 @@ impl Transaction {
         self.enter(Phase::Outside);
         self.writes.truncate(0);
         if watched != 0 {
-            self.domain.wake_watchers(watched);
+            self.threads.wake_watchers(watched);
         }
         Ok(())
     }
@@ -138,95 +135,20 @@ impl Transaction {
     }
 
     /// Relaxed: nobody else stores this stamp.
-    fn has_locked(&self, write: Write) -> bool {
+    pub(super) fn has_locked(&self, write: Write) -> bool {
         self.table.lock(write.address).load(Relaxed) == self.stamp.get()
     }
 
     #[inline(always)]
-    fn enter(&self, phase: Phase) {
+    pub(super) fn enter(&self, phase: Phase) {
         compiler_fence(SeqCst);
         self.phase.store(phase as u8, Relaxed);
         compiler_fence(SeqCst);
     }
-
-    /// Waits for one commit to give up a lock. That wakes nobody, which keeps unlocking a plain store.
-    #[cold]
-    #[inline(never)]
-    pub(super) fn await_unlock(&self, address: usize, stamp: u64) -> Step {
-        self.count_setback()?;
-        let lock = self.table.lock(address);
-        let is_over = || lock.load(Relaxed) != stamp;
-        (self.await_other(address, self.deadline.get(), &is_over)).map_err(Exit::GiveUp)
-    }
-
-    /// Waits for another thread to get through a commit or a run. Without a deadline it never sleeps.
-    #[inline(never)]
-    pub(super) fn await_other(
-        &self,
-        object: usize,
-        deadline: Option<Deadline>,
-        is_over: &dyn Fn() -> bool,
-    ) -> crate::sys::Result {
-        self.finish_orphans();
-        let limit = deadline.unwrap_or(Deadline::NEVER);
-        if is_over() || busy_wait(object, Awaited::Event, &limit, is_over) {
-            return Ok(());
-        }
-        deadline.ok_or(Errno::EBUSY)?;
-        watch::begin_wait!(Kind::Transaction, object, limit.is_set());
-        let is_over = poll(object, Awaited::Event, &limit, is_over);
-        watch::end_wait();
-        is_over.then_some(()).ok_or(Errno::ETIMEDOUT)
-    }
-
-    /// In the child of a `fork`, for a thread that is not there. A commit that was certain waits for
-    /// `finish_orphans`: a child that only calls `exec` must not write to the program's memory, which
-    /// may be unmapped in it, or shared with its parent.
-    pub(super) fn orphan(&self) {
-        let phase = self.phase.load(Relaxed);
-        self.entry.interest.store(0, Relaxed);
-        self.runner.store(0, Relaxed);
-        if phase == Phase::Writing as u8 {
-            self.entry.is_orphan.store(true, Relaxed);
-            self.domain.has_orphans.store(true, Relaxed);
-            return;
-        }
-        if phase == Phase::Locking as u8 {
-            self.unlock_leftovers();
-        }
-        self.leave_run();
-    }
-
-    pub(super) fn finish_orphans(&self) {
-        // Has `orphan` called, should this be an earlier fork handler.
-        fork::generation();
-        if !self.domain.has_orphans.load(Relaxed) {
-            return;
-        }
-        for thread in self.domain.threads() {
-            if thread.entry.is_orphan.load(Relaxed) && thread.entry.is_orphan.swap(false, Acquire) {
-                // A word whose lock has gone was written, and may have been written again since.
-                let unfinished = |&write: &Write| thread.has_locked(write);
-                thread.writes.iter().filter(unfinished).for_each(write_back);
-                thread.unlock_leftovers();
-                thread.leave_run();
-            }
-        }
-    }
-
-    /// What a lock displaced may not have been noted yet, but a newer version is always safe.
-    #[inline(never)]
-    fn unlock_leftovers(&self) {
-        let version = self.domain.next_version();
-        for write in self.writes.iter().filter(|&write| self.has_locked(write)) {
-            self.table.lock(write.address).store(version, Release);
-        }
-        self.enter(Phase::Outside);
-    }
 }
 
 #[inline(always)]
-fn write_back(write: Write) {
+pub fn write_back(write: Write) {
     // SAFETY: the program keeps a word alive until the runs that use it have ended.
     let word = unsafe { &*core::ptr::with_exposed_provenance::<Word>(write.address) };
     // Release pairs with the load in `load_within_snapshot`, which then sees the lock taken.

@@ -1,4 +1,4 @@
-//! What all transactions share: the clock, the table of versioned locks and the list of threads.
+//! What all transactions share: the clock and the table of versioned locks.
 //!
 //! | lock word | meaning | set by |
 //! |---|---|---|
@@ -12,10 +12,12 @@
 //! four are SeqCst. So a commit whose version is within a snapshot had all its locks before that was
 //! taken, and one that takes a lock after a run has read it gets a version beyond the run's snapshot.
 
-use super::priority::Priority;
-use super::{Transaction, Word};
-use crate::sys::atomic::{AtomicU32, AtomicU64, Ordering::*, fence};
-use core::sync::atomic::{AtomicBool, AtomicPtr};
+use crate::sync::mutex::{self, Mutex};
+use crate::sys::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst, fence};
+use core::sync::atomic::AtomicU8;
+
+/// A word of the program's.
+pub type Word = AtomicU64;
 
 pub const WATCHED: u64 = 1;
 pub const LOCKED: u64 = 1 << 63;
@@ -23,7 +25,7 @@ pub const LOCKED: u64 = 1 << 63;
 pub const LOCKS: usize = if cfg!(loom) { 4 } else { 1 << 18 };
 
 #[cfg(not(loom))]
-type Reservation = core::sync::atomic::AtomicU8;
+type Reservation = AtomicU8;
 #[cfg(loom)]
 type Reservation = crate::sys::atomic::AtomicU16;
 
@@ -59,6 +61,24 @@ impl Table {
     }
 }
 
+/// For `priority`.
+#[repr(align(128))]
+pub struct Priority {
+    pub mutex: Mutex,
+    /// The last holder's mark, from 1 to 255. Reservations are never cleared, so an old one can
+    /// look like a new one, and only makes a commit queue. The mutex guards it.
+    pub last_mark: AtomicU8,
+}
+
+impl Priority {
+    pub fn new() -> Self {
+        Self {
+            mutex: Mutex::new(mutex::Kind::NORMAL),
+            last_mark: AtomicU8::new(0),
+        }
+    }
+}
+
 /// Every commit reads the first two fields, so they share a cache line, and nothing else does.
 #[repr(C, align(128))]
 pub struct Domain {
@@ -67,10 +87,6 @@ pub struct Domain {
     pub reserving: AtomicU32,
     pub table: &'static Table,
     pub priority: Priority,
-    /// The newest of a list that only grows.
-    threads: AtomicPtr<Transaction>,
-    /// Spares a process that has none the search. Set while the process has one thread.
-    pub has_orphans: AtomicBool,
 }
 
 impl Domain {
@@ -80,8 +96,6 @@ impl Domain {
             reserving: AtomicU32::new(0),
             table,
             priority: Priority::new(),
-            threads: AtomicPtr::default(),
-            has_orphans: AtomicBool::new(false),
         }
     }
 
@@ -118,27 +132,5 @@ impl Domain {
         let snapshot = self.advance_to(self.next_version());
         fence(SeqCst);
         snapshot
-    }
-
-    pub fn threads(&self) -> impl Iterator<Item = &'static Transaction> {
-        // SAFETY: null, or a transaction that `enlist` published and that is never freed.
-        let newest = unsafe { self.threads.load(SeqCst).as_ref() };
-        core::iter::successors(newest, |thread| thread.entry.next)
-    }
-
-    /// # Safety
-    /// `thread` is the caller's alone, and is never freed.
-    pub unsafe fn enlist(&self, thread: *mut Transaction) -> &'static Transaction {
-        // SAFETY: the caller's promise, and as in `threads`.
-        unsafe {
-            let link = |newest: *mut Transaction| {
-                (*thread).entry.next = newest.as_ref();
-                (*thread).entry.number = newest.as_ref().map_or(0, |it| it.entry.number + 1);
-                Some(thread)
-            };
-            // SeqCst, as the thread's first store to `Status::since` is.
-            _ = self.threads.fetch_update(SeqCst, Acquire, link);
-            &*thread
-        }
     }
 }

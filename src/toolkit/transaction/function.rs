@@ -4,7 +4,8 @@
 //! that ignores it go on without the value that it asked for. A jump passes only the program's frames
 //! and the entry point's, which hold nothing: each nested transaction lands it, and jumps again.
 
-use super::{Exit, Level, Step, Transaction, Word};
+use super::state::Level;
+use super::{Exit, Step, Transaction, Word};
 use crate::sys::jump::{Callee, Landing};
 use crate::sys::{Errno, Result, thread};
 use crate::wait::Deadline;

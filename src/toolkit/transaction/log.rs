@@ -1,7 +1,7 @@
 //! A growing array that one thread changes through shared references, and that survives a failed
 //! allocation. Items come and go by value, so nothing can point into it when it moves.
 
-use super::{NO_MEMORY, Step};
+use super::exit::{NO_MEMORY, Step};
 use core::cell::Cell;
 use core::ffi::c_void;
 

@@ -1,7 +1,14 @@
 //! Commits against reads, other commits, retries, priority and frees.
 
+use super::domain::Domain;
+use super::state::Threads;
 use super::*;
+use crate::sys::atomic::Ordering::Relaxed;
 use crate::sys::model::{self, Allocation, sometimes};
+use crate::sys::{Errno, Result};
+use crate::wait::Deadline;
+use core::cell::Cell;
+use core::ffi::c_void;
 use loom::thread::JoinHandle;
 use std::rc::Rc;
 
@@ -61,17 +68,23 @@ fn check(preemptions: usize, play: fn(&Rc<Stage>)) {
         // SAFETY: each box is used only until `play` returns, and is freed after that.
         unsafe {
             let domain = Box::into_raw(Box::new(Domain::new(&*table)));
-            let threads = [(); 3].map(|()| Box::into_raw(Box::new(Transaction::new(&*domain))));
+            let list = Box::into_raw(Box::<Threads>::default());
+            let new_thread = |()| Box::into_raw(Box::new(Transaction::new(&*domain, &*list)));
+            let threads = [(); 3].map(new_thread);
             play(&Rc::new(Stage {
                 words: Default::default(),
                 plain: loom::cell::Cell::new(0),
-                threads: threads.map(|thread| (*domain).enlist(thread)),
+                threads: threads.map(|thread| (*list).enlist(thread)),
             }));
             for thread in threads {
                 (*thread).resign();
             }
             drop(threads.map(|thread| Box::from_raw(thread)));
-            drop((Box::from_raw(domain), Box::from_raw(table)));
+            drop((
+                Box::from_raw(list),
+                Box::from_raw(domain),
+                Box::from_raw(table),
+            ));
         }
     });
 }

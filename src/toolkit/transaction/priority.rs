@@ -6,33 +6,14 @@
 //! queues for priority itself, so the mutex's bounded waiting serves it. Reads, and commits to other
 //! words, go on meanwhile.
 
-use super::domain::{Domain, Table, keep_order_in_models};
+use super::domain::{Domain, Priority, Table, keep_order_in_models};
 use super::{Exit, Step, Transaction};
-use crate::sync::mutex::{self, Mutex};
 use crate::sys::Result;
 use crate::sys::atomic::Ordering::{Relaxed, SeqCst};
 use crate::watch::Kind;
-use core::sync::atomic::AtomicU8;
 
 /// How many a transaction takes before it asks for priority.
 const MOST_SETBACKS: u32 = if cfg!(loom) { 1 } else { 4 };
-
-#[repr(align(128))]
-pub struct Priority {
-    mutex: Mutex,
-    /// The last holder's mark, from 1 to 255. Reservations are never cleared, so an old one can
-    /// look like a new one, and only makes a commit queue. The mutex guards it.
-    last_mark: AtomicU8,
-}
-
-impl Priority {
-    pub fn new() -> Self {
-        Self {
-            mutex: Mutex::new(mutex::Kind::NORMAL),
-            last_mark: AtomicU8::new(0),
-        }
-    }
-}
 
 impl Domain {
     /// Whoever has it, if anyone.

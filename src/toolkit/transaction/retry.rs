@@ -5,7 +5,8 @@
 //! nothing for unwatched words. It then wakes the threads whose filters match, and they look again.
 
 use super::Transaction;
-use super::domain::{Domain, Table, WATCHED};
+use super::domain::{Table, WATCHED};
+use super::state::Threads;
 use crate::sys::atomic::AtomicU64;
 use crate::sys::atomic::Ordering::{Relaxed, Release};
 use crate::sys::futex::{self, Queues, Scope, Word};
@@ -70,12 +71,12 @@ impl Transaction {
     }
 }
 
-impl Domain {
+impl Threads {
     /// Relaxed: a woken thread learns what changed from the locks.
     #[cold]
     #[inline(never)]
     pub(super) fn wake_watchers(&self, changed: u64) {
-        for entry in self.threads().map(|thread| &thread.entry) {
+        for entry in self.iter().map(|thread| &thread.entry) {
             if entry.interest.load(Relaxed) & changed == 0 {
                 continue;
             }

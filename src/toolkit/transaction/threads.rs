@@ -3,6 +3,7 @@
 use super::Transaction;
 use super::domain::{Domain, Table};
 use super::log::keeping_errno;
+use super::state::Threads;
 use crate::sys::memory::Pages;
 use crate::sys::{Errno, Result, fork};
 use core::ffi::c_void;
@@ -12,6 +13,7 @@ use std::alloc::{Layout, alloc};
 
 struct Process {
     domain: Domain,
+    threads: Threads,
     /// Leads to the thread's `Transaction`, since static TLS is full.
     key: libc::pthread_key_t,
 }
@@ -44,11 +46,15 @@ pub fn own() -> Result<&'static Transaction> {
 #[cold]
 #[inline(never)]
 fn join() -> Option<&'static Transaction> {
-    let Process { domain, key } = process().or_else(start)?;
-    let own = match domain.threads().find(|thread| thread.claim()) {
+    let Process {
+        domain,
+        threads,
+        key,
+    } = process().or_else(start)?;
+    let own = match threads.iter().find(|thread| thread.claim()) {
         Some(vacant) => vacant,
         // SAFETY: new, and never freed.
-        None => unsafe { domain.enlist(try_box(Transaction::new(domain))?) },
+        None => unsafe { threads.enlist(try_box(Transaction::new(domain, threads))?) },
     };
     // SAFETY: the key is live.
     if unsafe { libc::pthread_setspecific(*key, core::ptr::from_ref(own).cast()) } != 0 {
@@ -63,7 +69,11 @@ fn start() -> Option<&'static Process> {
     let pages = Pages::private(size_of::<Table>()).ok()?;
     // SAFETY: zero bytes are a valid table, and the pages stay if the domain is published.
     let domain = Domain::new(unsafe { &*(pages.start() as *const Table) });
-    let new = try_box(Process { domain, key: 0 })?;
+    let new = try_box(Process {
+        domain,
+        threads: Threads::default(),
+        key: 0,
+    })?;
     fork::call_in_child(forget_other_threads);
     // SAFETY: `new` is a box of this thread's until it is published. The library is never unloaded.
     unsafe {
@@ -97,10 +107,14 @@ unsafe extern "C" fn on_exit(own: *mut c_void) {
 
 /// Their `Transaction`s stay claimed, since a log may have been in the middle of growing.
 fn forget_other_threads() {
-    let (Some(Process { domain, .. }), own) = (process(), existing()) else {
+    let Some(Process {
+        domain, threads, ..
+    }) = process()
+    else {
         return;
     };
-    for thread in domain.threads() {
+    let own = existing();
+    for thread in threads.iter() {
         if !own.is_some_and(|own| core::ptr::eq(own, thread)) {
             thread.orphan();
         }

@@ -1,8 +1,9 @@
 //! A run's buffered writes: a stack with one entry for each word, and a chained hash table over it.
 //! The newest entry heads its chain, so entries can be popped.
 
+use super::exit::{NO_MEMORY, Step};
 use super::log::Log;
-use super::{NO_MEMORY, Step};
+use crate::sys::hash;
 
 /// Ends a chain. No entry has this index.
 const END: u32 = u32::MAX;
@@ -133,7 +134,6 @@ impl WriteSet {
 
     #[inline(always)]
     fn bucket(&self, address: usize) -> usize {
-        const GOLDEN_RATIO: usize = 0x9e37_79b9_7f4a_7c15;
-        (address.wrapping_mul(GOLDEN_RATIO) >> 32) & self.buckets.len().wrapping_sub(1)
+        (hash::mix(address as u64) >> 32) as usize & self.buckets.len().wrapping_sub(1)
     }
 }
