@@ -2,6 +2,7 @@
 //! allocation. Items come and go by value, so nothing can point into it when it moves.
 
 use super::exit::{NO_MEMORY, Step};
+use crate::sys::keeping_errno;
 use core::cell::Cell;
 use core::ffi::c_void;
 
@@ -9,18 +10,6 @@ pub struct Log<T> {
     items: Cell<*mut T>,
     length: Cell<usize>,
     capacity: Cell<usize>,
-}
-
-/// Runs an allocator's call, which may change `errno` even if it succeeds.
-pub fn keeping_errno<R>(call: impl FnOnce() -> R) -> R {
-    // SAFETY: the thread's `errno` lives as long as the thread.
-    unsafe {
-        let errno = libc::__errno_location();
-        let before = *errno;
-        let result = call();
-        *errno = before;
-        result
-    }
 }
 
 /// `realloc`. Not generic, so that all logs share it.

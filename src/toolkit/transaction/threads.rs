@@ -2,10 +2,9 @@
 
 use super::Transaction;
 use super::domain::{Domain, Table};
-use super::log::keeping_errno;
 use super::state::Threads;
-use crate::sys::memory::Pages;
-use crate::sys::{Errno, Result, fork};
+use crate::sys::memory::Mapping;
+use crate::sys::{Errno, Result, fork, keeping_errno};
 use core::ffi::c_void;
 use core::sync::atomic::AtomicPtr;
 use core::sync::atomic::Ordering::{AcqRel, Acquire};
@@ -66,9 +65,9 @@ fn join() -> Option<&'static Transaction> {
 
 /// Takes no lock, which a `fork` could leave held. Of threads that race, one wins.
 fn start() -> Option<&'static Process> {
-    let pages = Pages::private(size_of::<Table>()).ok()?;
+    let pages = Mapping::private(size_of::<Table>()).ok()?;
     // SAFETY: zero bytes are a valid table, and the pages stay if the domain is published.
-    let domain = Domain::new(unsafe { &*(pages.start() as *const Table) });
+    let domain = Domain::new(unsafe { &*pages.start::<Table>() });
     let new = try_box(Process {
         domain,
         threads: Threads::default(),
@@ -80,7 +79,7 @@ fn start() -> Option<&'static Process> {
         if libc::pthread_key_create(&raw mut (*new).key, Some(on_exit)) == 0 {
             let null = core::ptr::null_mut();
             if PROCESS.compare_exchange(null, new, AcqRel, Acquire).is_ok() {
-                core::mem::forget(pages);
+                pages.leak();
                 return process();
             }
             libc::pthread_key_delete((*new).key);
