@@ -1,4 +1,5 @@
 /* Starvation, and threads that stop at bad moments. */
+#include "stepping.h"
 #include "transactions.h"
 
 static rsync_word_t x, y, z;
@@ -137,6 +138,56 @@ TEST(long_readers_and_busy_writers_all_get_on)
     STORE(is_over, 1);
     for (size_t i = 0; i < COUNT_OF(tasks); i++)
         CHECK_OK(finish(tasks[i]));
+}
+
+static sem_t commit_wanted, commit_done;
+static int steps;
+
+static int try_on_demand(void *word)
+{
+    while (sem_wait(&commit_wanted) == 0) {
+        try_increment(word);
+        CHECK_SYS(sem_post(&commit_done));
+    }
+    return 0;
+}
+
+/* Far more often than the read set can be checked. */
+static void commit_now_and_then(void)
+{
+    CHECK_LT(steps, 50000);
+    if (steps++ % 150 == 0) {
+        CHECK_SYS(sem_post(&commit_wanted));
+        CHECK_SYS(sem_wait(&commit_done));
+    }
+}
+
+static const struct access {
+    const char *name;
+    bool is_write;
+} accesses[] = {{"read", false}, {"blind_write", true}};
+
+static int read_many_then_use_x(rsync_tx_t *tx, void *access)
+{
+    stop_stepping();
+    for (int i = 0; i < 100; i++)
+        get(tx, &words[i]);
+    start_stepping(commit_now_and_then);
+    if (((const struct access *)access)->is_write)
+        put(tx, &x, 0);
+    else
+        get(tx, &x);
+    return 0;
+}
+
+TEST_EACH(a_word_that_is_always_newer_cannot_starve_an_access, accesses, with_options("spin=off"))
+{
+    CHECK_SYS(sem_init(&commit_wanted, 0, 0));
+    CHECK_SYS(sem_init(&commit_done, 0, 0));
+    start_thread(try_on_demand, &x);
+    CHECK_OK(rsync_tx_run(read_many_then_use_x, (void *)variant));
+    stop_stepping();
+    CHECK_GE(steps, 2000);
 }
 
 static rsync_word_t *guarded;

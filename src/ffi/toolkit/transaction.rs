@@ -90,7 +90,7 @@ pub unsafe extern "C-unwind" fn rsync_tx_read(
         // SAFETY: the C contract.
         unsafe {
             with(tx, |tx| {
-                let (word, value) = (checked(word)?, result_place(value)?);
+                let (word, value) = (as_word(checked(word.cast_mut())?), checked(value)?);
                 value.write(tx.read(word)? as i64);
                 Ok(())
             })
@@ -98,8 +98,10 @@ pub unsafe extern "C-unwind" fn rsync_tx_read(
     }
     // SAFETY: the C contract.
     unsafe {
-        if let (Ok(tx), Ok(word), Ok(value)) = (running(tx), checked(word), result_place(value))
-            && let Some(found) = tx.read_at_once(word)
+        if is_usable(word)
+            && is_usable(value)
+            && let Ok(tx) = running(tx)
+            && let Some(found) = tx.read_at_once(as_word(word))
         {
             value.write(found as i64);
             return 0;
@@ -121,7 +123,7 @@ pub unsafe extern "C-unwind" fn rsync_tx_write(
     unsafe fn in_full(tx: *mut rsync_tx_t, word: *mut i64, value: i64) -> c_int {
         // SAFETY: the C contract.
         unsafe {
-            with(tx, |tx| match checked(word)? {
+            with(tx, |tx| match as_word(checked(word)?) {
                 word if tx.is_short_lived(word) => Err(INVALID),
                 word => tx.write(word, value as u64),
             })
@@ -129,8 +131,10 @@ pub unsafe extern "C-unwind" fn rsync_tx_write(
     }
     // SAFETY: the C contract.
     unsafe {
-        if let (Ok(tx), Ok(word)) = (running(tx), checked(word))
-            && likely(!tx.is_short_lived(word) && tx.write_at_once(word, value as u64))
+        if is_usable(word)
+            && let Ok(tx) = running(tx)
+            && !tx.is_short_lived(as_word(word))
+            && tx.write_at_once(as_word(word), value as u64)
         {
             return 0;
         }
@@ -192,7 +196,7 @@ pub unsafe extern "C-unwind" fn rsync_tx_alloc(
     // SAFETY: the C contract.
     unsafe {
         with(tx, |tx| {
-            result_place(block)?.write(tx.allocate(size)?);
+            checked(block)?.write(tx.allocate(size)?);
             Ok(())
         })
     }
@@ -286,7 +290,7 @@ fn bind(function: rsync_tx_function_t, argument: *mut c_void) -> Option<Function
 
 #[inline(always)]
 unsafe fn running<'a>(tx: *mut rsync_tx_t) -> Result<&'a Transaction> {
-    if !likely(!tx.is_null() && tx.is_aligned()) {
+    if !is_usable(tx) {
         return Err(Errno::EINVAL);
     }
     // SAFETY: the C contract, and no `Transaction` is ever freed.
@@ -304,13 +308,18 @@ unsafe fn with(tx: *mut rsync_tx_t, action: impl FnOnce(&Transaction) -> Step) -
 }
 
 #[inline(always)]
-unsafe fn checked<'a>(word: *const rsync_word_t) -> Step<&'a Word> {
-    // SAFETY: the C contract, and the check.
-    result_place(word.cast_mut()).map(|word| unsafe { Word::from_ptr(word.cast()) })
+unsafe fn as_word<'a>(word: *const rsync_word_t) -> &'a Word {
+    // SAFETY: the C contract, and the caller has checked the pointer.
+    unsafe { Word::from_ptr(word.cast_mut().cast()) }
 }
 
+fn checked<T>(pointer: *mut T) -> Step<*mut T> {
+    is_usable(pointer).then_some(pointer).ok_or(INVALID)
+}
+
+/// Aligned and not null, in one comparison: the rotation makes a misaligned address huge.
 #[inline(always)]
-fn result_place<T>(pointer: *mut T) -> Step<*mut T> {
-    let is_usable = likely(!pointer.is_null() && pointer.is_aligned());
-    is_usable.then_some(pointer).ok_or(INVALID)
+fn is_usable<T>(pointer: *const T) -> bool {
+    let shift = align_of::<T>().ilog2();
+    likely(pointer.addr().rotate_right(shift).wrapping_sub(1) < usize::MAX >> shift)
 }

@@ -1,11 +1,9 @@
 //! Reading and writing words. Each has a form that calls nothing and may decline, and a full one.
 
-use super::domain::LOCKED;
+use super::domain::{LOCKED, Lock};
 use super::state::Undo;
 use super::{Exit, Step, Transaction, Word};
-use crate::sys::atomic::AtomicU64;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, SeqCst};
-use crate::sys::hint::likely;
 
 fn address(word: &Word) -> usize {
     core::ptr::from_ref(word).expose_provenance()
@@ -14,30 +12,29 @@ fn address(word: &Word) -> usize {
 impl Transaction {
     #[inline(always)]
     pub fn read_at_once(&self, word: &Word) -> Option<u64> {
-        if self.writes.len() != 0
-            && let Some((_, value)) = self.writes.find(address(word))
-        {
-            return Some(value);
-        }
-        if !likely(!self.has_priority.get()) {
+        if self.writes.may_have(address(word)) || self.has_priority.get() {
             return None;
         }
-        let value = self.load_within_snapshot(word).ok()?;
-        self.reads.push_if_room(address(word)).then_some(value)
+        let lock = self.table.lock(address(word));
+        let value = self.load_within_snapshot(word, lock).ok()?;
+        self.last_read.set(address(word));
+        self.reads.push_if_room(lock).then_some(value)
     }
 
-    #[inline(never)]
+    #[inline(always)]
     pub fn read(&self, word: &Word) -> Step<u64> {
         if let Some((_, value)) = self.writes.find(address(word)) {
             return Ok(value);
         }
+        let lock = self.table.lock(address(word));
+        self.last_read.set(address(word));
         if self.has_priority.get() {
-            self.reserve(address(word));
+            self.reserve(lock);
         }
         let mut has_extended = false;
         loop {
-            match self.load_within_snapshot(word) {
-                Ok(value) => return self.reads.push(address(word)).map(|()| value),
+            match self.load_within_snapshot(word, lock) {
+                Ok(value) => return self.reads.push(lock).map(|()| value),
                 Err(stamp @ LOCKED..) => self.await_unlock(address(word), stamp)?,
                 Err(version) => {
                     // A busy word may be newer again by the time a long read set has been checked.
@@ -52,21 +49,13 @@ impl Transaction {
 
     #[inline(always)]
     pub fn write_at_once(&self, word: &Word, value: u64) -> bool {
-        match self.writes.find(address(word)) {
-            Some((index, _)) if index < self.level.get().first_write => return false,
-            Some((index, _)) => self.writes.set_value(index, value),
-            None => return self.writes.add_if_room(address(word), value),
-        }
-        true
+        (self.writes).add_at_once(address(word), value, self.table.lock(address(word)))
     }
 
-    #[inline(never)]
+    #[inline(always)]
     pub fn write(&self, word: &Word, value: u64) -> Step {
         let Some((index, old)) = self.writes.find(address(word)) else {
-            while !self.writes.add_if_room(address(word), value) {
-                self.writes.grow()?;
-            }
-            return Ok(());
+            return (self.writes).add(address(word), value, self.table.lock(address(word)));
         };
         if index < self.level.get().first_write {
             let index = index as u32;
@@ -78,16 +67,15 @@ impl Transaction {
 
     /// The word's value, or else the lock word that is in the way.
     #[inline(always)]
-    fn load_within_snapshot(&self, word: &Word) -> Result<u64, u64> {
-        let lock = self.table.lock(address(word));
-        // Pairs with `unlock`, so the value is no older than the version.
+    fn load_within_snapshot(&self, word: &Word, lock: &Lock) -> Result<u64, u64> {
+        // Pairs with the unlocking in `commit_writes`, so the value is no older than the version.
         let before = lock.load(SeqCst);
         // Pairs with `write_back`, so a newer value shows in the second look at the lock.
         let value = word.load(Acquire);
-        let newest = before.max(lock.load(Relaxed));
-        (newest <= self.snapshot.get())
-            .then_some(value)
-            .ok_or(newest)
+        match before.max(lock.load(Relaxed)) {
+            newest if newest > self.snapshot.get() => Err(newest),
+            _ => Ok(value),
+        }
     }
 
     /// Moves the snapshot up to `version`, if nothing that was read has changed.
@@ -113,11 +101,8 @@ impl Transaction {
         let (snapshot, stamp) = (self.snapshot.get(), self.stamp.get());
         // A commit takes only locks that are within its snapshot.
         let is_current = |word| word <= snapshot || word == stamp;
-        self.read_locks().all(|lock| is_current(lock.load(SeqCst)))
-    }
-
-    #[inline(always)]
-    pub(super) fn read_locks(&self) -> impl Iterator<Item = &AtomicU64> {
-        self.reads.iter().map(|address| self.table.lock(address))
+        // SAFETY: nothing is read meanwhile.
+        let locks = unsafe { self.reads.as_slice() };
+        locks.iter().all(|lock| is_current(lock.get().load(SeqCst)))
     }
 }

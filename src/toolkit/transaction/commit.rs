@@ -4,6 +4,8 @@ use super::domain::{LOCKED, WATCHED, keep_order_in_models};
 use super::write_set::Write;
 use super::{Exit, Step, Transaction, Word, retry};
 use crate::sys::atomic::Ordering::{Relaxed, Release, SeqCst};
+use crate::sys::hint::rarely;
+use core::cell::Cell;
 use core::sync::atomic::compiler_fence;
 
 /// How far a commit has come. Only the child of a `fork` asks, which sees its parent's threads as a
@@ -16,10 +18,10 @@ pub enum Phase {
     Writing,
 }
 
-/// Why a commit has not got all its locks.
+/// Why a commit cannot go on.
 enum Obstacle {
     Held { address: usize, stamp: u64 },
-    Exit(Exit),
+    Conflict,
 }
 
 impl Transaction {
@@ -40,79 +42,76 @@ impl Transaction {
         if self.has_priority.get() {
             self.reserve_writes();
         }
-        let (version, watched) = loop {
-            match self.prepare() {
-                Ok(prepared) => break prepared,
+        // SAFETY: the function has returned.
+        let writes = unsafe { self.writes.entries() };
+        let version = loop {
+            match self.prepare(writes) {
+                Ok(version) => break version,
                 Err(obstacle) => self.back_out(obstacle)?,
             }
         };
         self.enter(Phase::Writing);
-        self.writes.iter().for_each(write_back);
-        self.unlock(version);
+        writes.iter().map(Cell::get).for_each(write_back);
+        let mut watched = 0;
+        for write in writes.iter().map(Cell::get) {
+            if write.displaced < LOCKED {
+                // Release pairs with the first load in `load_within_snapshot`, and with `lock`.
+                write.lock.store(version, Release);
+                if write.displaced & WATCHED != 0 {
+                    watched |= retry::filter(write.lock);
+                }
+            }
+        }
         self.enter(Phase::Outside);
-        self.writes.truncate(0);
+        self.writes.clear();
         if watched != 0 {
             self.threads.wake_watchers(watched);
         }
         Ok(())
     }
 
-    /// Takes the locks and checks the run. Gives its version, and a filter of the watched locks.
+    /// Takes the locks, checks the run, and gives its version.
     #[inline(always)]
-    fn prepare(&self) -> Result<(u64, u64), Obstacle> {
+    fn prepare(&self, writes: &[Cell<Write>]) -> Result<u64, Obstacle> {
         // The count tells this commit from the thread's next, which a waiter might otherwise wait out.
         let count = (self.stamp.get() as u32).wrapping_add(1);
         let stamp = LOCKED | u64::from(self.entry.number) << 32 | u64::from(count);
         self.stamp.set(stamp);
         self.enter(Phase::Locking);
-        let mut watched = 0;
-        for (index, Write { address, .. }) in self.writes.iter().enumerate() {
-            let displaced = self.lock(address, stamp)?;
-            self.writes.set_displaced(index, displaced);
-            if displaced & (LOCKED | WATCHED) == WATCHED {
-                watched |= retry::filter(address);
-            }
+        for write in writes {
+            let displaced = self.lock(write, stamp)?;
+            write.update(|write| Write { displaced, ..write });
         }
         keep_order_in_models();
         // Before the check, so that whoever overwrites what this run read has no older version.
         let version = self.domain.next_version();
-        self.defer_to_priority().map_err(Obstacle::Exit)?;
-        self.validate().map_err(Obstacle::Exit)?;
-        Ok((version, watched))
+        match !self.must_defer() && self.validate().is_ok() {
+            true => Ok(version),
+            false => Err(Obstacle::Conflict),
+        }
     }
 
     /// Gives what the lock held: `stamp` itself if an earlier word shares it.
     #[inline(always)]
-    fn lock(&self, address: usize, stamp: u64) -> Result<u64, Obstacle> {
-        let lock = self.table.lock(address);
+    fn lock(&self, write: &Cell<Write>, stamp: u64) -> Result<u64, Obstacle> {
+        let lock = write.get().lock;
         let mut word = lock.load(Relaxed);
-        while word != stamp {
+        loop {
             if word > self.snapshot.get() {
-                self.catch_up(address, word)?;
+                rarely();
+                let address = write.get().address;
+                match word {
+                    _ if word == stamp => return Ok(word),
+                    stamp @ LOCKED.. => return Err(Obstacle::Held { address, stamp }),
+                    // The run need not have read the word.
+                    _ => self.extend_snapshot(word).or(Err(Obstacle::Conflict))?,
+                }
             }
-            // Pairs with `unlock`, and with the mark of a thread that is going to sleep.
+            // Pairs with the last unlocking, and with the mark of a thread that is going to sleep.
             match lock.compare_exchange(word, stamp, SeqCst, Relaxed) {
-                Ok(_) => break,
+                Ok(_) => return Ok(word),
                 Err(newer) => word = newer,
             }
-        }
-        Ok(word)
-    }
-
-    /// For a lock that is held, or newer than the snapshot. The run need not have read its word.
-    #[cold]
-    fn catch_up(&self, address: usize, word: u64) -> Result<(), Obstacle> {
-        match word {
-            stamp @ LOCKED.. => Err(Obstacle::Held { address, stamp }),
-            version => self.extend_snapshot(version).map_err(Obstacle::Exit),
-        }
-    }
-
-    #[inline(always)]
-    fn unlock(&self, version: u64) {
-        for write in self.writes.iter().filter(|write| write.displaced < LOCKED) {
-            // Release pairs with the first load in `load_within_snapshot`, and with `lock`.
-            self.table.lock(write.address).store(version, Release);
         }
     }
 
@@ -121,22 +120,20 @@ impl Transaction {
     #[inline(never)]
     fn back_out(&self, obstacle: Obstacle) -> Step {
         // The first entry under each lock is the one that took it.
-        for write in self.writes.iter() {
-            if self.has_locked(write) {
-                // Release hands on what `lock` acquired.
-                (self.table.lock(write.address)).store(write.displaced, Release);
-            }
+        for write in self.writes.iter().filter(|&write| self.has_locked(write)) {
+            // Release hands on what `lock` acquired.
+            write.lock.store(write.displaced, Release);
         }
         self.enter(Phase::Outside);
         match obstacle {
             Obstacle::Held { address, stamp } => self.await_unlock(address, stamp),
-            Obstacle::Exit(exit) => Err(exit),
+            Obstacle::Conflict => Err(Exit::Conflict),
         }
     }
 
     /// Relaxed: nobody else stores this stamp.
     pub(super) fn has_locked(&self, write: Write) -> bool {
-        self.table.lock(write.address).load(Relaxed) == self.stamp.get()
+        write.lock.load(Relaxed) == self.stamp.get()
     }
 
     #[inline(always)]

@@ -19,10 +19,12 @@ use core::sync::atomic::AtomicU8;
 /// A word of the program's.
 pub type Word = AtomicU64;
 
+pub type Lock = AtomicU64;
+
 pub const WATCHED: u64 = 1;
 pub const LOCKED: u64 = 1 << 63;
 
-pub const LOCKS: usize = if cfg!(loom) { 4 } else { 1 << 18 };
+const LOCKS: usize = if cfg!(loom) { 4 } else { 1 << 18 };
 
 #[cfg(not(loom))]
 type Reservation = AtomicU8;
@@ -40,25 +42,30 @@ pub fn keep_order_in_models() {
 /// Starts as zero bytes.
 #[cfg_attr(loom, derive(Default))]
 pub struct Table {
-    locks: [AtomicU64; LOCKS],
-    /// For `priority`.
-    pub reservations: [Reservation; LOCKS],
+    locks: [Lock; LOCKS],
+    reservations: [Reservation; LOCKS],
 }
 
 impl Table {
     /// Neighbours get neighbouring locks. The higher bits shift the whole, since threads' heaps and
     /// stacks lie a power of two apart.
     #[inline(always)]
-    pub fn index(address: usize) -> usize {
+    pub fn lock(&self, address: usize) -> &Lock {
         const SHIFT_PER_LAP: usize = if cfg!(loom) { 0 } else { 0x9e38 };
         let word = address / size_of::<Word>();
-        word.wrapping_add((word / LOCKS).wrapping_mul(SHIFT_PER_LAP)) % LOCKS
+        &self.locks[word.wrapping_add((word / LOCKS).wrapping_mul(SHIFT_PER_LAP)) % LOCKS]
     }
 
-    #[inline(always)]
-    pub fn lock(&self, address: usize) -> &AtomicU64 {
-        &self.locks[Self::index(address)]
+    /// For `priority`.
+    pub fn reservation(&self, lock: &Lock) -> &Reservation {
+        &self.reservations[lock_number(lock) % LOCKS]
     }
+}
+
+/// Neighbouring locks have consecutive numbers.
+#[inline(always)]
+pub fn lock_number(lock: &Lock) -> usize {
+    core::ptr::from_ref(lock).addr() / size_of::<Lock>()
 }
 
 /// For `priority`.

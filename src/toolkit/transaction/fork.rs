@@ -47,7 +47,7 @@ impl Transaction {
     fn unlock_leftovers(&self) {
         let version = self.domain.next_version();
         for write in self.writes.iter().filter(|&write| self.has_locked(write)) {
-            self.table.lock(write.address).store(version, Release);
+            write.lock.store(version, Release);
         }
         self.enter(Phase::Outside);
     }

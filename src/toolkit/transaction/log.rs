@@ -60,6 +60,19 @@ impl<T: Copy> Log<T> {
         (0..usize::MAX).map_while(|index| self.get(index))
     }
 
+    /// For loops that matter.
+    ///
+    /// # Safety
+    /// The log neither grows nor is released while the slice lives.
+    #[inline(always)]
+    pub unsafe fn as_slice(&self) -> &[Cell<T>] {
+        match self.len() {
+            0 => &[],
+            // SAFETY: that many items have been written, and the caller keeps them in place.
+            length => unsafe { core::slice::from_raw_parts(self.items.get().cast(), length) },
+        }
+    }
+
     #[inline(always)]
     pub fn push_if_room(&self, item: T) -> bool {
         let length = self.len();

@@ -6,7 +6,7 @@
 //! queues for priority itself, so the mutex's bounded waiting serves it. Reads, and commits to other
 //! words, go on meanwhile.
 
-use super::domain::{Domain, Priority, Table, keep_order_in_models};
+use super::domain::{Domain, Lock, Priority, keep_order_in_models};
 use super::{Exit, Step, Transaction};
 use crate::sys::Result;
 use crate::sys::atomic::Ordering::{Relaxed, SeqCst};
@@ -60,34 +60,33 @@ impl Transaction {
         }
     }
 
-    pub(super) fn reserve(&self, address: usize) {
+    pub(super) fn reserve(&self, lock: &Lock) {
         let mark = self.domain.priority.last_mark.load(Relaxed);
-        self.table.reservations[Table::index(address)].store(mark as _, SeqCst);
+        self.table.reservation(lock).store(mark as _, SeqCst);
         keep_order_in_models();
     }
 
     #[cold]
     pub(super) fn reserve_writes(&self) {
-        (self.writes.iter()).for_each(|write| self.reserve(write.address));
+        (self.writes.iter()).for_each(|write| self.reserve(write.lock));
     }
 
-    /// For a commit that has its locks.
+    /// Whether a commit that has its locks must back out, and queue for priority.
     #[inline(always)]
-    pub(super) fn defer_to_priority(&self) -> Step {
+    pub(super) fn must_defer(&self) -> bool {
         match self.domain.reserving.load(SeqCst) {
-            0 => Ok(()),
-            mark => self.check_reservations(mark),
+            0 => false,
+            mark => !self.has_priority.get() && self.meets_reservation(mark),
         }
     }
 
     #[cold]
-    fn check_reservations(&self, mark: u32) -> Step {
-        let reservation = |address| self.table.reservations[Table::index(address)].load(SeqCst);
-        let is_reserved = |address| u32::from(reservation(address)) == mark;
-        if self.has_priority.get() || !self.writes.iter().any(|write| is_reserved(write.address)) {
-            return Ok(());
+    fn meets_reservation(&self, mark: u32) -> bool {
+        let is_reserved = |lock| u32::from(self.table.reservation(lock).load(SeqCst)) == mark;
+        let meets = self.writes.iter().any(|write| is_reserved(write.lock));
+        if meets {
+            self.setbacks.set(MOST_SETBACKS);
         }
-        self.setbacks.set(MOST_SETBACKS);
-        Err(Exit::Conflict)
+        meets
     }
 }

@@ -5,39 +5,38 @@
 //! nothing for unwatched words. It then wakes the threads whose filters match, and they look again.
 
 use super::Transaction;
-use super::domain::{Table, WATCHED};
+use super::domain::{Lock, WATCHED, lock_number};
 use super::state::Threads;
-use crate::sys::atomic::AtomicU64;
+use super::waiting::stay_awake;
 use crate::sys::atomic::Ordering::{Relaxed, Release};
 use crate::sys::futex::{self, Queues, Scope, Word};
 use crate::sys::{Errno, Result};
-use crate::wait::{Awaited, Deadline, busy_wait, note_partner};
+use crate::wait::{Deadline, note_partner};
 use crate::watch::{self, Kind};
 
 /// In every sleeper's filter, so that clearing it changes the half that the kernel watches.
 const ASLEEP: u64 = 1;
 
-/// The bit of a word's lock.
-pub fn filter(address: usize) -> u64 {
-    (ASLEEP << 1) << (Table::index(address) % 63)
+pub fn filter(lock: &Lock) -> u64 {
+    (ASLEEP << 1) << (lock_number(lock) % 63)
 }
 
 impl Transaction {
     /// After a run that retried. It touches none of the words, which may have been freed.
     pub(super) fn await_change(&self) -> Result {
         let deadline = self.deadline.get().ok_or(Errno::EAGAIN)?;
-        // The last read is most often what decided the retry.
-        let last = self.reads.get(self.reads.len().wrapping_sub(1));
-        let awaited = last.ok_or(Errno::EDEADLK)?;
+        if self.reads.len() == 0 {
+            return Err(Errno::EDEADLK);
+        }
         // Words that keep changing would keep the thread from ever sleeping.
         if deadline.has_passed() {
             return Err(Errno::ETIMEDOUT);
         }
+        let awaited = self.last_read.get();
         self.entry.awaited.store(awaited, Relaxed);
         watch::using(Kind::Transaction, awaited);
         watch::begin_wait!(Kind::Transaction, awaited, deadline.is_set());
-        let has_changed: &dyn Fn() -> bool = &|| !self.are_reads_current();
-        let result = match busy_wait(awaited, Awaited::Event, &deadline, has_changed) {
+        let result = match stay_awake(awaited, &deadline, &|| !self.are_reads_current()) {
             true => Ok(()),
             false => self.sleep(&deadline),
         };
@@ -47,10 +46,10 @@ impl Transaction {
 
     fn sleep(&self, deadline: &Deadline) -> Result {
         let interest = &self.entry.interest;
-        let bits = (self.reads.iter()).fold(ASLEEP, |bits, address| bits | filter(address));
+        let bits = (self.reads.iter()).fold(ASLEEP, |bits, lock| bits | filter(lock));
         let result = loop {
             interest.store(bits, Relaxed);
-            if !self.read_locks().all(|lock| self.watch(lock)) {
+            if !self.reads.iter().all(|lock| self.watch(lock)) {
                 break Ok(());
             }
             let wake = deadline.sleep(interest, bits as u32, Scope::Private, Queues::ALL, None);
@@ -63,7 +62,7 @@ impl Transaction {
     }
 
     /// False if the lock is newer than the snapshot, or is held: the next run then waits for it.
-    fn watch(&self, lock: &AtomicU64) -> bool {
+    fn watch(&self, lock: &Lock) -> bool {
         let mark = |word| (word <= self.snapshot.get()).then_some(word | WATCHED);
         // Release pairs with the exchange in `lock`, and carries the filter. So it writes even if
         // the mark is there.

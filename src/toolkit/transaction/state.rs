@@ -1,6 +1,6 @@
 //! What each thread keeps for its transactions, and the list through which others find it.
 
-use super::domain::{Domain, Table};
+use super::domain::{Domain, Lock, Table};
 use super::log::Log;
 use super::retired::Retired;
 use super::write_set::WriteSet;
@@ -91,8 +91,10 @@ pub struct Transaction {
     /// A `commit::Phase`, for the child of a `fork`.
     pub(super) phase: AtomicU8,
     pub(super) level: Cell<Level>,
-    /// The addresses of the words.
-    pub(super) reads: Log<usize>,
+    /// The locks of the words that the run has read.
+    pub(super) reads: Log<&'static Lock>,
+    /// The address of the last of those words, which most often decides a retry.
+    pub(super) last_read: Cell<usize>,
     pub(super) writes: WriteSet,
     pub(super) undo: Log<Undo>,
     pub(super) retired: Retired,
@@ -119,6 +121,7 @@ impl Transaction {
             phase: AtomicU8::new(0),
             level: Cell::default(),
             reads: Log::new(),
+            last_read: Cell::new(0),
             writes: WriteSet::new(),
             undo: Log::new(),
             retired: Retired::new(),

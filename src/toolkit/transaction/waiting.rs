@@ -7,6 +7,12 @@ use crate::sys::{Errno, Result};
 use crate::wait::{Awaited, Deadline, busy_wait, poll};
 use crate::watch::{self, Kind};
 
+/// The waiting policy is inlined into its callers, so all here share this one.
+#[inline(never)]
+pub fn stay_awake(object: usize, deadline: &Deadline, is_over: &dyn Fn() -> bool) -> bool {
+    busy_wait(object, Awaited::Event, deadline, is_over)
+}
+
 impl Transaction {
     /// Waits for one commit to give up a lock.
     #[cold]
@@ -28,7 +34,7 @@ impl Transaction {
     ) -> Result {
         self.finish_orphans();
         let limit = deadline.unwrap_or(Deadline::NEVER);
-        if is_over() || busy_wait(object, Awaited::Event, &limit, is_over) {
+        if is_over() || stay_awake(object, &limit, is_over) {
             return Ok(());
         }
         deadline.ok_or(Errno::EBUSY)?;

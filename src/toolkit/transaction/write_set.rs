@@ -1,35 +1,46 @@
-//! A run's buffered writes: a stack with one entry for each word, and a chained hash table over it.
-//! The newest entry heads its chain, so entries can be popped.
+//! A run's buffered writes: a stack with one entry for each word.
+//!
+//! A filter spares most accesses any search. A small set is searched in order, and a larger one
+//! through a chained hash table. The newest entry heads its chain, so entries can be popped.
 
+use super::domain::Lock;
 use super::exit::{NO_MEMORY, Step};
 use super::log::Log;
 use crate::sys::hash;
+use core::cell::Cell;
 
 /// Ends a chain. No entry has this index.
 const END: u32 = u32::MAX;
-const FIRST_BUCKETS: usize = 256;
-/// Keeps most reads from finding any chain.
-const BUCKETS_PER_WRITE: usize = 4;
+const MOST_WITHOUT_TABLE: usize = 16;
 
 #[derive(Clone, Copy)]
 pub struct Write {
     pub address: usize,
     pub value: u64,
-    /// For `commit`: what the word's lock held before this entry took it.
+    pub lock: &'static Lock,
+    /// For `commit`: what the lock held before this entry took it.
     pub displaced: u64,
-    bucket: u32,
-    next: u32,
+    /// The index of an older entry in the same bucket.
+    pub next: u32,
 }
 
 pub struct WriteSet {
+    /// Has at least the bit of each entry, and every bit while there is a table.
+    filter: Cell<u64>,
     entries: Log<Write>,
-    /// Empty or a power of two long. `entries` has room for a quarter as many, or for fewer.
+    /// The table: empty, or a power of two long.
     buckets: Log<u32>,
+}
+
+#[inline(always)]
+fn bit(address: usize) -> u64 {
+    1 << hash::slot(address, u64::BITS as usize)
 }
 
 impl WriteSet {
     pub fn new() -> Self {
         Self {
+            filter: Cell::new(0),
             entries: Log::new(),
             buckets: Log::new(),
         }
@@ -40,91 +51,112 @@ impl WriteSet {
         self.entries.len()
     }
 
+    /// # Safety
+    /// No entry is added while the slice lives.
     #[inline(always)]
+    pub unsafe fn entries(&self) -> &[Cell<Write>] {
+        // SAFETY: the caller's promise.
+        unsafe { self.entries.as_slice() }
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = Write> {
         self.entries.iter()
     }
 
-    /// The index and the value of the word's entry.
     #[inline(always)]
+    pub fn may_have(&self, address: usize) -> bool {
+        self.filter.get() & bit(address) != 0
+    }
+
+    /// The index and the value of the word's entry.
+    #[inline(never)]
     pub fn find(&self, address: usize) -> Option<(usize, u64)> {
-        let mut index = self.buckets.get(self.bucket(address))? as usize;
+        let head = self.buckets.get(self.bucket(address));
+        let mut index = head.map_or(0, |head| head as usize);
         loop {
             let entry = self.entries.get(index)?;
             if entry.address == address {
                 return Some((index, entry.value));
             }
-            index = entry.next as usize;
+            index = head.map_or(index + 1, |_| entry.next as usize);
         }
     }
 
-    #[inline(always)]
     pub fn set_value(&self, index: usize, value: u64) {
         if let Some(entry) = self.entries.get(index) {
             self.entries.set(index, Write { value, ..entry });
         }
     }
 
+    /// Only if the word is sure to have no entry, and there is room and no table.
     #[inline(always)]
-    pub fn set_displaced(&self, index: usize, displaced: u64) {
-        if let Some(entry) = self.entries.get(index) {
-            self.entries.set(index, Write { displaced, ..entry });
-        }
+    pub fn add_at_once(&self, address: usize, value: u64, lock: &'static Lock) -> bool {
+        !self.may_have(address) && self.push_if_room(address, value, lock)
     }
 
     /// For a word that has no entry.
-    #[inline(always)]
-    pub fn add_if_room(&self, address: usize, value: u64) -> bool {
-        let (bucket, index) = (self.bucket(address), self.len());
-        let Some(next) = self.buckets.get(bucket) else {
-            return false;
-        };
-        let is_added = self.entries.push_if_room(Write {
-            address,
-            value,
-            displaced: 0,
-            bucket: bucket as u32,
-            next,
-        });
-        if is_added {
-            self.buckets.set(bucket, index as u32);
+    pub fn add(&self, address: usize, value: u64, lock: &'static Lock) -> Step {
+        self.entries.make_room()?;
+        if self.len() >= MOST_WITHOUT_TABLE.max(self.buckets.len() / 2) {
+            self.build_table()?;
         }
-        is_added
-    }
-
-    /// Doubles the room. A failure loses no entry.
-    #[cold]
-    pub fn grow(&self) -> Step {
-        let count = FIRST_BUCKETS.max(2 * self.len() * BUCKETS_PER_WRITE);
-        if count > END as usize {
-            return Err(NO_MEMORY);
-        }
-        self.buckets.grow_to(count)?;
-        self.entries.grow_to(count / BUCKETS_PER_WRITE)?;
-        self.buckets.clear();
-        while self.buckets.push_if_room(END) {}
-        for (index, entry) in self.iter().enumerate() {
-            let bucket = self.bucket(entry.address);
-            let next = self.buckets.get(bucket).unwrap_or(END);
-            self.buckets.set(bucket, index as u32);
-            let bucket = bucket as u32;
-            (self.entries).set(
-                index,
-                Write {
-                    bucket,
-                    next,
-                    ..entry
-                },
-            );
-        }
+        self.push_if_room(address, value, lock);
+        self.link(self.len() - 1);
         Ok(())
     }
 
     #[inline(always)]
-    pub fn truncate(&self, length: usize) {
-        while let Some(entry) = self.entries.pop_above(length) {
-            self.buckets.set(entry.bucket as usize, entry.next);
+    fn push_if_room(&self, address: usize, value: u64, lock: &'static Lock) -> bool {
+        self.filter.update(|filter| filter | bit(address));
+        self.entries.push_if_room(Write {
+            address,
+            value,
+            lock,
+            displaced: 0,
+            next: END,
+        })
+    }
+
+    /// A failure changes nothing.
+    #[cold]
+    fn build_table(&self) -> Step {
+        let count = (8 * self.len()).next_power_of_two();
+        if count > END as usize {
+            return Err(NO_MEMORY);
         }
+        self.buckets.grow_to(count)?;
+        self.buckets.clear();
+        (0..count).for_each(|_| _ = self.buckets.push_if_room(END));
+        (0..self.len()).for_each(|index| _ = self.link(index));
+        self.filter.set(u64::MAX);
+        Ok(())
+    }
+
+    /// Does nothing without a table.
+    #[inline(never)]
+    fn link(&self, index: usize) -> Option<()> {
+        let entry = self.entries.get(index)?;
+        let bucket = self.bucket(entry.address);
+        let next = self.buckets.get(bucket)?;
+        self.entries.set(index, Write { next, ..entry });
+        self.buckets.set(bucket, index as u32);
+        Some(())
+    }
+
+    pub fn truncate(&self, length: usize) {
+        if length == 0 {
+            self.clear();
+        }
+        while let Some(entry) = self.entries.pop_above(length) {
+            self.buckets.set(self.bucket(entry.address), entry.next);
+        }
+    }
+
+    #[inline(always)]
+    pub fn clear(&self) {
+        self.filter.set(0);
+        self.entries.clear();
+        self.buckets.clear();
     }
 
     pub fn release(&self) {
