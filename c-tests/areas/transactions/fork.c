@@ -69,7 +69,7 @@ static int stop_with_priority(rsync_tx_t *tx, void *unused)
     (void)unused;
     gain_priority(tx, &z);
     increment(tx, &x);
-    stop_at(&gate);
+    wait_at(&gate);
     return increment(tx, &y);
 }
 

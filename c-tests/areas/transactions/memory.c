@@ -141,7 +141,7 @@ static int stop_on_the_way_to_the_block(rsync_tx_t *tx, void *unused)
     rsync_word_t *block = (rsync_word_t *)(intptr_t)get(tx, &shared);
     if (block == NULL)
         return DECLINED;
-    stop_at(&gate);
+    wait_at(&gate);
     CHECK_EQ(get(tx, block), 42);
     return increment(tx, block);
 }

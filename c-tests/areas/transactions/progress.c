@@ -31,7 +31,7 @@ static int stop_with_priority(rsync_tx_t *tx, void *unused)
 {
     (void)unused;
     gain_priority(tx, &x);
-    stop_at(&gate);
+    wait_at(&gate);
     put(tx, &y, get(tx, &x));
     return 0;
 }
@@ -195,7 +195,7 @@ static rsync_word_t *guarded;
 static void stop_and_unguard(int number)
 {
     (void)number;
-    stop_at(&gate);
+    wait_at(&gate);
     CHECK_SYS(mprotect(guarded, sizeof *guarded, PROT_READ | PROT_WRITE));
 }
 

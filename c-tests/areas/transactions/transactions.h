@@ -70,7 +70,7 @@ struct gate {
     int is_reached, is_open;
 };
 
-static inline void stop_at(struct gate *gate)
+static inline void wait_at(struct gate *gate)
 {
     STORE(gate->is_reached, 1);
     WAIT_UNTIL(LOAD(gate->is_open));

@@ -4,6 +4,7 @@ use super::domain::{LOCKED, Lock};
 use super::state::Undo;
 use super::{Exit, Step, Transaction, Word};
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+use core::mem::replace;
 
 fn address(word: &Word) -> usize {
     core::ptr::from_ref(word).expose_provenance()
@@ -36,13 +37,7 @@ impl Transaction {
             match self.load_within_snapshot(word, lock) {
                 Ok(value) => return self.reads.push(lock).map(|()| value),
                 Err(stamp @ LOCKED..) => self.await_unlock(address(word), stamp)?,
-                Err(version) => {
-                    // A busy word may be newer again by the time a long read set has been checked.
-                    if core::mem::replace(&mut has_extended, true) {
-                        self.count_setback()?;
-                    }
-                    self.extend_snapshot(version)?;
-                }
+                Err(version) => self.extend_snapshot(version, replace(&mut has_extended, true))?,
             }
         }
     }
@@ -78,9 +73,13 @@ impl Transaction {
         }
     }
 
-    /// Moves the snapshot up to `version`, if nothing that was read has changed.
+    /// Moves the snapshot up to `version`, if nothing that was read has changed. A busy word may be
+    /// newer again by the time a long read set has been checked, so a repeat for it is a setback.
     #[inline(never)]
-    pub(super) fn extend_snapshot(&self, version: u64) -> Step {
+    pub(super) fn extend_snapshot(&self, version: u64, is_repeat: bool) -> Step {
+        if is_repeat {
+            self.count_setback()?;
+        }
         let snapshot = self.domain.advance_to(version);
         self.validate()?;
         self.snapshot.set(snapshot);

@@ -6,6 +6,7 @@ use super::{Exit, Step, Transaction, Word, retry};
 use crate::sys::atomic::Ordering::{Relaxed, Release, SeqCst};
 use crate::sys::hint::rarely;
 use core::cell::Cell;
+use core::mem::replace;
 use core::sync::atomic::compiler_fence;
 
 /// How far a commit has come. Only the child of a `fork` asks, which sees its parent's threads as a
@@ -95,7 +96,7 @@ impl Transaction {
     #[inline(always)]
     fn lock(&self, write: &Cell<Write>, stamp: u64) -> Result<u64, Obstacle> {
         let lock = write.get().lock;
-        let mut word = lock.load(Relaxed);
+        let (mut word, mut has_extended) = (lock.load(Relaxed), false);
         loop {
             if word > self.snapshot.get() {
                 rarely();
@@ -104,7 +105,8 @@ impl Transaction {
                     _ if word == stamp => return Ok(word),
                     stamp @ LOCKED.. => return Err(Obstacle::Held { address, stamp }),
                     // The run need not have read the word.
-                    _ => self.extend_snapshot(word).or(Err(Obstacle::Conflict))?,
+                    _ => (self.extend_snapshot(word, replace(&mut has_extended, true)))
+                        .or(Err(Obstacle::Conflict))?,
                 }
             }
             // Pairs with the last unlocking, and with the mark of a thread that is going to sleep.
