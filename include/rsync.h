@@ -871,15 +871,15 @@ int rsync_record_query(rsync_record_t *handle,
  *
  * A transaction is a function that reads and writes words through its handle. It takes effect at
  * one instant or not at all, among the threads of one process, and it never sees an inconsistent
- * state. The function may be run several times, and any call on the handle may leave it as `longjmp`
- * does. So it should do nothing that cannot be repeated or dropped, hold no lock and no C++ object
- * with a destructor across those calls, and never wait for another thread.
+ * state. The function may be run several times, and any call on the handle may leave it as
+ * `longjmp` does. So it should do nothing that cannot be repeated or dropped, hold no lock and no
+ * C++ object with a destructor across those calls, and never wait for another thread.
  *
  * A call on a handle gives `EINVAL` if that is null, and `EPERM` outside its transaction or its
- * thread. Any other error, `EINVAL` or `ENOMEM`, cancels the innermost transaction with that status,
- * so the function need not check. A transaction that is left by thread cancellation, `pthread_exit`,
- * an exception or a `longjmp` has no effect. No call is a cancellation point or async-signal-safe,
- * and signals do not end a wait.
+ * thread. Any other error, `EINVAL` or `ENOMEM`, cancels the innermost transaction with that
+ * status, so the function need not check. A transaction that is left by thread cancellation,
+ * `pthread_exit`, an exception or a `longjmp` has no effect. No call is a cancellation point or
+ * async-signal-safe, and signals do not end a wait.
  * --------------------------------------------------------------------------------------- */
 
 /**
@@ -900,12 +900,11 @@ typedef int64_t rsync_word_t;
 
 /**
  * Runs `function` as a transaction. Gives 0 once it has committed, or the status that it was
- * cancelled with, and then it has had no effect. Inside another transaction it nests: a cancellation
- * undoes only its own work, and the rest takes effect with the outermost.
- * `EDEADLK`: it retried without having read anything. `ENOMEM`: no memory, or no thread-specific key.
+ * cancelled with, and then it has had no effect. Inside another transaction it nests: a
+ * cancellation undoes only its own work, and the rest takes effect with the outermost. `EDEADLK`:
+ * it retried without having read anything. `ENOMEM`: no memory, or no thread-specific key.
  */
-int rsync_tx_run(rsync_tx_function_t function,
-                 void *argument);
+int rsync_tx_run(rsync_tx_function_t function, void *argument);
 
 /**
  * Like `rsync_tx_run`, but gives `EAGAIN` if the function retries, also when nested, and `EBUSY`
@@ -939,15 +938,15 @@ int rsync_tx_write(rsync_tx_t *tx, rsync_word_t *word, rsync_word_t value);
 int rsync_tx_cancel(rsync_tx_t *tx, int status);
 
 /**
- * Leaves the function and undoes the whole transaction, which runs again once another has written a
- * word that it read. The thread sleeps meanwhile.
+ * Leaves the function and undoes the whole transaction, which runs again once another has written
+ * a word that it read. The thread sleeps meanwhile.
  */
 int rsync_tx_retry(rsync_tx_t *tx);
 
 /**
- * Runs `first` as a nested transaction. If that retries, undoes it and runs `second` instead. If both
- * retry, so does the caller, which then waits for what either read. Gives 0, or the status that the
- * branch was cancelled with.
+ * Runs `first` as a nested transaction. If that retries, undoes it and runs `second` instead. If
+ * both retry, so does the caller, which then waits for what either read. Gives 0, or the status
+ * that the branch was cancelled with.
  */
 int rsync_tx_orelse(rsync_tx_t *tx,
                     rsync_tx_function_t first,
@@ -963,11 +962,10 @@ int rsync_tx_alloc(rsync_tx_t *tx, size_t size, void **block);
 
 /**
  * Frees a block from `malloc` or `rsync_tx_alloc` if the transaction commits, and only after every
- * transaction that could still reach it has ended. This one or an earlier one must have taken it out
- * of the shared data. A null `block` is ignored.
+ * transaction that could still reach it has ended. This one or an earlier one must have taken it
+ * out of the shared data. A null `block` is ignored.
  */
-int rsync_tx_free(rsync_tx_t *tx,
-                  void *block);
+int rsync_tx_free(rsync_tx_t *tx, void *block);
 
 /**
  * Waits until each transaction that is now running has ended, started again or gone to sleep in a

@@ -1,7 +1,7 @@
 //! Calling a C function that may be left by a jump.
 //!
-//! Rust cannot call `setjmp`, which returns twice, so a frame in assembly does, and returns once. The
-//! jump is glibc's own, which sanitizers and shadow stacks know about.
+//! Rust cannot call `setjmp`, which returns twice, so a frame in assembly does, and returns once.
+//! The jump is glibc's own, which sanitizers and shadow stacks know about.
 
 use core::arch::naked_asm;
 use core::cell::UnsafeCell;

@@ -2,15 +2,15 @@
 //!
 //! A transaction is a function that reads and writes words through its handle. It takes effect at
 //! one instant or not at all, among the threads of one process, and it never sees an inconsistent
-//! state. The function may be run several times, and any call on the handle may leave it as `longjmp`
-//! does. So it should do nothing that cannot be repeated or dropped, hold no lock and no C++ object
-//! with a destructor across those calls, and never wait for another thread.
+//! state. The function may be run several times, and any call on the handle may leave it as
+//! `longjmp` does. So it should do nothing that cannot be repeated or dropped, hold no lock and no
+//! C++ object with a destructor across those calls, and never wait for another thread.
 //!
 //! A call on a handle gives `EINVAL` if that is null, and `EPERM` outside its transaction or its
-//! thread. Any other error, `EINVAL` or `ENOMEM`, cancels the innermost transaction with that status,
-//! so the function need not check. A transaction that is left by thread cancellation, `pthread_exit`,
-//! an exception or a `longjmp` has no effect. No call is a cancellation point or async-signal-safe,
-//! and signals do not end a wait.
+//! thread. Any other error, `EINVAL` or `ENOMEM`, cancels the innermost transaction with that
+//! status, so the function need not check. A transaction that is left by thread cancellation,
+//! `pthread_exit`, an exception or a `longjmp` has no effect. No call is a cancellation point or
+//! async-signal-safe, and signals do not end a wait.
 
 use crate::ffi::convert::{self, status};
 use crate::sys::hint::likely;
@@ -39,9 +39,9 @@ pub type rsync_tx_function_t =
 const INVALID: Exit = Exit::Cancel(Errno::EINVAL);
 
 /// Runs `function` as a transaction. Gives 0 once it has committed, or the status that it was
-/// cancelled with, and then it has had no effect. Inside another transaction it nests: a cancellation
-/// undoes only its own work, and the rest takes effect with the outermost.
-/// `EDEADLK`: it retried without having read anything. `ENOMEM`: no memory, or no thread-specific key.
+/// cancelled with, and then it has had no effect. Inside another transaction it nests: a
+/// cancellation undoes only its own work, and the rest takes effect with the outermost. `EDEADLK`:
+/// it retried without having read anything. `ENOMEM`: no memory, or no thread-specific key.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_tx_run(
     function: rsync_tx_function_t,
@@ -153,17 +153,17 @@ pub unsafe extern "C-unwind" fn rsync_tx_cancel(tx: *mut rsync_tx_t, status: c_i
     unsafe { with(tx, |_| Err(exit)) }
 }
 
-/// Leaves the function and undoes the whole transaction, which runs again once another has written a
-/// word that it read. The thread sleeps meanwhile.
+/// Leaves the function and undoes the whole transaction, which runs again once another has written
+/// a word that it read. The thread sleeps meanwhile.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_tx_retry(tx: *mut rsync_tx_t) -> c_int {
     // SAFETY: the C contract.
     unsafe { with(tx, |_| Err(Exit::Retry)) }
 }
 
-/// Runs `first` as a nested transaction. If that retries, undoes it and runs `second` instead. If both
-/// retry, so does the caller, which then waits for what either read. Gives 0, or the status that the
-/// branch was cancelled with.
+/// Runs `first` as a nested transaction. If that retries, undoes it and runs `second` instead. If
+/// both retry, so does the caller, which then waits for what either read. Gives 0, or the status
+/// that the branch was cancelled with.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_tx_orelse(
     tx: *mut rsync_tx_t,
@@ -203,8 +203,8 @@ pub unsafe extern "C-unwind" fn rsync_tx_alloc(
 }
 
 /// Frees a block from `malloc` or `rsync_tx_alloc` if the transaction commits, and only after every
-/// transaction that could still reach it has ended. This one or an earlier one must have taken it out
-/// of the shared data. A null `block` is ignored.
+/// transaction that could still reach it has ended. This one or an earlier one must have taken it
+/// out of the shared data. A null `block` is ignored.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_tx_free(tx: *mut rsync_tx_t, block: *mut c_void) -> c_int {
     // SAFETY: the C contract.
@@ -273,7 +273,7 @@ fn quiesce(deadline: Option<&Deadline>) -> Result {
     }
 }
 
-/// A nested transaction's cancellation is its caller's to deal with. Any other exit is the caller's too.
+/// Returns a nested transaction's cancellation. Any other exit leaves the enclosing function too.
 unsafe fn after_nested(tx: &Transaction, step: Step) -> Result {
     step.map_err(|exit| match exit {
         Exit::Cancel(status) => status,

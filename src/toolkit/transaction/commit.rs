@@ -74,7 +74,8 @@ impl Transaction {
     /// Takes the locks, checks the run, and gives its version.
     #[inline(always)]
     fn prepare(&self, writes: &[Cell<Write>]) -> Result<u64, Obstacle> {
-        // The count tells this commit from the thread's next, which a waiter might otherwise wait out.
+        // The count tells this commit from the thread's next, which a waiter might otherwise wait
+        // out.
         let count = (self.stamp.get() as u32).wrapping_add(1);
         let stamp = LOCKED | u64::from(self.entry.number) << 32 | u64::from(count);
         self.stamp.set(stamp);

@@ -9,8 +9,9 @@
 //! A snapshot is odd, so a lock is free and old enough exactly if its word is at most the snapshot.
 //!
 //! A commit takes its locks and then reads the clock; a run reads the clock and then the locks. All
-//! four are SeqCst. So a commit whose version is within a snapshot had all its locks before that was
-//! taken, and one that takes a lock after a run has read it gets a version beyond the run's snapshot.
+//! four are SeqCst. So a commit whose version is within a snapshot had all its locks before that
+//! was taken, and one that takes a lock after a run has read it gets a version beyond the run's
+//! snapshot.
 
 use crate::sync::mutex::{self, Mutex};
 use crate::sys::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst, fence};

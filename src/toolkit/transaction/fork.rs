@@ -7,9 +7,9 @@ use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::fork;
 
 impl Transaction {
-    /// For a thread that is not there. A commit that was certain waits for
-    /// `finish_orphans`: a child that only calls `exec` must not write to the program's memory, which
-    /// may be unmapped in it, or shared with its parent.
+    /// For a thread that is not there. A commit that was certain waits for `finish_orphans`: a
+    /// child that only calls `exec` must not write to the program's memory, which may be unmapped
+    /// in it, or shared with its parent.
     pub(super) fn orphan(&self) {
         let phase = self.phase.load(Relaxed);
         self.entry.interest.store(0, Relaxed);

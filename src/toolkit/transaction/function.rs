@@ -1,8 +1,9 @@
 //! Calling the program's function, and leaving it in the middle.
 //!
-//! A run that cannot go on jumps out of the call that found so. An error instead would let a function
-//! that ignores it go on without the value that it asked for. A jump passes only the program's frames
-//! and the entry point's, which hold nothing: each nested transaction lands it, and jumps again.
+//! A run that cannot go on jumps out of the call that found so. An error instead would let a
+//! function that ignores it go on without the value that it asked for. A jump passes only the
+//! program's frames and the entry point's, which hold nothing: each nested transaction lands it,
+//! and jumps again.
 
 use super::state::Level;
 use super::{Exit, Step, Transaction, Word};
@@ -34,8 +35,8 @@ fn stack_depth() -> usize {
 }
 
 impl Transaction {
-    /// Whether the calling thread is inside this transaction. No other method may be called otherwise,
-    /// except by the thread that got it from `threads::own`.
+    /// Whether the calling thread is inside this transaction. No other method may be called
+    /// otherwise, except by the thread that got it from `threads::own`.
     #[inline(always)]
     pub fn is_running_here(&self) -> bool {
         self.runner.load(Relaxed) == thread::descriptor()

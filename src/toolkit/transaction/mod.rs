@@ -3,8 +3,8 @@
 //! The protocol is TL2's (Dice, Shalev and Shavit, DISC 2006) with snapshot extension. Each word
 //! hashes to a versioned lock. A run buffers its writes, and checks each read against its snapshot
 //! of a global clock, so it sees one instant's state. A commit locks what it wrote, checks what it
-//! read, writes back and unlocks with a new version. Commits only read the clock: a run that meets a
-//! newer version advances it. So threads that share no words rarely share a written cache line.
+//! read, writes back and unlocks with a new version. Commits only read the clock: a run that meets
+//! a newer version advances it. So threads that share no words rarely share a written cache line.
 //!
 //! Nobody waits while holding a versioned lock, and none is held while the program's function runs.
 

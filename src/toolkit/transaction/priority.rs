@@ -1,10 +1,11 @@
-//! Freedom from starvation. A transaction that keeps losing takes *priority*, which one has at a time.
+//! Freedom from starvation. A transaction that keeps losing takes *priority*, which one has at a
+//! time.
 //!
 //! Its holder reserves the lock of each word before it uses the word, and a commit that has taken a
 //! reserved lock backs out. Both write and then read with SeqCst, so one sees the other. The holder
 //! therefore never loses, and waits at most once for each other thread. A commit that backed out
-//! queues for priority itself, so the mutex's bounded waiting serves it. Reads, and commits to other
-//! words, go on meanwhile.
+//! queues for priority itself, so the mutex's bounded waiting serves it. Reads, and commits to
+//! other words, go on meanwhile.
 
 use super::domain::{Domain, Lock, Priority, keep_order_in_models};
 use super::{Exit, Step, Transaction};

@@ -59,8 +59,8 @@ impl Transaction {
     fn begin(&self) {
         let snapshot = self.domain.now();
         self.snapshot.set(snapshot);
-        // SeqCst with the fence in `Domain::advance_past_commits`: that thread sees this run, or this
-        // run sees all that was committed before.
+        // SeqCst with the fence in `Domain::advance_past_commits`: that thread sees this run, or
+        // this run sees all that was committed before.
         self.status.since.store(snapshot, SeqCst);
         keep_order_in_models();
     }

@@ -13,6 +13,7 @@ pub fn named(name: &str) -> Result<(Spec, Box<dyn Suite>)> {
         "objects" => workloads::objects(),
         "record" | "record-ranges" | "record-scenes" => workloads::record(name),
         "startup" => workloads::startup(),
+        "transactions" => workloads::transactions(),
         "programs" => programs::suite(),
         "cost" => cost::suite(),
         _ => return Err("run me as locks, programs, record, objects, startup or cost".into()),
