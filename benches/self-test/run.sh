@@ -44,6 +44,11 @@ case_every_object_cell_runs() {
     holds '(.cells | length) >= 5 and all(.cells[].peers; .rsync.ratio_to_kernel.median > 0)'
 }
 
+case_every_transaction_workload_runs() {
+    reports transactions --cells '/2$'
+    holds '(.cells | length) == 6 and all(.cells[].peers; length == 5 and .libitm.ratio_to_mutex.median > 0)'
+}
+
 case_a_start_is_timed() {
     reports startup
     holds '.cells[0].peers.rsync.ns_per_op.median > 0'

@@ -32,7 +32,7 @@ $(BENCH_DRIVER): Cargo.toml Cargo.lock $(shell find crates/bench-driver crates/s
 	install -D -m 755 target/tool/bench-driver $@
 
 # The name that the driver is run by chooses the benchmark.
-$(addprefix $(BENCH_DIR)/,locks programs objects record startup cost) \
+$(addprefix $(BENCH_DIR)/,locks programs objects transactions record startup cost) \
 $(addprefix $(BUILD)/benches/,record-ranges record-scenes startup): $(BENCH_DRIVER)
 	@mkdir -p $(@D)
 	@ln -sfr $(BENCH_DRIVER) $@
@@ -91,7 +91,7 @@ $(BENCH_DIR)/parking_lot.so: $(addprefix $(PARKING_LOT_PEER)/,Cargo.toml Cargo.l
 		--target-dir target/peers -- -Cllvm-args=-align-all-functions=6
 	install -D target/peers/release/libparking_lot_peer.so $@
 
-test-bench: $(LIB) $(addprefix $(BENCH_DIR)/,locks objects record startup cheat.so)
+test-bench: $(LIB) $(addprefix $(BENCH_DIR)/,locks objects transactions record startup cheat.so)
 	@benches/self-test/run.sh $(BENCH_DIR)
 
 $(BENCH_DIR)/cheat.so: benches/self-test/cheat.c

@@ -18,7 +18,7 @@ echo "$ours$system$ours$main" >"$scratch/before.c"
 echo "$system$ours$main" >"$scratch/after.c"
 echo $'#include <rsync.h>\n'"$main" >"$scratch/alone.c"
 
-for dialect in c99 c11 c++17; do
+for dialect in c89 c99 c11 c++17; do
     compile=("${CC:-cc}" -Wstrict-prototypes)
     [[ $dialect == c++* ]] && compile=("${CXX:-g++}" -x c++)
     for features in "" -D_POSIX_C_SOURCE=200809L "-D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -D_FORTIFY_SOURCE=2 -O2"; do

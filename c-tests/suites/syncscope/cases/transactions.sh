@@ -7,16 +7,12 @@ case_transactions_all_blocked() {
     says_then 'waits for transaction `stock`' "$(site consume transactions.c take)"
 }
 
-consumer_waits() {
-    "$syncscope" inspect "$1" >report && grep -qF 'waits for transaction `stock`' report
-}
-
 case_transactions_inspect() {
     LD_PRELOAD=$library "$programs/transactions" never_supplied &
     # shellcheck disable=SC2064 # The id is known now.
     trap "kill $!" EXIT
-    eventually consumer_waits $!
-    says "$(site consume transactions.c take)"
+    eventually shows 'error[all-blocked]' inspect $!
+    says_then 'waits for transaction `stock`' "$(site consume transactions.c take)"
 }
 
 case_transactions_profile() {

@@ -16,6 +16,10 @@ pub fn named(name: &str) -> Result<(Spec, Box<dyn Suite>)> {
         "transactions" => workloads::transactions(),
         "programs" => programs::suite(),
         "cost" => cost::suite(),
-        _ => return Err("run me as locks, programs, record, objects, startup or cost".into()),
+        _ => {
+            return Err(
+                "run me as locks, programs, record, objects, transactions, startup or cost".into(),
+            );
+        }
     })
 }

@@ -195,6 +195,18 @@ pub fn objects() -> (Spec, Box<dyn Suite>) {
     resident(Spec::new("objects", &peers, 9, 250))
 }
 
+pub fn transactions() -> (Spec, Box<dyn Suite>) {
+    let on_glibc = |name| Peer::new(name, None);
+    let peers = [
+        on_glibc("mutex"),
+        on_library(OURS),
+        on_glibc("libitm"),
+        on_glibc("fine-mutexes"),
+        on_library("rsync-mutex"),
+    ];
+    resident(Spec::new("transactions", &peers, 7, 80))
+}
+
 pub fn record(name: &str) -> (Spec, Box<dyn Suite>) {
     const WAYS: [&str; 4] = ["kernel", "handle", "fcntl", "ofd"];
     let mut spec = Spec::new("record", &WAYS.map(on_library), 21, 10);
