@@ -179,8 +179,7 @@ pub unsafe extern "C-unwind" fn rsync_tx_orelse(
             let (Some(first), Some(second)) = (first, bind(second, second_argument)) else {
                 tx.leave(INVALID);
             };
-            let step = tx.or_else(&|| tx.call(first), &|| tx.call(second));
-            after_nested(tx, step)
+            after_nested(tx, tx.or_else(first, second))
         })
     })
 }
@@ -258,7 +257,7 @@ unsafe fn run(
     if deadline.is_some_and(Deadline::is_set) {
         return Err(Errno::ENOTSUP);
     }
-    match tx.nest(&|| tx.call(function)) {
+    match tx.nest_function(function) {
         Err(Exit::Retry) if deadline.is_none() => Err(Errno::EAGAIN),
         // SAFETY: the enclosing function made this call.
         step => unsafe { after_nested(tx, step) },

@@ -52,9 +52,21 @@ impl Transaction {
         })
     }
 
+    #[inline(never)]
+    pub fn nest_function(&self, function: Function) -> Step {
+        self.nest(|| self.call(function))
+    }
+
+    pub fn or_else(&self, first: Function, second: Function) -> Step {
+        match self.nest_function(first) {
+            Err(Exit::Retry) => self.nest_function(second),
+            step => step,
+        }
+    }
+
     /// Only inside `run` or `nest`, which see to it that nobody uses the frame after its end.
     #[inline(always)]
-    pub fn call(&self, function: Function) -> Step {
+    fn call(&self, function: Function) -> Step {
         let frame = Frame {
             landing: Landing::new(),
             exit: Cell::new(None),

@@ -5,34 +5,56 @@ use super::exit::{NO_MEMORY, Step};
 use crate::sys::keeping_errno;
 use core::cell::Cell;
 use core::ffi::c_void;
+use core::marker::PhantomData;
+
+const FIRST_CAPACITY: usize = 64;
 
 pub struct Log<T> {
-    items: Cell<*mut T>,
+    storage: Storage,
     length: Cell<usize>,
+    items: PhantomData<Cell<T>>,
+}
+
+/// Not generic, so that all logs share its code.
+struct Storage {
+    /// Null, or from `malloc`.
+    start: Cell<*mut c_void>,
+    /// In items.
     capacity: Cell<usize>,
 }
 
-/// `realloc`. Not generic, so that all logs share it.
-///
-/// # Safety
-/// `block` is null or from `malloc`, and is not used after a success.
-#[cold]
-#[inline(never)]
-pub unsafe fn reallocate(block: *mut c_void, size: usize) -> Step<*mut c_void> {
-    // SAFETY: the caller's promise.
-    let block = keeping_errno(|| unsafe { libc::realloc(block, size) });
-    (!block.is_null()).then_some(block).ok_or(NO_MEMORY)
+impl Storage {
+    /// To `wanted` items at least. False changes nothing.
+    #[cold]
+    #[inline(never)]
+    fn grow(&self, wanted: usize, item_size: usize) -> bool {
+        let capacity = wanted.max(FIRST_CAPACITY).max(2 * self.capacity.get());
+        let size = capacity.saturating_mul(item_size);
+        // SAFETY: this is the only pointer to the block.
+        let start = keeping_errno(|| unsafe { libc::realloc(self.start.get(), size) });
+        if !start.is_null() {
+            self.start.set(start);
+            self.capacity.set(capacity);
+        }
+        !start.is_null()
+    }
 }
 
 impl<T: Copy> Log<T> {
-    const FIRST_CAPACITY: usize = 64;
-
     pub fn new() -> Self {
         Self {
-            items: Cell::new(core::ptr::null_mut()),
+            storage: Storage {
+                start: Cell::new(core::ptr::null_mut()),
+                capacity: Cell::new(0),
+            },
             length: Cell::new(0),
-            capacity: Cell::new(0),
+            items: PhantomData,
         }
+    }
+
+    #[inline(always)]
+    fn start(&self) -> *mut T {
+        self.storage.start.get().cast()
     }
 
     #[inline(always)]
@@ -43,7 +65,7 @@ impl<T: Copy> Log<T> {
     #[inline(always)]
     pub fn get(&self, index: usize) -> Option<T> {
         // SAFETY: the items below the length have been written.
-        (index < self.len()).then(|| unsafe { self.items.get().add(index).read() })
+        (index < self.len()).then(|| unsafe { self.start().add(index).read() })
     }
 
     /// Does nothing if there is no such item.
@@ -51,7 +73,7 @@ impl<T: Copy> Log<T> {
     pub fn set(&self, index: usize, item: T) {
         if index < self.len() {
             // SAFETY: within the allocation.
-            unsafe { self.items.get().add(index).write(item) };
+            unsafe { self.start().add(index).write(item) };
         }
     }
 
@@ -69,18 +91,18 @@ impl<T: Copy> Log<T> {
         match self.len() {
             0 => &[],
             // SAFETY: that many items have been written, and the caller keeps them in place.
-            length => unsafe { core::slice::from_raw_parts(self.items.get().cast(), length) },
+            length => unsafe { core::slice::from_raw_parts(self.start().cast(), length) },
         }
     }
 
     #[inline(always)]
     pub fn push_if_room(&self, item: T) -> bool {
         let length = self.len();
-        if length == self.capacity.get() {
+        if length == self.storage.capacity.get() {
             return false;
         }
         // SAFETY: within the allocation.
-        unsafe { self.items.get().add(length).write(item) };
+        unsafe { self.start().add(length).write(item) };
         self.length.set(length + 1);
         true
     }
@@ -95,22 +117,16 @@ impl<T: Copy> Log<T> {
     /// For one more item.
     #[inline]
     pub fn make_room(&self) -> Step {
-        match self.len() < self.capacity.get() {
-            true => Ok(()),
-            false => self.grow_to(Self::FIRST_CAPACITY.max(2 * self.len())),
-        }
+        self.grow_to(self.len() + 1)
     }
 
     #[inline]
     pub fn grow_to(&self, capacity: usize) -> Step {
-        if capacity > self.capacity.get() {
-            let size = capacity.saturating_mul(size_of::<T>());
-            // SAFETY: the items are from `malloc`, and this is the only pointer to them.
-            let items = unsafe { reallocate(self.items.get().cast(), size) }?;
-            self.items.set(items.cast());
-            self.capacity.set(capacity);
+        let storage = &self.storage;
+        match capacity <= storage.capacity.get() || storage.grow(capacity, size_of::<T>()) {
+            true => Ok(()),
+            false => Err(NO_MEMORY),
         }
-        Ok(())
     }
 
     /// Takes the last item, if more than `length` are left.
@@ -135,8 +151,8 @@ impl<T: Copy> Log<T> {
     /// Empties the log and gives its memory back.
     pub fn release(&self) {
         self.length.set(0);
-        self.capacity.set(0);
+        self.storage.capacity.set(0);
         // SAFETY: null or from `malloc`, and now unreachable.
-        unsafe { libc::free(self.items.replace(core::ptr::null_mut()).cast()) };
+        unsafe { libc::free(self.storage.start.replace(core::ptr::null_mut())) };
     }
 }

@@ -4,19 +4,23 @@
 //! writing back to it. So a freed block is *retired* with a version that is beyond all such runs'
 //! first snapshots, and is released once no thread's `Status::since` is below that.
 
-use super::log::reallocate;
+use super::exit::NO_MEMORY;
 use super::state::{IDLE, Undo};
+use super::waiting::Event;
 use super::{Step, Transaction};
-use crate::sys::Result;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sys::{Result, keeping_errno};
 use crate::wait::Deadline;
 use core::ffi::c_void;
 
 impl Transaction {
     pub fn allocate(&self, size: usize) -> Step<*mut c_void> {
         self.undo.make_room()?;
-        // SAFETY: a new block.
-        let block = unsafe { reallocate(core::ptr::null_mut(), size.max(1)) }?;
+        // SAFETY: any size will do.
+        let block = keeping_errno(|| unsafe { libc::malloc(size.max(1)) });
+        if block.is_null() {
+            return Err(NO_MEMORY);
+        }
         self.undo.push_if_room(Undo::Allocation(block));
         Ok(block)
     }
@@ -43,10 +47,13 @@ impl Transaction {
     pub fn quiesce(&self, deadline: Option<&Deadline>) -> Result {
         let now = self.domain.advance_past_commits();
         for thread in self.threads.iter() {
-            let has_left = || thread.since().is_none_or(|since| since >= now);
-            if !has_left() {
-                self.await_other(self.domain.address(), deadline.copied(), &has_left)?;
-            }
+            self.wait_for(
+                Event::EndOfRun {
+                    thread,
+                    snapshot: now,
+                },
+                deadline,
+            )?;
         }
         self.retired.release_up_to(now);
         for thread in self.threads.iter().filter(|thread| thread.claim()) {
@@ -57,7 +64,7 @@ impl Transaction {
     }
 
     /// Acquire pairs with `leave_run` and `begin`, which end the accesses of earlier runs.
-    fn since(&self) -> Option<u64> {
+    pub(super) fn since(&self) -> Option<u64> {
         Some(self.status.since.load(Acquire)).filter(|&since| since != IDLE)
     }
 

@@ -7,9 +7,9 @@
 use super::Transaction;
 use super::domain::{Lock, WATCHED, lock_number};
 use super::state::Threads;
-use super::waiting::stay_awake;
+use super::waiting::Event;
 use crate::sys::atomic::Ordering::{Relaxed, Release};
-use crate::sys::futex::{self, Queues, Scope, Word};
+use crate::sys::futex::{self, Scope, Word};
 use crate::sys::{Errno, Result};
 use crate::wait::{Deadline, note_partner};
 use crate::watch::{self, Kind};
@@ -35,16 +35,10 @@ impl Transaction {
         let awaited = self.last_read.get();
         self.entry.awaited.store(awaited, Relaxed);
         watch::using(Kind::Transaction, awaited);
-        watch::begin_wait!(Kind::Transaction, awaited, deadline.is_set());
-        let result = match stay_awake(awaited, &deadline, &|| !self.are_reads_current()) {
-            true => Ok(()),
-            false => self.sleep(&deadline),
-        };
-        watch::end_wait();
-        result
+        self.wait_for(Event::Change, Some(&deadline))
     }
 
-    fn sleep(&self, deadline: &Deadline) -> Result {
+    pub(super) fn sleep_until_change(&self, deadline: &Deadline) -> Result {
         let interest = &self.entry.interest;
         let bits = (self.reads.iter()).fold(ASLEEP, |bits, lock| bits | filter(lock));
         let result = loop {
@@ -52,7 +46,7 @@ impl Transaction {
             if !self.reads.iter().all(|lock| self.watch(lock)) {
                 break Ok(());
             }
-            let wake = deadline.sleep(interest, bits as u32, Scope::Private, Queues::ALL, None);
+            let wake = futex::wait(interest, bits as u32, Scope::Private, deadline.timeout());
             if let Some(error) = wake.ending() {
                 break Err(error);
             }

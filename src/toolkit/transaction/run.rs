@@ -29,8 +29,7 @@ impl Transaction {
 
     /// Runs `body` as part of the present run. Unless it succeeds, what it did is undone. What it
     /// read stays in the read set, since the outcome depended on that.
-    #[inline(never)]
-    pub fn nest(&self, body: &dyn Fn() -> Step) -> Step {
+    pub(super) fn nest(&self, body: impl FnOnce() -> Step) -> Step {
         let (outer, savepoint) = (self.level.get(), self.savepoint());
         let undo = || {
             self.roll_back(savepoint);
@@ -46,13 +45,6 @@ impl Transaction {
             Err(_) => undo(),
         }
         step
-    }
-
-    pub fn or_else(&self, first: &dyn Fn() -> Step, second: &dyn Fn() -> Step) -> Step {
-        match self.nest(first) {
-            Err(Exit::Retry) => self.nest(second),
-            step => step,
-        }
     }
 
     #[inline]

@@ -1,5 +1,5 @@
-//! Waiting for another thread to get through a commit or a run. That wakes nobody, which keeps
-//! unlocking and leaving plain stores, so a long wait naps.
+//! Waiting for other threads. The end of a commit or of a run wakes nobody, which keeps unlocking
+//! and leaving plain stores, so a long wait for one of those naps.
 
 use super::{Exit, Step, Transaction};
 use crate::sys::atomic::Ordering::Relaxed;
@@ -7,40 +7,64 @@ use crate::sys::{Errno, Result};
 use crate::wait::{Awaited, Deadline, busy_wait, poll};
 use crate::watch::{self, Kind};
 
-/// The waiting policy is inlined into its callers, so all here share this one.
-#[inline(never)]
-pub fn stay_awake(object: usize, deadline: &Deadline, is_over: &dyn Fn() -> bool) -> bool {
-    busy_wait(object, Awaited::Event, deadline, is_over)
+#[derive(Clone, Copy)]
+pub enum Event<'a> {
+    /// One commit gives up the lock of the word at `address`.
+    Unlock { address: usize, stamp: u64 },
+    /// A thread is in no run that began before `snapshot`.
+    EndOfRun {
+        thread: &'a Transaction,
+        snapshot: u64,
+    },
+    /// Something that the last run read is no longer current.
+    Change,
 }
 
 impl Transaction {
-    /// Waits for one commit to give up a lock.
     #[cold]
-    #[inline(never)]
     pub(super) fn await_unlock(&self, address: usize, stamp: u64) -> Step {
         self.count_setback()?;
-        let lock = self.table.lock(address);
-        let is_over = || lock.load(Relaxed) != stamp;
-        (self.await_other(address, self.deadline.get(), &is_over)).map_err(Exit::GiveUp)
+        let unlock = Event::Unlock { address, stamp };
+        (self.wait_for(unlock, self.deadline.get().as_ref())).map_err(Exit::GiveUp)
     }
 
     /// Without a deadline it never sleeps.
     #[inline(never)]
-    pub(super) fn await_other(
-        &self,
-        object: usize,
-        deadline: Option<Deadline>,
-        is_over: &dyn Fn() -> bool,
-    ) -> Result {
+    pub(super) fn wait_for(&self, event: Event, deadline: Option<&Deadline>) -> Result {
         self.finish_orphans();
-        let limit = deadline.unwrap_or(Deadline::NEVER);
-        if is_over() || stay_awake(object, &limit, is_over) {
+        let mut has_happened = || self.has_happened(&event);
+        if has_happened() {
             return Ok(());
         }
-        deadline.ok_or(Errno::EBUSY)?;
+        let object = match event {
+            Event::Unlock { address, .. } => address,
+            Event::EndOfRun { .. } => self.domain.address(),
+            Event::Change => self.last_read.get(),
+        };
+        let limit = deadline.unwrap_or(&Deadline::NEVER);
         watch::begin_wait!(Kind::Transaction, object, limit.is_set());
-        let is_over = poll(object, Awaited::Event, &limit, is_over);
+        // By reference, as `poll` passes it, so that both share one copy of the policy's code.
+        let result = if busy_wait(object, Awaited::Event, limit, &mut has_happened) {
+            Ok(())
+        } else if deadline.is_none() {
+            Err(Errno::EBUSY)
+        } else if let Event::Change = event {
+            self.sleep_until_change(limit)
+        } else {
+            let has_happened = poll(object, Awaited::Event, limit, has_happened);
+            has_happened.then_some(()).ok_or(Errno::ETIMEDOUT)
+        };
         watch::end_wait();
-        is_over.then_some(()).ok_or(Errno::ETIMEDOUT)
+        result
+    }
+
+    #[inline(never)]
+    fn has_happened(&self, event: &Event) -> bool {
+        match *event {
+            // Relaxed: the caller reads the lock again.
+            Event::Unlock { address, stamp } => self.table.lock(address).load(Relaxed) != stamp,
+            Event::EndOfRun { thread, snapshot } => thread.since().is_none_or(|it| it >= snapshot),
+            Event::Change => !self.are_reads_current(),
+        }
     }
 }
