@@ -32,7 +32,8 @@ TEST(a_retry_sleeps_until_what_it_read_changes)
     for (size_t i = 0; i < COUNT_OF(others); i++)
         CHECK_OK(run_increment(&others[i]));
     sleep_ms(50);
-    CHECK_EQ(context_switches(taker), switches);
+    /* A thread shows as asleep just before that switch is counted. */
+    CHECK_LE(context_switches(taker), switches + 1);
     CHECK_OK(run_increment(&x));
     CHECK_OK(finish(taker));
     CHECK(runs == 2 && x == 0);
