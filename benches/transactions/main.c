@@ -99,8 +99,9 @@ static double measure(void)
     is_over = false;
     for (int i = 0; i < threads; i++)
         MUST(pthread_create(&workers[i].thread, NULL, work, &workers[i]));
-    pthread_barrier_wait(&start_line);
+    /* Before the barrier, since the workers may leave it long before this thread does. */
     uint64_t start = now_ns();
+    pthread_barrier_wait(&start_line);
     usleep(milliseconds * 1000);
     is_over = true;
     long operations = 0;
