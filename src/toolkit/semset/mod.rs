@@ -13,14 +13,13 @@ mod waiting;
 pub use operations::Operation;
 pub use state::SemaphoreSet;
 
-use super::shared::{FOREVER, Object, Queue, Region};
+use super::shared::{FOREVER, Object, ProcessSlots, Queue, Region};
 use crate::sys::{Errno, Result};
 use crate::watch;
 use core::ffi::CStr;
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use rsync_posix_formats::toolkit::semset::{self as format, FOR_ZERO, Layout, MAX_VALUE};
+use core::sync::atomic::Ordering::Relaxed;
+use rsync_posix_formats::toolkit::semset::{FOR_ZERO, Layout, MAX_VALUE};
 use rsync_posix_formats::toolkit::{Family, Shape, queue};
-use state::Quota;
 
 impl Object for SemaphoreSet {
     const FAMILY: Family = Family::SemaphoreSet;
@@ -41,10 +40,8 @@ impl Object for SemaphoreSet {
                 state: region.single(queue::STATE),
                 values: region.table(layout.values()),
                 adjustments: region.table(layout.adjustments()),
-                processes: region.table(format::PROCESSES),
+                processes: ProcessSlots::attach(&region),
                 lists: region.table(layout.queued_operations()),
-                own_slot: AtomicU32::new(u32::MAX),
-                quota: Quota::default(),
                 region,
             })
         }
@@ -60,7 +57,7 @@ impl Object for SemaphoreSet {
             Ok(_set) => self.queue.iter().any(|place| place.liveness.pins_memory()),
             Err(error) => error != Errno::EBADMSG,
         };
-        self.give_up_slot() && !is_in_use
+        self.processes.let_go(&self.state.processes_used) && !is_in_use
     }
 }
 

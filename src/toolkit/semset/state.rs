@@ -2,11 +2,10 @@
 
 use crate::sys::{Errno, Result};
 use crate::toolkit::shared::{
-    Cell, LivenessLock, Queue, Region, Shared, Table, Transaction, assert_layout, ensure,
+    Cell, Decider, ProcessSlots, Queue, Region, Shared, Table, Transaction, assert_layout, ensure,
 };
 use core::ops::Deref;
-use core::sync::atomic::{AtomicBool, AtomicU64};
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use rsync_posix_formats::toolkit::queue;
 use rsync_posix_formats::toolkit::semset::MAX_OPERATIONS;
 use rsync_posix_formats::toolkit::semset::{self as format, MAX_VALUE};
@@ -33,7 +32,7 @@ impl State {
         self.removed.get() <= 1
             && self.adjustment_limit.get() <= adjustments_used
             && adjustments_used as usize <= format::MAX_ADJUSTMENTS
-            && self.processes_used.load(Relaxed) as usize <= format::PROCESSES.count
+            && self.processes_used.load(Relaxed) as usize <= queue::PROCESSES.count
             && self.lists_used.load(Relaxed) as usize <= queue::WAITERS.count
     }
 }
@@ -52,46 +51,12 @@ pub struct Adjustment {
 assert_layout!(Adjustment, 32, process at format::ADJUSTMENT_PROCESS,
     semaphore at format::ADJUSTMENT_SEMAPHORE);
 
-/// Proof that a process lives: a liveness lock that one of its threads holds. The thread's end or
-/// an `exec` breaks the liveness lock too, so a broken one proves nothing.
-#[derive(Default)]
-#[repr(C)]
-pub struct ProcessSlot {
-    pub(super) liveness: LivenessLock,
-    pub(super) process: AtomicU64,
-}
-
-assert_layout!(ProcessSlot, format::PROCESSES.stride);
-
-/// A share of the limit on process slots. The kernel reads only 2,048 entries of a dying thread's
-/// robust list, and most of those must be left for real locks.
-#[derive(Default)]
-pub struct Quota(AtomicBool);
-
-static QUOTA_LEFT: AtomicU32 = AtomicU32::new(256);
-
-impl Quota {
-    pub fn obtain(&self) -> bool {
-        if !self.0.load(Relaxed) {
-            let taken = QUOTA_LEFT.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1));
-            self.0.store(taken.is_ok(), Relaxed);
-        }
-        self.0.load(Relaxed)
-    }
-}
-
-impl Drop for Quota {
-    fn drop(&mut self) {
-        QUOTA_LEFT.fetch_add(self.0.load(Relaxed).into(), Relaxed);
-    }
-}
-
 /// Guarded by the set's lock, except for `decider`.
 #[repr(C)]
 pub struct QueuedList {
     pub(super) process: AtomicU64,
     pub(super) length: AtomicU32,
-    pub(super) decider: AtomicU32,
+    pub(super) decider: Decider,
     pub(super) operations: [AtomicU64; MAX_OPERATIONS],
 }
 
@@ -102,12 +67,8 @@ pub struct SemaphoreSet {
     pub(super) state: Shared<State>,
     pub(super) values: Table<Cell>,
     pub(super) adjustments: Table<Adjustment>,
-    pub(super) processes: Table<ProcessSlot>,
+    pub(super) processes: ProcessSlots,
     pub(super) lists: Table<QueuedList>,
-    /// Where this process's slot was last seen.
-    pub(super) own_slot: AtomicU32,
-    /// Taken when this handle first holds a process slot.
-    pub(super) quota: Quota,
     pub(super) region: Region,
 }
 

@@ -5,12 +5,12 @@
 //! load per adjustment; without one, the kernel has to be asked. The set's lock guards all of this,
 //! so accesses are relaxed.
 
-use super::state::{Adjustment, Locked, ProcessSlot, SemaphoreSet};
-use crate::sys::{Errno, Result, liveness, process};
+use super::state::{Adjustment, Locked, SemaphoreSet};
+use crate::sys::{Errno, Result, process};
 use crate::toolkit::shared::ensure;
 use crate::wait::Deadline;
 use core::ops::Range;
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::Ordering::Relaxed;
 use rsync_posix_formats::toolkit::Process;
 use rsync_posix_formats::toolkit::semset::{self as format, MAX_VALUE};
 
@@ -33,12 +33,6 @@ impl Adjustment {
 
     fn is_owed(&self) -> bool {
         self.amount.get() != 0
-    }
-}
-
-impl ProcessSlot {
-    fn proves_alive(&self, process: Process) -> bool {
-        self.process.load(Relaxed) == process.0 && self.liveness.is_held()
     }
 }
 
@@ -70,16 +64,6 @@ impl SemaphoreSet {
             set.undo_for_ended_processes()?;
         }
         Ok(set)
-    }
-
-    fn used_slots(&self) -> impl Iterator<Item = &ProcessSlot> {
-        (self.processes).first(self.state.processes_used.load(Relaxed))
-    }
-
-    /// False if another thread holds one through this handle.
-    pub(super) fn give_up_slot(&self) -> bool {
-        let mut processes = self.used_slots();
-        processes.all(|slot| slot.liveness.let_go())
     }
 }
 
@@ -162,10 +146,8 @@ impl Locked<'_> {
         for entry in self.entries().filter(|entry| entry.is_owed()) {
             let process = entry.process();
             ensure(process.pid() != 0 && entry.decode().is_possible(self.len() as u32))?;
-            if process == living
-                || self.has_slot(process, &entry.slot)
-                || !liveness::has_ended(process)
-            {
+            let used = &self.state.processes_used;
+            if process == living || !self.processes.has_ended(used, process, &entry.slot) {
                 living = process;
             } else {
                 self.undo(process)?;
@@ -193,39 +175,5 @@ impl Locked<'_> {
         self.trim_adjustments();
         self.serve_waiters();
         Ok(())
-    }
-
-    #[inline]
-    fn has_slot(&self, process: Process, hint: &AtomicU32) -> bool {
-        let index = hint.load(Relaxed);
-        let is_used = index < self.state.processes_used.load(Relaxed);
-        let hinted = self.processes.get(index as usize).filter(|_| is_used);
-        if hinted.is_some_and(|slot| slot.proves_alive(process)) {
-            return true;
-        }
-        let mut processes = self.used_slots();
-        let found = processes.position(|slot| slot.proves_alive(process));
-        found
-            .inspect(|&index| hint.store(index as u32, Relaxed))
-            .is_some()
-    }
-
-    /// Gives the calling process a slot if it can. Without one the others are only slower.
-    #[inline]
-    pub(super) fn take_slot(&self, process: Process) {
-        if self.has_slot(process, &self.own_slot) || !self.quota.obtain() {
-            return;
-        }
-        let used = self.state.processes_used.load(Relaxed);
-        let vacant = self.used_slots().find(|one| !one.liveness.is_held());
-        let vacant = vacant.or_else(|| {
-            let fresh = self.processes.reserve(used as usize).ok()?;
-            self.state.processes_used.store(used + 1, Relaxed);
-            Some(fresh)
-        });
-        if let Some(slot) = vacant {
-            slot.process.store(process.0, Relaxed);
-            slot.liveness.try_hold();
-        }
     }
 }

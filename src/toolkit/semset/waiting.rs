@@ -2,11 +2,10 @@
 
 use super::operations::{List, Operation, Verdict, is_feasible};
 use super::state::{Locked, QueuedList, SemaphoreSet};
-use crate::sys::clock::MILLISECOND;
-use crate::sys::futex::{Queues, Scope, Wake};
-use crate::sys::{Errno, Result, process, sched};
-use crate::toolkit::shared::{Place, ensure};
-use crate::wait::{Awaited, Deadline, busy_wait};
+use crate::sys::futex::Wake;
+use crate::sys::{Errno, Result, process};
+use crate::toolkit::shared::{Decider, Place, Sleep, ensure};
+use crate::wait::Deadline;
 use crate::watch::{self, Kind};
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use rsync_posix_formats::toolkit::Process;
@@ -16,27 +15,12 @@ use rsync_posix_formats::toolkit::semset::MAX_OPERATIONS;
 /// A waiter's phase once its list has been dealt with: this plus the error number, if any.
 const SETTLED: u32 = WAITING + 1;
 
-/// How often the first waiter looks for ended processes while any process owes an undo. The
-/// second looks half as often, and so on: one look serves them all.
-const UNDO_CHECK: u64 = 10 * MILLISECOND;
-const SLOWEST_CHECK: u64 = 32;
-
-/// Any timeout makes the kernel report a signal in spite of `SA_RESTART`, as it does in `semop`.
-const LONGEST_SLEEP: u64 = 3_600_000 * MILLISECOND;
-
-/// Who decides about a queued list. A waiter that cannot get the lock by its deadline leaves
-/// without it, unless the holder may be applying its list. Relaxed: one word decides, and it
-/// guards no data.
-const UNDECIDED: u32 = 0;
-const SERVER_DECIDES: u32 = 1;
-const WITHDRAWN: u32 = 2;
-
 impl Default for QueuedList {
     fn default() -> Self {
         Self {
             process: AtomicU64::new(0),
             length: AtomicU32::new(0),
-            decider: AtomicU32::new(UNDECIDED),
+            decider: Decider::default(),
             operations: core::array::from_fn(|_| AtomicU64::new(0)),
         }
     }
@@ -45,23 +29,16 @@ impl Default for QueuedList {
 impl QueuedList {
     fn fill(&self, operations: &[Operation], process: Process) {
         self.process.store(process.0, Relaxed);
-        self.decider.store(UNDECIDED, Relaxed);
+        self.decider.reset();
         self.length.store(operations.len() as u32, Relaxed);
         for (slot, operation) in self.operations.iter().zip(operations) {
             slot.store(operation.pack(), Relaxed);
         }
     }
 
-    fn claim(&self, decider: u32) -> bool {
-        let found = self
-            .decider
-            .compare_exchange(UNDECIDED, decider, Relaxed, Relaxed);
-        found.is_ok() || found == Err(decider)
-    }
-
     fn is_sound(&self) -> bool {
         (1..=MAX_OPERATIONS).contains(&(self.length.load(Relaxed) as usize))
-            && self.decider.load(Relaxed) <= WITHDRAWN
+            && self.decider.is_sound()
             && self.iter().all(Operation::has_known_flags)
     }
 
@@ -86,7 +63,7 @@ impl SemaphoreSet {
         watch::using(Kind::SemaphoreSet, self.address());
         let set = self.lock(deadline)?;
         if undone {
-            set.take_slot(process);
+            self.processes.take(&self.state.processes_used, process);
         }
         match set.judge(list.clone(), process)? {
             Verdict::Ready => {
@@ -128,37 +105,11 @@ impl SemaphoreSet {
                 self.queue.leave(&set.transaction, place);
                 return outcome;
             }
-            list.decider.store(UNDECIDED, Relaxed);
-            let nap = set.plan_nap(place);
-            let key = place.events.key();
+            list.decider.reset();
+            let sleep = Sleep::plan(&self.queue, place, set.has_adjustments());
             drop(set);
-            let notified = || place.events.has_advanced(key);
-            // After a nap, a wake is no likelier now than at any other time.
-            if wake != Wake::NapOver
-                && busy_wait(self.address(), Awaited::Event, deadline, notified)
-            {
-                wake = Wake::Woken;
-            } else {
-                let word = place.events.announce_sleep();
-                wake = deadline.sleep(word, key, Scope::Shared, Queues::ALL, nap);
-                place.events.end_sleep();
-            }
-            // Without the lock, leave as a dead waiter would.
-            let relocked = self.relock(list, deadline);
-            set = relocked.inspect_err(|_| _ = place.liveness.release())?;
-        }
-    }
-
-    /// Fails only if the set is damaged, or the list is sure never to be applied.
-    fn relock(&self, list: &QueuedList, mut deadline: &Deadline) -> Result<Locked<'_>> {
-        loop {
-            match self.lock_even_if_removed(Some(deadline)) {
-                Err(error) if error != Errno::EBADMSG && !list.claim(WITHDRAWN) => {}
-                result => return result,
-            }
-            deadline = &Deadline::NEVER;
-            // The kernel may be refusing to let this thread sleep.
-            sched::yield_cpu();
+            wake = sleep.take(self.address(), deadline, wake);
+            set = (list.decider).relock(&place, deadline, |by| self.lock_even_if_removed(by))?;
         }
     }
 }
@@ -170,7 +121,7 @@ impl<'a> Locked<'a> {
         process: Process,
         request: u32,
     ) -> Result<Place<'a>> {
-        self.remove_dead_waiters();
+        self.queue.remove_dead(&self.transaction);
         let place = self.set.queue.join(&self.transaction, request)?;
         let (index, used) = (place.index(), &self.state.lists_used);
         let list = match self.lists.get(index) {
@@ -202,21 +153,6 @@ impl<'a> Locked<'a> {
         }))
     }
 
-    fn plan_nap(&self, place: Place) -> Option<u64> {
-        let napping = self.has_adjustments();
-        place.napping.store(napping.into(), Relaxed);
-        let ahead = || self.queue.waiting().take_while(|one| *one != place).count() as u64;
-        let nap = napping.then(|| UNDO_CHECK * (1 + ahead()).min(SLOWEST_CHECK));
-        // In a model, a limit would hide lost wake-ups.
-        (!cfg!(loom)).then_some(nap.unwrap_or(LONGEST_SLEEP))
-    }
-
-    fn remove_dead_waiters(&self) {
-        for dead in self.queue.iter().filter(|one| !one.liveness.is_held()) {
-            self.queue.remove(&self.transaction, dead);
-        }
-    }
-
     /// To be called after every change to the values.
     #[inline]
     pub(super) fn serve_waiters(&self) {
@@ -227,7 +163,7 @@ impl<'a> Locked<'a> {
 
     fn serve_queue(&self) {
         watch::signalling(Kind::SemaphoreSet, self.address());
-        self.remove_dead_waiters();
+        self.queue.remove_dead(&self.transaction);
         loop {
             // Lists that only wait for zero go first: any other list might end that zero.
             for place in self.queue.waiting() {
@@ -238,11 +174,7 @@ impl<'a> Locked<'a> {
             }
         }
         if self.has_adjustments() {
-            for place in self.queue.waiting() {
-                if place.napping.load(Relaxed) == 0 {
-                    place.events.notify();
-                }
-            }
+            self.queue.waiting().for_each(|one| one.start_napping());
         }
     }
 
@@ -262,7 +194,7 @@ impl<'a> Locked<'a> {
                 return false;
             }
             Ok(Verdict::Ready) if altering => {
-                if !(place.try_notify() && list.claim(SERVER_DECIDES)) {
+                if !(place.try_notify() && list.decider.claim_for_server()) {
                     return false;
                 }
                 self.perform(list.iter(), process)

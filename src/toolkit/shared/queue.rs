@@ -118,9 +118,9 @@ pub struct Queue {
 
 impl Queue {
     /// # Safety
-    /// The region is a semaphore set's or a waitable object's, and outlives the queue.
+    /// The region is not a channel's, and outlives the queue.
     pub unsafe fn attach(region: &Region) -> Self {
-        // SAFETY: both types are made of atomics, and both families have both spans.
+        // SAFETY: both types are made of atomics, and the other families have both spans.
         unsafe {
             Self {
                 core: region.single(format::CORE),
@@ -243,6 +243,12 @@ impl Queue {
     pub fn remove(&self, transaction: &Transaction, place: Place) {
         transaction.set(self.link_after(self.before(place)), place.next.get());
         transaction.set(&place.phase, VACANT);
+    }
+
+    /// Says whether there was any.
+    pub fn remove_dead(&self, transaction: &Transaction) -> bool {
+        let dead = self.iter().filter(|one| !one.liveness.is_held());
+        dead.map(|place| self.remove(transaction, place)).count() != 0
     }
 
     /// Takes out the calling thread.

@@ -6,6 +6,8 @@ pub const CORE: Span = Span::single(64, 128);
 /// The family's own fields.
 pub const STATE: Span = CORE.followed_by(192, 1);
 pub const WAITERS: Span = STATE.followed_by(128, 4096);
+/// In semaphore sets and allocators, a liveness lock for each process whose end would matter.
+pub const PROCESSES: Span = WAITERS.followed_by(64, 1024);
 
 /// Offsets in [`CORE`].
 pub const FIRST_WAITER: usize = 48;

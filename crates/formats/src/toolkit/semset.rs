@@ -1,15 +1,12 @@
 //! Semaphore sets.
 
 use super::fields::{Fields, Process, Span, Thread};
-use super::queue::{self, STATE, WAITERS};
+use super::queue::{self, PROCESSES, STATE, WAITERS};
 
 pub const MAX_COUNT: usize = 32_000;
 pub const MAX_VALUE: u32 = 32_767;
 pub const MAX_OPERATIONS: usize = 128;
 pub const MAX_ADJUSTMENTS: usize = 32_768;
-
-/// A liveness lock for each process that has used undo.
-pub const PROCESSES: Span = WAITERS.followed_by(64, 1024);
 
 /// Offsets in [`STATE`].
 pub const REMOVED: usize = 0;
