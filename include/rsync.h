@@ -280,7 +280,7 @@ int rsync_mutexes_clocklock(pthread_mutex_t *const *mutexes,
 int rsync_mutexes_unlock(pthread_mutex_t *const *mutexes, size_t count);
 
 /* ------------------------------------------------------------------------------------------
- * Shared objects: semaphore sets, waitable objects and channels.
+ * Shared objects: semaphore sets, waitable objects, channels and allocators.
  *
  * Each comes from a `_create` call. With a `name`, it is a file in /dev/shm with permissions
  * `mode` (less the umask), which appears complete or not at all and stays until it is unlinked;
@@ -301,6 +301,138 @@ int rsync_mutexes_unlock(pthread_mutex_t *const *mutexes, size_t count);
  * The longest name that is sure to fit. A name may start with a slash, and holds no other.
  */
 #define RSYNC_NAME_MAX 240
+
+/* ------------------------------------------------------------------------------------------
+ * Allocators: several kinds of counted resource, shared out by the banker's algorithm.
+ *
+ * A client declares the most that it will hold, and then requests and releases units in any order.
+ * No request deadlocks or starves, provided that each client that is given what it asks for goes
+ * on to release it. Every array has an element for each kind, and `kinds` must be the allocator's.
+ *
+ * A client belongs to the process that joined, and any of its threads may use it. It outlasts the
+ * thread, the handle and exec, and leaves when the process ends, however it ends.
+ * `EPERM`: the client is another process's, such as the parent's after fork.
+ * `ESRCH`: it has left, or is not this allocator's.
+ * --------------------------------------------------------------------------------------- */
+
+/**
+ * The most kinds of resource in an allocator.
+ */
+#define RSYNC_ALLOCATOR_MAX_KINDS 64
+
+/**
+ * The most clients of an allocator at one time.
+ */
+#define RSYNC_ALLOCATOR_MAX_CLIENTS 1024
+
+/**
+ * Once this many later requests have overtaken a waiting one, those of its rivals stand back,
+ * safe or not: until it is over if they hold nothing, and at times if they keep taking and
+ * releasing.
+ */
+#define RSYNC_ALLOCATOR_OVERTAKES 16
+
+/**
+ * A handle to an allocator.
+ */
+typedef struct rsync_allocator_t rsync_allocator_t;
+
+/**
+ * Names a client of an allocator. 0 names none.
+ */
+typedef uint64_t rsync_client_t;
+
+/**
+ * Creates an allocator with `totals` units of 1 to `RSYNC_ALLOCATOR_MAX_KINDS` kinds.
+ */
+int rsync_allocator_create(const char *name,
+                           mode_t mode,
+                           const unsigned int *totals,
+                           size_t kinds,
+                           rsync_allocator_t **allocator);
+
+/**
+ * Opens a named allocator.
+ */
+int rsync_allocator_open(const char *name, rsync_allocator_t **allocator);
+
+/**
+ * Frees a handle. The process's clients stay, with what they hold.
+ */
+int rsync_allocator_close(rsync_allocator_t *allocator);
+
+/**
+ * Removes a name, even that of a damaged allocator. Open handles go on working.
+ */
+int rsync_allocator_unlink(const char *name);
+
+/**
+ * Makes a client that holds nothing, and will never hold more than `maximum`.
+ * `ERANGE`: that is more than the totals. `ENOSPC`: there is no room for another client.
+ */
+int rsync_allocator_join(rsync_allocator_t *allocator,
+                         const unsigned int *maximum,
+                         size_t kinds,
+                         rsync_client_t *client);
+
+/**
+ * Ends a client, and gives back all that it holds. `EBUSY`: it has a request under way.
+ */
+int rsync_allocator_leave(rsync_allocator_t *allocator, rsync_client_t client);
+
+/**
+ * Waits until `units` more can be granted safely, so that every client could still get its
+ * maximum in some order, and takes them at one instant. After an error none has been taken.
+ * `ERANGE`: the client would hold more than its maximum. `EBUSY`: it has a request under way.
+ * `EINTR`: a signal handler ran, with or without `SA_RESTART`.
+ */
+int rsync_allocator_request(rsync_allocator_t *allocator,
+                            rsync_client_t client,
+                            const unsigned int *units,
+                            size_t kinds);
+
+/**
+ * Like `rsync_allocator_request`, but gives `EAGAIN` rather than wait.
+ */
+int rsync_allocator_tryrequest(rsync_allocator_t *allocator,
+                               rsync_client_t client,
+                               const unsigned int *units,
+                               size_t kinds);
+
+/**
+ * Like `rsync_allocator_request`, but gives `ETIMEDOUT` at the deadline.
+ */
+int rsync_allocator_clockrequest(rsync_allocator_t *allocator,
+                                 rsync_client_t client,
+                                 const unsigned int *units,
+                                 size_t kinds,
+                                 clockid_t clock,
+                                 const struct timespec *deadline);
+
+/**
+ * Gives back `units`. `EPERM`: the client holds less of some kind, and nothing was given back.
+ */
+int rsync_allocator_release(rsync_allocator_t *allocator,
+                            rsync_client_t client,
+                            const unsigned int *units,
+                            size_t kinds);
+
+/**
+ * Gives the number of kinds.
+ */
+int rsync_allocator_size(rsync_allocator_t *allocator, size_t *kinds);
+
+/**
+ * Gives the totals, the units that nobody holds and those that `client` holds, as they were at one
+ * instant. Any of the three may be null. `client` may be any process's, and is ignored if `held`
+ * is null.
+ */
+int rsync_allocator_query(rsync_allocator_t *allocator,
+                          rsync_client_t client,
+                          unsigned int *totals,
+                          unsigned int *available,
+                          unsigned int *held,
+                          size_t kinds);
 
 /* ------------------------------------------------------------------------------------------
  * Channels: bounded queues of messages, with request and reply.

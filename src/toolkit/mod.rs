@@ -1,5 +1,6 @@
 //! The library's own synchronization tools.
 
+pub mod allocator;
 pub mod channel;
 pub mod lock;
 pub mod monitor;

@@ -1,6 +1,6 @@
 /* A thread closes a handle as soon as it has seen another thread's call on it take effect. That
  * call may not have returned yet, and must not touch the memory once it is gone. */
-#include "objects.h"
+#include "allocators.h"
 #include "stepping.h"
 
 struct scene {
@@ -57,12 +57,34 @@ static int close_after_unit(void *set)
     return rsync_semset_close(set);
 }
 
+static struct client holder, taker;
+
+static void *create_allocator(void)
+{
+    holder = JOIN(NEW_ALLOCATOR(1), 1);
+    taker = JOIN(holder.allocator, 1);
+    CHECK_OK(TRY(holder, 1));
+    return holder.allocator;
+}
+
+static int release_unit(void *allocator)
+{
+    return rsync_allocator_release(allocator, holder.id, EACH(1));
+}
+
+static int close_after_grant(void *allocator)
+{
+    CHECK_OK(REQUEST(taker, 1));
+    return rsync_allocator_close(allocator);
+}
+
 static const struct scene scenes[] = {
     {"send", new_number_channel, send_seven, close_after_message, 3},
     {"receive", new_full_channel, receive_number, close_after_room, 3},
     {"shutdown", new_full_channel, shut_channel_down, close_after_shutdown, 3},
     {"set", create_event, set_event, close_after_event, 7},
     {"apply", create_set, add_one, close_after_unit, 7},
+    {"release", create_allocator, release_unit, close_after_grant, 23},
 };
 
 static const struct scene *scene;

@@ -25,6 +25,7 @@ static const struct maker {
     {"semset", create_semset, open_semset},
     {"waitable", create_waitable, open_waitable},
     {"channel", create_channel, open_channel},
+    {"allocator", create_allocator, open_allocator},
     {"semaphore", create_semaphore, open_semaphore},
 };
 

@@ -1,5 +1,5 @@
 /* Damage behind a sound header. docs/internals/formats.md has the offsets. SEED varies the scribbles. */
-#include "objects.h"
+#include "allocators.h"
 
 enum {
     LOCK = 64, FIRST_WAITER = 112, WAITERS_USED = 128, STATE = 192,
@@ -7,6 +7,7 @@ enum {
     UNITS = STATE + 48, DEPTH = STATE + 64, IS_ABANDONED = STATE + 80, DUE = STATE + 96,
     PROCESS_SLOTS = WAITERS + 4096 * 128, VALUES = PROCESS_SLOTS + 1024 * 64, ADJUSTMENTS = VALUES + 64,
     LISTS = ADJUSTMENTS + 32768 * 32,
+    TOTALS = VALUES, CLIENTS = TOTALS + 64, ACCOUNTS = CLIENTS + 56, NEXT_CLIENT = 56 + 2 * 24,
     SHUT_DOWN = 64, CALLS_USED = 68, SENDING_END = 128, RECEIVING_END = 256, CALLS = 384,
     SLOTS = CALLS + 1024 * 128,
     /* The highest id there can be, which no thread gets. */
@@ -96,6 +97,35 @@ static void *channel_with_message(void)
     return it;
 }
 
+static struct client client;
+
+/* Two clients hold a unit of each kind, and each could finish with the one that is left. */
+static void *allocator(void)
+{
+    rsync_allocator_t *it;
+    CHECK_OK(rsync_allocator_create(object_name("it"), 0600, EACH(3, 3), &it));
+    map_file("banker");
+    for (int i = 0; i < 2; i++) {
+        client = JOIN(it, 2, 2);
+        CHECK_OK(TRY(client, 1, 1));
+    }
+    return it;
+}
+
+static void *awaited_allocator(void)
+{
+    static const unsigned units[] = {2, 2};
+    static struct request request = {.units = units, .kinds = 2};
+    request.client = JOIN(allocator(), 2, 2);
+    start_request(&request);
+    return request.client.allocator;
+}
+
+static int request(void *allocator)
+{
+    return rsync_allocator_request(allocator, client.id, EACH(1, 1));
+}
+
 static int get(void *set)
 {
     return rsync_semset_get(set, 0, &(unsigned){0});
@@ -170,6 +200,16 @@ static const struct {
     {"hidden_message", channel_with_message, SLOTS, 0, receive},
     {"request", channel_with_message, SLOTS + 8, 0x12345678, receive},
     {"length", channel_with_message, SLOTS + 16, 5, receive},
+    {"clients_used", allocator, STATE, 1025, request},
+    {"client_processes_used", allocator, STATE + 4, 1025, request},
+    {"joined", allocator, CLIENTS, 2, request},
+    {"client_process", allocator, CLIENTS + 24, 0, request},
+    {"held_above_maximum", allocator, ACCOUNTS, 3, request},
+    {"maximum_above_total", allocator, ACCOUNTS + 16, 4, request},
+    {"unsafe_state", allocator, TOTALS, 2, request},
+    {"waiter_without_client", awaited_allocator, WAITERS + 80, 3, request},
+    {"wanted_above_maximum", awaited_allocator, ACCOUNTS + 2 * NEXT_CLIENT + 20, 3, request},
+    {"client_phase", awaited_allocator, PHASE, 3, request},
 };
 
 /* The limit is below the ten seconds for which a dying thread is waited for. */
@@ -193,6 +233,14 @@ TEST(a_lock_held_by_a_thread_without_shared_memory)
     void *it = event();
     poke(LOCK, (uint32_t)stranger);
     CHECK_ERROR(set_event(it), EBADMSG);
+}
+
+TEST(more_units_held_than_there_are)
+{
+    void *it = allocator();
+    poke(ACCOUNTS, 2);
+    poke(ACCOUNTS + NEXT_CLIENT, 2);
+    CHECK_ERROR(rsync_allocator_query(it, 0, NULL, NULL, NULL, 2), EBADMSG);
 }
 
 TEST(a_damaged_queued_list_is_not_applied)
@@ -302,6 +350,22 @@ static void use_channel(void *it)
     answered(rsync_channel_trysend(it, &number, sizeof number), EPIPE);
 }
 
+static void use_allocator(void *it)
+{
+    unsigned totals[2] = {0}, available[2] = {0};
+    struct client fresh = {it, 0};
+    answered(rsync_allocator_query(it, 0, totals, available, NULL, 2), 0);
+    CHECK(available[0] <= totals[0] && available[1] <= totals[1]);
+    answered(rsync_allocator_join(it, EACH(3, 3), &fresh.id), ERANGE);
+    answered(rsync_allocator_clockrequest(PARTS(fresh), EACH(2, 1), SOON), ESRCH);
+    answered(LEAVE(fresh), ESRCH);
+}
+
+static int close_allocator(void *it)
+{
+    return rsync_allocator_close(it);
+}
+
 static int close_set(void *it)
 {
     return rsync_semset_close(it);
@@ -332,6 +396,8 @@ static const struct subject {
     {"timer", timer, use_timer, close_waitable, {LOCK, STATE, STATE + 64, WAITERS}},
     {"channel", channel_with_message, use_channel, close_channel,
      {SHUT_DOWN, RECEIVING_END, CALLS, SLOTS}},
+    {"allocator", allocator, use_allocator, close_allocator,
+     {LOCK, STATE, WAITERS, PROCESS_SLOTS, TOTALS, CLIENTS, CLIENTS + 128}},
 };
 
 static uint64_t seed;

@@ -1,8 +1,8 @@
-/* Semaphore sets, waitable objects and channels behind one interface. */
+/* Semaphore sets, waitable objects, channels and allocators behind one interface. */
 #ifndef FAMILIES_H
 #define FAMILIES_H
 
-#include "objects.h"
+#include "allocators.h"
 
 struct family {
     const char *name;
@@ -10,7 +10,7 @@ struct family {
     int (*open)(const char *name, void **object);
     int (*close)(void *object);
     int (*unlink)(const char *name);
-    /* `take` never waits, and succeeds once for each `give`. */
+    /* `take` never waits, and succeeds only after a `give`. */
     int (*give)(void *object);
     int (*take)(void *object);
     /* Where the first lock lies in the file. */
@@ -30,6 +30,7 @@ struct family {
 HANDLE_CALLS(semset)
 HANDLE_CALLS(waitable)
 HANDLE_CALLS(channel)
+HANDLE_CALLS(allocator)
 
 static int create_semset(const char *name, mode_t mode, void **object)
 {
@@ -71,6 +72,26 @@ static int take_channel(void *channel)
     return rsync_channel_tryreceive(channel, NULL, 0, NULL, NULL);
 }
 
+static int create_allocator(const char *name, mode_t mode, void **object)
+{
+    return rsync_allocator_create(name, mode, EACH(9), (rsync_allocator_t **)object);
+}
+
+/* No process can use up another's units, so the effect of these two is a unit that is held. */
+static int give_allocator(void *allocator)
+{
+    struct client client = {allocator, 0};
+    int error = rsync_allocator_join(allocator, EACH(1), &client.id);
+    return error ? error : TRY(client, 1);
+}
+
+static int take_allocator(void *allocator)
+{
+    unsigned available;
+    int error = rsync_allocator_query(allocator, 0, NULL, &available, NULL, 1);
+    return error == 0 && available == 9 ? EAGAIN : error;
+}
+
 static const struct family families[] = {
     {"semset", create_semset, open_semset, close_semset, rsync_semset_unlink, give_semset,
      take_semset, 64},
@@ -78,6 +99,8 @@ static const struct family families[] = {
      give_waitable, try_for, 64},
     {"channel", create_channel, open_channel, close_channel, rsync_channel_unlink, give_channel,
      take_channel, 128},
+    {"banker", create_allocator, open_allocator, close_allocator, rsync_allocator_unlink,
+     give_allocator, take_allocator, 64},
 };
 
 static inline const char *file_of(const struct family *family, const char *name)

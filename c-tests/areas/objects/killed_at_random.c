@@ -1,6 +1,6 @@
 /* Busy processes are killed at random moments. The others must go on, and nothing may be torn.
  * KILLS sets how many there are in each case. */
-#include "objects.h"
+#include "allocators.h"
 
 enum { WORKERS = 3 };
 
@@ -47,6 +47,30 @@ TEST(semaphore_set, time_limit(300))
     kill_at_random(move_units, set);
     CHECK_EQ(value_of(set, 0), 1);
     CHECK_EQ(value_of(set, 1) + value_of(set, 2), 10);
+}
+
+/* The second unit of each kind is safe for only one worker at a time. */
+static int take_units_in_steps(void *allocator)
+{
+    for (;;) {
+        unsigned available[2], held[2];
+        struct client client = JOIN(allocator, 2, 2);
+        CHECK_OK(REQUEST(client, 1, 1));
+        CHECK_OK(REQUEST(client, 1, 1));
+        CHECK_OK(rsync_allocator_query(PARTS(client), NULL, available, held, 2));
+        CHECK(held[0] == 2 && held[1] == 2 && available[0] == available[1] && available[0] <= 1);
+        CHECK_OK(RELEASE(client, 1, 1));
+        CHECK_OK(LEAVE(client));
+        ADD(*progress, 1);
+    }
+    return 0;
+}
+
+TEST(allocator, time_limit(300))
+{
+    rsync_allocator_t *allocator = NEW_ALLOCATOR(3, 3);
+    kill_at_random(take_units_in_steps, allocator);
+    CHECK(HAS_AVAILABLE(allocator, 3, 3));
 }
 
 struct guarded {

@@ -2,7 +2,7 @@
  * Either the call took effect and the sleeper wakes, or it did not and can be made again.
  *
  * N rises by STRIDE, which is 1 for a full sweep. */
-#include "objects.h"
+#include "allocators.h"
 
 #include <ucontext.h>
 
@@ -233,6 +233,48 @@ static void check_shutdown(void *channel, struct task *sleeper)
     CHECK_OK(rsync_channel_close(channel));
 }
 
+static struct client sleeper_client, victim_client;
+
+static void *create_allocator(void)
+{
+    sleeper_client = JOIN(NEW_ALLOCATOR(3, 3), 2, 3);
+    return sleeper_client.allocator;
+}
+
+static int sleep_on_allocator(void *allocator)
+{
+    return rsync_allocator_request(allocator, sleeper_client.id, EACH(2, 3));
+}
+
+static int take_units(void *allocator)
+{
+    victim_client = JOIN(allocator, 2, 2);
+    return TRY(victim_client, 2, 2);
+}
+
+static int release_units(void *allocator)
+{
+    return rsync_allocator_release(allocator, victim_client.id, EACH(1, 2));
+}
+
+static int join_and_take(void *allocator)
+{
+    return join_and_request(NEWCOMER(allocator, 1, 1));
+}
+
+static int leave_a_dead_client(void *allocator)
+{
+    return take_units(allocator) || in_process(join_and_take, allocator);
+}
+
+/* Whatever the victim did, its units come back and the sleeper gets its own exactly once. */
+static void check_allocator(void *allocator, struct task *sleeper)
+{
+    CHECK_OK(sleeper ? finish(sleeper) : TRY(sleeper_client, 2, 3));
+    CHECK(HOLDS(sleeper_client, 2, 3) && HAS_AVAILABLE(allocator, 1, 0));
+    CHECK_OK(rsync_allocator_close(allocator));
+}
+
 static const struct scene scenes[] = {
     {"apply", create_set, sleep_on_set, NULL, feed_set, check_set},
     {"unlock", create_mutex, take_and_unlock, wait_for, unlock_waitable, check_mutex},
@@ -242,6 +284,10 @@ static const struct scene scenes[] = {
     {"receive", new_full_channel, send_seven, NULL, receive_number, check_receive},
     {"receive_and_reply", new_number_channel, call_with_seven, NULL, answer, check_answer},
     {"shutdown", new_number_channel, call_with_seven, NULL, shut_channel_down, check_shutdown},
+    {"release_units", create_allocator, sleep_on_allocator, take_units, release_units,
+     check_allocator},
+    {"join_and_request", create_allocator, NULL, leave_a_dead_client, join_and_take,
+     check_allocator},
 };
 
 enum { TRACING = -1 };

@@ -1,4 +1,4 @@
-/* What the three families share: names, permissions, and files that cannot be trusted. */
+/* What the families share: names, permissions, and files that cannot be trusted. */
 #include "families.h"
 
 #include <sys/mount.h>
@@ -22,6 +22,15 @@ TEST_EACH(a_name_outlives_handles_and_handles_outlive_it, families)
     CHECK_OK(variant->create(name, 0600, &first));
     CHECK_ERROR(variant->take(first), EAGAIN);
     CHECK_OK(variant->take(second));
+}
+
+TEST_EACH(the_longest_name_fits, families)
+{
+    void *object;
+    const char *start = object_name("") + 1;
+    const char *name = formatted("%s%0*d", start, RSYNC_NAME_MAX - (int)strlen(start), 0);
+    CHECK_OK(variant->create(name, 0600, &object));
+    CHECK_OK(variant->unlink(name));
 }
 
 TEST_EACH(bad_arguments, families)
@@ -121,7 +130,7 @@ TEST_EACH(damage_is_reported, families)
         CHECK_ERROR(variant->open(name, &object), EBADMSG);
     }
 
-    const struct family *other = &families[(variant - families + 1) % 3];
+    const struct family *other = &families[(variant - families + 1) % COUNT_OF(families)];
     fresh_file(other, name);
     CHECK_SYS(rename(file_of(other, name), file_of(variant, name)));
     CHECK_ERROR(variant->open(name, &object), EBADMSG);

@@ -1,7 +1,7 @@
 /* When the kernel refuses to let a thread sleep, every wait of the toolkit gives that error, and
  * leaves its object usable. */
+#include "allocators.h"
 #include "filters.h"
-#include "objects.h"
 
 #include <linux/futex.h>
 
@@ -29,6 +29,16 @@ TEST(semaphore_set, time_limit(10))
     CHECK_ERROR(refused(apply_list, &(struct set_call){set, OPS({0, 0, -1})}), REFUSAL);
     CHECK_OK(rsync_semset_apply(set, OPS({0, 0, 1})));
     CHECK_EQ(value_of(set, 0), 1);
+}
+
+TEST(allocator, time_limit(10))
+{
+    rsync_allocator_t *allocator = NEW_ALLOCATOR(1);
+    struct client holder = JOIN(allocator, 1);
+    CHECK_OK(TRY(holder, 1));
+    CHECK_ERROR(refused(join_and_request, NEWCOMER(allocator, 1)), REFUSAL);
+    CHECK_OK(LEAVE(holder));
+    CHECK(HAS_AVAILABLE(allocator, 1));
 }
 
 static int wait_for_both(void *objects)

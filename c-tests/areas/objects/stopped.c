@@ -1,6 +1,6 @@
 /* A process that is stopped inside a call holds the object's inner lock. Try and timed calls must
  * come back all the same, and leave nothing behind. */
-#include "objects.h"
+#include "allocators.h"
 
 static void stop_self(int)
 {
@@ -47,6 +47,34 @@ TEST(semaphore_set)
     kill_process(stopped);
     CHECK_OK(rsync_semset_apply(set, OPS({0, 0, 1})));
     CHECK_EQ(value_of(set, 0), 1);
+}
+
+static int stop_in_join(void *allocator)
+{
+    return rsync_allocator_join(allocator, stopping_memory(), 1, &(rsync_client_t){0});
+}
+
+static int request_briefly(void *client)
+{
+    struct timespec deadline = in_ms(CLOCK_MONOTONIC, 300);
+    return rsync_allocator_clockrequest(PARTS(*(struct client *)client), EACH(1), CLOCK_MONOTONIC,
+                                        &deadline);
+}
+
+TEST(allocator)
+{
+    rsync_allocator_t *allocator = NEW_ALLOCATOR(1);
+    struct client holder = JOIN(allocator, 1), client = JOIN(allocator, 1);
+    CHECK_OK(TRY(holder, 1));
+    struct task *queued = start_thread(request_briefly, &client);
+    WAIT_UNTIL(is_blocked(queued->id) || is_finished(queued));
+    struct task *stopped = start_stopped(stop_in_join, allocator);
+    CHECK_ERROR(TRY(holder, 0), EAGAIN);
+    CHECK_ERROR(finish(queued), ETIMEDOUT);
+    kill_process(stopped);
+    CHECK_OK(LEAVE(holder));
+    CHECK(HOLDS(client, 0));
+    CHECK_OK(TRY(client, 1));
 }
 
 static int stop_in_send(void *channel)

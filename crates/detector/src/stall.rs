@@ -71,7 +71,10 @@ pub fn of(process: &Process) -> Option<Stall> {
 
 /// The other kinds can end without any thread's help, by a timer or a process's death.
 fn is_passive(kind: Kind) -> bool {
-    !matches!(kind, Kind::RecordLock | Kind::SemaphoreSet | Kind::Waitable)
+    !matches!(
+        kind,
+        Kind::RecordLock | Kind::SemaphoreSet | Kind::Waitable | Kind::Allocator
+    )
 }
 
 fn handled_signals(process: &Process) -> Option<u64> {

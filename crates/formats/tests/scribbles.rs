@@ -2,8 +2,8 @@
 //! varies the damage.
 
 use rsync_posix_formats::toolkit::{
-    self, Description, Error, Header, MAX_THREAD_ID, Shape, Thread, channel, queue, semset,
-    waitable,
+    self, Description, Error, Header, MAX_THREAD_ID, Shape, Thread, allocator, channel, queue,
+    semset, waitable,
 };
 use rsync_posix_formats::watch::{self, Histogram, LockInfo, Region, Session, Table, Wait, mix};
 use std::alloc::{Layout, alloc_zeroed};
@@ -141,15 +141,36 @@ fn channels() {
     });
 }
 
+#[test]
+fn allocators() {
+    let layout = allocator::Layout { kinds: 2 };
+    let parts = [&QUEUE[..], &[layout.totals().offset]].concat();
+    scribble(Shape::Allocator(layout), &parts, |description| {
+        let Description::Allocator(view) = description else {
+            panic!("another family");
+        };
+        let fits = |(units, total): (u32, u32)| units <= total;
+        assert_eq!(view.available().count(), 2);
+        assert!(view.available().zip(view.totals()).all(fits));
+        for client in view.clients() {
+            assert!(client.held().zip(view.totals()).all(fits));
+        }
+        for (thread, client) in view.waiters() {
+            assert!(is_possible(thread) && client.wanted().count() == 2);
+        }
+    });
+}
+
 /// A header is believed once its checksum fits, so its parameters must be checked too.
 #[test]
 fn headers_with_any_parameters() {
     let (mut random, mut accepted) = (Random::new(), 0);
     for _ in 0..20_000 {
         let (first, second) = (random.word(), random.word());
-        let shape = match random.below(3) {
+        let shape = match random.below(4) {
             0 => Shape::SemaphoreSet(semset::Layout { count: first }),
             1 => Shape::Waitable(waitable::Kind::Semaphore { maximum: first }),
+            2 => Shape::Allocator(allocator::Layout { kinds: first }),
             _ => Shape::Channel(channel::Layout {
                 capacity: first,
                 message_size: second,

@@ -4,6 +4,7 @@ mod lock;
 mod monitor;
 mod mutexes;
 mod object;
+mod object_allocator;
 mod object_channel;
 mod object_semset;
 mod object_waitable;

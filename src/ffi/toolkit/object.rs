@@ -1,4 +1,4 @@
-//! Shared objects: semaphore sets, waitable objects and channels.
+//! Shared objects: semaphore sets, waitable objects, channels and allocators.
 //!
 //! Each comes from a `_create` call. With a `name`, it is a file in /dev/shm with permissions
 //! `mode` (less the umask), which appears complete or not at all and stays until it is unlinked;

@@ -1,5 +1,5 @@
-//! What semaphore sets, waitable objects and channels are built from. Each lives in memory that
-//! processes share, and stays usable when one of them is killed at any instruction.
+//! What semaphore sets, waitable objects, channels and allocators are built from. Each lives in
+//! shared memory, and stays usable when one of them is killed at any instruction.
 //!
 //! Two rules make that so. A change takes effect with one final store, under a robust lock. And
 //! sleepers are woken *before* that store, and take the lock to learn what happened: if the waker

@@ -1,5 +1,5 @@
 # shellcheck shell=bash disable=SC2154,SC2016 # run.sh sets the paths; backquotes are report text.
-# Semaphore sets, waitable objects and channels.
+# The shared objects.
 
 case_objects_cycle_of_waitable_mutexes() {
     watch 98 run -- objects cycle
@@ -24,15 +24,15 @@ case_objects_a_timer_is_no_stall() {
 case_objects_profile_ranks_each_kind() {
     watch 0 profile --json -- objects long_waits
     local pair
-    for pair in "semaphore set:set" channel:call "waitable object:event" lock:mutex; do
+    for pair in "semaphore set:set" channel:call "waitable object:event" lock:mutex allocator:units; do
         holds "[.profile.ranking[] | select(.lock.kind == \"${pair%:*}\") | .waiters[].stack[0].line] |
             index($(line objects.c "${pair#*:}"))"
     done
 }
 
-all_four_wait() {
+all_five_wait() {
     "$syncscope" inspect --json "$1" >report &&
-        jq -e '[.process.threads[].steps[] | select(.action == "waits")] | length == 4' report >/dev/null
+        jq -e '[.process.threads[].steps[] | select(.action == "waits")] | length == 5' report >/dev/null
 }
 
 case_objects_inspect_and_list() {
@@ -42,14 +42,17 @@ case_objects_inspect_and_list() {
     # shellcheck disable=SC2064 # The variable is local.
     trap "kill $pid; rm -f /dev/shm/rsync.*.$NAME" EXIT
     eventually shows 'owes thread' list
-    eventually all_four_wait $pid
-    for thread in set call event mutex; do
+    eventually all_five_wait $pid
+    for thread in set call event mutex units; do
         holds ".process.threads[] | select(.name == \"$thread\").steps[0].stack[0].line == $(line objects.c $thread)"
     done
     holds ".process.threads[] | select(.name == \"mutex\").steps[0].holders[0].tid == $pid"
     "$syncscope" list --json >report
     holds "[.objects[] | select(.name | endswith(\"$NAME\")) | [.kind, .values, [.holders[].pid], [.waiters[].pid]]] | sort ==
-        [[\"channel\", [0], [$pid], [$pid]], [\"semaphore set\", [2, 0], [$pid], [$pid]], [\"waitable object\", [0], [$pid], [$pid]]]"
+        [[\"allocator\", [1, 1], [$pid], [$pid]],
+         [\"channel\", [0], [$pid], [$pid]], [\"semaphore set\", [2, 0], [$pid], [$pid]], [\"waitable object\", [0], [$pid], [$pid]]]"
+    holds ".objects[] | select(.kind == \"allocator\" and (.name | endswith(\"$NAME\"))) |
+        [.detail, .holders[0].detail, .waiters[0].detail] == [\"totals [3, 2]\", \"[2, 1] of at most [3, 1]\", \"for [2, 1]\"]"
 }
 
 # poke FILE OFFSET WORD
@@ -66,7 +69,7 @@ case_objects_list_damaged() {
     local pid=$! file copy words parts=(64 192 384 590208)
     # shellcheck disable=SC2064 # The variable is local.
     trap "kill $pid; rm -f /dev/shm/rsync.*.$NAME* /dev/shm/sem.$NAME*" EXIT
-    eventually all_four_wait $pid
+    eventually all_five_wait $pid
     RANDOM=${SEED:-1}
     for file in /dev/shm/rsync.*."$NAME"; do
         for copy in {1..20}; do
@@ -84,7 +87,7 @@ case_objects_list_damaged() {
     exits 0 "$syncscope" list
     "$syncscope" list --json >report
     local ours="[.objects[] | select(.name | contains(\"$NAME-\"))]"
-    holds "$ours | length == 62 and all(.[].values[]; . <= 32767)"
+    holds "$ours | length == 82 and all(.[] | select(.kind != \"allocator\").values[]; . <= 32767)"
     holds "$ours | all(.[] | (.holders + .waiters)[]; .tid <= 4194304)"
     holds "$ours | map(select(.name | endswith(\"-value\")).problem) == [\"damaged\", \"damaged\"]"
 }

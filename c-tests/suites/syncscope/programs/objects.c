@@ -1,7 +1,11 @@
-/* Semaphore sets, waitable objects and channels. The calls are weak, and come with the preload. */
+/* The shared objects. The calls are weak, and come with the preload. */
 #include "../../../../include/rsync.h"
 #include "common.h"
 
+#pragma weak rsync_allocator_create
+#pragma weak rsync_allocator_join
+#pragma weak rsync_allocator_leave
+#pragma weak rsync_allocator_request
 #pragma weak rsync_channel_call
 #pragma weak rsync_channel_create
 #pragma weak rsync_channel_receive
@@ -18,6 +22,7 @@
 #pragma weak rsync_waitable_waitall
 
 static rsync_semset_t *set;
+static rsync_allocator_t *allocator;
 static rsync_channel_t *channel;
 static rsync_waitable_t *event;
 static rsync_waitable_t *mutexes[2];
@@ -27,6 +32,7 @@ static void create_objects(void)
 {
     const char *name = getenv("NAME");
     MUST(rsync_semset_create(name, 0600, 2, (unsigned[]){3, 0}, &set));
+    MUST(rsync_allocator_create(name, 0600, (unsigned[]){3, 2}, 2, &allocator));
     MUST(rsync_channel_create(name, 0600, 4, 16, &channel));
     MUST(rsync_waitable_create_event(NULL, 0, 0, &event));
     MUST(rsync_waitable_create_mutex(name, 0600, 0, &mutexes[0]));
@@ -36,6 +42,20 @@ static void create_objects(void)
 static void *await_set(void *unused)
 {
     MUST(rsync_semset_apply(set, &(rsync_semset_op_t){.index = 1, .change = -1}, 1)); // @set
+    return unused;
+}
+
+static rsync_client_t take_units(void)
+{
+    rsync_client_t client;
+    MUST(rsync_allocator_join(allocator, (unsigned[]){3, 1}, 2, &client));
+    MUST(rsync_allocator_request(allocator, client, (unsigned[]){2, 1}, 2)); // @units
+    return client;
+}
+
+static void *await_units(void *unused)
+{
+    take_units();
     return unused;
 }
 
@@ -66,13 +86,16 @@ static void keep_waiting(long milliseconds)
     MUST(rsync_semset_apply(set, &(rsync_semset_op_t){0, RSYNC_SEMSET_UNDO, -1}, 1));
     MUST(rsync_waitable_wait(mutexes[0]));
     MUST(rsync_waitable_wait(mutexes[0]));
+    rsync_client_t client = take_units();
     pthread_t threads[] = {start("set", await_set, NULL), start("call", await_reply, NULL),
-                           start("event", await_event, NULL), start("mutex", await_mutex, NULL)};
+                           start("event", await_event, NULL), start("mutex", await_mutex, NULL),
+                           start("units", await_units, NULL)};
     MUST(rsync_channel_receive(channel, NULL, 0, NULL, &request));
     sleep_ms(milliseconds);
     MUST(rsync_semset_apply(set, &(rsync_semset_op_t){.index = 1, .change = 1}, 1));
     MUST(rsync_channel_reply(channel, request, NULL, 0));
     MUST(rsync_waitable_set(event));
+    MUST(rsync_allocator_leave(allocator, client));
     MUST(rsync_waitable_unlock(mutexes[0]));
     MUST(rsync_waitable_unlock(mutexes[0]));
     for (size_t index = 0; index < sizeof threads / sizeof *threads; index++) {

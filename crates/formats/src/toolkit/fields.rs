@@ -1,4 +1,4 @@
-//! The pieces that all three layouts are made of.
+//! The pieces that all the layouts are made of.
 
 /// Linux gives no thread or process a higher id.
 pub const MAX_THREAD_ID: u32 = 1 << 22;

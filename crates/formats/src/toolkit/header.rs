@@ -1,7 +1,7 @@
 //! The first 64 bytes of every object, which never change.
 
 use super::fields::Fields;
-use super::{channel, queue, semset, waitable};
+use super::{allocator, channel, queue, semset, waitable};
 use core::fmt;
 
 const MAGIC: [u8; 8] = *b"rsyncobj";
@@ -28,10 +28,16 @@ pub enum Family {
     SemaphoreSet = 1,
     Waitable,
     Channel,
+    Allocator,
 }
 
 impl Family {
-    pub const ALL: [Self; 3] = [Self::SemaphoreSet, Self::Waitable, Self::Channel];
+    pub const ALL: [Self; 4] = [
+        Self::SemaphoreSet,
+        Self::Waitable,
+        Self::Channel,
+        Self::Allocator,
+    ];
 
     /// What precedes the object's name in `/dev/shm`.
     pub const fn prefix(self) -> &'static str {
@@ -39,6 +45,8 @@ impl Family {
             Self::SemaphoreSet => "rsync.semset.",
             Self::Waitable => "rsync.waitable.",
             Self::Channel => "rsync.channel.",
+            // "allocator" would leave too little room for the longest name.
+            Self::Allocator => "rsync.banker.",
         }
     }
 }
@@ -49,6 +57,7 @@ pub enum Shape {
     SemaphoreSet(semset::Layout),
     Waitable(waitable::Kind),
     Channel(channel::Layout),
+    Allocator(allocator::Layout),
 }
 
 impl Shape {
@@ -57,6 +66,7 @@ impl Shape {
             Self::SemaphoreSet(_) => Family::SemaphoreSet,
             Self::Waitable(_) => Family::Waitable,
             Self::Channel(_) => Family::Channel,
+            Self::Allocator(_) => Family::Allocator,
         }
     }
 
@@ -65,6 +75,7 @@ impl Shape {
             Self::SemaphoreSet(layout) => layout.queued_operations().end(),
             Self::Waitable(_) => queue::WAITERS.end(),
             Self::Channel(layout) => layout.replies().end(),
+            Self::Allocator(layout) => layout.clients().end(),
         }
     }
 
@@ -73,6 +84,7 @@ impl Shape {
             Self::SemaphoreSet(layout) => [layout.count, 0],
             Self::Waitable(kind) => kind.parameters(),
             Self::Channel(layout) => [layout.capacity, layout.message_size],
+            Self::Allocator(layout) => [layout.kinds, 0],
         }
     }
 
@@ -82,6 +94,7 @@ impl Shape {
             Family::SemaphoreSet => semset::Layout::new(first_size).map(Self::SemaphoreSet),
             Family::Waitable => waitable::Kind::from_parameters(first, second).map(Self::Waitable),
             Family::Channel => channel::Layout::new(first_size, second_size).map(Self::Channel),
+            Family::Allocator => allocator::Layout::new(first_size).map(Self::Allocator),
         }
     }
 }
@@ -134,6 +147,7 @@ impl Header {
             Shape::SemaphoreSet(layout) => layout.adjustments().end(),
             Shape::Waitable(_) => queue::WAITERS.end(),
             Shape::Channel(_) => channel::CALLS.end(),
+            Shape::Allocator(layout) => layout.clients().end(),
         }
     }
 }

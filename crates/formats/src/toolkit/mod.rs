@@ -1,10 +1,11 @@
-//! The files behind semaphore sets, waitable objects and channels.
+//! The files behind semaphore sets, waitable objects, channels and allocators.
 //!
 //! To look at one from outside, read [`Header::SIZE`] bytes for [`Header::decode`], then the first
 //! [`Header::described_length`] bytes for [`describe`]. The rest of a file is bulk data, and may be
 //! large. The decoders take no lock, so the picture of a busy object may be blurred.
 //! `docs/internals/formats.md` has the layouts.
 
+pub mod allocator;
 pub mod channel;
 mod fields;
 mod header;
@@ -21,6 +22,7 @@ pub enum Description<'a> {
     SemaphoreSet(semset::View<'a>),
     Waitable(waitable::View<'a>),
     Channel(channel::View<'a>),
+    Allocator(allocator::View<'a>),
 }
 
 /// `Damaged` also if a field of the body holds what it never could. Fields are not compared with
@@ -33,11 +35,13 @@ pub fn describe(bytes: &[u8]) -> Result<Description<'_>, Error> {
         Shape::SemaphoreSet(layout) => Description::SemaphoreSet(semset::View { file, layout }),
         Shape::Waitable(kind) => Description::Waitable(waitable::View { file, kind }),
         Shape::Channel(layout) => Description::Channel(channel::View { file, layout }),
+        Shape::Allocator(layout) => Description::Allocator(allocator::View { file, layout }),
     };
     let is_sound = match description {
         Description::SemaphoreSet(view) => view.is_sound(),
         Description::Waitable(view) => view.is_sound(),
         Description::Channel(view) => view.is_sound(),
+        Description::Allocator(view) => view.is_sound(),
     };
     is_sound.then_some(description).ok_or(Error::Damaged)
 }

@@ -1,4 +1,4 @@
-//! The lock and the queue of waiters that semaphore sets and waitable objects both start with.
+//! The lock and the queue of waiters that every family but channels starts with.
 
 use super::fields::{Fields, Span, Thread};
 

@@ -19,10 +19,11 @@ pub enum Kind {
     Channel,
     /// The address is that of a word that the transaction read, where there is one.
     Transaction,
+    Allocator,
 }
 
 impl Kind {
-    const ALL: [Self; 15] = [
+    const ALL: [Self; 16] = [
         Self::Mutex,
         Self::ReadLock,
         Self::WriteLock,
@@ -38,6 +39,7 @@ impl Kind {
         Self::Waitable,
         Self::Channel,
         Self::Transaction,
+        Self::Allocator,
     ];
 
     pub fn from_number(number: u32) -> Option<Self> {
@@ -87,6 +89,7 @@ impl Kind {
             Self::Waitable => "waitable object",
             Self::Channel => "channel",
             Self::Transaction => "transaction",
+            Self::Allocator => "allocator",
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Semaphore sets, waitable objects and channels.
+//! Semaphore sets, waitable objects, channels and allocators.
 
 use std::fs::File;
 use std::io;
@@ -7,7 +7,7 @@ use std::time::Duration;
 use nix::time::ClockId;
 use rsync_posix_detector::procfs;
 use rsync_posix_formats::toolkit::{
-    self, Description, Family, Header, Thread, channel, semset, waitable,
+    self, Description, Family, Header, Thread, allocator, channel, semset, waitable,
 };
 
 use crate::report::{NamedObject, Party};
@@ -18,6 +18,7 @@ pub fn noun(family: Family) -> &'static str {
         Family::SemaphoreSet => "semaphore set",
         Family::Waitable => "waitable object",
         Family::Channel => "channel",
+        Family::Allocator => "allocator",
     }
 }
 
@@ -28,6 +29,7 @@ pub fn read(file: &File, object: &mut NamedObject) -> io::Result<()> {
         Description::SemaphoreSet(view) => semaphore_set(view, object),
         Description::Waitable(view) => waitable(view, object),
         Description::Channel(view) => channel(view, object),
+        Description::Allocator(view) => allocator(view, object),
     }
     Ok(())
 }
@@ -129,5 +131,26 @@ fn channel(view: channel::View, object: &mut NamedObject) {
             call.server
                 .map(|server| party(server, format!("owes thread {} a reply", call.caller.tid))),
         );
+    }
+}
+
+fn allocator(view: allocator::View, object: &mut NamedObject) {
+    fn listed(units: impl Iterator<Item = u32>) -> String {
+        format!("{:?}", units.collect::<Vec<_>>())
+    }
+    object.values = view.available().map(u64::from).collect();
+    object.detail = Some(format!("totals {}", listed(view.totals())));
+    for client in view.clients().filter(|it| it.held().any(|held| held != 0)) {
+        let pid = client.process().pid();
+        let (held, maximum) = (listed(client.held()), listed(client.maximum()));
+        let mut detail = format!("{held} of at most {maximum}");
+        if procfs::has_process_ended(pid) {
+            detail += ", until the next call, since it has ended";
+        }
+        object.holders.push(party(Thread { pid, tid: pid }, detail));
+    }
+    for (thread, client) in view.waiters() {
+        let detail = format!("for {}", listed(client.wanted()));
+        object.waiters.push(party(thread, detail));
     }
 }
