@@ -270,6 +270,8 @@ static int leave_a_dead_client(void *allocator)
 /* Whatever the victim did, its units come back and the sleeper gets its own exactly once. */
 static void check_allocator(void *allocator, struct task *sleeper)
 {
+    /* The sleeper would look for itself, but only after a nap. */
+    CHECK_OK(rsync_allocator_query(allocator, 0, NULL, NULL, NULL, 2));
     CHECK_OK(sleeper ? finish(sleeper) : TRY(sleeper_client, 2, 3));
     CHECK(HOLDS(sleeper_client, 2, 3) && HAS_AVAILABLE(allocator, 1, 0));
     CHECK_OK(rsync_allocator_close(allocator));
