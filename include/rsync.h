@@ -306,8 +306,9 @@ int rsync_mutexes_unlock(pthread_mutex_t *const *mutexes, size_t count);
  * Allocators: several kinds of counted resource, shared out by the banker's algorithm.
  *
  * A client declares the most that it will hold, and then requests and releases units in any order.
- * No request deadlocks or starves, provided that each client that is given what it asks for goes
- * on to release it. Every array has an element for each kind, and `kinds` must be the allocator's.
+ * No request deadlocks or starves, provided that each client whose requests are granted releases
+ * everything in the end, without waiting for another client. Every array has an element for each
+ * kind, and `kinds` must be the allocator's.
  *
  * A client belongs to the process that joined, and any of its threads may use it. It outlasts the
  * thread, the handle and exec, and leaves when the process ends, however it ends.
