@@ -333,7 +333,7 @@ static void play(int steps)
 
 TEST(agrees_with_a_search_of_all_orders, time_limit(120))
 {
-    seed = getenv("SEED") ? strtoull(getenv("SEED"), NULL, 0) : 1;
+    seed = (uint64_t)setting_or("SEED", 1);
     for (int round = 0; round < 40; round++)
         play(400);
     printf("%d granted, %d unavailable, %d unsafe; %d served later\n", verdicts[GRANTED],

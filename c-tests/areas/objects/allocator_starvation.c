@@ -123,8 +123,7 @@ TEST(pauses_grow_until_slow_hogs_are_all_stopped)
     CHECK_OK(REQUEST(client, HOGS));
     STORE(is_over, 1);
     CHECK_OK(LEAVE(client));
-    for (int i = 0; i < HOGS; i++)
-        CHECK_OK(finish(threads[i]));
+    finish_all(threads, HOGS);
 }
 
 /* The waiter could be served if the idle client released, but it never does. */
@@ -217,10 +216,6 @@ static int work(void *allocator)
 TEST(a_crowd_finishes, time_limit(120))
 {
     rsync_allocator_t *allocator = NEW_ALLOCATOR(4, 4);
-    struct task *workers[8];
-    for (size_t i = 0; i < COUNT_OF(workers); i++)
-        workers[i] = start_thread(work, allocator);
-    for (size_t i = 0; i < COUNT_OF(workers); i++)
-        CHECK_OK(finish(workers[i]));
+    run_together(8, AS_THREADS, work, allocator);
     CHECK(HAS_AVAILABLE(allocator, 4, 4));
 }

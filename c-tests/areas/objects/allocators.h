@@ -64,9 +64,7 @@ static inline int make_request(void *pointer)
 
 static inline struct task *start_request(struct request *request)
 {
-    struct task *thread = start_thread(make_request, request);
-    wait_until_blocked(thread);
-    return thread;
+    return blocked(start_thread(make_request, request));
 }
 
 /* A thread that is blocked in a request. */
