@@ -142,6 +142,23 @@ TEST(pauses_end_so_that_a_holder_can_finish)
     CHECK_OK(finish(waiter));
 }
 
+TEST(a_request_that_becomes_safe_during_a_pause_goes_on_after_it)
+{
+    rsync_allocator_t *allocator = NEW_ALLOCATOR(4);
+    struct client busy = JOIN(allocator, 3), brief = JOIN(allocator, 1);
+    CHECK_OK(TRY(JOIN(allocator, 1), 1));
+    CHECK_OK(TRY(busy, 2));
+    CHECK_OK(RELEASE(busy, 1));
+    CHECK_OK(TRY(brief, 1));
+    struct task *starving = START_REQUEST(JOIN(allocator, 3), 3);
+    struct task *paused = START_REQUEST(busy, 2);
+    overtake_to_the_limit(allocator);
+    CHECK_OK(LEAVE(brief));
+    CHECK_OK(finish(paused));
+    CHECK_OK(LEAVE(busy));
+    CHECK_OK(finish(starving));
+}
+
 static void interrupt_until_gone(struct task *process)
 {
     /* A signal between two naps does not end the wait. */

@@ -262,6 +262,12 @@ static int join_and_take(void *allocator)
     return join_and_request(NEWCOMER(allocator, 1, 1));
 }
 
+/* In the place of a dead client, which held more than this one's maximum. */
+static int succeed_the_dead(void *allocator)
+{
+    return join_and_request(NEWCOMER(allocator, 0, 1));
+}
+
 static int leave_a_dead_client(void *allocator)
 {
     return take_units(allocator) || in_process(join_and_take, allocator);
@@ -288,7 +294,7 @@ static const struct scene scenes[] = {
     {"shutdown", new_number_channel, call_with_seven, NULL, shut_channel_down, check_shutdown},
     {"release_units", create_allocator, sleep_on_allocator, take_units, release_units,
      check_allocator},
-    {"join_and_request", create_allocator, NULL, leave_a_dead_client, join_and_take,
+    {"join_and_request", create_allocator, NULL, leave_a_dead_client, succeed_the_dead,
      check_allocator},
 };
 
