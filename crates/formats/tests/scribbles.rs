@@ -284,7 +284,7 @@ fn watch_words() {
         let kind = Wait::decode(words).map(|wait| wait.kind as u64);
         assert_eq!(
             kind,
-            Some(words[1] & 0xff).filter(|kind| (1..=14).contains(kind))
+            Some(words[1] & 0xff).filter(|kind| (1..=16).contains(kind))
         );
         let ticks = Histogram::ticks_of(Histogram::bucket_of(words[0]));
         assert!(ticks.contains(&words[0]) || words[0] >= 1 << 45);
