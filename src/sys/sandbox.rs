@@ -13,6 +13,14 @@ static IS_CONFINING: AtomicBool = AtomicBool::new(false);
 static IS_CONFINED: AtomicBool = AtomicBool::new(false);
 static LACKS_COUNTER: AtomicBool = AtomicBool::new(false);
 
+/// How many threads are in a sleep that only an optional call can end, and whether no more may begin.
+static OPTIONAL_SLEEPS: AtomicU32 = AtomicU32::new(0);
+const NO_MORE_SLEEPS: u32 = 1 << 31;
+
+/// Such a sleep must end by itself within this time.
+#[cfg(not(loom))]
+pub const LONGEST_OPTIONAL_SLEEP: u64 = 1_000_000_000;
+
 /// How many optional calls are under way, by thread index.
 #[repr(align(64))]
 struct Calls(AtomicU32);
@@ -36,26 +44,45 @@ pub fn optional<R>(call: impl FnOnce() -> R) -> Option<R> {
     result
 }
 
-/// Ends optional calls for good, and waits for those that other threads are about to make.
+/// False if the caller must sleep in an ordinary way. Relaxed: one word settles who came first.
+pub fn begin_optional_sleep() -> bool {
+    let begin = |sleeps| (sleeps < NO_MORE_SLEEPS).then(|| sleeps + 1);
+    OPTIONAL_SLEEPS
+        .fetch_update(Relaxed, Relaxed, begin)
+        .is_ok()
+}
+
+pub fn end_optional_sleep() {
+    let end = |sleeps| (sleeps & !NO_MORE_SLEEPS > 0).then(|| sleeps - 1);
+    let _ = OPTIONAL_SLEEPS.fetch_update(Relaxed, Relaxed, end);
+}
+
+/// Ends optional calls for good, once those that other threads need, or are about to make, are over.
 pub fn confine() {
     // A thread that jumped out of a signal handler stays counted.
-    const MOST_NAPS: u32 = 1000;
+    let wait_until = |naps, is_over: &dyn Fn() -> bool| {
+        for _ in (0..naps).take_while(|_| !thread::is_alone() && !is_over()) {
+            raw::sleep(1_000_000);
+        }
+    };
     if is_confined() {
         return;
     }
+    OPTIONAL_SLEEPS.fetch_or(NO_MORE_SLEEPS, Relaxed);
+    wait_until(3000, &|| OPTIONAL_SLEEPS.load(Relaxed) == NO_MORE_SLEEPS);
     IS_CONFINING.store(true, SeqCst);
-    for _ in 0..MOST_NAPS {
-        if thread::is_alone() || CALLS.iter().all(|calls| calls.0.load(SeqCst) == 0) {
-            break;
-        }
-        raw::sleep(1_000_000);
-    }
+    wait_until(1000, &|| {
+        CALLS.iter().all(|calls| calls.0.load(SeqCst) == 0)
+    });
     IS_CONFINED.store(true, Release);
 }
 
 /// For the child of a `fork`, which would otherwise wait for their calls to end.
 pub fn forget_other_threads() {
     // Looking first leaves the pages shared with the parent.
+    if OPTIONAL_SLEEPS.load(Relaxed) & !NO_MORE_SLEEPS != 0 {
+        OPTIONAL_SLEEPS.fetch_and(NO_MORE_SLEEPS, Relaxed);
+    }
     for calls in &CALLS[..thread::indices_in_use()] {
         if calls.0.load(Relaxed) != 0 {
             calls.0.store(0, Relaxed);

@@ -9,10 +9,12 @@
 
 use super::Deadline;
 use crate::sys::elf::Object;
-use crate::sys::futex::{self, Queues, Scope, Wake, Word};
+use crate::sys::futex::{self, InheritingQueue, Queues, Scope, Sleep, Wake, Word};
 use crate::sys::hint::likely;
+#[cfg(loom)]
+use crate::sys::model;
 use crate::sys::raw::{Request, decode};
-use crate::sys::{Errno, Result, thread};
+use crate::sys::{Errno, Result, sandbox, thread};
 use core::cell::Cell;
 use core::ffi::{CStr, c_int};
 use std::sync::OnceLock;
@@ -59,8 +61,32 @@ pub fn sleep(
     }
     let address = word.address();
     deadline.limited(longest, |timeout| {
-        futex::wait_through(issue_cancellably, address, expected, scope, queues, timeout)
+        let sleep = Sleep::UntilWoken(scope, queues);
+        futex::wait_through(issue_cancellably, address, expected, sleep, timeout)
     })
+}
+
+/// Like [`sleep`], but ready to be moved to `queue`. None if the process or the kernel will not have it.
+pub fn sleep_until_moved(
+    deadline: &Deadline,
+    word: &impl Word,
+    expected: u32,
+    queue: InheritingQueue,
+) -> Option<Wake> {
+    #[cfg(loom)]
+    let sleep = || model::inheriting::wait_until_moved(word, expected, queue, deadline.timeout());
+    // The limit also rescues a sleeper whom the kernel refuses to move, as into a deadlock.
+    #[cfg(not(loom))]
+    let sleep = || {
+        deadline.limited(Some(sandbox::LONGEST_OPTIONAL_SLEEP), |timeout| {
+            let sleep = Sleep::UntilMoved(queue);
+            futex::wait_through(issue_cancellably, word.address(), expected, sleep, timeout)
+        })
+    };
+    let wake = sandbox::begin_optional_sleep()
+        .then(|| with_cleanup(sandbox::end_optional_sleep, sleep))?;
+    sandbox::end_optional_sleep();
+    Some(wake).filter(|wake| !matches!(wake, Wake::Failed(_)))
 }
 
 /// An `fcntl` that is a cancellation point.

@@ -16,14 +16,18 @@
 //! A signaller releases its waiters only after it has unlocked the list, so the variable may be
 //! destroyed as soon as one of them returns.
 //!
+//! A real-time waiter with an inheriting mutex is moved to the kernel's queue for that mutex, where no
+//! wake reaches it. So it cannot have a pin, for which `destroy` would wait. It stays in the list
+//! instead until it has the mutex, and `destroy` takes it out.
+//!
 //! A list with another home is never followed: it came through `fork` or `memcpy`, or the variable lies
 //! in shared memory without the attribute for that.
 
 use super::Condvar;
-use super::waiter::{Status, Waiter};
+use super::waiter::{Deferral, Manner, Status, Waiter};
 use super::wake_list::WakeList;
 use crate::sync::identity;
-use crate::sync::mutex::Mutex;
+use crate::sync::mutex::{Mutex, Requeue};
 use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sys::clock::{MILLISECOND, rough_now, rough_since};
 use crate::sys::futex::{self, EVERYONE, Scope, Wake, Word};
@@ -107,7 +111,14 @@ impl Condvar {
         let waiter = Waiter::new(mutex, plan.is_some());
         let is_unlocked = Cell::new(false);
         let leave = |was_cancelled| {
-            let is_signalled = waiter.is_released() || !self.withdraw(&waiter);
+            if !waiter.is_released()
+                && is_unlocked.get()
+                && mutex.kind().is_inheriting()
+                && let Some(result) = self.leave_with_mutex(&waiter, mutex, was_cancelled)
+            {
+                return result;
+            }
+            let is_signalled = waiter.is_released() || !self.withdraw(&waiter, 0);
             let release = waiter.finish();
             if release.is_pinned {
                 if was_cancelled {
@@ -116,10 +127,12 @@ impl Condvar {
                 self.unpin();
             }
             watch::end_wait();
-            match is_unlocked.get() {
-                true => (mutex.relock_after_wait(release.requeue)).map(|()| is_signalled),
-                false => Ok(false),
+            if !is_unlocked.get() {
+                return Ok(false);
             }
+            let result = mutex.relock_after_wait(release.requeue);
+            waiter.help_successor(mutex);
+            result.map(|()| is_signalled)
         };
 
         self.lock_list();
@@ -130,6 +143,11 @@ impl Condvar {
             mutex.unlock_for_wait()?;
             is_unlocked.set(true);
             watch::begin_condition_wait!(identity(self), identity(mutex), deadline.is_set());
+            if waiter.inherits
+                && let Some(outcome) = sleep_until_moved(&waiter, mutex, deadline)
+            {
+                return outcome;
+            }
             match plan.filter(|_| may_busy_wait) {
                 Some(plan) if plan.follow(deadline, || waiter.is_released()) => Ok(()),
                 _ => sleep(&waiter, deadline),
@@ -146,6 +164,7 @@ impl Condvar {
             watch::begin_wait!(watch::Kind::Condvar, identity(self), false);
             poll(identity(self), Awaited::Event, &Deadline::NEVER, || {
                 self.wake_moved_sleepers();
+                self.evict_deferred_waiters();
                 deserted()
             });
             watch::end_wait();
@@ -176,16 +195,56 @@ impl Condvar {
         may_busy_wait
     }
 
-    /// Takes `waiter` out of the list. False if a signal came first; then it has been released.
+    /// Takes the mutex first, since the list's lock lends no priority. Says whether the waiter was
+    /// signalled; None if it is not in the list any more.
     #[cold]
-    fn withdraw(&self, waiter: &Waiter) -> bool {
+    fn leave_with_mutex(
+        &self,
+        waiter: &Waiter,
+        mutex: &Mutex,
+        was_cancelled: bool,
+    ) -> Option<Result<bool>> {
+        let is_signalled = match waiter.defer_leaving() {
+            Deferral::TooLate => return None,
+            deferral => deferral == Deferral::Signalled,
+        };
+        watch::end_wait();
+        let result = mutex.relock_after_wait(match waiter.inherits {
+            true => Requeue::Inheriting,
+            false => Requeue::None,
+        });
+        self.withdraw(waiter, (is_signalled && was_cancelled).into());
+        waiter.finish();
+        waiter.help_successor(mutex);
+        Some(result.map(|()| is_signalled))
+    }
+
+    /// They cannot leave before they have the mutex, which the caller may hold.
+    fn evict_deferred_waiters(&self) {
+        if current(self.state.load(Relaxed), self.home()) & OCCUPIED == 0 {
+            return;
+        }
+        self.lock_list();
+        let (mut evicted, mut next) = (WakeList::default(), self.list.first());
+        while let Some(waiter) = next {
+            next = waiter.links.next();
+            evicted.take(&self.list, waiter, Manner::Eviction);
+        }
+        self.unlock_list(0);
+        evicted.release(None);
+    }
+
+    /// Takes `waiter` out of the list, and sends `signals`. False if another took it out first; then it
+    /// has been released.
+    #[cold]
+    fn withdraw(&self, waiter: &Waiter, signals: u32) -> bool {
         if !waiter.begin_to_leave() {
             waiter.await_release();
             return false;
         }
         self.lock_list();
         self.list.remove(waiter);
-        self.unlock_list(0);
+        self.unlock_list(signals);
         true
     }
 
@@ -266,7 +325,7 @@ impl Condvar {
                 self.set_pinned_queue(queue);
             }
             let occupied = if self.list.is_empty() { 0 } else { OCCUPIED };
-            let pins = chosen.pins() + u32::from(chosen.pins() > 0);
+            let pins = chosen.pins() + u32::from(chosen.may_repeat());
             let added = occupied + u64::from(pins) * ONE_PIN;
             let unlock = |state| match state & SIGNALS {
                 0 => Some(zero_if_idle((state & (HOME | PINS)) + added)),
@@ -281,7 +340,7 @@ impl Condvar {
         if before & CONTENDED != 0 {
             futex::wake(address, EVERYONE, Scope::Private);
         }
-        let is_pinned = chosen.pins() > 0;
+        let is_pinned = chosen.may_repeat();
         let held_mutex = (chosen.mutex_to_move_to())
             .filter(|it| !is_pinned || it.queue_address() == self.pinned_queue());
         let to_repeat = chosen.release(held_mutex);
@@ -294,7 +353,12 @@ impl Condvar {
     fn choose(&self, count: u32, chosen: &mut WakeList) {
         let is_broadcast = count == BROADCAST;
         let mut left = if is_broadcast { EVERYONE } else { count };
-        let mut take = |waiter| u32::from(chosen.take(&self.list, waiter, is_broadcast));
+        let mut take = |waiter| {
+            u32::from(match is_broadcast {
+                true => chosen.take(&self.list, waiter, Manner::Broadcast),
+                false => chosen.signal(&self.list, waiter),
+            })
+        };
         if let Some(awake) = self.preferred_busy_waiter().filter(|_| !is_broadcast) {
             left -= take(awake);
         }
@@ -332,4 +396,17 @@ fn sleep(waiter: &Waiter, deadline: &Deadline) -> Result {
         }
     }
     Ok(())
+}
+
+/// Like [`sleep`], and may return with the mutex's word. None if the waiter must sleep that way after all.
+#[cold]
+fn sleep_until_moved(waiter: &Waiter, mutex: &Mutex, deadline: &Deadline) -> Option<Result> {
+    mutex.expect_hand_over();
+    while let Status::Listed(state) = waiter.prepare_to_sleep() {
+        let queue = mutex.inheriting_queue();
+        if cancel::sleep_until_moved(deadline, waiter.word(), state, queue)? == Wake::TimedOut {
+            return Some(Err(Errno::ETIMEDOUT));
+        }
+    }
+    Some(Ok(()))
 }

@@ -4,6 +4,7 @@
 //! |---|---|---|
 //! | `AWAKE` or `ASLEEP` | in the list | the waiter |
 //! | `LEAVING` | in the list, which it will leave by itself; signals pass it by | the waiter |
+//! | `DEFERRED` | the same, but only once it has its inheriting mutex; a broadcast or `destroy` takes it out sooner | the waiter; or, with `ASLEEP` and `PINNED`, the one who signalled it there |
 //! | `CHOSEN`, perhaps with `ASLEEP` and `PINNED` | taken from the list by a signaller, who still needs it | that signaller; the waiter may add `ASLEEP` |
 //! | `RELEASED`, perhaps with `PINNED`, `REQUEUED` and `IN_BATCH` | free to go | that signaller, when it has done with the variable |
 //! | `GONE` | has seen that, so that no late requeue can match | the waiter |
@@ -14,10 +15,11 @@ use crate::sys::Errno;
 use crate::sys::atomic::AtomicU32;
 use crate::sys::atomic::Ordering::{self, Acquire, Relaxed};
 use crate::sys::clock::{MICROSECOND, MILLISECOND, rough_now, rough_since};
-use crate::sys::futex::{self, Address, Scope, Word};
+use crate::sys::futex::{self, Address, InheritingQueue, Scope, Word};
 use crate::wait::{
     Acknowledgement, Deadline, LONGEST_BUSY_WAIT, queue_without_claim, recent_priority,
 };
+use core::sync::atomic::AtomicUsize;
 
 const AWAKE: u32 = 0;
 const ASLEEP: u32 = 1;
@@ -30,6 +32,8 @@ const PINNED: u32 = 16;
 const REQUEUED: u32 = 32;
 /// And others with it.
 const IN_BATCH: u32 = 64;
+const DEFERRED: u32 = 128;
+const SIGNALLED_IN_PLACE: u32 = DEFERRED | ASLEEP | PINNED;
 /// Unusual, since the kernel compares with it after the waiter's stack may have been reused.
 const RELEASED: u32 = 0x7273_6300;
 
@@ -52,6 +56,10 @@ pub(super) struct Waiter {
     state: AtomicU32,
     pub priority: u8,
     means_to_busy_wait: bool,
+    /// It sleeps ready to be moved to its inheriting mutex.
+    pub inherits: bool,
+    /// The word of the next such waiter in its batch, or 0. The release orders it.
+    successor: AtomicUsize,
     pub links: Links<Self>,
     pub mutex: *const Mutex,
     pub arrival: u64,
@@ -80,6 +88,28 @@ pub(super) enum Choice {
     Leaving,
     Pinned,
     Unpinned,
+    InPlace,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Manner {
+    /// The signal will not have to be repeated.
+    Final,
+    /// A sleeper may be cancelled, and must then be able to pass the signal on.
+    Pinning,
+    /// The same for a sleeper that `inherits`.
+    InPlace,
+    Broadcast,
+    /// Takes only a waiter that has deferred its leaving.
+    Eviction,
+}
+
+#[derive(PartialEq)]
+pub(super) enum Deferral {
+    Signalled,
+    Unsignalled,
+    /// It has been taken from the list.
+    TooLate,
 }
 
 /// What a waiter still has to do.
@@ -100,10 +130,13 @@ impl Linked for Waiter {
 
 impl Waiter {
     pub fn new(mutex: &Mutex, means_to_busy_wait: bool) -> Self {
+        let priority = recent_priority();
         Self {
             state: AtomicU32::new(AWAKE),
             means_to_busy_wait,
-            priority: recent_priority(),
+            priority,
+            inherits: priority > 0 && mutex.can_be_handed_over(),
+            successor: AtomicUsize::new(0),
             links: Links::new(),
             mutex,
             arrival: rough_now(),
@@ -151,26 +184,64 @@ impl Waiter {
     }
 
     /// False if a signal came first. If true, the waiter keeps the variable alive until it unlinks.
+    /// Relaxed, here and below: this only settles who goes first.
     pub fn begin_to_leave(&self) -> bool {
-        self.change_if_listed(|_| LEAVING).is_some()
+        let leave = |state| (state & CHOSEN == 0 && !is_released(state)).then_some(LEAVING);
+        self.state.fetch_update(Relaxed, Relaxed, leave).is_ok()
     }
 
-    /// Pins a waiter that can be cancelled, which only a sleeper can, and `has_others` to pass the
-    /// signal on to.
-    pub fn choose(&self, has_others: bool) -> Choice {
-        let pins = |state| has_others && state == ASLEEP;
-        let choose = |state| state | CHOSEN | if pins(state) { PINNED } else { 0 };
-        match self.change_if_listed(choose) {
-            None => Choice::Leaving,
-            Some(state) if pins(state) => Choice::Pinned,
-            Some(_) => Choice::Unpinned,
+    /// Has signals pass the waiter by, while it stays in the list to wait for its mutex.
+    pub fn defer_leaving(&self) -> Deferral {
+        let defer = |state| matches!(state, AWAKE | ASLEEP).then_some(DEFERRED);
+        match self.state.fetch_update(Relaxed, Relaxed, defer) {
+            Ok(_) => Deferral::Unsignalled,
+            Err(SIGNALLED_IN_PLACE) => {
+                self.acknowledgement.give(self.arrival);
+                Deferral::Signalled
+            }
+            Err(_) => Deferral::TooLate,
         }
     }
 
-    /// Returns the state before. Relaxed: this only settles who goes first.
-    fn change_if_listed(&self, change: impl Fn(u32) -> u32) -> Option<u32> {
-        let change = |state| matches!(state, AWAKE | ASLEEP).then(|| change(state));
-        self.state.fetch_update(Relaxed, Relaxed, change).ok()
+    pub fn choose(&self, manner: Manner) -> Choice {
+        let choose = |state| match (state, manner) {
+            (AWAKE | ASLEEP, Manner::Eviction) => None,
+            (ASLEEP, Manner::Pinning) => Some(CHOSEN | ASLEEP | PINNED),
+            (ASLEEP, Manner::InPlace) => Some(SIGNALLED_IN_PLACE),
+            (AWAKE | ASLEEP, _)
+            | (DEFERRED | SIGNALLED_IN_PLACE, Manner::Broadcast | Manner::Eviction) => {
+                Some(CHOSEN | state & ASLEEP)
+            }
+            _ => None,
+        };
+        match (self.state.fetch_update(Relaxed, Relaxed, choose), manner) {
+            (Err(_), _) => Choice::Leaving,
+            (Ok(ASLEEP), Manner::Pinning) => Choice::Pinned,
+            (Ok(ASLEEP), Manner::InPlace) => Choice::InPlace,
+            _ => Choice::Unpinned,
+        }
+    }
+
+    /// For the holder of the list, after [`Choice::InPlace`].
+    pub fn as_signalled_in_place(&self) -> Sleeper {
+        Sleeper {
+            address: self.state.address(),
+            state: SIGNALLED_IN_PLACE,
+            arrival: self.arrival,
+            acknowledgement: self.acknowledgement,
+        }
+    }
+
+    /// For the thread that is about to release both.
+    pub fn precede(&self, successor: &Self) {
+        self.successor.store(successor.state.address().0, Relaxed);
+    }
+
+    /// Moves the next of the batch to the mutex, in case this thread has taken the signaller's CPU.
+    pub fn help_successor(&self, mutex: &Mutex) {
+        if let word @ 1.. = self.successor.load(Relaxed) {
+            futex::requeue_inheriting(Address(word), RELEASED, mutex.inheriting_queue());
+        }
     }
 
     /// For a waiter that has been chosen. No cancellation point.
@@ -188,12 +259,13 @@ impl Waiter {
         // Stands for the stack being used again.
         #[cfg(loom)]
         self.links.overwrite();
-        if state & PINNED != 0 {
+        if state & PINNED != 0 || self.inherits {
             self.acknowledgement.give(self.arrival);
         }
         Release {
             is_pinned: state & PINNED != 0,
             requeue: match state & (REQUEUED | IN_BATCH) {
+                _ if self.inherits => Requeue::Inheriting,
                 0 => Requeue::None,
                 REQUEUED => Requeue::Alone,
                 _ => Requeue::InBatch,
@@ -215,7 +287,7 @@ impl Waiter {
             )
         };
         let requeued = match requeue {
-            Requeue::None => 0,
+            Requeue::None | Requeue::Inheriting => 0,
             Requeue::Alone => REQUEUED,
             Requeue::InBatch => REQUEUED | IN_BATCH,
         };
@@ -247,6 +319,15 @@ impl Sleeper {
     pub fn move_to(self, queue: Address) -> bool {
         match futex::requeue_all(self.address, self.state, queue) {
             Some(Ok(count)) => count > 0,
+            Some(Err(Errno::EAGAIN)) => false,
+            _ => self.wake(),
+        }
+    }
+
+    /// The same for a waiter that `inherits`. It may have fallen back on an ordinary sleep.
+    pub fn move_to_inheriting(self, queue: InheritingQueue) -> bool {
+        match futex::requeue_inheriting(self.address, self.state, queue) {
+            Some(Ok(true)) => true,
             Some(Err(Errno::EAGAIN)) => false,
             _ => self.wake(),
         }

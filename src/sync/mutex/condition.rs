@@ -1,5 +1,5 @@
-//! The mutex's part in a condition wait: it is released and retaken, and a plain one takes sleepers
-//! into its queue.
+//! The mutex's part in a condition wait: it is released and retaken, and a plain or an inheriting one
+//! takes sleepers into its queue.
 
 use super::Mutex;
 use super::contended::Encoding;
@@ -7,7 +7,8 @@ use super::kind::Protocol;
 use super::plain::Plain;
 use crate::sync::identity;
 use crate::sys::atomic::Ordering::Relaxed;
-use crate::sys::futex::{Address, Scope, Word};
+use crate::sys::futex::{Address, InheritingQueue, Scope, Word};
+use crate::sys::robust::List;
 use crate::sys::{Errno, Result, thread};
 use crate::wait::Claim;
 
@@ -18,6 +19,8 @@ pub enum Requeue {
     None,
     Alone,
     InBatch,
+    /// To the kernel's queue of an inheriting mutex, which may have handed it over already.
+    Inheriting,
 }
 
 impl Mutex {
@@ -42,7 +45,10 @@ impl Mutex {
         if requeue == Requeue::InBatch {
             self.hasten_requeued();
         }
-        self.lock()?;
+        match requeue {
+            Requeue::Inheriting if self.id_in_word() == thread::id() => self.accept_hand_over()?,
+            _ => self.lock()?,
+        }
         if !self.kind().counts_holder() {
             self.uncount_user();
         }
@@ -50,6 +56,33 @@ impl Mutex {
             self.expect_sleepers();
         }
         Ok(())
+    }
+
+    /// For the holder: whether its condition wait can end in the kernel's queue for this mutex.
+    pub(in crate::sync) fn can_be_handed_over(&self) -> bool {
+        let kind = self.kind();
+        kind.is_inheriting() && !(kind.is_recursive() && self.depth.load(Relaxed) > 1)
+    }
+
+    pub(in crate::sync) fn inheriting_queue(&self) -> InheritingQueue {
+        let (word, scope) = (self.word.address(), self.kind().scope());
+        InheritingQueue { word, scope }
+    }
+
+    /// The thread may die the moment that it is handed a robust mutex. `relock_after_wait` ends this.
+    pub(in crate::sync) fn expect_hand_over(&self) {
+        if self.kind().is_robust()
+            && let Ok(list) = List::own()
+        {
+            list.begin_change(&self.links, true);
+        }
+    }
+
+    #[cold]
+    fn accept_hand_over(&self) -> Result {
+        let kind = self.kind();
+        self.leave_tag(kind);
+        self.acquire_owned_by(kind, thread::id(), &|| Ok(self.clear_owner_died()))
     }
 
     /// Whether sleepers may be moved to this mutex's word.

@@ -71,11 +71,16 @@ impl Mutex {
                 result?;
             }
         }
+        Ok(self.clear_owner_died())
+    }
+
+    /// For a thread to which the kernel has given the word.
+    pub(super) fn clear_owner_died(&self) -> bool {
         let owner_died = self.word.load(Acquire) & OWNER_DIED != 0;
         if owner_died {
             self.word.fetch_and(!OWNER_DIED, Relaxed);
         }
-        Ok(owner_died)
+        owner_died
     }
 
     fn wait_inheriting(&self, kind: Kind, deadline: &Deadline) -> Result {

@@ -74,15 +74,24 @@ impl Mutex {
     }
 
     pub(super) fn acquire_owned(&self, kind: Kind, id: u32, mode: LockMode) -> Result {
+        self.acquire_owned_by(kind, id, &|| self.take_owned(kind, id, mode))
+    }
+
+    /// `take` takes the word, and says whether its last owner died holding it.
+    pub(super) fn acquire_owned_by(
+        &self,
+        kind: Kind,
+        id: u32,
+        take: &dyn Fn() -> Result<bool>,
+    ) -> Result {
         if !kind.is_robust() {
-            self.take_owned(kind, id, mode)?;
+            take()?;
             self.note_holder(kind, id);
             return Ok(());
         }
         let list = List::own()?;
         list.begin_change(&self.links, kind.is_inheriting());
-        let taken = self.take_owned(kind, id, mode);
-        self.adopt(list, kind, id, taken.inspect_err(|_| list.end_change())?)
+        self.adopt(list, kind, id, take().inspect_err(|_| list.end_change())?)
     }
 
     /// Finishes taking a robust mutex.

@@ -1,14 +1,14 @@
 //! The futex system call. Wakes take an address, not a reference: the object may already be freed.
 
+mod inheriting;
 pub(super) mod types;
 
+pub use inheriting::*;
 pub use types::*;
 
-use super::atomic::AtomicU32;
 use super::clock::{Clock, to_timespec};
 use super::raw::{self, Request, decode};
 use super::{Errno, Result, sandbox};
-use core::ffi::c_int;
 use core::time::Duration;
 
 #[cfg(loom)]
@@ -27,8 +27,8 @@ pub fn wait_in(
     queues: Queues,
     timeout: Timeout,
 ) -> Wake {
-    let address = word.address();
-    wait_through(Request::issue, address, expected, scope, queues, timeout)
+    let sleep = Sleep::UntilWoken(scope, queues);
+    wait_through(Request::issue, word.address(), expected, sleep, timeout)
 }
 
 /// Sleeps by way of `issue`, which makes the system call.
@@ -37,10 +37,13 @@ pub fn wait_through(
     issue: unsafe fn(&Request) -> isize,
     address: Address,
     expected: u32,
-    scope: Scope,
-    queues: Queues,
+    sleep: Sleep,
     timeout: Timeout,
 ) -> Wake {
+    let (command, scope, target, queues) = match sleep {
+        Sleep::UntilWoken(scope, queues) => (libc::FUTEX_WAIT_BITSET, scope, 0, queues.0),
+        Sleep::UntilMoved(queue) => (libc::FUTEX_WAIT_REQUEUE_PI, queue.scope, queue.word.0, 0),
+    };
     let clock_flag = match timeout {
         Some((Clock::Realtime, _)) => libc::FUTEX_CLOCK_REALTIME,
         _ => 0,
@@ -48,13 +51,13 @@ pub fn wait_through(
     let time = timeout.map(|(_, time)| to_timespec(time));
     let arguments = [
         address.0,
-        scope.operation(libc::FUTEX_WAIT_BITSET | clock_flag),
+        scope.operation(command | clock_flag),
         expected as usize,
         optional_pointer(&time),
-        0,
-        queues.0 as usize,
+        target,
+        queues as usize,
     ];
-    // SAFETY: the kernel only reads the word and `time`, and reports a bad address.
+    // SAFETY: the kernel changes only an inheriting word, and reports a bad address.
     Wake::after(decode(unsafe { issue(&Request::futex(arguments)) }))
 }
 
@@ -73,11 +76,6 @@ pub fn nap(word: &impl Word, expected: u32, nanoseconds: u64) -> Wake {
         Wake::TimedOut => Wake::NapOver,
         wake => wake,
     }
-}
-
-fn optional_pointer(time: &Option<libc::timespec>) -> usize {
-    time.as_ref()
-        .map_or(0, |time| core::ptr::from_ref(time) as usize)
 }
 
 /// Wakes up to `count` sleepers, by priority and then by arrival, and returns how many it woke.
@@ -138,57 +136,4 @@ fn compare_and_requeue(
     let arguments = [from.0, operation, 0, count, to.0, expected];
     // SAFETY: the kernel only reads the first word, and reports a bad address.
     sandbox::optional(|| unsafe { raw::futex(arguments) })
-}
-
-/// Whether the kernel has priority-inheriting futexes. Asks once, by the very call that glibc asks
-/// with, so that a filter written for glibc lets it through.
-pub fn can_inherit() -> bool {
-    use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
-    const UNKNOWN: u8 = 2;
-    // Relaxed: threads that race get the same answer.
-    static ANSWER: AtomicU8 = AtomicU8::new(UNKNOWN);
-    if ANSWER.load(Relaxed) == UNKNOWN {
-        let refusal = unlock_inheriting(&AtomicU32::new(0), Scope::Private);
-        ANSWER.store((refusal != Err(Errno::ENOSYS)).into(), Relaxed);
-    }
-    ANSWER.load(Relaxed) != 0
-}
-
-/// Takes a priority-inheriting word, lending the caller's priority to its owner meanwhile. `Woken`
-/// means that the caller has it.
-pub fn lock_inheriting(word: &AtomicU32, scope: Scope, timeout: Timeout) -> Wake {
-    const FUTEX_LOCK_PI2: c_int = 13;
-    let time = timeout.map(|(_, time)| to_timespec(time));
-    let Some((Clock::Monotonic, at)) = timeout else {
-        return Wake::after(inheriting(word, scope, libc::FUTEX_LOCK_PI, time));
-    };
-    Wake::after(match inheriting(word, scope, FUTEX_LOCK_PI2, time) {
-        // Before Linux 5.14 these waits know only the real-time clock.
-        Err(Errno::ENOSYS) => {
-            let left = at.saturating_sub(Clock::Monotonic.kernel_now());
-            let at = Clock::Realtime.kernel_now().saturating_add(left);
-            inheriting(word, scope, libc::FUTEX_LOCK_PI, Some(to_timespec(at)))
-        }
-        result => result,
-    })
-}
-
-pub fn try_lock_inheriting(word: &AtomicU32, scope: Scope) -> Result {
-    inheriting(word, scope, libc::FUTEX_TRYLOCK_PI, None)
-}
-
-pub fn unlock_inheriting(word: &AtomicU32, scope: Scope) -> Result {
-    inheriting(word, scope, libc::FUTEX_UNLOCK_PI, None)
-}
-
-fn inheriting(
-    word: &AtomicU32,
-    scope: Scope,
-    command: c_int,
-    time: Option<libc::timespec>,
-) -> Result {
-    let operation = scope.operation(command);
-    let arguments = [word.address().0, operation, 0, optional_pointer(&time)];
-    // SAFETY: the kernel changes the word atomically and only reads `time`.
-    unsafe { raw::futex(arguments) }.map(drop)
 }

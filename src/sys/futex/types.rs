@@ -68,6 +68,23 @@ impl Queues {
     pub const ALL: Self = Self(u32::MAX);
 }
 
+/// The word of a priority-inheriting mutex.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct InheritingQueue {
+    pub word: Address,
+    pub scope: Scope,
+}
+
+/// What can end a sleep, besides its timeout and signals.
+#[derive(Clone, Copy)]
+pub enum Sleep {
+    UntilWoken(Scope, Queues),
+    /// Only `requeue_inheriting`. The sleep goes on in that queue, and `Woken` means that the thread has
+    /// its word.
+    #[cfg_attr(loom, allow(dead_code, reason = "the model has a call of its own"))]
+    UntilMoved(InheritingQueue),
+}
+
 /// The count that wakes every sleeper.
 pub const EVERYONE: u32 = i32::MAX as u32;
 
@@ -110,4 +127,9 @@ impl Wake {
             Err(error) => Self::Failed(error),
         }
     }
+}
+
+pub(super) fn optional_pointer(time: &Option<libc::timespec>) -> usize {
+    time.as_ref()
+        .map_or(0, |time| core::ptr::from_ref(time) as usize)
 }

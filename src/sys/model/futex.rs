@@ -22,17 +22,20 @@ pub(super) enum Pace {
     Early,
 }
 
-struct Sleeper {
+pub(super) struct Sleeper {
+    pub id: u32,
+    /// The inheriting word that it named, if it can be moved there and not be woken.
+    pub target: Option<Address>,
     thread: loom::thread::Thread,
     priority: u8,
     /// A private wake does not reach a shared sleeper, nor the reverse.
-    keys: Vec<(Address, Scope)>,
+    pub keys: Vec<(Address, Scope)>,
     queues: Queues,
     ended: Rc<Cell<Option<Wake>>>,
 }
 
 impl Sleeper {
-    fn end(self, why: Wake) {
+    pub fn end(self, why: Wake) {
         self.ended.set(Some(why));
         self.thread.unpark();
     }
@@ -70,18 +73,18 @@ fn kernel() -> Rc<Kernel> {
     kernel.expect("models run inside `model::check`")
 }
 
-fn enter_kernel() {
+pub(super) fn enter_kernel() {
     kernel().calls.pass();
 }
 
-fn enqueue(sleeper: Sleeper) {
+pub(super) fn enqueue(sleeper: Sleeper) {
     SLEEPERS.with_borrow_mut(|sleepers| {
         let place = sleepers.partition_point(|earlier| earlier.priority >= sleeper.priority);
         sleepers.insert(place, sleeper);
     });
 }
 
-fn dequeue(most: usize, is_chosen: impl Fn(&Sleeper) -> bool) -> Vec<Sleeper> {
+pub(super) fn dequeue(most: usize, is_chosen: impl Fn(&Sleeper) -> bool) -> Vec<Sleeper> {
     SLEEPERS.with_borrow_mut(|sleepers| {
         let chosen = sleepers.extract_if(.., |sleeper| is_chosen(sleeper));
         chosen.take(most).collect()
@@ -108,15 +111,25 @@ fn sleep(words: &[(&impl Word, u32)], scope: Scope, queues: Queues, timeout: Tim
     if (words.iter()).any(|(word, expected)| word.watched_half() != *expected) {
         return Wake::Changed;
     }
+    let keys = words.iter().map(|(word, _)| (word.address(), scope));
+    stay_asleep(keys.collect(), queues, None, timeout)
+}
+
+/// The rest of a step in which the thread has found that it must sleep.
+pub(super) fn stay_asleep(
+    keys: Vec<(Address, Scope)>,
+    queues: Queues,
+    target: Option<Address>,
+    timeout: Timeout,
+) -> Wake {
     in_same_step(|| kernel().arrivals.swap(true, Release));
     let ended = Rc::new(Cell::new(None));
     enqueue(Sleeper {
+        id: thread::thread_id(),
+        target,
         thread: loom::thread::current(),
         priority: thread::priority(),
-        keys: words
-            .iter()
-            .map(|(word, _)| (word.address(), scope))
-            .collect(),
+        keys,
         queues,
         ended: ended.clone(),
     });
@@ -177,14 +190,20 @@ pub fn requeue_all(from: Address, expected: u32, to: Address) -> Option<Result<u
         return Some(Err(refusal));
     }
     let from = (from, Scope::Private);
-    let sleepers = dequeue(usize::MAX, |sleeper| sleeper.keys.contains(&from));
+    let sleepers = dequeue(usize::MAX, |sleeper| {
+        sleeper.keys.contains(&from) && sleeper.target.is_none()
+    });
     let count = sleepers.len();
-    REQUEUED.set(REQUEUED.get() + count);
+    count_requeued(count);
     for sleeper in sleepers {
         let keys = vec![(to, Scope::Private)];
         enqueue(Sleeper { keys, ..sleeper });
     }
     Some(Ok(count))
+}
+
+pub(super) fn count_requeued(count: usize) {
+    REQUEUED.set(REQUEUED.get() + count);
 }
 
 /// How many sleepers have been moved to another word in this run.

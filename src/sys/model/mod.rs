@@ -7,6 +7,7 @@
 pub mod atomic;
 pub(super) mod clock;
 pub(super) mod futex;
+pub mod inheriting;
 mod memory;
 mod step;
 pub(super) mod thread;

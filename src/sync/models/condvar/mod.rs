@@ -8,6 +8,8 @@ use crate::sys::futex::Scope;
 use crate::sys::model::{self, Allocation, Upset};
 use crate::wait::Deadline;
 
+mod inheriting;
+
 const BOTH_SCOPES: [fn() -> Stage; 2] = [Stage::private, Stage::shared];
 
 struct Stage {
@@ -36,6 +38,10 @@ impl Stage {
 
     fn shared() -> Self {
         Self::new(Kind::NORMAL.shared(), Scope::Shared)
+    }
+
+    fn inheriting() -> Self {
+        Self::new(Kind::NORMAL.inheriting(), Scope::Private)
     }
 
     fn about_to_wrap(self) -> Self {
@@ -104,6 +110,32 @@ impl Stage {
         });
     }
 
+    /// Passes on a signal that it gets.
+    fn wait_or_time_out(&self) {
+        self.locked(|| {
+            let result = self.condvar.wait_until(&self.mutex, &some_deadline());
+            model::sometimes("the wait timed out", result.is_err());
+            model::sometimes("the wait was signalled", result.is_ok());
+            match result {
+                Ok(()) => self.condvar.signal(),
+                Err(error) => assert_eq!(error, Errno::ETIMEDOUT),
+            }
+        });
+    }
+
+    /// Passes on a signal that it gets.
+    fn wait_or_be_cancelled(&self) {
+        self.locked(|| {
+            let cancelled = model::is_cancelled_in(|| self.wait());
+            model::sometimes("the wait was cancelled", cancelled);
+            // A race, unless the mutex is held again.
+            self.tokens.get();
+            if !cancelled {
+                self.condvar.signal();
+            }
+        });
+    }
+
     fn free_condvar(&self) {
         self.condvar.destroy();
         self.condvar.free();
@@ -168,37 +200,19 @@ fn survives_stray_wakes_and_signals() {
 
 #[test]
 fn a_waiter_that_times_out_absorbs_no_signal() {
-    let wait_once = |stage: &Stage| {
-        stage.locked(|| {
-            let result = stage.condvar.wait_until(&stage.mutex, &some_deadline());
-            model::sometimes("the wait timed out", result.is_err());
-            model::sometimes("the wait was signalled", result.is_ok());
-            match result {
-                Ok(()) => stage.condvar.signal(),
-                Err(error) => assert_eq!(error, Errno::ETIMEDOUT),
-            }
-        });
-    };
     for stage in BOTH_SCOPES {
-        explore(2, stage, &[wait_once, Stage::consume, Stage::produce]);
+        explore(
+            2,
+            stage,
+            &[Stage::wait_or_time_out, Stage::consume, Stage::produce],
+        );
     }
 }
 
 #[test]
 fn a_cancelled_waiter_absorbs_no_signal() {
-    let be_cancelled = |stage: &Stage| {
-        stage.locked(|| {
-            let cancelled = model::is_cancelled_in(|| stage.wait());
-            model::sometimes("the wait was cancelled", cancelled);
-            // A race, unless the mutex is held again.
-            stage.tokens.get();
-            if !cancelled {
-                stage.condvar.signal();
-            }
-        });
-    };
     for stage in BOTH_SCOPES {
-        let parts = [be_cancelled, Stage::consume, Stage::produce];
+        let parts = [Stage::wait_or_be_cancelled, Stage::consume, Stage::produce];
         explore_then(2, stage, &parts, Stage::free_condvar);
     }
 }
