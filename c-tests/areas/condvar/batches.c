@@ -231,14 +231,16 @@ TEST(a_signal_in_a_sandbox_leaves_the_mutex_unmarked)
     CHECK_EQ(mutex.__data.__lock, 1);
 }
 
-static int send_one(void *variable)
-{
-    return pthread_cond_signal(variable);
-}
+static int have_met;
 
-static void send_another(void)
+/* The lowest bit of a private condvar locks its list. */
+static void signal_once_locked(void)
 {
-    CHECK_OK(send_one(condvar));
+    if ((LOAD(condvar->__align) & 1) == 0)
+        return;
+    stop_stepping();
+    STORE(have_met, true);
+    CHECK_OK(pthread_cond_signal(condvar));
 }
 
 static void stay_until_resumed(int number)
@@ -254,19 +256,15 @@ TEST(two_signals_that_meet_pass_over_a_suspended_waiter, library_only())
     set_priority(1);
     handle_signal(SIGUSR1, stay_until_resumed, 0);
     condvar = SHARED(pthread_cond_t);
-    for (bool was_interrupted = true; was_interrupted;) {
-        for (int i = 0; i < 3; i++)
-            wait_until_blocked(waiters[i] = start_thread(wait_once, &mutex));
-        send_signal(waiters[1], SIGUSR1);
-        WAIT_UNTIL(LOAD(is_suspended));
-        int error;
-        was_interrupted = interrupt(send_one, condvar, send_another, &error);
-        CHECK_OK(error);
-        if (!was_interrupted)
-            send_another();
-        WAIT_UNTIL(is_finished(waiters[0]) && is_finished(waiters[2]));
-        STORE(is_suspended, false);
-        for (int i = 0; i < 3; i++)
-            CHECK_OK(finish(waiters[i]));
-    }
+    for (int i = 0; i < 3; i++)
+        wait_until_blocked(waiters[i] = start_thread(wait_once, &mutex));
+    send_signal(waiters[1], SIGUSR1);
+    WAIT_UNTIL(LOAD(is_suspended));
+    start_stepping(signal_once_locked);
+    CHECK_OK(pthread_cond_signal(condvar));
+    CHECK(LOAD(have_met));
+    WAIT_UNTIL(is_finished(waiters[0]) && is_finished(waiters[2]));
+    STORE(is_suspended, false);
+    for (int i = 0; i < 3; i++)
+        CHECK_OK(finish(waiters[i]));
 }
