@@ -1,8 +1,10 @@
 /* Condition waits with a priority-inheriting mutex. */
 #include "filters.h"
 #include "objects.h"
+#include "stepping.h"
 
 #include <linux/futex.h>
+#include <setjmp.h>
 
 enum { LOW = 10, HOG = 20, HIGH = 30, SUPERVISOR = 40, WAITERS = 4 };
 
@@ -207,6 +209,87 @@ TEST(a_waiter_that_has_timed_out_boosts_the_holder_and_absorbs_no_signal)
     CHECK_SYS(sem_post(&holder_may_go));
     CHECK_ERROR(finish(late), ETIMEDOUT);
     CHECK_EQ(finish(other), 1);
+}
+
+static sigjmp_buf way_out;
+
+static void jump_out(int number)
+{
+    ADD(signals_handled, 1);
+    siglongjmp(way_out, number);
+}
+
+static int wait_until_jump(void *unused)
+{
+    return sigsetjmp(way_out, true) == 0 ? wait_briefly(unused) : EINTR;
+}
+
+TEST(a_jump_out_of_retaking_the_mutex_leaves_no_waiter_behind)
+{
+    set_stage(&inheriting);
+    handle_signal(SIGUSR1, jump_out, 0);
+    struct task *late = start_realtime_thread(HIGH + 1, wait_until_jump, NULL);
+    WAIT_UNTIL(LOAD(is_holding) && effective_priority(LOAD(mutex->__data.__owner)) == HIGH + 1);
+    send_signal(late, SIGUSR1);
+    CHECK_ERROR(finish(late), EINTR);
+    if (on_library())
+        CHECK_EQ(condvar->__align, 0);
+    CHECK_OK(pthread_cond_destroy(condvar));
+}
+
+static int wait_for_jumps(void *unused)
+{
+    (void)unused;
+    CHECK_OK(pthread_mutex_lock(mutex));
+    return sigsetjmp(way_out, true) == 0 ? pthread_cond_wait(condvar, mutex) : EINTR;
+}
+
+/* The first jump stops to retake the mutex, and glibc runs that clean-up again for the second. */
+TEST_EACH(a_second_jump_leaves_the_condvar_alone, mutex_kinds, library_only(),
+          only_if(variant->type == PTHREAD_MUTEX_NORMAL && !variant->shared))
+{
+    set_stage(variant);
+    set_priority(LOW);
+    handle_signal(SIGUSR1, jump_out, 0);
+    handle_signal(SIGUSR2, jump_out, 0);
+    struct task *waiter = start_thread(wait_for_jumps, NULL);
+    wait_until_blocked(waiter);
+    CHECK_OK(pthread_mutex_lock(mutex));
+    send_signal(waiter, SIGUSR1);
+    WAIT_UNTIL(LOAD(signals_handled) == 1);
+    wait_until_blocked(waiter);
+    CHECK_OK(pthread_cond_destroy(condvar));
+    CHECK_SYS(mprotect(condvar, sizeof *condvar, PROT_NONE));
+    send_signal(waiter, SIGUSR2);
+    CHECK_ERROR(finish(waiter), EINTR);
+}
+
+static int priority_meanwhile;
+
+/* A private condvar's second word is the first of its waiters. */
+static void cancel_once_chosen(void)
+{
+    if (((void *volatile *)condvar)[1] != NULL)
+        return;
+    stop_stepping();
+    CHECK_OK(pthread_cancel(waiters[0]->thread));
+    wait_until_blocked(waiters[0]);
+    priority_meanwhile = effective_priority(gettid());
+}
+
+/* The same goes for one that times out just then. A hog could otherwise stop the signaller there. */
+TEST(a_waiter_that_wakes_in_the_middle_of_its_signal_boosts_the_signaller, library_only())
+{
+    pin_to_one_cpu();
+    set_stage(&inheriting);
+    wait_until_blocked(waiters[0] = start_realtime_thread(HIGH, wait_once, NULL));
+    set_priority(LOW);
+    CHECK_OK(pthread_mutex_lock(mutex));
+    start_stepping(cancel_once_chosen);
+    CHECK_OK(pthread_cond_signal(condvar));
+    CHECK_EQ(priority_meanwhile, HIGH);
+    unlock(NULL);
+    CHECK_EQ(finish(waiters[0]), TASK_CANCELLED);
 }
 
 static int wait_and_keep_the_mutex(void *unused)

@@ -134,3 +134,42 @@ TEST_EACH(holder_with_a_strangers_id, mutex_kinds, only_if(inherits(variant) && 
 {
     check_across_namespaces(new_scene(variant, 0), 1, 3);
 }
+
+static int wait_on_condvar(void *pointer)
+{
+    struct scene *scene = pointer;
+    pthread_cond_t condvar = PTHREAD_COND_INITIALIZER;
+    CHECK_OK(pthread_mutex_lock(&scene->mutex));
+    STORE(scene->is_about_to_wait, true);
+    while (!LOAD(scene->is_holding)) {
+        struct timespec soon = in_ms(CLOCK_REALTIME, 10);
+        CHECK_ERROR(pthread_cond_timedwait(&condvar, &scene->mutex, &soon), ETIMEDOUT);
+    }
+    CHECK(LOAD(scene->may_release));
+    return pthread_mutex_unlock(&scene->mutex);
+}
+
+static int hold_when_free(void *pointer)
+{
+    struct scene *scene = pointer;
+    WAIT_UNTIL(pthread_mutex_trylock(&scene->mutex) == 0);
+    STORE(scene->is_holding, true);
+    WAIT_UNTIL(LOAD(scene->may_release));
+    return pthread_mutex_unlock(&scene->mutex);
+}
+
+/* Its own id in the word does not mean that the kernel has handed it the mutex. */
+TEST_EACH(holder_with_a_condition_waiters_own_id, mutex_kinds, only_if(inherits(variant)),
+          library_only())
+{
+    set_priority(1);
+    struct scene *scene = new_scene(variant, 0);
+    struct task *waiter = start_party(scene, wait_on_condvar, 1);
+    WAIT_UNTIL(LOAD(scene->is_about_to_wait));
+    struct task *holder = start_party(scene, hold_when_free, 1);
+    WAIT_UNTIL(LOAD(scene->is_holding));
+    sleep_ms(40);
+    STORE(scene->may_release, true);
+    CHECK_OK(finish(holder));
+    CHECK_OK(finish(waiter));
+}

@@ -2,6 +2,7 @@
 //! one, and can pick one that is still awake. A shared one cannot trust its waiters to live, and has a
 //! protocol of its own.
 
+mod inheriting;
 mod list;
 mod pins;
 mod private;

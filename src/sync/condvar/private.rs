@@ -16,18 +16,15 @@
 //! A signaller releases its waiters only after it has unlocked the list, so the variable may be
 //! destroyed as soon as one of them returns.
 //!
-//! A real-time waiter with an inheriting mutex is moved to the kernel's queue for that mutex, where no
-//! wake reaches it. So it cannot have a pin, for which `destroy` would wait. It stays in the list
-//! instead until it has the mutex, and `destroy` takes it out.
-//!
 //! A list with another home is never followed: it came through `fork` or `memcpy`, or the variable lies
 //! in shared memory without the attribute for that.
 
 use super::Condvar;
-use super::waiter::{Deferral, Manner, Status, Waiter};
+use super::inheriting::sleep_until_moved;
+use super::waiter::{Manner, Status, Waiter};
 use super::wake_list::WakeList;
 use crate::sync::identity;
-use crate::sync::mutex::{Mutex, Requeue};
+use crate::sync::mutex::Mutex;
 use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sys::clock::{MILLISECOND, rough_now, rough_since};
 use crate::sys::futex::{self, EVERYONE, Scope, Wake, Word};
@@ -111,9 +108,8 @@ impl Condvar {
         let waiter = Waiter::new(mutex, plan.is_some());
         let is_unlocked = Cell::new(false);
         let leave = |was_cancelled| {
-            if !waiter.is_released()
+            if (waiter.inherits || !waiter.is_released() && mutex.kind().is_inheriting())
                 && is_unlocked.get()
-                && mutex.kind().is_inheriting()
                 && let Some(result) = self.leave_with_mutex(&waiter, mutex, was_cancelled)
             {
                 return result;
@@ -130,9 +126,8 @@ impl Condvar {
             if !is_unlocked.get() {
                 return Ok(false);
             }
-            let result = mutex.relock_after_wait(release.requeue);
-            waiter.help_successor(mutex);
-            result.map(|()| is_signalled)
+            mutex.relock_after_wait(release.requeue)?;
+            Ok(is_signalled)
         };
 
         self.lock_list();
@@ -153,7 +148,9 @@ impl Condvar {
                 _ => sleep(&waiter, deadline),
             }
         };
-        let outcome = cancel::with_cleanup(|| _ = leave(true), wait);
+        // This runs again if a second jump interrupts it.
+        let abandon = || _ = waiter.is_gone() || leave(true).is_ok();
+        let outcome = cancel::with_cleanup(abandon, wait);
         if leave(false)? { Ok(()) } else { outcome }
     }
 
@@ -164,7 +161,9 @@ impl Condvar {
             watch::begin_wait!(watch::Kind::Condvar, identity(self), false);
             poll(identity(self), Awaited::Event, &Deadline::NEVER, || {
                 self.wake_moved_sleepers();
-                self.evict_deferred_waiters();
+                if current(self.state.load(Relaxed), self.home()) & OCCUPIED != 0 {
+                    self.evict_deferred_waiters();
+                }
                 deserted()
             });
             watch::end_wait();
@@ -195,49 +194,10 @@ impl Condvar {
         may_busy_wait
     }
 
-    /// Takes the mutex first, since the list's lock lends no priority. Says whether the waiter was
-    /// signalled; None if it is not in the list any more.
-    #[cold]
-    fn leave_with_mutex(
-        &self,
-        waiter: &Waiter,
-        mutex: &Mutex,
-        was_cancelled: bool,
-    ) -> Option<Result<bool>> {
-        let is_signalled = match waiter.defer_leaving() {
-            Deferral::TooLate => return None,
-            deferral => deferral == Deferral::Signalled,
-        };
-        watch::end_wait();
-        let result = mutex.relock_after_wait(match waiter.inherits {
-            true => Requeue::Inheriting,
-            false => Requeue::None,
-        });
-        self.withdraw(waiter, (is_signalled && was_cancelled).into());
-        waiter.finish();
-        waiter.help_successor(mutex);
-        Some(result.map(|()| is_signalled))
-    }
-
-    /// They cannot leave before they have the mutex, which the caller may hold.
-    fn evict_deferred_waiters(&self) {
-        if current(self.state.load(Relaxed), self.home()) & OCCUPIED == 0 {
-            return;
-        }
-        self.lock_list();
-        let (mut evicted, mut next) = (WakeList::default(), self.list.first());
-        while let Some(waiter) = next {
-            next = waiter.links.next();
-            evicted.take(&self.list, waiter, Manner::Eviction);
-        }
-        self.unlock_list(0);
-        evicted.release(None);
-    }
-
     /// Takes `waiter` out of the list, and sends `signals`. False if another took it out first; then it
     /// has been released.
     #[cold]
-    fn withdraw(&self, waiter: &Waiter, signals: u32) -> bool {
+    pub(super) fn withdraw(&self, waiter: &Waiter, signals: u32) -> bool {
         if !waiter.begin_to_leave() {
             waiter.await_release();
             return false;
@@ -255,7 +215,7 @@ impl Condvar {
     }
 
     #[inline]
-    fn lock_list(&self) {
+    pub(super) fn lock_list(&self) {
         if !self.try_lock_list(false) {
             self.contend_for_list();
         }
@@ -300,7 +260,7 @@ impl Condvar {
 
     /// Unlocks, and delivers `count` signals and those that were delegated meanwhile.
     #[inline]
-    fn unlock_list(&self, mut count: u32) {
+    pub(super) fn unlock_list(&self, mut count: u32) {
         while let Some(to_repeat) = self.unlock_once(count) {
             let is_locked_again = to_repeat > 0 && self.lock_or_delegate(to_repeat);
             self.unpin();
@@ -396,17 +356,4 @@ fn sleep(waiter: &Waiter, deadline: &Deadline) -> Result {
         }
     }
     Ok(())
-}
-
-/// Like [`sleep`], and may return with the mutex's word. None if the waiter must sleep that way after all.
-#[cold]
-fn sleep_until_moved(waiter: &Waiter, mutex: &Mutex, deadline: &Deadline) -> Option<Result> {
-    mutex.expect_hand_over();
-    while let Status::Listed(state) = waiter.prepare_to_sleep() {
-        let queue = mutex.inheriting_queue();
-        if cancel::sleep_until_moved(deadline, waiter.word(), state, queue)? == Wake::TimedOut {
-            return Some(Err(Errno::ETIMEDOUT));
-        }
-    }
-    Some(Ok(()))
 }

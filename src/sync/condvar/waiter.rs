@@ -19,6 +19,7 @@ use crate::sys::futex::{self, Address, InheritingQueue, Scope, Word};
 use crate::wait::{
     Acknowledgement, Deadline, LONGEST_BUSY_WAIT, queue_without_claim, recent_priority,
 };
+use core::cell::Cell;
 use core::sync::atomic::AtomicUsize;
 
 const AWAKE: u32 = 0;
@@ -58,6 +59,8 @@ pub(super) struct Waiter {
     means_to_busy_wait: bool,
     /// It sleeps ready to be moved to its inheriting mutex.
     pub inherits: bool,
+    /// Such a sleep may have ended with the mutex's word. Only the waiter uses this.
+    pub may_have_mutex: Cell<bool>,
     /// The word of the next such waiter in its batch, or 0. The release orders it.
     successor: AtomicUsize,
     pub links: Links<Self>,
@@ -136,6 +139,7 @@ impl Waiter {
             means_to_busy_wait,
             priority,
             inherits: priority > 0 && mutex.can_be_handed_over(),
+            may_have_mutex: Cell::new(false),
             successor: AtomicUsize::new(0),
             links: Links::new(),
             mutex,
@@ -173,6 +177,11 @@ impl Waiter {
         is_released(self.state.load(Acquire))
     }
 
+    /// For the waiter: whether it has called `finish`.
+    pub fn is_gone(&self) -> bool {
+        self.state.load(Relaxed) == GONE
+    }
+
     pub fn prepare_to_sleep(&self) -> Status {
         let mark = |state| (!is_released(state)).then_some(state | ASLEEP);
         // Acquire as in `is_released`.
@@ -192,13 +201,11 @@ impl Waiter {
 
     /// Has signals pass the waiter by, while it stays in the list to wait for its mutex.
     pub fn defer_leaving(&self) -> Deferral {
+        self.acknowledgement.give(self.arrival);
         let defer = |state| matches!(state, AWAKE | ASLEEP).then_some(DEFERRED);
         match self.state.fetch_update(Relaxed, Relaxed, defer) {
             Ok(_) => Deferral::Unsignalled,
-            Err(SIGNALLED_IN_PLACE) => {
-                self.acknowledgement.give(self.arrival);
-                Deferral::Signalled
-            }
+            Err(SIGNALLED_IN_PLACE) => Deferral::Signalled,
             Err(_) => Deferral::TooLate,
         }
     }
@@ -259,13 +266,12 @@ impl Waiter {
         // Stands for the stack being used again.
         #[cfg(loom)]
         self.links.overwrite();
-        if state & PINNED != 0 || self.inherits {
+        if state & PINNED != 0 {
             self.acknowledgement.give(self.arrival);
         }
         Release {
             is_pinned: state & PINNED != 0,
             requeue: match state & (REQUEUED | IN_BATCH) {
-                _ if self.inherits => Requeue::Inheriting,
                 0 => Requeue::None,
                 REQUEUED => Requeue::Alone,
                 _ => Requeue::InBatch,
