@@ -166,6 +166,12 @@ case_behind_a_broadcast() {
     says_then 'waits for mutex `mutex`, held by thread "hangs"' "$(site await_ready hangs.c cond-wait)"
 }
 
+case_behind_an_inheriting_broadcast() {
+    watch 98 run -- hangs behind_an_inheriting_broadcast
+    says 'error[cycle]: deadlock: 2 threads'
+    says_then 'waits for mutex `mutex`, held by thread "hangs"' "$(site await_ready hangs.c cond-wait)"
+}
+
 case_join_under_a_lock() {
     watch 98 run -- hangs join_under_a_lock
     says 'error[cycle]' 'waits for thread "worker"' "taken at $(site join_under_a_lock hangs.c joiner-holds)"

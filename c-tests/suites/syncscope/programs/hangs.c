@@ -323,6 +323,17 @@ static void behind_a_broadcast(void)
     pthread_mutex_lock(&outer);
 }
 
+/* Real-time sleepers are moved by other futex calls. Without that right, they are only woken. */
+static void behind_an_inheriting_broadcast(void)
+{
+    pthread_mutexattr_t attributes;
+    MUST(pthread_mutexattr_init(&attributes));
+    MUST(pthread_mutexattr_setprotocol(&attributes, PTHREAD_PRIO_INHERIT));
+    MUST(pthread_mutex_init(&mutex, &attributes));
+    pthread_setschedparam(pthread_self(), SCHED_FIFO, &(struct sched_param){.sched_priority = 1});
+    behind_a_broadcast();
+}
+
 /* Holds far more locks than a thread's list has room for. */
 static void under_thousands_of_locks(void)
 {
@@ -405,4 +416,5 @@ PLAY(SCENARIO(on_shared_objects), SCENARIO(biased_upgrade), SCENARIO(biased_seco
      SCENARIO(record_lock_and_mutex), SCENARIO(relock_in_busy_process),
      SCENARIO(join_under_a_lock), SCENARIO(without_the_right_to_dump),
      SCENARIO(where_a_semaphore_was), SCENARIO(with_priority_inheritance),
-     SCENARIO(behind_a_broadcast), SCENARIO(until_interrupted))
+     SCENARIO(behind_a_broadcast), SCENARIO(behind_an_inheriting_broadcast),
+     SCENARIO(until_interrupted))
