@@ -32,13 +32,14 @@ static void note_instruction(int, siginfo_t *, void *context)
 static void count_instruction(int, siginfo_t *, void *context)
 {
     greg_t *registers = ((ucontext_t *)context)->uc_mcontext.gregs;
-    if (--instructions_left < 0)
-        kill(getpid(), SIGKILL);
     if (!(registers[REG_EFL] & TRAP_FLAG)) {
         CHECK_SYS(pwrite(own_memory, &displaced, 1, breakpoint));
         registers[REG_RIP] = breakpoint;
         registers[REG_EFL] |= TRAP_FLAG;
     }
+    /* Only now, since the breakpoint may have been in `kill`. */
+    if (--instructions_left < 0)
+        kill(getpid(), SIGKILL);
 }
 
 static bool is_repeat(long step)
