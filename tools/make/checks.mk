@@ -3,7 +3,7 @@
 .PHONY: test-runner test-unit test-abi test-library lint lint-rust lint-scripts lint-imports
 TEST_TARGETS += test-runner test-unit:cargo test-abi:cargo test-library
 sources_named = $(shell find . \( -name target -o -name $(BUILD) -o -name .git \) -prune -o -name '$(1)' -print)
-LONE_RUST_PROGRAMS := c-tests/suites/syncscope/programs/relock.rs benches/programs/workloads/rust.rs
+LONE_RUST_PROGRAMS := $(wildcard c-tests/suites/syncscope/programs/*.rs) benches/programs/workloads/rust.rs
 CLIPPY := $(CARGO) clippy --locked --all-targets
 
 # A command is tested in the profile that it is built in, so that its dependencies compile once.

@@ -3,7 +3,8 @@
 FLAGS := -Wall -Wextra -Werror -D_GNU_SOURCE -pthread
 PLAIN := $(basename $(notdir $(wildcard $(SOURCE)/*.c)))
 VARIANTS := two_mutexes-O2 two_mutexes-stripped two_mutexes-split two_mutexes-linked \
-	two_mutexes-static two_mutexes-archive two_mutexes-asan ledger-O0 ledger-O2 relock loader_locked.so
+	two_mutexes-static two_mutexes-archive two_mutexes-asan ledger-O0 ledger-O2 relock loader_locked.so \
+	waits-O2 futures std_locks
 PROGRAMS := $(addprefix $(OUT)/,$(PLAIN) $(VARIANTS))
 
 all: $(PROGRAMS)
@@ -43,5 +44,8 @@ $(OUT)/%.so: $(SOURCE)/%.c
 $(OUT)/ledger-O%: $(SOURCE)/ledger.cpp
 	$(CXX) -std=gnu++17 $(FLAGS) -g -O$* $< -o $@
 
-$(OUT)/relock: $(SOURCE)/relock.rs
+$(OUT)/futures: $(SOURCE)/futures.cpp
+	$(CXX) -std=gnu++20 $(FLAGS) -g $< -o $@ -l:libglib-2.0.so.0
+
+$(OUT)/%: $(SOURCE)/%.rs
 	MAKEFLAGS= rustc --edition 2024 -g $< -o $@

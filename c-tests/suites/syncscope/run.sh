@@ -18,7 +18,7 @@ for file in "$here"/support.sh "$here"/cases/*.sh; do
     source "$file"
 done
 
-tools/require.sh jq dot:graphviz objcopy:binutils script:bsdutils
+tools/require.sh jq dot:graphviz objcopy:binutils script:bsdutils setpriv:util-linux libglib-2.0.so.0:libglib2.0-0
 make -s -j"$(nproc)" -f "$here/programs.mk" SOURCE="$here/programs" OUT="$programs" LIB_DIR="$build/lib"
 
 add_functions in_own_directory

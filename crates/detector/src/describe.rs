@@ -1,7 +1,10 @@
 //! Puts names on what a scan has seen.
 
+use std::rc::Rc;
+
 use rsync_posix_formats::watch::{Claim, Kind, Waiting};
 
+use crate::blocked::{Awaited, Descriptor};
 use crate::holder::{Holder, HolderState};
 use crate::naming::{Namer, Symbols};
 use crate::process::{Place, Process};
@@ -22,8 +25,8 @@ impl Describer<'_> {
         let traces = self.tell(&members, deadlock.fault == Fault::Cycle);
         let count = members.len();
         let processes = distinct(members.iter().map(|member| member.0)).len();
-        let waiting_step = traces.first().and_then(|trace| trace.steps.last());
-        let noun = waiting_step.map_or("lock", |step| step.access.noun());
+        let waiting_step = traces.first().and_then(Trace::wait);
+        let noun = waiting_step.map_or("end", |step| step.lock.kind.noun());
         let is_warning = deadlock.is_warning();
         let waker = if is_warning {
             "only a signal"
@@ -38,11 +41,26 @@ impl Describer<'_> {
             Fault::Cycle => format!("{count} threads wait for each other"),
             Fault::OwnerGone => format!("the owner of an awaited {noun} has ended"),
             _ if count == 1 => format!("the only thread is blocked, and {waker} can wake it"),
+            _ if processes > 1 => format!(
+                "all {count} threads of {processes} processes are blocked, and {waker} can wake them"
+            ),
             _ => format!("all {count} threads are blocked, and {waker} can wake them"),
         };
+        let awaits = |kind| {
+            traces
+                .iter()
+                .filter_map(Trace::wait)
+                .any(|it| it.lock.kind == kind)
+        };
         let doubt = match deadlock.fault {
+            Fault::Cycle
+                if awaits(Kind::Pipe) || traces.iter().any(|it| !it.children.is_empty()) =>
+            {
+                "another thread or a signal handler may end one of the waits"
+            }
             Fault::Cycle => "another thread may release a default mutex or a record lock",
-            _ => "a signal handler may post a semaphore",
+            _ if awaits(Kind::Semaphore) => "a signal handler may post a semaphore",
+            _ => "a signal handler may end one of the waits",
         };
         let mut notes = Vec::from_iter(self.bystanders(&members));
         notes.extend(is_warning.then(|| format!("the program runs on, since {doubt}")));
@@ -65,65 +83,38 @@ impl Describer<'_> {
 
     /// A condition wait is part of a cycle by its mutex.
     fn tell(&self, threads: &[(Pid, Pid)], is_cycle: bool) -> Vec<Trace> {
-        let trace = |thread| Trace {
-            thread,
-            steps: Vec::new(),
-            joins: None,
-        };
         let mut traces: Vec<Trace> = threads
             .iter()
-            .map(|&(pid, tid)| trace(self.thread(Some(pid), tid, false)))
+            .map(|&(pid, tid)| self.trace(self.thread(Some(pid), tid, false)))
             .collect();
         let mut waits = Vec::new();
         for (index, &(pid, tid)) in threads.iter().enumerate() {
             let Some(process) = self.scan.process(pid) else {
                 continue;
             };
-            traces[index].joins = process
-                .joined_by(tid)
-                .map(|other| self.thread(Some(pid), other, false));
-            let Some(wait) = process
-                .waits
-                .get(&tid)
-                .filter(|_| traces[index].joins.is_none())
-            else {
-                continue;
-            };
-            let wait = &wait.retaking().filter(|_| is_cycle).unwrap_or(*wait);
-            let place = process.place_of(wait.address);
-            let lock = self.awaited_lock(&process, tid, wait);
-            let mut holders = Vec::new();
-            for holder in self.scan.holders(&process, tid, wait) {
-                let thread = self.thread(holder.pid, holder.tid, holder.state == HolderState::Gone);
-                if matches!(holder.state, HolderState::Holds | HolderState::Gone) {
-                    let position = traces
-                        .iter()
-                        .position(|it| it.thread == thread)
-                        .unwrap_or_else(|| {
-                            traces.push(trace(thread.clone()));
-                            traces.len() - 1
-                        });
-                    let steps = &mut traces[position].steps;
-                    if !steps.iter().any(|step| step.lock.id == lock.id) {
-                        steps.push(self.hold(&holder, place, wait.address, lock.clone()));
-                    }
+            let thread = |pid, tid| self.thread(Some(pid), tid, false);
+            let mut step = match self.scan.blocked(&process, tid).map(|it| it.on) {
+                None => continue,
+                Some(Awaited::Thread(other)) => {
+                    traces[index].joins = Some(thread(pid, other));
+                    continue;
                 }
-                holders.push((thread, holder.state));
-            }
-            let stack = Namer::live(self.symbols, &process).blocked_stack(wait.registers);
-            let action = Action::Waits {
-                timed: wait.timed,
-                holders,
+                Some(Awaited::Children(pids)) => {
+                    traces[index].children = pids.iter().map(|&pid| thread(pid, pid)).collect();
+                    continue;
+                }
+                Some(Awaited::Descriptor(descriptor)) => self.descriptor_wait(descriptor),
+                Some(Awaited::Object(wait)) => {
+                    let wait = wait.retaking().filter(|_| is_cycle).unwrap_or(wait);
+                    self.object_wait(&process, tid, &wait, &mut traces)
+                }
             };
-            waits.push((
-                index,
-                Step {
-                    action,
-                    access: wait.kind,
-                    lock,
-                    stack,
-                },
-            ));
+            if let Some(position) = &traces[index].position {
+                step.stack = position.stack.clone();
+            } else if let Some(wait) = process.waits.get(&tid) {
+                step.stack = Namer::live(self.symbols, &process).blocked_stack(wait.registers);
+            }
+            waits.push((index, step));
         }
         for (index, wait) in waits {
             traces[index].steps.push(wait);
@@ -131,8 +122,76 @@ impl Describer<'_> {
         traces
     }
 
+    fn trace(&self, thread: Thread) -> Trace {
+        let position = || {
+            let probe = self.scan.probe.filter(|_| !thread.ended)?;
+            probe.position(&self.scan.process(thread.pid?)?, thread.tid)
+        };
+        Trace {
+            position: position(),
+            ..Trace::new(thread, Vec::new())
+        }
+    }
+
+    /// Also adds to the holders' traces that they hold it.
+    fn object_wait(
+        &self,
+        process: &Rc<Process>,
+        tid: Pid,
+        wait: &Waiting,
+        traces: &mut Vec<Trace>,
+    ) -> Step {
+        let place = process.place_of(wait.address);
+        let lock = self.awaited_lock(process, tid, wait);
+        let mut holders = Vec::new();
+        for holder in self.scan.holders(process, tid, wait) {
+            let thread = self.thread(holder.pid, holder.tid, holder.state == HolderState::Gone);
+            if matches!(holder.state, HolderState::Holds | HolderState::Gone) {
+                let known = traces.iter().position(|it| it.thread == thread);
+                let position = known.unwrap_or_else(|| {
+                    traces.push(self.trace(thread.clone()));
+                    traces.len() - 1
+                });
+                let steps = &mut traces[position].steps;
+                if !steps.iter().any(|step| step.lock.id == lock.id) {
+                    steps.push(self.hold(&holder, place, wait.address, lock.clone()));
+                }
+            }
+            holders.push((thread, holder.state));
+        }
+        let timed = wait.timed;
+        Step {
+            action: Action::Waits { timed, holders },
+            access: wait.kind,
+            lock,
+            stack: Vec::new(),
+        }
+    }
+
+    fn descriptor_wait(&self, descriptor: Descriptor) -> Step {
+        let holder = |pid| {
+            let process = self.scan.process(pid);
+            let (tid, state) = match process.as_ref().map(|it| it.threads.as_slice()) {
+                _ if descriptor.lock.kind == Kind::Pipe => (pid, HolderState::OtherEnd),
+                Some(&[only]) => (only, HolderState::Holds),
+                _ => (pid, HolderState::Process),
+            };
+            (self.thread(Some(pid), tid, false), state)
+        };
+        let pids = distinct(descriptor.groups.iter().flatten().copied());
+        Step {
+            action: Action::Waits {
+                timed: false,
+                holders: pids.into_iter().map(holder).collect(),
+            },
+            access: descriptor.side,
+            lock: descriptor.lock,
+            stack: Vec::new(),
+        }
+    }
+
     /// Of a shared lock, only the process that initialised it knows the origin.
-    fn awaited_lock(&self, process: &Process, tid: Pid, wait: &Waiting) -> Lock {
+    fn awaited_lock(&self, process: &Rc<Process>, tid: Pid, wait: &Waiting) -> Lock {
         let mut lock = Namer::live(self.symbols, process).lock(wait.kind, wait.address, None);
         if wait.kind == Kind::RecordLock {
             return self
@@ -140,6 +199,9 @@ impl Describer<'_> {
                 .table(process, wait.address)
                 .and_then(|table| table.awaited_by(tid))
                 .unwrap_or(lock);
+        }
+        if let Some(probe) = self.scan.probe {
+            probe.name(process, tid, wait, &mut lock);
         }
         for (user, address) in self.scan.users_of(process.place_of(wait.address)) {
             if user.pid != process.pid && !lock.origin.as_ref().is_some_and(|it| it.initialised) {
@@ -196,7 +258,8 @@ impl Describer<'_> {
                     .name
             })
         } else {
-            pid.and_then(|_| procfs::thread_name(tid))
+            let remembered = || self.scan.probe?.thread_name(tid);
+            pid.and_then(|_| procfs::thread_name(tid).or_else(remembered))
         };
         Thread {
             pid,
@@ -222,24 +285,22 @@ impl Describer<'_> {
     }
 
     fn bystanders(&self, members: &[(Pid, Pid)]) -> Option<String> {
-        let awaited = |&(pid, tid): &(Pid, Pid)| {
+        let awaited = |process: &Rc<Process>, tid| match self.scan.blocked(process, tid)?.on {
+            Awaited::Object(wait) if wait.kind != Kind::RecordLock => Some(wait.address),
+            _ => None,
+        };
+        let place = |&(pid, tid): &(Pid, Pid)| {
             let process = self.scan.process(pid)?;
-            let wait = process
-                .waits
-                .get(&tid)
-                .filter(|wait| wait.kind != Kind::RecordLock)?;
-            Some(process.place_of(wait.address))
+            Some(process.place_of(awaited(&process, tid)?))
         };
         let mut others = 0;
-        for place in distinct(members.iter().filter_map(awaited)) {
+        for place in distinct(members.iter().filter_map(place)) {
             for (process, address) in self.scan.users_of(place) {
-                let waiters = process
-                    .waits
-                    .iter()
-                    .filter(|(_, wait)| wait.address == address);
-                others += waiters
-                    .filter(|&(&tid, _)| !members.contains(&(process.pid, tid)))
-                    .count();
+                let is_queued = |&&tid: &&Pid| {
+                    awaited(&process, tid) == Some(address)
+                        && !members.contains(&(process.pid, tid))
+                };
+                others += process.threads.iter().filter(is_queued).count();
             }
         }
         match others {

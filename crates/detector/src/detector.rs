@@ -1,13 +1,14 @@
 //! Turns repeated looks into confirmed deadlocks.
 //!
 //! One look proves nothing, since its parts are read at different moments. But a thread whose wait
-//! keeps its sequence number has released nothing in between, so a picture that holds from one
+//! keeps its stamp has released nothing in between, so a picture that holds from one
 //! look to a later one, with every thread in it really asleep, was true all along.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+use crate::blocked::Probe;
 use crate::procfs::Pid;
 use crate::recording::Recording;
 use crate::scan::Scan;
@@ -61,10 +62,14 @@ impl Detector {
     pub fn has_suspicion(&self) -> bool {
         let is_open = |(deadlock, since): (&Deadlock, &Instant)| {
             !deadlock.is_doubtful
-                && !self.reported.contains(deadlock)
+                && !self.has_reported(deadlock)
                 && since.elapsed() < 5 * CONFIRMATION
         };
         self.suspected_since.iter().any(is_open)
+    }
+
+    fn has_reported(&self, deadlock: &Deadlock) -> bool {
+        self.reported.iter().any(|it| it.is_same_as(deadlock))
     }
 
     /// Looks at the processes `pids` and those that they wait for. Returns each deadlock once.
@@ -79,11 +84,8 @@ impl Detector {
             };
             let since = earlier.get(&deadlock).copied().unwrap_or_else(Instant::now);
             let is_due = self.is_second_opinion || since.elapsed() >= timeout;
-            if is_due && !self.reported.contains(&deadlock) && holds(scan, &deadlock) {
-                let is_same_lock = |other: &Deadlock| other.abandoned == deadlock.abandoned;
-                if deadlock.abandoned.is_none() || !self.reported.iter().any(is_same_lock) {
-                    confirmed.push(deadlock.clone());
-                }
+            if is_due && !self.has_reported(&deadlock) && holds(scan, pids, &deadlock) {
+                confirmed.push(deadlock.clone());
                 self.reported.push(deadlock.clone());
             }
             self.suspected_since.insert(deadlock, since);
@@ -92,13 +94,18 @@ impl Detector {
     }
 }
 
-/// Checks that the members sleep and then, afresh, that none has moved meanwhile: one that woke
-/// another before falling asleep would have a new sequence number.
-fn holds(scan: &Scan, deadlock: &Deadlock) -> bool {
-    [scan, &Scan::new(scan.recordings)].iter().all(|scan| {
-        deadlock
-            .members
-            .iter()
-            .all(|member| member.is_still_blocked(scan))
-    })
+/// Checks that the witnesses sleep and then, afresh, that none has moved meanwhile: one that woke
+/// another before falling asleep would have a new stamp. In between, a search of the whole system
+/// must find nobody else who could help.
+fn holds(scan: &Scan, pids: &[Pid], deadlock: &Deadlock) -> bool {
+    let all_sleep = |scan: &Scan| {
+        // Asking about each brings the probe up to date with all.
+        let witnesses = deadlock.witnesses.iter();
+        witnesses.filter(|it| !it.is_still_blocked(scan)).count() == 0
+    };
+    let nobody_helps = |probe: &dyn Probe| {
+        probe.look_everywhere();
+        suspects::find(&scan.again(), pids).contains(deadlock)
+    };
+    all_sleep(scan) && scan.probe.is_none_or(nobody_helps) && all_sleep(&scan.again())
 }

@@ -1,18 +1,19 @@
 //! Finds, in the memory of a process, what it has not been asked to tell.
 
 use std::fs;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use rsync_posix_formats::watch::{CurrentWait, Region, Wait, Waiting};
 
 use crate::memory::Memory;
-use crate::module::Module;
+use crate::module::{Module, VDSO};
 use crate::procfs::{self, Mapping, Pid};
 use crate::recording::Recording;
 
 const PAGE: u64 = 4096;
-/// The most thread-local storage that may lie between a control block and our record.
-const SEARCH_LIMIT: u64 = 16 << 20;
+/// Room for a control block, and for the thread-local storage of most programs.
+const NEAR: u64 = 4 * PAGE;
 
 /// Reads the wait records by way of the threads' local storage; `None` if no thread has ever waited.
 pub fn waits(memory: &Memory, maps: &[Mapping], threads: &[Pid]) -> Option<Vec<(Pid, Waiting)>> {
@@ -21,7 +22,7 @@ pub fn waits(memory: &Memory, maps: &[Mapping], threads: &[Pid]) -> Option<Vec<(
         .filter_map(|&tid| Some((tid, procfs::control_block(tid)?)))
         .collect();
     // The distance is the same in all threads. Try a short search in each before a long one.
-    let distance = [4 * PAGE, SEARCH_LIMIT].into_iter().find_map(|limit| {
+    let search = |limit: u64| {
         blocks.iter().find_map(|&(_, block)| {
             let mapping = maps
                 .iter()
@@ -29,6 +30,12 @@ pub fn waits(memory: &Memory, maps: &[Mapping], threads: &[Pid]) -> Option<Vec<(
             let floor = mapping.addresses.start.max(block.saturating_sub(limit));
             Some(block - find_seal(memory, floor, block)?)
         })
+    };
+    let distance = search(NEAR).or_else(|| {
+        let images = maps.iter().filter(|it| is_file_start(it));
+        let storage = images.flat_map(|it| segments(memory, it.addresses.start, libc::PT_TLS));
+        let size = storage.fold(0, |sum: u64, (_, size)| sum.saturating_add(size));
+        (size > NEAR / 2).then(|| search(size.saturating_add(NEAR)))?
     })?;
     let read = |(tid, block): (Pid, u64)| {
         let address = block.checked_sub(distance)?;
@@ -79,14 +86,21 @@ pub fn modules(memory: &Memory, maps: &[Mapping], tid: Pid) -> Vec<Module> {
     let module = |mapping: &Mapping| {
         let (first, last) = loaded_span(memory, mapping.addresses.start)?;
         let bias = mapping.addresses.start.wrapping_sub(first);
-        let contents = if mapping.deleted {
+        let contents = if mapping.path == Path::new(VDSO) {
+            Some(mapping.path.clone())
+        } else if mapping.deleted {
             // Whatever has its name now is another file.
             let target = fs::read_link(&executable)
                 .unwrap_or_default()
                 .into_os_string();
             let is_executable = target.as_encoded_bytes().strip_suffix(b" (deleted)")
                 == Some(mapping.path.as_os_str().as_encoded_bytes());
-            is_executable.then(|| executable.clone())
+            // Only a privileged reader may open the second.
+            let Range { start, end } = mapping.addresses;
+            Some(match is_executable {
+                true => executable.clone(),
+                false => format!("/proc/{tid}/map_files/{start:x}-{end:x}").into(),
+            })
         } else if let Some(root) = &root {
             Some(Path::new(root).join(mapping.path.strip_prefix("/").ok()?))
         } else {
@@ -100,25 +114,32 @@ pub fn modules(memory: &Memory, maps: &[Mapping], tid: Pid) -> Vec<Module> {
             contents,
         })
     };
-    let is_file_start = |it: &&Mapping| it.offset == 0 && !it.shared && it.file.inode != 0;
     maps.iter()
-        .filter(is_file_start)
+        .filter(|it| is_file_start(it) || it.path == Path::new(VDSO))
         .filter_map(module)
         .collect()
 }
 
+fn is_file_start(mapping: &Mapping) -> bool {
+    mapping.offset == 0 && !mapping.shared && mapping.file.inode != 0
+}
+
 /// The range of addresses, as the file has them, of the ELF image that begins at `start`.
 fn loaded_span(memory: &Memory, start: u64) -> Option<(u64, u64)> {
-    let header: [u64; 8] = memory.words(start)?;
-    if !header[0].to_le_bytes().starts_with(b"\x7fELF\x02") {
-        return None;
-    }
-    let (table, count) = (start.checked_add(header[4])?, u64::from(header[7] as u16));
-    let segments = (0..count)
-        .map_while(|index| memory.words::<7>(table.checked_add(56 * index)?))
-        .filter(|segment| segment[0] as u32 == libc::PT_LOAD)
-        .map(|[_, _, address, _, _, size, _]| {
-            (address / PAGE * PAGE, address.saturating_add(size))
-        });
-    segments.reduce(|span, segment| (span.0.min(segment.0), span.1.max(segment.1)))
+    segments(memory, start, libc::PT_LOAD)
+        .map(|(address, size)| (address / PAGE * PAGE, address.saturating_add(size)))
+        .reduce(|span, segment| (span.0.min(segment.0), span.1.max(segment.1)))
+}
+
+/// The address and size of each segment of a kind, if an ELF image begins at `start`.
+fn segments(memory: &Memory, start: u64, kind: u32) -> impl Iterator<Item = (u64, u64)> {
+    let header = memory
+        .words::<8>(start)
+        .filter(|header| header[0].to_le_bytes().starts_with(b"\x7fELF\x02"))
+        .unwrap_or_default();
+    let (table, count) = (start.wrapping_add(header[4]), u64::from(header[7] as u16));
+    (0..count)
+        .map_while(move |index| memory.words::<7>(table.checked_add(56 * index)?))
+        .filter(move |segment| segment[0] as u32 == kind)
+        .map(|[_, _, address, _, _, size, _]| (address, size))
 }

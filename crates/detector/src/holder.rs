@@ -23,4 +23,8 @@ pub enum HolderState {
     BeforeFork,
     /// It took the lock last, but others release it, or it is in another PID namespace.
     LastTaker,
+    /// It stands for a process of several threads that holds a file's lock.
+    Process,
+    /// It stands for a process that has the other end of a pipe.
+    OtherEnd,
 }

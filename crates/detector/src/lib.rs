@@ -1,22 +1,26 @@
 //! Finds and explains deadlocks, for both the library's watchdog thread and `syncscope`.
 //!
 //! Everything is read from outside: from a process's [`Recording`] if it is being watched, and
-//! from `/proc`. No thread is ever stopped.
+//! from `/proc`. The command adds a [`blocked::Probe`] for the waits that are not recorded.
 
+pub mod blocked;
 mod cycles;
 pub mod describe;
 mod detector;
 mod discover;
+mod graph;
+pub mod groups;
 pub mod holder;
-mod memory;
+pub mod memory;
 pub mod module;
 pub mod naming;
+mod needs;
 pub mod process;
 pub mod procfs;
 mod recording;
 pub mod report;
 pub mod scan;
-mod stall;
+mod signals;
 mod suspects;
 pub mod tables;
 pub mod text;

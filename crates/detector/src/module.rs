@@ -1,6 +1,9 @@
 use std::ops::Range;
 use std::path::PathBuf;
 
+/// The path of the code that the kernel maps into every process.
+pub const VDSO: &str = "[vdso]";
+
 /// An ELF file in a process.
 #[derive(Clone, Debug)]
 pub struct Module {

@@ -76,7 +76,7 @@ impl<'a> Namer<'a> {
     }
 
     /// Leaves out the frames that are not the program's own, unless none would remain.
-    fn stack(&self, return_addresses: impl Iterator<Item = u64>) -> Vec<Frame> {
+    pub fn stack(&self, return_addresses: impl Iterator<Item = u64>) -> Vec<Frame> {
         let mut frames: Vec<Frame> = return_addresses
             .map(|address| self.frames_at(address.wrapping_sub(1)))
             // What is inlined into a function of ours may have any name.
@@ -89,7 +89,7 @@ impl<'a> Namer<'a> {
         frames
     }
 
-    fn frames_at(&self, address: u64) -> Vec<Frame> {
+    pub fn frames_at(&self, address: u64) -> Vec<Frame> {
         let Some(module) = self.module_at(address) else {
             return vec![Frame {
                 offset: address,
@@ -98,12 +98,7 @@ impl<'a> Namer<'a> {
         };
         let offset = address.wrapping_sub(module.bias);
         // Frames that will be left out are not worth reading debug information for.
-        let name = file_name(&module.path);
-        let is_shown = !OUR_MODULES
-            .iter()
-            .chain(RUNTIME_MODULES)
-            .any(|it| name.starts_with(it));
-        let mut frames = if is_shown {
+        let mut frames = if module.is_the_programs() {
             self.symbols.frames(&module, offset)
         } else {
             Vec::new()
@@ -149,6 +144,7 @@ impl<'a> Namer<'a> {
             id,
             kind: kind.object(),
             name,
+            scope: None,
             location,
             origin: origin.and_then(|it| self.origin(it)),
         }
@@ -197,6 +193,15 @@ impl<'a> Namer<'a> {
     }
 }
 
+impl Module {
+    /// It is neither the library nor a language's runtime.
+    pub fn is_the_programs(&self) -> bool {
+        let name = file_name(&self.path);
+        let mut others = OUR_MODULES.iter().chain(RUNTIME_MODULES);
+        !others.any(|it| name.starts_with(it))
+    }
+}
+
 pub fn file_name(path: impl AsRef<Path>) -> String {
     let path = path.as_ref();
     path.file_name()
@@ -230,7 +235,7 @@ fn is_ours(frame: &Frame) -> bool {
 }
 
 /// Whether a frame belongs to a language's runtime or standard library.
-fn is_plumbing(frame: &Frame) -> bool {
+pub fn is_plumbing(frame: &Frame) -> bool {
     let file = frame.file.as_deref().unwrap_or_default();
     is_in_module(frame, RUNTIME_MODULES)
         || is_in_function(

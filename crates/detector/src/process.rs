@@ -1,6 +1,6 @@
 //! One look at one process.
 
-use std::cell::OnceCell;
+use std::cell::{OnceCell, RefCell};
 use std::collections::BTreeMap;
 use std::io;
 use std::rc::Rc;
@@ -32,8 +32,10 @@ pub struct Process {
     /// A thread through which to read: the leader may have ended.
     reader: Pid,
     memory: Memory,
-    maps: OnceCell<Vec<Mapping>>,
-    modules: OnceCell<Vec<Module>>,
+    /// What has been read, so that a look is consistent, and can be told after the process's end.
+    fields: RefCell<BTreeMap<u64, Option<u32>>>,
+    maps: OnceCell<Rc<[Mapping]>>,
+    modules: OnceCell<Rc<[Module]>>,
     control_blocks: OnceCell<Vec<(u64, Pid)>>,
     /// From the ids in the process's own PID namespace to ours, if that is another.
     foreign_ids: OnceCell<Option<Vec<(Pid, Pid)>>>,
@@ -52,6 +54,7 @@ impl Process {
             recording,
             reader,
             memory: Memory::open(pid, reader)?,
+            fields: RefCell::default(),
             maps: OnceCell::new(),
             modules: OnceCell::new(),
             control_blocks: OnceCell::new(),
@@ -101,21 +104,23 @@ impl Process {
     }
 
     pub fn read_u32(&self, address: u64) -> Option<u32> {
-        let mut bytes = [0; 4];
-        self.memory.read(&mut bytes, address)?;
-        Some(u32::from_ne_bytes(bytes))
+        *self.fields.borrow_mut().entry(address).or_insert_with(|| {
+            let mut bytes = [0; 4];
+            self.memory.read(&mut bytes, address)?;
+            Some(u32::from_ne_bytes(bytes))
+        })
     }
 
     pub fn read_u64(&self, address: u64) -> Option<u64> {
         self.memory.words(address).map(|[word]| word)
     }
 
-    pub(crate) fn memory(&self) -> &Memory {
+    pub fn memory(&self) -> &Memory {
         &self.memory
     }
 
     pub fn maps(&self) -> &[Mapping] {
-        self.maps.get_or_init(|| Mapping::all(self.reader))
+        self.maps.get_or_init(|| Mapping::all(self.reader).into())
     }
 
     pub fn mapping_at(&self, address: u64) -> Option<&Mapping> {
@@ -124,12 +129,22 @@ impl Process {
         mapping.addresses.contains(&address).then_some(mapping)
     }
 
+    pub fn modules(&self) -> &[Module] {
+        let find = || discover::modules(&self.memory, self.maps(), self.reader).into();
+        self.modules.get_or_init(find)
+    }
+
     pub fn module_at(&self, address: u64) -> Option<&Module> {
-        let all = self
-            .modules
-            .get_or_init(|| discover::modules(&self.memory, self.maps(), self.reader));
-        all.iter()
-            .find(|module| module.addresses.contains(&address))
+        let mut all = self.modules().iter();
+        all.find(|module| module.addresses.contains(&address))
+    }
+
+    /// Takes the mappings and modules of an earlier look, where this one has not read its own.
+    pub fn inherit_layout(&self, earlier: &Self) {
+        if let (Some(maps), Some(modules)) = (earlier.maps.get(), earlier.modules.get()) {
+            self.maps.get_or_init(|| maps.clone());
+            self.modules.get_or_init(|| modules.clone());
+        }
     }
 
     pub fn place_of(&self, address: u64) -> Place {
@@ -219,7 +234,7 @@ impl Process {
     }
 
     /// The thread in whose control block `word` lies.
-    fn owner_of(&self, word: u64) -> Option<Pid> {
+    pub fn owner_of(&self, word: u64) -> Option<Pid> {
         const REACH: u64 = 512;
         let block = |&tid: &Pid| Some((procfs::control_block(tid)?, tid));
         let blocks = self

@@ -20,7 +20,7 @@ pub fn numbered(directory: &str) -> Vec<Pid> {
 }
 
 /// A file of a thread. `/proc/TID` works for any thread, though only leaders are listed there.
-fn read(tid: Pid, file: &str) -> Option<String> {
+pub fn read(tid: Pid, file: &str) -> Option<String> {
     let bytes = fs::read(format!("/proc/{tid}/task/{tid}/{file}")).ok()?;
     Some(String::from_utf8_lossy(&bytes).into_owned())
 }
@@ -66,12 +66,13 @@ impl Status {
         read(tid, "status").map(Self)
     }
 
+    pub fn field(&self, name: &str) -> Option<&str> {
+        let mut lines = self.0.lines();
+        lines.find_map(|line| Some(line.strip_prefix(name)?.strip_prefix(':')?.trim()))
+    }
+
     fn last_word(&self, field: &str) -> Option<&str> {
-        let value = self
-            .0
-            .lines()
-            .find_map(|line| line.strip_prefix(field)?.strip_prefix(':'))?;
-        value.split_whitespace().next_back()
+        self.field(field)?.split_whitespace().next_back()
     }
 
     pub fn process(&self) -> Option<Pid> {
@@ -83,10 +84,13 @@ impl Status {
         self.last_word("NSpid")?.parse().ok()
     }
 
-    /// The signals that would run a handler in this thread; bit 0 is signal 1.
-    pub fn handled_signals(&self) -> Option<u64> {
-        let mask = |field| u64::from_str_radix(self.last_word(field)?, 16).ok();
-        Some(mask("SigCgt")? & !mask("SigBlk")?)
+    /// A set such as `SigCgt` or `CapEff`.
+    pub fn bits(&self, field: &str) -> Option<u64> {
+        u64::from_str_radix(self.last_word(field)?, 16).ok()
+    }
+
+    pub fn number(&self, field: &str) -> Option<u64> {
+        self.last_word(field)?.parse().ok()
     }
 }
 
@@ -147,7 +151,7 @@ pub struct FileId {
 }
 
 /// A line of `/proc/PID/maps`.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Mapping {
     pub addresses: Range<u64>,
     pub shared: bool,

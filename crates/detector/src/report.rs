@@ -55,6 +55,42 @@ pub struct Trace {
     pub steps: Vec<Step>,
     /// The thread that it waits for in `pthread_join`.
     pub joins: Option<Thread>,
+    /// The processes for one of which it waits in `wait`, each as its first thread.
+    pub children: Vec<Thread>,
+    pub position: Option<Position>,
+}
+
+impl Trace {
+    pub fn new(thread: Thread, steps: Vec<Step>) -> Self {
+        Self {
+            thread,
+            steps,
+            joins: None,
+            children: Vec::new(),
+            position: None,
+        }
+    }
+}
+
+/// Where a thread is, whatever it waits for.
+#[derive(Clone, Debug)]
+pub struct Position {
+    pub state: State,
+    /// The system call that it is in.
+    pub call: Option<String>,
+    /// What it is doing there, such as "sleeps".
+    pub activity: String,
+    /// The function of a runtime library that the program has called.
+    pub through: Option<String>,
+    pub stack: Vec<Frame>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum State {
+    Running,
+    Sleeping,
+    Uninterruptible,
+    Stopped,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -93,6 +129,8 @@ pub struct Lock {
     pub kind: Kind,
     /// Its variable, such as `accounts[2].lock`.
     pub name: Option<String>,
+    /// The function in which that variable is a local.
+    pub scope: Option<String>,
     /// `module+0xoffset` if it lies in a file, else its address.
     pub location: String,
     pub origin: Option<LockOrigin>,

@@ -7,6 +7,7 @@ use std::rc::Rc;
 use rsync_posix_formats::watch::objects::{self, thread_in};
 use rsync_posix_formats::watch::{Kind, Waiting};
 
+use crate::blocked::{Awaited, Blocked, Probe, Stamp};
 use crate::holder::{Holder, HolderState};
 use crate::process::{Place, Process};
 use crate::procfs::{self, Pid, Status, is_thread_of};
@@ -17,17 +18,49 @@ use crate::tables::Table;
 pub struct Scan<'a> {
     /// Of the watched processes, oldest first, also of some that have ended.
     pub recordings: &'a [Rc<Recording>],
+    pub probe: Option<&'a dyn Probe>,
     processes: RefCell<BTreeMap<Pid, Option<Rc<Process>>>>,
+    waits: RefCell<BTreeMap<Pid, Option<Blocked>>>,
     tables: RefCell<BTreeMap<Place, Option<Rc<Table>>>>,
 }
 
 impl<'a> Scan<'a> {
-    pub fn new(recordings: &'a [Rc<Recording>]) -> Self {
+    pub fn new(recordings: &'a [Rc<Recording>], probe: Option<&'a dyn Probe>) -> Self {
         Self {
             recordings,
+            probe,
             processes: RefCell::default(),
+            waits: RefCell::default(),
             tables: RefCell::default(),
         }
+    }
+
+    /// The same processes, read afresh.
+    pub fn again(&self) -> Self {
+        Self::new(self.recordings, self.probe)
+    }
+
+    /// Has an earlier look at a process stand for this one.
+    pub fn recall(&self, process: Rc<Process>) {
+        let mut processes = self.processes.borrow_mut();
+        processes.insert(process.pid, Some(process));
+    }
+
+    /// What a thread waits for, if that is anything that we know.
+    pub fn blocked(&self, process: &Rc<Process>, tid: Pid) -> Option<Blocked> {
+        let find = || match (process.waits.get(&tid), self.probe) {
+            (Some(&wait), _) => Some(Blocked {
+                stamp: Stamp::Recorded(wait.sequence),
+                on: Awaited::Object(wait),
+            }),
+            (None, Some(probe)) => probe.blocked(process, tid),
+            (None, None) => Some(Blocked {
+                stamp: Stamp::Joining,
+                on: Awaited::Thread(process.joined_by(tid)?),
+            }),
+        };
+        let mut waits = self.waits.borrow_mut();
+        waits.entry(tid).or_insert_with(find).clone()
     }
 
     pub fn process(&self, pid: Pid) -> Option<Rc<Process>> {
@@ -75,8 +108,11 @@ impl<'a> Scan<'a> {
     }
 
     /// The threads that keep thread `tid` of `process` in `wait`, as far as is known.
-    pub fn holders(&self, process: &Process, tid: Pid, wait: &Waiting) -> Vec<Holder> {
+    pub fn holders(&self, process: &Rc<Process>, tid: Pid, wait: &Waiting) -> Vec<Holder> {
         match wait.kind {
+            Kind::Once | Kind::Stream | Kind::Initialiser if !process.waits.contains_key(&tid) => {
+                Vec::from_iter(self.probe.and_then(|probe| probe.holder(process, tid)))
+            }
             Kind::RecordLock => self
                 .table(process, wait.address)
                 .map(|table| table.holders(tid))
@@ -146,6 +182,8 @@ impl<'a> Scan<'a> {
         }
         if process.foreign_ids().is_some() {
             holder(None, id, HolderState::LastTaker)
+        } else if let Some(home) = self.known_home(id) {
+            holder(Some(home), id, HolderState::Holds)
         } else if procfs::has_ended(id) {
             let home = self
                 .recordings
@@ -159,6 +197,12 @@ impl<'a> Scan<'a> {
                 HolderState::Holds,
             )
         }
+    }
+
+    fn known_home(&self, tid: Pid) -> Option<Pid> {
+        let processes = self.processes.borrow();
+        let home = processes.values().flatten().find(|it| it.has_thread(tid))?;
+        Some(home.pid)
     }
 
     /// For locks that do not name their holders: the threads that list it as held.

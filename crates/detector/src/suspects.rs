@@ -1,42 +1,42 @@
 //! What looks like a deadlock at one moment.
 
-use std::collections::BTreeMap;
-use std::rc::Rc;
+use std::collections::{BTreeMap, BTreeSet};
 
-use rsync_posix_formats::watch::Kind;
-
+use crate::blocked::Stamp;
 use crate::cycles::disjoint_cycles;
-use crate::holder::HolderState;
-use crate::process::{Place, Process};
+use crate::graph::Stuck;
+use crate::needs::{Needs, Node, Rigour};
+use crate::process::Place;
 use crate::procfs::Pid;
 use crate::report::Fault;
 use crate::scan::Scan;
-use crate::stall::{self, Stall};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Member {
     pub pid: Pid,
     pub tid: Pid,
-    /// The sequence number of its wait; `None` if it is joining a thread.
-    sequence: Option<u64>,
+    stamp: Stamp,
 }
 
 impl Member {
-    fn new(process: &Process, tid: Pid) -> Self {
-        Self {
-            pid: process.pid,
-            tid,
-            sequence: process.waits.get(&tid).map(|wait| wait.sequence),
-        }
+    fn new(scan: &Scan, node: Node) -> Option<Self> {
+        let Node::Thread(pid, tid) = node else {
+            return None;
+        };
+        let stamp = scan.blocked(&scan.process(pid)?, tid)?.stamp;
+        Some(Self { pid, tid, stamp })
     }
 
     pub fn is_still_blocked(&self, scan: &Scan) -> bool {
         scan.process(self.pid).is_some_and(|process| {
-            *self == Self::new(&process, self.tid)
-                && match self.sequence {
-                    Some(_) => process.is_in_wait(self.tid),
-                    None => process.joined_by(self.tid).is_some(),
+            let sequence = process.waits.get(&self.tid).map(|wait| wait.sequence);
+            match self.stamp {
+                Stamp::Recorded(it) => sequence == Some(it) && process.is_in_wait(self.tid),
+                Stamp::Joining => sequence.is_none() && process.joined_by(self.tid).is_some(),
+                Stamp::Switches(count) => {
+                    (scan.probe).is_some_and(|probe| probe.is_unmoved(&process, self.tid, count))
                 }
+            }
         })
     }
 }
@@ -46,173 +46,116 @@ pub struct Deadlock {
     pub fault: Fault,
     /// In a cycle, each waits for the next.
     pub members: Vec<Member>,
+    /// They and every other thread that could have ended their waits.
+    pub(crate) witnesses: Vec<Member>,
     /// The lock and the thread that left it behind, which many may wait for.
     pub(crate) abandoned: Option<(Place, Pid)>,
-    /// Another thread may yet release one of the locks: a record lock, or a default mutex that
-    /// serves as a semaphore and has not been posted before. Or a signal handler may post one.
+    /// It is suspected and not proven: another thread may yet release a file's lock, or a default
+    /// mutex that serves as a semaphore and has not been posted before. Or a handler may act.
     pub is_doubtful: bool,
 }
 
 impl Deadlock {
-    fn new(fault: Fault, members: Vec<Member>) -> Self {
-        Self {
-            fault,
-            members,
-            abandoned: None,
-            is_doubtful: false,
-        }
-    }
-
     /// Correct programs make doubtful cycles and stalls, so those never end a program.
     pub fn is_warning(&self) -> bool {
         self.is_doubtful && self.fault != Fault::OwnerGone
     }
-}
 
-/// From each thread to those that it waits for.
-type Graph = BTreeMap<Member, Vec<Member>>;
-
-struct Search<'a> {
-    scan: &'a Scan<'a>,
-    stalled: Vec<(Rc<Process>, Stall)>,
-    pending: Vec<(Rc<Process>, Pid)>,
-    certain: Graph,
-    with_doubts: Graph,
-    found: Vec<Deadlock>,
+    pub(crate) fn is_same_as(&self, other: &Self) -> bool {
+        match self.abandoned {
+            Some(_) => self.abandoned == other.abandoned,
+            None => {
+                (self.fault, self.is_doubtful, &self.members)
+                    == (other.fault, other.is_doubtful, &other.members)
+            }
+        }
+    }
 }
 
 /// Looks at the processes `pids` and those that they wait for.
 pub fn find(scan: &Scan, pids: &[Pid]) -> Vec<Deadlock> {
-    let mut search = Search {
-        scan,
-        stalled: Vec::new(),
-        pending: Vec::new(),
-        certain: Graph::default(),
-        with_doubts: Graph::default(),
-        found: Vec::new(),
-    };
+    let mut roots = Vec::new();
     for process in pids.iter().filter_map(|&pid| scan.process(pid)) {
-        let waiters = process.waits.keys().map(|&tid| (process.clone(), tid));
-        search.pending.extend(waiters);
-        search
-            .stalled
-            .extend(stall::of(&process).map(|stall| (process, stall)));
+        let is_seen = |tid: &&Pid| scan.probe.is_some() || process.waits.contains_key(tid);
+        let threads = process.threads.iter().filter(is_seen);
+        roots.extend(threads.map(|&tid| Node::Thread(process.pid, tid)));
+        roots.push(Node::Process(process.pid));
     }
-    while let Some((process, tid)) = search.pending.pop() {
-        search.follow(&process, tid);
+    let search = |rigour| {
+        let needs = Needs { scan, rigour };
+        let stuck = Stuck::find(&roots, |node| needs.of(node));
+        Search { needs, stuck }
+    };
+    let mut found = Vec::new();
+    if search(Rigour::Glance).stuck.nodes().next().is_some() {
+        for search in [Rigour::Proof, Rigour::Suspicion].map(search) {
+            search.add_cycles_and_orphans(&mut found);
+            pids.iter()
+                .for_each(|&pid| search.add_stall(pid, &mut found));
+        }
     }
-    search.finish()
+    found
+}
+
+/// Picks out, from all that is stuck, the causes. The rest only queues behind them.
+struct Search<'a> {
+    needs: Needs<'a>,
+    stuck: Stuck<Node>,
 }
 
 impl Search<'_> {
-    fn follow(&mut self, process: &Rc<Process>, tid: Pid) {
-        let waiter = Member::new(process, tid);
-        if self.certain.contains_key(&waiter) {
+    fn deadlock(&self, fault: Fault, nodes: &[Node]) -> Deadlock {
+        let member = |&node: &Node| Member::new(self.needs.scan, node);
+        let behind = self.stuck.behind(nodes.iter().copied());
+        Deadlock {
+            fault,
+            members: nodes.iter().filter_map(member).collect(),
+            witnesses: behind.iter().filter_map(member).collect(),
+            abandoned: None,
+            is_doubtful: self.needs.rigour != Rigour::Proof,
+        }
+    }
+
+    fn add_cycles_and_orphans(&self, found: &mut Vec<Deadlock>) {
+        let members = found.iter().flat_map(|it| &it.members);
+        let known = BTreeSet::from_iter(members.map(|it| Node::Thread(it.pid, it.tid)));
+        let mut blame = BTreeMap::new();
+        for node in self.stuck.nodes().filter(|node| !known.contains(node)) {
+            let Some(dependency) = self.needs.dependency(node) else {
+                continue;
+            };
+            let abandoned = dependency.abandoned;
+            if abandoned.is_some() && !found.iter().any(|it| it.abandoned == abandoned) {
+                found.push(Deadlock {
+                    abandoned,
+                    ..self.deadlock(Fault::OwnerGone, &[node])
+                });
+            }
+            blame.insert(node, dependency.blamed);
+        }
+        for mut cycle in disjoint_cycles(&blame) {
+            // The same cycle must compare equal wherever the search entered it.
+            let first = (0..cycle.len()).min_by_key(|&index| cycle[index]);
+            cycle.rotate_left(first.unwrap_or(0));
+            found.push(self.deadlock(Fault::Cycle, &cycle));
+        }
+    }
+
+    /// Every thread of `pid` is stuck, and of any other process that it waits for and that waits
+    /// for it in turn.
+    fn add_stall(&self, pid: Pid, found: &mut Vec<Deadlock>) {
+        let whole = Node::Process(pid);
+        if !self.stuck.contains(whole) {
             return;
         }
-        let (mut certain, mut with_doubts) = (Vec::new(), Vec::new());
-        for (home, awaited, is_doubtful) in self.awaited_by(process, waiter) {
-            let member = Member::new(&home, awaited);
-            certain.extend((!is_doubtful).then_some(member));
-            with_doubts.push(member);
-            self.pending.push((home, awaited));
-        }
-        self.certain.insert(waiter, certain);
-        self.with_doubts.insert(waiter, with_doubts);
-    }
-
-    /// The live threads that `waiter` depends on, and whether each is in doubt. Notes those that
-    /// have gone.
-    fn awaited_by(
-        &mut self,
-        process: &Rc<Process>,
-        waiter: Member,
-    ) -> Vec<(Rc<Process>, Pid, bool)> {
-        let Some(wait) = process.waits.get(&waiter.tid) else {
-            let joined = process.joined_by(waiter.tid);
-            return Vec::from_iter(joined.map(|tid| (process.clone(), tid, false)));
+        let knot = self.stuck.behind([whole]);
+        let mut members = found.iter().flat_map(|it| &it.members);
+        let is_explained = members.any(|it| knot.contains(&Node::Thread(it.pid, it.tid)));
+        let is_elsewhere = |&node: &Node| {
+            matches!(node, Node::Process(_)) && !self.stuck.behind([node]).contains(&whole)
         };
-        // A signal can move a sleeper to its mutex's queue without its knowing.
-        let (wait, awaits_signal) = (wait.retaking().unwrap_or(*wait), wait.retakes != 0);
-        if !wait.kind.is_owned() || wait.timed {
-            return Vec::new();
+        if !is_explained && !knot.iter().any(is_elsewhere) {
+            found.push(self.deadlock(Fault::AllBlocked, &Vec::from_iter(knot)));
         }
-        let mutex = process.mutex_kind(wait.kind, wait.address);
-        let others_could_unlock = mutex.is_some_and(|kind| kind.is_lax())
-            && !self
-                .stalled
-                .iter()
-                .any(|(it, stall)| it.pid == process.pid && *stall == Stall::ForGood);
-        // These can name a waiter as their holder before it has noticed.
-        let is_handed_over = matches!(wait.kind, Kind::Lock | Kind::Monitor);
-        let mut awaited = Vec::new();
-        for holder in self.scan.holders(process, waiter.tid, &wait) {
-            let is_itself = holder.tid == waiter.tid;
-            match holder.state {
-                HolderState::Holds if is_itself && (is_handed_over || awaits_signal) => {}
-                HolderState::Gone if awaits_signal => {}
-                HolderState::Holds | HolderState::Queued => {
-                    if let Some(home) = holder.pid.and_then(|pid| self.scan.process(pid)) {
-                        let awaits_no_lock = is_itself || !home.waits.contains_key(&holder.tid);
-                        let is_doubtful = match wait.kind {
-                            Kind::RecordLock => has_another_actor(&home, holder.tid),
-                            _ => others_could_unlock && awaits_no_lock,
-                        };
-                        awaited.push((home, holder.tid, is_doubtful));
-                    }
-                }
-                HolderState::Gone if !mutex.is_some_and(|kind| kind.is_robust()) => {
-                    let place = process.place_of(wait.address);
-                    self.found.push(Deadlock {
-                        abandoned: Some((place, holder.tid)),
-                        is_doubtful: others_could_unlock && matches!(place, Place::Private { .. }),
-                        ..Deadlock::new(Fault::OwnerGone, vec![waiter])
-                    });
-                }
-                HolderState::Gone | HolderState::BeforeFork | HolderState::LastTaker => {}
-            }
-        }
-        awaited
     }
-
-    fn finish(mut self) -> Vec<Deadlock> {
-        let members = |found: &[Deadlock]| -> Vec<Member> {
-            found.iter().flat_map(|it| &it.members).copied().collect()
-        };
-        for (graph, is_doubtful) in [(&self.certain, false), (&self.with_doubts, true)] {
-            let known = members(&self.found);
-            for mut cycle in disjoint_cycles(graph) {
-                if is_doubtful && cycle.iter().any(|member| known.contains(member)) {
-                    continue;
-                }
-                // The same cycle must compare equal wherever the search entered it.
-                let first = (0..cycle.len()).min_by_key(|&index| cycle[index]);
-                cycle.rotate_left(first.unwrap_or(0));
-                self.found.push(Deadlock {
-                    is_doubtful,
-                    ..Deadlock::new(Fault::Cycle, cycle)
-                });
-            }
-        }
-        let known = members(&self.found);
-        for (process, stall) in self.stalled {
-            if !known.iter().any(|member| member.pid == process.pid) {
-                let everyone = process
-                    .threads
-                    .iter()
-                    .map(|&tid| Member::new(&process, tid));
-                self.found.push(Deadlock {
-                    is_doubtful: stall == Stall::UntilInterrupted,
-                    ..Deadlock::new(Fault::AllBlocked, everyone.collect())
-                });
-            }
-        }
-        self.found
-    }
-}
-
-/// A record lock belongs to a process or a file, not to the thread that took it.
-fn has_another_actor(process: &Process, tid: Pid) -> bool {
-    let mut others = process.threads.iter().filter(|&&other| other != tid);
-    others.any(|&other| process.joined_by(other).is_none())
 }

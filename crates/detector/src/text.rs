@@ -4,12 +4,16 @@ use std::fmt::{self, Display, Formatter, Write};
 
 use rsync_posix_formats::watch::Kind;
 
+use crate::groups::Grouped;
 use crate::holder::HolderState;
 use crate::naming::file_name;
-use crate::report::{Action, Finding, Frame, Lock, LockOrigin, Step, Thread, Trace};
+use crate::report::{Action, Fault, Finding, Frame, Lock, LockOrigin, Step, Thread, Trace};
 
 /// The rest of a stack is in the JSON report.
 const SHOWN_FRAMES: usize = 6;
+/// Of the stack that a thread has now.
+const SHOWN_LIVE_FRAMES: usize = 16;
+const SHOWN_CHILDREN: usize = 8;
 
 /// Text from the program, with what could steer a terminal or forge a line spelled out.
 pub struct Printable<'a>(pub &'a str);
@@ -54,7 +58,11 @@ impl Display for Thread {
 impl Display for Lock {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
         match &self.name {
-            Some(name) => write!(out, "{} `{}`", self.kind.noun(), Printable(name)),
+            Some(name) => {
+                write!(out, "{} `{}`", self.kind.noun(), Printable(name))?;
+                let mut scope = self.scope.iter();
+                scope.try_for_each(|function| write!(out, " of {}", Printable(function)))
+            }
             None => write!(out, "{} at {}", self.kind.noun(), Printable(&self.location)),
         }
     }
@@ -105,9 +113,10 @@ impl Display for Finding {
             self.fault.code(),
             self.summary
         )?;
-        self.traces
-            .iter()
-            .try_for_each(|trace| write!(out, "\n{trace}"))?;
+        match self.fault {
+            Fault::AllBlocked => Grouped(&self.traces).fmt(out)?,
+            _ => (self.traces.iter()).try_for_each(|trace| write!(out, "\n{trace}"))?,
+        }
         if !self.notes.is_empty() {
             writeln!(out)?;
         }
@@ -134,38 +143,113 @@ impl Display for Trace {
         )?;
         self.steps
             .iter()
-            .try_for_each(|step| write_step(out, step, &self.thread))?;
-        match &self.joins {
-            Some(other) => writeln!(out, "    waits for {other} to end"),
-            None if self.steps.is_empty() => writeln!(out, "    waits for no lock"),
-            None => Ok(()),
+            .try_for_each(|step| write_step(out, step, self))?;
+        let has_only_steps = self.position.is_none() && self.joins.is_none();
+        if self.wait().is_some() || (has_only_steps && !self.steps.is_empty()) {
+            return Ok(());
+        }
+        writeln!(out, "    {}", Headline(self))?;
+        (self.position.iter())
+            .try_for_each(|it| write_stack(out, "at", &it.stack, SHOWN_LIVE_FRAMES))
+    }
+}
+
+impl Trace {
+    pub fn wait(&self) -> Option<&Step> {
+        let last = self.steps.last();
+        last.filter(|step| matches!(step.action, Action::Waits { .. }))
+    }
+}
+
+/// What a thread is doing, in one line.
+pub struct Headline<'a>(pub &'a Trace);
+
+impl Display for Headline<'_> {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        let trace = self.0;
+        let position = trace.position.as_ref();
+        if let Some(step) = trace.wait() {
+            write_action(out, step, &trace.thread)?;
+            // The other kinds say by themselves what was called.
+            if !matches!(step.lock.kind, Kind::Futex | Kind::FutexLock | Kind::Pipe) {
+                return Ok(());
+            }
+        } else if let Some(other) = &trace.joins {
+            return write!(out, "waits for {other} to end");
+        } else if !trace.children.is_empty() {
+            for (index, child) in trace.children.iter().take(SHOWN_CHILDREN).enumerate() {
+                let lead = if index == 0 { "waits for child" } else { " or" };
+                write!(out, "{lead} {}", AsProcess(child))?;
+            }
+            if trace.children.len() > SHOWN_CHILDREN {
+                write!(out, " or another")?;
+            }
+            write!(out, " to end")?;
+        } else {
+            Printable(position.map_or("has not been seen", |it| &it.activity)).fmt(out)?;
+        }
+        let mut through = position.iter().flat_map(|it| &it.through);
+        through.try_for_each(|function| write!(out, ", in {}", Printable(function)))
+    }
+}
+
+/// A thread that stands for its process.
+struct AsProcess<'a>(&'a Thread);
+
+impl Display for AsProcess<'_> {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        match &self.0.name {
+            Some(name) => write!(out, "process \"{}\" ({})", Printable(name), self.0.tid),
+            None => write!(out, "process {}", self.0.tid),
         }
     }
 }
 
-fn write_step(out: &mut Formatter, step: &Step, thread: &Thread) -> fmt::Result {
-    write!(out, "    {} {}{}", step.verb(), step.lock, step.side())?;
-    if let Action::Waits { timed, holders } = &step.action {
-        write!(out, "{}", if *timed { " until a deadline" } else { "" })?;
-        for (holder, state) in holders {
-            match state {
-                HolderState::Holds if holder == thread => write!(out, ", which it holds itself"),
-                HolderState::Holds | HolderState::Gone => write!(out, ", held by {holder}"),
-                HolderState::Queued => write!(out, ", behind the waiting writer {holder}"),
-                HolderState::BeforeFork => write!(out, ", held since before a fork by {holder}"),
-                HolderState::LastTaker => write!(out, ", last taken by {holder}"),
-            }?;
-        }
-    }
-    writeln!(out)?;
-    let label = if matches!(step.action, Action::Holds) {
-        "taken at"
-    } else {
-        "at"
+fn write_action(out: &mut Formatter, step: &Step, thread: &Thread) -> fmt::Result {
+    let location = Printable(&step.lock.location);
+    match (step.lock.kind, step.access) {
+        (Kind::Pipe, Kind::ReadLock) => write!(out, "waits to read from empty pipe {location}"),
+        (Kind::Pipe, _) => write!(out, "waits to write to full pipe {location}"),
+        _ => write!(out, "{} {}{}", step.verb(), step.lock, step.side()),
+    }?;
+    let Action::Waits { timed, holders } = &step.action else {
+        return Ok(());
     };
-    write_stack(out, label, &step.stack)?;
+    write!(out, "{}", if *timed { " until a deadline" } else { "" })?;
+    for (index, (holder, state)) in holders.iter().enumerate() {
+        let process = AsProcess(holder);
+        match state {
+            HolderState::Holds if holder == thread => write!(out, ", which it holds itself"),
+            HolderState::Holds | HolderState::Gone => write!(out, ", held by {holder}"),
+            HolderState::Queued => write!(out, ", behind the waiting writer {holder}"),
+            HolderState::BeforeFork => write!(out, ", held since before a fork by {holder}"),
+            HolderState::LastTaker => write!(out, ", last taken by {holder}"),
+            HolderState::Process => write!(out, ", held by {process}"),
+            HolderState::OtherEnd if index == 0 => {
+                write!(out, ", whose other end is open in {process}")
+            }
+            HolderState::OtherEnd => write!(out, " and {process}"),
+        }?;
+    }
+    Ok(())
+}
+
+fn write_step(out: &mut Formatter, step: &Step, trace: &Trace) -> fmt::Result {
+    write!(out, "    ")?;
+    let (label, limit) = match step.action {
+        Action::Holds => ("taken at", SHOWN_FRAMES),
+        Action::Waits { .. } if trace.position.is_some() => ("at", SHOWN_LIVE_FRAMES),
+        _ => ("at", SHOWN_FRAMES),
+    };
+    match step.action {
+        Action::Waits { .. } => Headline(trace).fmt(out),
+        _ => write_action(out, step, &trace.thread),
+    }?;
+    writeln!(out)?;
+    write_stack(out, label, &step.stack, limit)?;
+    let is_global = step.lock.name.is_some() && !step.lock.location.starts_with("0x");
     match &step.lock.origin {
-        Some(origin) if step.lock.name.is_none() && origin.stack != step.stack => {
+        Some(origin) if !is_global && origin.stack != step.stack => {
             let sites: Vec<String> = origin.stack.iter().take(2).map(Frame::to_string).collect();
             writeln!(out, "      {} at {}", origin.verb(), sites.join(" from "))
         }
@@ -173,7 +257,7 @@ fn write_step(out: &mut Formatter, step: &Step, thread: &Thread) -> fmt::Result 
     }
 }
 
-fn write_stack(out: &mut Formatter, label: &str, stack: &[Frame]) -> fmt::Result {
+fn write_stack(out: &mut Formatter, label: &str, stack: &[Frame], limit: usize) -> fmt::Result {
     let Some((site, callers)) = stack.split_first() else {
         return Ok(());
     };
@@ -183,7 +267,7 @@ fn write_stack(out: &mut Formatter, label: &str, stack: &[Frame]) -> fmt::Result
     }
     callers
         .iter()
-        .take(SHOWN_FRAMES - 1)
+        .take(limit - 1)
         .try_for_each(|caller| writeln!(out, "        from {caller}"))
 }
 

@@ -100,7 +100,7 @@ fn watch(
     while !(procfs::has_ended(pid) && procfs::live_threads(pid).iter().all(is_ours)) {
         std::thread::sleep(Detector::INTERVAL);
         let slow = detector.slow_processes(&recordings);
-        let scan = Scan::new(&recordings);
+        let scan = Scan::new(&recordings, None);
         let describer = Describer {
             scan: &scan,
             symbols: &Offsets(loader),

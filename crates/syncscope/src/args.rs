@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::{Arg, ArgAction, ArgGroup, ArgMatches, Command, ValueHint, value_parser};
 use clap_complete::Shell;
@@ -25,6 +26,7 @@ pub struct WatchOptions {
     pub mode: Mode,
     pub command: Vec<OsString>,
     pub keep: bool,
+    pub timeout: Option<Duration>,
     pub suppressions: Vec<PathBuf>,
     pub destination: Destination,
 }
@@ -92,11 +94,25 @@ fn program() -> Arg {
         .value_parser(value_parser!(OsString))
 }
 
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let duration = text
+        .parse()
+        .ok()
+        .and_then(|it| Duration::try_from_secs_f64(it).ok());
+    (duration.filter(|it| !it.is_zero())).ok_or("it must be a number of seconds above 0")
+}
+
 fn watching(name: &'static str, about: &'static str) -> Command {
+    let timeout = Arg::new("timeout")
+        .long("timeout")
+        .value_name("SECONDS")
+        .value_parser(seconds)
+        .help("After SECONDS, show where every thread is and end the program");
     with_graph(reporting(name, about))
+        .arg(timeout)
         .arg(flag(
             "keep",
-            "Leave a deadlocked program running, for a debugger",
+            "Leave a deadlocked or timed-out program running, for a debugger",
         ))
         .arg(file("suppressions", "Silence the findings that FILE names").action(ArgAction::Append))
         .arg(program())
@@ -134,7 +150,7 @@ pub fn command() -> Command {
         .about(env!("CARGO_PKG_DESCRIPTION"))
         .after_help(
             "Exit status: the program's own; 98 for a deadlock, 99 for the other findings of check,\n\
-             125 if syncscope itself fails. compare gives 0 once it has reported.",
+             124 after --timeout, 125 if syncscope itself fails. compare gives 0 once it has reported.",
         )
         .subcommand_required(true)
         .arg_required_else_help(true)
@@ -150,8 +166,8 @@ pub fn command() -> Command {
             )),
             of_process(
                 "inspect",
-                "Show who waits for what in a running process",
-                "A process that has loaded the library",
+                "Show where every thread of a process and its descendants is, and any deadlock",
+                "Any process; it need not have loaded the library",
             )
             .arg(flag("for-watchdog", "Name the deadlock that the library has found").hide(true)),
             reporting("list", "List named semaphores, other named objects and record-lock tables"),
@@ -176,6 +192,7 @@ pub fn parse() -> Request {
             mode,
             command: values(matches, "command"),
             keep: matches.get_flag("keep"),
+            timeout: value(matches, "timeout"),
             suppressions: values(matches, "suppressions"),
             destination: destination(matches),
         })

@@ -1,74 +1,66 @@
-//! `inspect`: who waits for what in a running process.
+//! `inspect`: who waits for what in a running process and its descendants.
 
 use std::io::{self, ErrorKind, Write};
+use std::rc::Rc;
 
 use rsync_posix_detector::describe::Describer;
-use rsync_posix_detector::naming::file_name;
 use rsync_posix_detector::process::Process;
-use rsync_posix_detector::procfs::{self, Status};
+use rsync_posix_detector::procfs::Status;
 use rsync_posix_detector::scan::Scan;
 use rsync_posix_detector::{DEADLOCK_STATUS, Detector, Pid};
 
 use crate::failure::{Context, Failure, Result};
 use crate::output::{Destination, Format, Stream};
-use crate::report::{Inspection, Report};
+use crate::probe::Prober;
+use crate::report::Report;
 use crate::symbols::Files;
+use crate::threads;
+
+const MAX_ROUNDS: u32 = 8;
 
 pub fn run(id: Pid, destination: &Destination) -> Result<u8> {
     let pid = Status::of(id)
         .and_then(|status| status.process())
         .unwrap_or(id);
-    let process = Process::open(pid, None).map_err(|error| unreadable(pid, &error))?;
-    if !process.has_records
-        && !process
-            .maps()
-            .iter()
-            .any(|it| is_library(&file_name(&it.path)))
-    {
-        return Err(Failure::new(format!(
-            "process {pid} has not loaded the library; link it with -lrsync, preload it, or use `syncscope run`"
-        )));
+    let missing = || Failure::new(format!("there is no running process {pid}"));
+    match Process::open(pid, None) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Err(missing()),
+        Err(error) if error.kind() != ErrorKind::PermissionDenied => {
+            return Err(error).cannot(format_args!("read process {pid}"));
+        }
+        _ => {}
     }
     let outputs = destination.open(Stream::Output)?;
-    let symbols = Files::default();
+    let symbols = Rc::new(Files::default());
+    let prober = Prober::new(symbols.clone(), pid);
     let mut detector = Detector::default();
     let mut report = Report::default();
-    loop {
-        let scan = Scan::new(&[]);
+    for round in 1.. {
+        let scan = Scan::new(&[], Some(&prober));
+        prober.survey(&scan);
         let describer = Describer {
             scan: &scan,
-            symbols: &symbols,
+            symbols: &*symbols,
         };
-        report.findings.extend(
-            detector
-                .look(&scan, &[pid])
-                .iter()
-                .map(|it| describer.deadlock(it)),
-        );
-        if !detector.has_suspicion() {
-            let process = scan
-                .process(pid)
-                .ok_or_else(|| unreadable(pid, &ErrorKind::NotFound.into()))?;
-            let threads: Vec<(Pid, Pid)> = process.threads.iter().map(|&tid| (pid, tid)).collect();
-            let name = procfs::thread_name(pid).unwrap_or_default();
-            let (traces, is_watched) = (describer.traces(&threads), process.recording.is_some());
-            report.inspection = Some(Inspection {
-                pid,
-                name,
-                threads: threads.len(),
-                traces,
-                is_watched,
-            });
+        let deadlocks = detector.look(&scan, &prober.family());
+        report
+            .findings
+            .extend(deadlocks.iter().map(|it| describer.deadlock(it)));
+        // A busy program may give a new suspicion at every look.
+        if !detector.has_suspicion() || round == MAX_ROUNDS {
+            report.inspections = threads::now(&scan, &prober, &symbols);
             break;
         }
         std::thread::sleep(Detector::INTERVAL);
     }
+    let process = report.inspections.first().filter(|it| it.pid == pid);
+    let problem = process.ok_or_else(missing)?.problem.clone();
     outputs.write(&report)?;
-    Ok(if report.findings.is_empty() {
-        0
-    } else {
-        DEADLOCK_STATUS
-    })
+    match problem {
+        _ if report.errors().next().is_some() => Ok(DEADLOCK_STATUS),
+        Some(problem) => Err(Failure::new(problem)),
+        None => Ok(0),
+    }
 }
 
 /// Prints only the deadlocks, for the library's watchdog. It closes our input once it has given us
@@ -79,7 +71,7 @@ pub fn explain(pid: Pid) -> Result<u8> {
     let mut detector = Detector::second_opinion();
     // A waiter checks on its lock now and then, which on a busy machine keeps it awake for long.
     for _attempt in 0..60 {
-        let scan = Scan::new(&[]);
+        let scan = Scan::new(&[], None);
         let describer = Describer {
             scan: &scan,
             symbols: &symbols,
@@ -105,21 +97,4 @@ pub fn explain(pid: Pid) -> Result<u8> {
         std::thread::sleep(Detector::INTERVAL / 4);
     }
     Ok(0)
-}
-
-/// `librsync.so.2` is another project's.
-fn is_library(name: &str) -> bool {
-    name == "librsync.so" || name.starts_with("librsync-posix.so")
-}
-
-fn unreadable(pid: Pid, error: &io::Error) -> Failure {
-    Failure::new(match error.kind() {
-        ErrorKind::NotFound => format!("there is no running process {pid}"),
-        ErrorKind::PermissionDenied => {
-            format!(
-                "may not read the memory of process {pid}: that takes the same rights as attaching a debugger"
-            )
-        }
-        _ => format!("cannot read process {pid}: {error}"),
-    })
 }

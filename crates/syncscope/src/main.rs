@@ -9,13 +9,16 @@ mod launch;
 mod list;
 mod listener;
 mod output;
+mod probe;
 mod profile;
 mod report;
+mod rights;
 mod snapshot;
 mod supervise;
 mod suppress;
 mod symbols;
 mod sys;
+mod threads;
 mod watched;
 
 use std::process::ExitCode;

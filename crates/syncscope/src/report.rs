@@ -20,7 +20,10 @@ pub struct Report {
     /// What was not recorded or examined, and how often.
     pub gaps: BTreeMap<String, u64>,
     pub profile: Option<Profile>,
-    pub inspection: Option<Inspection>,
+    /// A process and its descendants.
+    pub inspections: Vec<Inspection>,
+    /// What ended a run, if `inspections` were made for that: a signal's name, or `timeout`.
+    pub interruption: Option<&'static str>,
     pub named_objects: Option<Vec<NamedObject>>,
 }
 
@@ -32,6 +35,10 @@ pub struct Inspection {
     /// Of its threads, then of others that hold what they wait for.
     pub traces: Vec<Trace>,
     pub is_watched: bool,
+    /// It is told as it was shortly before a signal, and not as it is.
+    pub is_last_seen: bool,
+    /// Why it could not be read.
+    pub problem: Option<String>,
 }
 
 impl Report {

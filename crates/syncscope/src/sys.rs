@@ -46,8 +46,10 @@ pub fn kill(pid: Pid, signal: c_int) -> nix::Result<()> {
 /// A child that has ended. nix's `waitpid` would lose one that a real-time signal has killed.
 pub fn reap_any_child() -> Option<(Pid, ExitStatus)> {
     let mut status = 0;
+    // Not what another thread of ours is tracing.
+    let flags = libc::WNOHANG | libc::__WNOTHREAD;
     // SAFETY: the pointer is to a live integer.
-    let pid = unsafe { libc::waitpid(-1, &raw mut status, libc::WNOHANG) };
+    let pid = unsafe { libc::waitpid(-1, &raw mut status, flags) };
     (pid > 0).then(|| (pid as Pid, ExitStatus::from_raw(status)))
 }
 
@@ -74,6 +76,25 @@ pub fn is_ignored(signal: c_int) -> bool {
         libc::sigaction(signal, null_mut(), &raw mut action);
         action.sa_sigaction == libc::SIG_IGN
     }
+}
+
+/// Whether two descriptors, each of a thread, share an open file. Neither glibc nor nix has `kcmp`,
+/// nor has every kernel.
+pub fn is_same_open_file(first: (Pid, c_int), second: (Pid, c_int)) -> Option<bool> {
+    const KCMP_FILE: libc::c_long = 0;
+    let [first, second] = [first, second].map(|(tid, it)| [i64::from(tid), i64::from(it)]);
+    // SAFETY: the call takes no pointers.
+    let order = unsafe {
+        libc::syscall(
+            libc::SYS_kcmp,
+            first[0],
+            second[0],
+            KCMP_FILE,
+            first[1],
+            second[1],
+        )
+    };
+    (order >= 0).then_some(order == 0)
 }
 
 /// nix has no extended attributes.

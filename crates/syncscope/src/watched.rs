@@ -1,13 +1,11 @@
 //! The processes of a run, and all that has been learnt from them.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::fs::File;
-use std::io::ErrorKind;
 use std::rc::Rc;
 
 use rsync_posix_detector::describe::Describer;
 use rsync_posix_detector::naming::Namer;
-use rsync_posix_detector::process::Process;
 use rsync_posix_detector::procfs;
 use rsync_posix_detector::report::{Fault, Finding, Frame};
 use rsync_posix_detector::scan::Scan;
@@ -15,10 +13,12 @@ use rsync_posix_detector::{Detector, Pid, Recording};
 use rsync_posix_formats::watch::{MAX_HOLDS, MAX_THREADS, Mode};
 
 use crate::check;
+use crate::probe::Prober;
 use crate::profile::Profile;
 use crate::report::Report;
 use crate::suppress::Suppressions;
 use crate::symbols::Files;
+use crate::threads::{self, is_forbidden};
 
 /// How many ended processes that left a lock held are remembered, to say where they took it.
 const MAX_REMEMBERED: usize = 64;
@@ -42,7 +42,10 @@ pub struct Watched {
     live: BTreeMap<Pid, Live>,
     remembered: Vec<Rc<Recording>>,
     detector: Detector,
-    symbols: Files,
+    symbols: Rc<Files>,
+    prober: Prober,
+    /// The last look that no signal can have disturbed.
+    last_seen: Prober,
     suppressions: Suppressions,
     /// The faults reported so far, so that each of a hundred workers does not repeat them.
     seen: HashSet<(Fault, bool, Vec<Vec<Frame>>)>,
@@ -53,12 +56,16 @@ pub struct Watched {
 impl Watched {
     pub fn new(mode: Mode, suppressions: Suppressions, mut report: Report) -> Self {
         report.profile = (mode == Mode::Profile).then(Profile::new);
+        let symbols = Rc::new(Files::default());
+        let prober = Prober::new(symbols.clone(), std::process::id());
         Self {
             mode,
             live: BTreeMap::new(),
             remembered: Vec::new(),
             detector: Detector::default(),
-            symbols: Files::default(),
+            last_seen: prober.memory(),
+            prober,
+            symbols,
             suppressions,
             seen: HashSet::new(),
             report,
@@ -106,12 +113,18 @@ impl Watched {
             .map(|live| live.recording.clone())
             .collect();
         let slow = self.detector.slow_processes(&live);
-        let recordings = [self.remembered.clone(), live].concat();
-        let scan = Scan::new(&recordings);
-        let deadlocks = self.detector.look(&scan, &slow);
+        let recordings = self.recordings();
+        let scan = Scan::new(&recordings, Some(&self.prober));
+        let suspects =
+            BTreeSet::from_iter(self.prober.sweep(&scan).into_iter().chain(slow.clone()));
+        let deadlocks = self.detector.look(&scan, &Vec::from_iter(suspects));
+        self.prober.remember(&scan);
+        if !threads::is_signal_pending() {
+            self.last_seen = self.prober.memory();
+        }
         let describer = Describer {
             scan: &scan,
-            symbols: &self.symbols,
+            symbols: &*self.symbols,
         };
         let findings: Vec<Finding> = deadlocks
             .iter()
@@ -129,6 +142,32 @@ impl Watched {
         self.report.errors().count() > earlier
     }
 
+    fn recordings(&self) -> Vec<Rc<Recording>> {
+        let live = self.live.values().map(|live| &live.recording);
+        self.remembered.iter().chain(live).cloned().collect()
+    }
+
+    /// Adds to the report where every thread is, or was before a signal that `has_arrived`.
+    pub fn interrupt(&mut self, cause: &'static str, has_arrived: bool) {
+        self.report.interruption = Some(cause);
+        self.report.inspections = threads::at_a_signal(
+            &self.recordings(),
+            &self.prober,
+            &self.last_seen,
+            &self.symbols,
+            has_arrived,
+        );
+    }
+
+    /// What [`interrupt`](Self::interrupt) has added, as a report of its own.
+    pub fn take_interruption(&mut self) -> Report {
+        Report {
+            interruption: self.report.interruption.take(),
+            inspections: std::mem::take(&mut self.report.inspections),
+            ..Report::default()
+        }
+    }
+
     pub fn take_warnings(&mut self) -> impl Iterator<Item = Finding> {
         self.report.findings.extract_if(.., |it| it.is_warning)
     }
@@ -139,7 +178,7 @@ impl Watched {
         for live in self.live.values() {
             note_gaps(&mut report, &live.recording);
             if let Some(profile) = &mut report.profile {
-                profile.add(&live.recording, &self.symbols);
+                profile.add(&live.recording, &*self.symbols);
             }
         }
         report
@@ -155,12 +194,12 @@ impl Watched {
     fn retire(&mut self, recording: Rc<Recording>) {
         note_gaps(&mut self.report, &recording);
         if let Some(profile) = &mut self.report.profile {
-            profile.add(&recording, &self.symbols);
+            profile.add(&recording, &*self.symbols);
         }
         if self.mode == Mode::Check {
             let verdict = check::run(
                 &recording,
-                Namer::recorded(&self.symbols, &recording),
+                Namer::recorded(&*self.symbols, &recording),
                 &self.suppressions,
             );
             self.report.add_gap(
@@ -194,12 +233,6 @@ impl Watched {
             self.report.findings.push(finding);
         }
     }
-}
-
-/// A process that is ending cannot be read either.
-fn is_forbidden(pid: Pid) -> bool {
-    Process::open(pid, None).is_err_and(|error| error.kind() == ErrorKind::PermissionDenied)
-        && procfs::stat(pid).is_some_and(|stat| stat.has_memory)
 }
 
 /// A table that the mode does not use has dropped nothing.

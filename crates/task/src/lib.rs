@@ -55,6 +55,12 @@ impl Stat {
         self.flags & PF_EXITING != 0 && !self.is_zombie()
     }
 
+    /// It is ending, or a signal has begun to end it.
+    pub fn is_signalled(&self) -> bool {
+        const PF_SIGNALED: u64 = 0x400;
+        self.flags & PF_SIGNALED != 0 || self.is_exiting()
+    }
+
     /// It was forked and has not called `exec` since.
     pub fn is_fork(&self) -> bool {
         const PF_FORKNOEXEC: u64 = 0x40;

@@ -35,8 +35,6 @@ case_inspect_the_last_release() {
 }
 
 case_inspect_refusals() {
-    exits 125 "$syncscope" inspect $$
-    says 'has not loaded the library'
     exits 125 "$syncscope" inspect 4194305
     says 'there is no running process'
 }

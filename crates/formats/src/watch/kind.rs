@@ -20,6 +20,19 @@ pub enum Kind {
     /// The address is that of a word that the transaction read, where there is one.
     Transaction,
     Allocator,
+
+    // The rest are seen from outside the process, and are in no recording.
+    /// A word that the program waits on by itself.
+    Futex,
+    /// One that is known to be a lock or a future, which no signal handler would wake.
+    FutexLock,
+    /// The lock of a `FILE`.
+    Stream,
+    /// The guard of a C++ static variable.
+    Initialiser,
+    /// Taken with `flock`.
+    FileLock,
+    Pipe,
 }
 
 impl Kind {
@@ -65,7 +78,11 @@ impl Kind {
 
     /// Whether it has a holder whom others wait for.
     pub const fn is_owned(self) -> bool {
-        self.nests() || matches!(self, Self::Once | Self::RecordLock)
+        self.nests()
+            || matches!(
+                self,
+                Self::Once | Self::RecordLock | Self::Stream | Self::Initialiser
+            )
     }
 
     /// Whether a thread that has the object in this way keeps out one that wants it as `other`.
@@ -90,6 +107,11 @@ impl Kind {
             Self::Channel => "channel",
             Self::Transaction => "transaction",
             Self::Allocator => "allocator",
+            Self::Futex | Self::FutexLock => "futex",
+            Self::Stream => "stream",
+            Self::Initialiser => "static initialiser",
+            Self::FileLock => "file lock",
+            Self::Pipe => "pipe",
         }
     }
 }

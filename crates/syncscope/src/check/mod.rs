@@ -158,9 +158,5 @@ impl Checker<'_> {
 }
 
 fn trace(thread: Thread, steps: impl Into<Vec<Step>>) -> Trace {
-    Trace {
-        thread,
-        steps: steps.into(),
-        joins: None,
-    }
+    Trace::new(thread, steps.into())
 }

@@ -3,7 +3,6 @@
 mod program;
 mod signals;
 
-use std::collections::BTreeMap;
 use std::env;
 use std::ffi::{OsStr, OsString};
 use std::io::Read;
@@ -19,6 +18,7 @@ use rsync_posix_detector::procfs;
 use rsync_posix_formats::watch::Session;
 
 use crate::failure::{Failure, Result};
+use crate::probe::Family;
 use crate::sys;
 pub use program::Program;
 use signals::Recipient;
@@ -155,18 +155,7 @@ pub fn preload_only_others(command: &mut Command) {
 }
 
 fn descendants() -> Vec<Pid> {
-    let mut children = BTreeMap::<Pid, Vec<Pid>>::new();
-    for pid in procfs::numbered("/proc") {
-        if let Some(stat) = procfs::stat(pid) {
-            children.entry(stat.parent).or_default().push(pid);
-        }
-    }
-    let mut found = children.remove(&std::process::id()).unwrap_or_default();
-    let mut next = 0;
-    while let Some(pid) = found.get(next) {
-        found.extend(children.remove(pid).unwrap_or_default());
-        next += 1;
-    }
+    let mut found = Family::searched(std::process::id()).members;
     found.retain(|&pid| !procfs::live_threads(pid).is_empty());
     found
 }

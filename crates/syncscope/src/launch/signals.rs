@@ -82,20 +82,26 @@ impl Signals {
     /// Gives one that asks us to end, if there was any.
     pub fn forward(&self, program: Recipient) -> Option<c_int> {
         let mut request_to_end = None;
+        self.forward_after(program, |signal, _| request_to_end = Some(signal));
+        request_to_end
+    }
+
+    /// The same, but first tells `before` of each signal that asks us to end, and whether the
+    /// program is known to have it already.
+    pub fn forward_after(&self, program: Recipient, mut before: impl FnMut(c_int, bool)) {
         while let Ok(Some(info)) = self.queue.read_signal() {
             let (signal, sender) = (info.ssi_signo as c_int, info.ssi_pid);
             let is_from_outside =
                 info.ssi_code <= 0 && sender != program.pid && sender != std::process::id();
             let is_from_kernel = info.ssi_code == libc::SI_KERNEL;
             if (is_from_outside || is_from_kernel) && asks_to_end(signal) {
-                request_to_end = Some(signal);
+                before(signal, is_from_kernel);
             }
             let is_news = is_from_outside || (is_from_kernel && is_only_for_us(signal));
             if is_news && !program.is_reaped {
                 let _ = sys::kill(program.pid, signal);
             }
         }
-        request_to_end
     }
 }
 

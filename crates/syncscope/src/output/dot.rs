@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::fmt::{Result, Write};
 
 use rsync_posix_detector::report::{Action, Fault, Lock, Step, Thread, Trace};
+use rsync_posix_formats::watch::Kind;
 
 use super::graph::Graph;
 use super::text::label;
@@ -20,7 +21,7 @@ pub fn write(out: &mut String, report: &Report) -> Result {
         }
     }
     report
-        .inspection
+        .inspections
         .iter()
         .flat_map(|it| &it.traces)
         .for_each(|trace| drawing.trace(trace));
@@ -61,8 +62,22 @@ impl Drawing {
                 }
                 _ => self.edge(&thread, &step.lock.id, &caption(step.verb(), step), true),
             }
+            // These have no step of their own that says so.
+            let is_kernels = matches!(step.access, Kind::ReadLock | Kind::WriteLock)
+                && step.lock.kind != Kind::WriteLock;
+            if let (Action::Waits { holders, .. }, true) = (&step.action, is_kernels) {
+                let label = if step.lock.kind == Kind::Pipe {
+                    "other end in"
+                } else {
+                    "held by"
+                };
+                for (holder, _) in holders {
+                    let holder = self.thread(holder);
+                    self.edge(&step.lock.id, &holder, label, false);
+                }
+            }
         }
-        if let Some(other) = &trace.joins {
+        for other in trace.joins.iter().chain(&trace.children) {
             let other = self.thread(other);
             self.edge(&thread, &other, "joins", false);
         }

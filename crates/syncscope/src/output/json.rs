@@ -3,12 +3,13 @@
 use std::fmt::{Result, Write};
 
 use rsync_posix_detector::holder::HolderState;
-use rsync_posix_detector::report::{Action, Finding, Frame, Lock, Step, Thread, Trace};
+use rsync_posix_detector::report::{Action, Finding, Frame, Lock, State, Step, Thread, Trace};
+use rsync_posix_detector::text::Headline;
 use rsync_posix_formats::watch::{Histogram, Kind};
 use serde_json::{Value, json};
 
 use crate::profile::{Clock, Profile, Row};
-use crate::report::{NamedObject, Party, Report};
+use crate::report::{Inspection, NamedObject, Party, Report};
 
 /// Changes when a field is removed or changes its meaning; new fields may come at any time.
 pub const VERSION: u32 = 1;
@@ -26,9 +27,16 @@ pub fn write(out: &mut String, report: &Report) -> Result {
     if let Some(it) = &report.profile {
         document["profile"] = profile(it);
     }
-    if let Some(it) = &report.inspection {
-        document["process"] =
-            json!({ "pid": it.pid, "name": it.name, "threads": array(&it.traces, trace) });
+    match (report.interruption, report.inspections.split_first()) {
+        (Some(cause), _) => {
+            let processes = array(&report.inspections, process);
+            document["interruption"] = json!({ "cause": cause, "processes": processes });
+        }
+        (None, Some((first, rest))) => {
+            document["process"] = process(first);
+            document["descendants"] = array(rest, process);
+        }
+        (None, None) => {}
     }
     if let Some(objects) = &report.named_objects {
         document["objects"] = array(objects, named_object);
@@ -38,6 +46,16 @@ pub fn write(out: &mut String, report: &Report) -> Result {
 
 fn array<T>(items: impl IntoIterator<Item = T>, convert: impl Fn(T) -> Value) -> Value {
     items.into_iter().map(convert).collect()
+}
+
+fn process(process: &Inspection) -> Value {
+    json!({
+        "pid": process.pid,
+        "name": process.name,
+        "threads": array(&process.traces, trace),
+        "last_seen": process.is_last_seen,
+        "problem": process.problem,
+    })
 }
 
 fn finding(finding: &Finding) -> Value {
@@ -59,6 +77,19 @@ fn trace(trace: &Trace) -> Value {
     let mut value = thread(&trace.thread);
     value["steps"] = array(&trace.steps, step);
     value["joins"] = trace.joins.as_ref().map(thread).into();
+    value["children"] = array(&trace.children, thread);
+    if let Some(position) = &trace.position {
+        value["state"] = json!(match position.state {
+            State::Running => "running",
+            State::Sleeping => "sleeping",
+            State::Uninterruptible => "uninterruptible",
+            State::Stopped => "stopped",
+        });
+        value["call"] = json!(position.call);
+        value["through"] = json!(position.through);
+        value["activity"] = json!(Headline(trace).to_string());
+        value["stack"] = array(&position.stack, frame);
+    }
     value
 }
 
@@ -86,6 +117,8 @@ fn step(step: &Step) -> Value {
                 HolderState::Queued => "queued",
                 HolderState::BeforeFork => "before-fork",
                 HolderState::LastTaker => "last-taker",
+                HolderState::Process => "process",
+                HolderState::OtherEnd => "other-end",
             });
             value
         });
@@ -98,6 +131,7 @@ fn lock(lock: &Lock) -> Value {
         "id": lock.id,
         "kind": lock.kind.noun(),
         "name": lock.name,
+        "scope": lock.scope,
         "location": (!lock.location.is_empty()).then_some(&lock.location),
         "origin": lock.origin.as_ref().map(|it| json!({ "initialised": it.initialised, "stack": array(&it.stack, frame) })),
     })

@@ -2,6 +2,7 @@
 
 use std::fmt::{Result, Write};
 
+use rsync_posix_detector::groups::Grouped;
 use rsync_posix_detector::report::Frame;
 use rsync_posix_detector::text::Printable;
 
@@ -30,12 +31,17 @@ pub fn write(out: &mut String, report: &Report, top: usize) -> Result {
         let mut text = String::new();
         write(&mut text).map(|()| sections.extend((!text.is_empty()).then_some(text)))
     };
-    section(&|out| {
-        report
-            .inspection
-            .iter()
-            .try_for_each(|it| write_inspection(out, it))
+    section(&|out| match report.interruption {
+        Some("timeout") => writeln!(out, "timeout: this is where every thread was"),
+        Some(signal) => writeln!(
+            out,
+            "interrupted by {signal}: this is where every thread was"
+        ),
+        None => Ok(()),
     })?;
+    for inspection in &report.inspections {
+        section(&|out| write_inspection(out, inspection))?;
+    }
     section(&|out| {
         report
             .named_objects
@@ -83,21 +89,29 @@ fn write_inspection(out: &mut String, inspection: &Inspection) -> Result {
         threads,
         traces,
         is_watched,
+        is_last_seen,
+        problem,
     } = inspection;
+    let verb = if *is_last_seen {
+        "was last seen with"
+    } else {
+        "has"
+    };
     let plural = if *threads == 1 { "" } else { "s" };
     writeln!(
         out,
-        "process {pid} (\"{}\") has {threads} thread{plural}",
+        "process {pid} (\"{}\") {verb} {threads} thread{plural}",
         Printable(name)
     )?;
-    traces
-        .iter()
-        .try_for_each(|trace| write!(out, "\n{trace}"))?;
+    write!(out, "{}", Grouped(traces))?;
+    if let Some(problem) = problem {
+        writeln!(out, "\n  note: {problem}")?;
+    }
     if !is_watched
         && traces
             .iter()
             .flat_map(|trace| &trace.steps)
-            .any(|step| step.access.is_owned())
+            .any(|step| step.lock.kind.nests())
     {
         writeln!(
             out,

@@ -6,13 +6,18 @@ use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 use std::sync::Arc;
 
 use gimli::{Dwarf, LittleEndian};
 use object::{Object, ObjectSection, ObjectSegment, ObjectSymbol, SymbolKind};
+use rsync_posix_detector::memory::Memory;
+use rsync_posix_detector::module::VDSO;
+use rsync_posix_detector::procfs::Mapping;
 use rsync_posix_detector::report::Frame;
 use rsync_posix_detector::unwind::Rule;
 
+use super::code::Code;
 use super::demangle::{is_mangled, readable};
 use super::variables::{Bytes, Variables};
 
@@ -23,6 +28,7 @@ const DEBUG_DIRECTORY: &str = "/usr/lib/debug";
 pub struct Elf {
     path: PathBuf,
     file: File,
+    code: OnceCell<Rc<Code>>,
     debug: OnceCell<Debug>,
     frames: RefCell<HashMap<u64, Vec<Frame>>>,
 }
@@ -51,12 +57,48 @@ fn parse(path: &Path) -> Option<File> {
 
 impl Elf {
     pub fn open(path: &Path) -> Option<Self> {
-        Some(Self {
+        Some(Self::new(path, parse(path)?))
+    }
+
+    /// Ours is the same as any other process's.
+    pub fn vdso() -> Option<Self> {
+        let pid = std::process::id();
+        let mapping = (Mapping::all(pid).into_iter()).find(|it| it.path.as_os_str() == VDSO)?;
+        let bytes = vec![0; (mapping.addresses.end - mapping.addresses.start) as usize].leak();
+        (Memory::open(pid, pid).ok()?).read(bytes, mapping.addresses.start)?;
+        Some(Self::new(&mapping.path, File::parse(&*bytes).ok()?))
+    }
+
+    fn new(path: &Path, file: File) -> Self {
+        Self {
             path: path.into(),
-            file: parse(path)?,
+            file,
+            code: OnceCell::new(),
             debug: OnceCell::new(),
             frames: RefCell::default(),
-        })
+        }
+    }
+
+    pub fn code(&self) -> Rc<Code> {
+        self.code
+            .get_or_init(|| Code::new(&self.file).into())
+            .clone()
+    }
+
+    pub fn export(&self, name: &str) -> Option<u64> {
+        let mut symbols = self.file.dynamic_symbols().chain(self.file.symbols());
+        Some(
+            symbols
+                .find(|it| it.is_definition() && it.name() == Ok(name))?
+                .address(),
+        )
+    }
+
+    pub fn variables(&self) -> &Variables {
+        let debug = self.debug();
+        debug
+            .variables
+            .get_or_init(|| Variables::index(&debug.dwarf))
     }
 
     pub fn rule(&self, pc: u64) -> Option<Rule> {
@@ -81,12 +123,10 @@ impl Elf {
     }
 
     pub fn variable(&self, address: u64) -> Option<String> {
-        let debug = self.debug();
-        let symbol = debug.symbol_at(address)?;
-        let variables = debug
-            .variables
-            .get_or_init(|| Variables::index(&debug.dwarf));
-        let part = variables.part(symbol.address, address - symbol.address);
+        let symbol = self.debug().symbol_at(address)?;
+        let part = self
+            .variables()
+            .part(symbol.address, address - symbol.address);
         Some(readable(symbol.name) + &part)
     }
 

@@ -1,21 +1,29 @@
 //! Symbols, debug information and unwind tables from ELF files.
 
+mod code;
 mod demangle;
 mod elf;
+mod locals;
+mod machine;
 mod variables;
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::collections::HashMap;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::rc::Rc;
 
-use rsync_posix_detector::module::Module;
+use rsync_posix_detector::module::{Module, VDSO};
 use rsync_posix_detector::naming::Symbols;
 use rsync_posix_detector::report::Frame;
 use rsync_posix_detector::unwind::Rule;
 
+pub use code::Code;
+pub use demangle::readable;
 use elf::Elf;
+pub use locals::{Scope, Variable};
+pub use machine::{Machine, Read, Registers};
+use variables::Variables;
 
 /// A longer line would drown the report.
 const MAX_SOURCE_LINE: usize = 120;
@@ -27,12 +35,16 @@ type FileVersion = (PathBuf, i64, i64);
 #[derive(Default)]
 pub struct Files {
     modules: RefCell<HashMap<FileVersion, Option<Rc<Elf>>>>,
+    vdso: OnceCell<Option<Rc<Elf>>>,
     sources: RefCell<HashMap<String, Vec<String>>>,
 }
 
 impl Files {
     fn elf(&self, module: &Module) -> Option<Rc<Elf>> {
         let path = module.contents.as_ref()?;
+        if path.as_os_str() == VDSO {
+            return self.vdso.get_or_init(|| Elf::vdso().map(Rc::new)).clone();
+        }
         let file = path.metadata().ok().filter(|file| file.is_file())?;
         let key = (path.clone(), file.mtime(), file.mtime_nsec());
         self.modules
@@ -40,6 +52,22 @@ impl Files {
             .entry(key)
             .or_insert_with(|| Elf::open(path).map(Rc::new))
             .clone()
+    }
+
+    pub fn code(&self, module: &Module) -> Option<Rc<Code>> {
+        Some(self.elf(module)?.code())
+    }
+
+    pub fn export(&self, module: &Module, name: &str) -> Option<u64> {
+        self.elf(module)?.export(name)
+    }
+
+    pub fn with_variables<T>(
+        &self,
+        module: &Module,
+        read: impl FnOnce(&Variables) -> Option<T>,
+    ) -> Option<T> {
+        read(self.elf(module)?.variables())
     }
 
     fn source_line(&self, frame: &Frame) -> Option<String> {
