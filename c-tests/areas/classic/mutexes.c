@@ -200,7 +200,9 @@ TEST(takes_a_large_set_with_repeats)
     static pthread_mutex_t *set[2 * DISTINCT];
     for (size_t i = 0; i < COUNT_OF(set); i++)
         set[i] = &mutexes[i * 7 % DISTINCT];
+    errno = 0;
     CHECK_OK(rsync_mutexes_lock(set, COUNT_OF(set), NULL));
+    CHECK_EQ(errno, 0);
     for (size_t i = 0; i < DISTINCT; i++)
         CHECK_ERROR(pthread_mutex_trylock(&mutexes[i]), EBUSY);
     CHECK_OK(rsync_mutexes_unlock(set, COUNT_OF(set)));

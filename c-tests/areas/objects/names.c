@@ -3,6 +3,15 @@
 
 #include <sys/mount.h>
 
+TEST_EACH(an_errno_of_zero_stays, families)
+{
+    void *object;
+    errno = 0;
+    CHECK_OK(variant->create(NULL, 0600, &object));
+    CHECK_OK(variant->close(object));
+    CHECK_EQ(errno, 0);
+}
+
 TEST_EACH(a_name_outlives_handles_and_handles_outlive_it, families)
 {
     const char *name = object_name("object");

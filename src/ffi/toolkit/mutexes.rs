@@ -6,7 +6,7 @@
 
 use crate::ffi::convert::{self, object, status};
 use crate::sync::mutex::Mutex;
-use crate::sys::{Errno, Result};
+use crate::sys::{Errno, Result, keeping_errno};
 use crate::toolkit::mutexes::{Failure, Set};
 use crate::wait::Deadline;
 use core::ffi::c_int;
@@ -107,10 +107,7 @@ unsafe fn with_set(
     let copy = if count <= MOST_ON_STACK {
         &mut on_stack[..count]
     } else {
-        let errno = Errno::last();
-        let reserved = on_heap.try_reserve_exact(count);
-        errno.set();
-        reserved.map_err(|_| Errno::ENOMEM)?;
+        keeping_errno(|| on_heap.try_reserve_exact(count)).map_err(|_| Errno::ENOMEM)?;
         on_heap.resize(count, on_stack[0]);
         &mut on_heap[..]
     };

@@ -15,7 +15,7 @@
 //! returned or has been seen to take effect, like the send of a message that has been received.
 
 use crate::ffi::convert::status;
-use crate::sys::{Errno, Result};
+use crate::sys::{Errno, Result, keeping_errno};
 use crate::toolkit::shared::{self, Object, Region};
 use crate::watch;
 use core::ffi::{CStr, c_char, c_int};
@@ -111,12 +111,4 @@ pub unsafe fn close<T: Object>(handle: *mut T) -> c_int {
 pub unsafe fn unlink<T: Object>(name: *const c_char) -> c_int {
     // SAFETY: the module's contract.
     run(|| shared::unlink(T::FAMILY, unsafe { text(name) }.ok_or(Errno::EINVAL)?))
-}
-
-/// The allocator may set `errno` even when it succeeds.
-fn keeping_errno<T>(allocate: impl FnOnce() -> T) -> T {
-    let errno = Errno::last();
-    let result = allocate();
-    errno.set();
-    result
 }
