@@ -7,7 +7,7 @@ use crate::sys::atomic::{AtomicU32, AtomicU64};
 use crate::sys::clock::{MICROSECOND, MILLISECOND};
 use crate::sys::futex::{self, EVERYONE, Queues, Scope, Word};
 use crate::sys::{Errno, Result};
-use crate::wait::{Awaited, Deadline, Recheck, busy_wait, pause_for, poll};
+use crate::wait::{Awaited, Deadline, Recheck, busy_wait_inline, pause_for, poll};
 use crate::watch;
 
 const SLEEPERS: u64 = 1;
@@ -127,7 +127,7 @@ impl Barrier {
             }
             is_over
         };
-        if !busy_wait(identity(self), Awaited::Event, &Deadline::NEVER, look) {
+        if !busy_wait_inline(identity(self), Awaited::Event, &Deadline::NEVER, look) {
             while !ended() && self.state.fetch_update(Acquire, Acquire, mark).is_ok() {
                 let marked = own_round | SLEEPERS as u32;
                 let wake = Deadline::NEVER.sleep(&self.state, marked, scope, Queues::ALL, longest);

@@ -6,7 +6,7 @@ use crate::sys::futex::{self, Queues, Scope, Timeout, Wake, Word};
 use crate::sys::{Errno, Result, sandbox};
 use core::time::Duration;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Deadline(Timeout);
 
 impl Deadline {
@@ -36,6 +36,15 @@ impl Deadline {
 
     pub fn is_set(&self) -> bool {
         self.0.is_some()
+    }
+
+    /// On two clocks, as they stand now.
+    pub fn is_before(&self, other: &Self) -> bool {
+        match (self.0, other.0) {
+            (Some((clock, time)), Some((its_clock, its))) if clock == its_clock => time < its,
+            (Some(_), Some(_)) => self.time_left() < other.time_left(),
+            (own, _) => own.is_some(),
+        }
     }
 
     /// Always false in a model, where only a sleep can time out.

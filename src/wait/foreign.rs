@@ -48,12 +48,12 @@ impl FutexWait {
         let look = || futex::compare(Address(self.word), self.expected);
         let mut answer = look();
         if answer == Some(Ok(())) {
-            let is_over = || {
+            let mut is_over = || {
                 answer = look();
                 answer != Some(Ok(()))
             };
             alone(self.word, self.expected, || {
-                _ = plan.follow(&deadline, is_over)
+                _ = plan.follow_shared(&deadline, &mut is_over)
             });
         }
         let has_changed = answer == Some(Err(Errno::EAGAIN));

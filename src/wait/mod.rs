@@ -19,6 +19,8 @@ pub use claim::{Aging, CLAIM_TIMEOUT, Claim, FairnessTimer, queue_without_claim}
 pub use deadline::{Deadline, Recheck};
 pub use handoff::{HandoffSlot, Ticket};
 pub use history::Acknowledgement;
-pub use policy::{Awaited, LONGEST_BUSY_WAIT, Plan, busy_wait, note_partner, poll};
+pub use policy::{
+    Awaited, LONGEST_BUSY_WAIT, Plan, busy_wait, busy_wait_inline, note_partner, poll,
+};
 pub use priority::{fresh_priority, recent_priority};
-pub use spin::pause_for;
+pub use spin::{pause_after_conflict, pause_for};

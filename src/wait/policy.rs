@@ -150,6 +150,16 @@ impl<'a> Plan<'a> {
         self.follow_until_given(deadline, || false, ready)
     }
 
+    /// The one copy of [`follow`](Self::follow) for callers that can afford an indirect call.
+    #[inline(never)]
+    pub(super) fn follow_shared(
+        &self,
+        deadline: &Deadline,
+        ready: &mut dyn FnMut() -> bool,
+    ) -> bool {
+        self.follow(deadline, ready)
+    }
+
     /// Also ends when `is_given`, which slows no other thread and so is asked without back-off.
     #[inline]
     pub fn follow_until_given(
@@ -251,8 +261,29 @@ pub fn note_partner() {
 
 /// Calls `ready` until it returns true, for as long as staying awake has been paying for this
 /// thread and `object` (an address). False means: go to sleep. `ready` may not be called at all.
-#[inline]
+#[inline(always)]
 pub fn busy_wait(
+    object: usize,
+    awaited: Awaited,
+    deadline: &Deadline,
+    mut ready: impl FnMut() -> bool,
+) -> bool {
+    busy_wait_shared(object, awaited, deadline, &mut ready)
+}
+
+#[inline(never)]
+fn busy_wait_shared(
+    object: usize,
+    awaited: Awaited,
+    deadline: &Deadline,
+    ready: &mut dyn FnMut() -> bool,
+) -> bool {
+    Plan::new(object, awaited).is_some_and(|plan| plan.follow_shared(deadline, ready))
+}
+
+/// [`busy_wait`] for a fast hand-over. Each use costs about 2 KB of code.
+#[inline]
+pub fn busy_wait_inline(
     object: usize,
     awaited: Awaited,
     deadline: &Deadline,
@@ -263,11 +294,22 @@ pub fn busy_wait(
 
 /// Waits for something whose coming wakes nobody: busy-waits, then naps for an eighth of the time
 /// waited so far. The naps let a holder of lower priority run. False means that `deadline` came.
+#[inline(always)]
 pub fn poll(
     object: usize,
     awaited: Awaited,
     deadline: &Deadline,
     mut ready: impl FnMut() -> bool,
+) -> bool {
+    poll_shared(object, awaited, deadline, &mut ready)
+}
+
+#[inline(never)]
+fn poll_shared(
+    object: usize,
+    awaited: Awaited,
+    deadline: &Deadline,
+    ready: &mut dyn FnMut() -> bool,
 ) -> bool {
     // A claimant has to look at a lock before its claim expires.
     let longest_nap = match awaited {
@@ -277,7 +319,7 @@ pub fn poll(
     // Eager, because a nap also costs all the time by which it overshoots.
     let plan = || Plan::with(object, awaited, true);
     let start = rough_now();
-    while !(ready() || plan().is_some_and(|plan| plan.follow(deadline, &mut ready))) {
+    while !(ready() || plan().is_some_and(|plan| plan.follow_shared(deadline, ready))) {
         let nap = (rough_since(start) / 8).clamp(10 * MICROSECOND, longest_nap);
         let wake = deadline.nap(nap);
         // A thread that may not nap can still keep looking.

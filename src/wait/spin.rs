@@ -1,7 +1,10 @@
 //! Waiting on the CPU.
 
+use super::budget::SLEEP_COST;
+use crate::options::{self, Spin};
 use crate::sys::clock::{rough_now, rough_since};
 use crate::sys::hint::prepare_to_write;
+use crate::sys::{hash, sandbox};
 use core::hint::spin_loop;
 
 /// Each look at a lock takes its cache line from the holder, so the pauses between looks double.
@@ -13,6 +16,16 @@ pub fn pause_for(nanoseconds: u64) {
     spin_loop();
     while rough_since(start) < nanoseconds {
         spin_loop();
+    }
+}
+
+/// For an optimistic operation that has lost `losses` times in a row. The pause lets the winner keep
+/// its cache lines, and is random so that two losers part. Its limit doubles, up to half a sleep.
+pub fn pause_after_conflict(losses: u32) {
+    const DOUBLINGS: u32 = 4;
+    if !cfg!(loom) && options::spin() != Spin::Off && sandbox::has_counter() {
+        let limit = (SLEEP_COST / 2) >> DOUBLINGS.saturating_sub(losses);
+        pause_for(hash::slot(rough_now() as usize, limit as usize) as u64);
     }
 }
 

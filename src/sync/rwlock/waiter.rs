@@ -16,7 +16,9 @@ use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::clock::{MILLISECOND, rough_now, rough_since};
 use crate::sys::futex::Wake;
 use crate::sys::{Errno, Result, thread};
-use crate::wait::{Aging, Awaited, CLAIM_TIMEOUT, Deadline, Recheck, busy_wait, fresh_priority};
+use crate::wait::{
+    Aging, Awaited, CLAIM_TIMEOUT, Deadline, Recheck, busy_wait_inline, fresh_priority,
+};
 use crate::watch;
 
 /// How long a free lock is left to a higher-ranked waiter, who may be suspended or gone. One that merely
@@ -118,7 +120,7 @@ impl<'a> Waiter<'a> {
     fn busy_wait(&mut self, deadline: &Deadline) -> Outcome {
         let (object, awaited) = (identity(self.lock), Awaited::CountingLock(&self.lock.turns));
         busy_wait_if_room(object, self.access, || {
-            busy_wait(object, awaited, deadline, || self.attempt())
+            busy_wait_inline(object, awaited, deadline, || self.attempt())
         })
     }
 

@@ -8,7 +8,7 @@ use crate::sys::atomic::Ordering::{Acquire, Relaxed};
 use crate::sys::futex::{self, Scope, Wake};
 use crate::sys::{Errno, Result};
 use crate::toolkit::shared::ensure;
-use crate::wait::{Awaited, Deadline, busy_wait};
+use crate::wait::{Awaited, Deadline, busy_wait_inline};
 use crate::watch::{self, Kind};
 use rsync_posix_formats::toolkit::channel as format;
 
@@ -60,7 +60,7 @@ impl Channel {
     fn await_reply(&self, call: &Call, request: Request, deadline: &Deadline) -> Result {
         let is_replied = || call.is(request, Phase::Replied);
         let spin_key = self.address() + format::CALLS.offset;
-        if busy_wait(spin_key, Awaited::Event, deadline, is_replied) {
+        if busy_wait_inline(spin_key, Awaited::Event, deadline, is_replied) {
             return Ok(());
         }
         while !is_replied() {

@@ -10,7 +10,7 @@ use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::futex::{self, Scope, Wake};
 use crate::sys::{Errno, Result};
 use crate::toolkit::shared::ensure;
-use crate::wait::{Awaited, Deadline, busy_wait};
+use crate::wait::{Awaited, Deadline, busy_wait_inline};
 use crate::watch::{self, Kind};
 use core::ptr::NonNull;
 use rsync_posix_formats::toolkit::channel as format;
@@ -167,7 +167,7 @@ impl Channel {
         let next = self.next(side)?;
         let is_ready = || next.lead() != -1 || self.is_shut_down();
         let spin_key = self.address() + side as usize * format::ENDS.stride;
-        if busy_wait(spin_key, Awaited::Event, deadline, is_ready) {
+        if busy_wait_inline(spin_key, Awaited::Event, deadline, is_ready) {
             return Ok(true);
         }
         let other = &self.ends[1 - side as usize];

@@ -32,7 +32,7 @@ impl Transaction {
     #[inline(never)]
     pub(super) fn wait_for(&self, event: Event, deadline: Option<&Deadline>) -> Result {
         self.finish_orphans();
-        let mut has_happened = || self.has_happened(&event);
+        let has_happened = || self.has_happened(&event);
         if has_happened() {
             return Ok(());
         }
@@ -43,8 +43,7 @@ impl Transaction {
         };
         let limit = deadline.unwrap_or(&Deadline::NEVER);
         watch::begin_wait!(Kind::Transaction, object, limit.is_set());
-        // By reference, as `poll` passes it, so that both share one copy of the policy's code.
-        let result = if busy_wait(object, Awaited::Event, limit, &mut has_happened) {
+        let result = if busy_wait(object, Awaited::Event, limit, has_happened) {
             Ok(())
         } else if deadline.is_none() {
             Err(Errno::EBUSY)
