@@ -1040,14 +1040,16 @@ typedef int64_t rsync_word_t;
 int rsync_tx_run(rsync_tx_function_t function, void *argument);
 
 /**
- * Like `rsync_tx_run`, but gives `EAGAIN` if the function retries, also when nested, and `EBUSY`
- * rather than sleep until another transaction is out of the way.
+ * Like `rsync_tx_run`, but gives `EAGAIN` if the function retries. Unless it is nested, it also
+ * gives `EBUSY` rather than sleep until another transaction is out of the way.
  */
 int rsync_tx_tryrun(rsync_tx_function_t function, void *argument);
 
 /**
  * Like `rsync_tx_run`, but stops waiting with `ETIMEDOUT` at `deadline` on `clock`
- * (`CLOCK_MONOTONIC` or `CLOCK_REALTIME`). `ENOTSUP`: it is nested; only the outermost waits.
+ * (`CLOCK_MONOTONIC` or `CLOCK_REALTIME`). If it is nested and retries, the whole transaction runs
+ * again by then, and this call gives `ETIMEDOUT` to the enclosing function. So work the deadline
+ * out before the outermost call, or each run will move it.
  */
 int rsync_tx_clockrun(rsync_tx_function_t function,
                       void *argument,

@@ -326,7 +326,7 @@ static int misuse_inside(rsync_tx_t *tx, void *unused)
 {
     (void)unused;
     CHECK_ERROR(rsync_tx_run(NULL, NULL), EINVAL);
-    CHECK_ERROR(run_for_ms(increment, &x, 1000), ENOTSUP);
+    CHECK_ERROR(rsync_tx_clockrun(increment, &x, CLOCK_MONOTONIC, NULL), EINVAL);
     CHECK_ERROR(rsync_tx_quiesce(), EDEADLK);
     CHECK_ERROR(rsync_tx_tryquiesce(), EDEADLK);
     return increment(tx, &y);

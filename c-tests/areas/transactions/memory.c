@@ -241,3 +241,20 @@ TEST(racing_threads_never_read_a_freed_block)
     CHECK_OK(rsync_tx_quiesce());
     CHECK_LT(mallinfo2().uordblks, 200000);
 }
+
+static int free_a_small_block(rsync_tx_t *tx, void *unused)
+{
+    (void)unused;
+    return allocate(tx, (void *)8);
+}
+
+TEST(what_an_ended_thread_freed_goes_with_the_frees_of_others)
+{
+    struct task *reader = start_stopped_reader();
+    CHECK_OK(in_thread(run_unlink_and_free, NULL));
+    STORE(gate.is_open, 1);
+    CHECK_EQ(finish(reader), DECLINED);
+    CHECK_OK(rsync_tx_run(free_a_small_block, NULL));
+    run_many_transactions();
+    CHECK_EQ(live_blocks(), 0);
+}

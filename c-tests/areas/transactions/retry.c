@@ -180,6 +180,76 @@ TEST(a_deadline_ends_a_retry)
     CHECK_ERROR(run_for_ms(take, &x, -1000), ETIMEDOUT);
 }
 
+struct timed {
+    rsync_tx_function_t function;
+    rsync_word_t *word;
+    clockid_t clock;
+    struct timespec deadline;
+};
+
+static struct timed timed(rsync_tx_function_t function, rsync_word_t *word, clockid_t clock, int ms)
+{
+    return (struct timed){function, word, clock, in_ms(clock, ms)};
+}
+
+/* Counts the time-outs in `z`. */
+static int nest_timed(rsync_tx_t *tx, void *argument)
+{
+    struct timed *inner = argument;
+    ADD(runs, 1);
+    int status = rsync_tx_clockrun(inner->function, inner->word, inner->clock, &inner->deadline);
+    return status == ETIMEDOUT ? increment(tx, &z) : status;
+}
+
+static int run_nest_timed(void *inner)
+{
+    return rsync_tx_run(nest_timed, inner);
+}
+
+TEST(a_nested_deadline_is_reported_to_the_enclosing_function)
+{
+    struct timed inner = timed(take, &x, CLOCK_REALTIME, 10);
+    CHECK_OK(run_nest_timed(&inner));
+    CHECK(has_passed(inner.clock, inner.deadline) && runs <= 2 && z == 1);
+    inner = timed(retry_blindly, NULL, CLOCK_MONOTONIC, 10);
+    CHECK_OK(run_for_ms(nest_timed, &inner, 600000));
+    CHECK(has_passed(inner.clock, inner.deadline) && x == 0 && z == 2);
+    inner = timed(take, &x, CLOCK_MONOTONIC, 10);
+    CHECK_OK(rsync_tx_clockrun(nest_timed, &inner, inner.clock, &inner.deadline));
+    inner = timed(increment, &x, CLOCK_MONOTONIC, -1000);
+    CHECK_OK(run_nest_timed(&inner));
+    CHECK(x == 1 && z == 3);
+}
+
+TEST(a_change_or_the_outermost_limit_comes_before_a_nested_deadline)
+{
+    struct timed inner = timed(take, &x, CLOCK_REALTIME, 600000);
+    CHECK_ERROR(rsync_tx_tryrun(nest_timed, &inner), EAGAIN);
+    CHECK_ERROR(run_for_ms(nest_timed, &inner, 10), ETIMEDOUT);
+    CHECK_ERROR(rsync_tx_run(retry_blindly, NULL), EDEADLK);
+    struct task *taker = start_thread(run_nest_timed, &inner);
+    wait_until_blocked(taker);
+    CHECK_OK(run_increment(&x));
+    CHECK_OK(finish(taker));
+    CHECK(x == 0 && z == 0);
+}
+
+static int nest_either_timed(rsync_tx_t *tx, void *pair)
+{
+    return rsync_tx_orelse(tx, nest_timed, pair, nest_timed, (struct timed *)pair + 1);
+}
+
+TEST(the_earliest_nested_deadline_counts)
+{
+    for (int early = 0; early < 2; early++) {
+        struct timed pair[2];
+        pair[early] = timed(take, &x, CLOCK_REALTIME, 10);
+        pair[!early] = timed(take, &y, CLOCK_MONOTONIC, 600000);
+        CHECK_OK(rsync_tx_run(nest_either_timed, pair));
+    }
+    CHECK_EQ(z, 2);
+}
+
 static int retry_after_a_change(rsync_tx_t *tx, void *unused)
 {
     (void)unused;

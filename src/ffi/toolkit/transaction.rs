@@ -51,8 +51,8 @@ pub unsafe extern "C-unwind" fn rsync_tx_run(
     status(unsafe { run(function, argument, Some(&Deadline::NEVER)) })
 }
 
-/// Like `rsync_tx_run`, but gives `EAGAIN` if the function retries, also when nested, and `EBUSY`
-/// rather than sleep until another transaction is out of the way.
+/// Like `rsync_tx_run`, but gives `EAGAIN` if the function retries. Unless it is nested, it also
+/// gives `EBUSY` rather than sleep until another transaction is out of the way.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_tx_tryrun(
     function: rsync_tx_function_t,
@@ -63,7 +63,9 @@ pub unsafe extern "C-unwind" fn rsync_tx_tryrun(
 }
 
 /// Like `rsync_tx_run`, but stops waiting with `ETIMEDOUT` at `deadline` on `clock`
-/// (`CLOCK_MONOTONIC` or `CLOCK_REALTIME`). `ENOTSUP`: it is nested; only the outermost waits.
+/// (`CLOCK_MONOTONIC` or `CLOCK_REALTIME`). If it is nested and retries, the whole transaction runs
+/// again by then, and this call gives `ETIMEDOUT` to the enclosing function. So work the deadline
+/// out before the outermost call, or each run will move it.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_tx_clockrun(
     function: rsync_tx_function_t,
@@ -98,9 +100,9 @@ pub unsafe extern "C-unwind" fn rsync_tx_read(
     }
     // SAFETY: the C contract.
     unsafe {
-        if is_usable(word)
-            && is_usable(value)
-            && let Ok(tx) = running(tx)
+        if are_plainly_usable([tx.addr(), word.addr(), value.addr()])
+            && let tx = &(*tx).0
+            && likely(tx.is_running_here())
             && let Some(found) = tx.read_at_once(as_word(word))
         {
             value.write(found as i64);
@@ -131,8 +133,9 @@ pub unsafe extern "C-unwind" fn rsync_tx_write(
     }
     // SAFETY: the C contract.
     unsafe {
-        if is_usable(word)
-            && let Ok(tx) = running(tx)
+        if are_plainly_usable([tx.addr(), word.addr()])
+            && let tx = &(*tx).0
+            && likely(tx.is_running_here())
             && !tx.is_short_lived(as_word(word))
             && tx.write_at_once(as_word(word), value as u64)
         {
@@ -254,14 +257,18 @@ unsafe fn run(
     if !tx.is_running_here() {
         return tx.run_function(function, deadline);
     }
-    if deadline.is_some_and(Deadline::is_set) {
-        return Err(Errno::ENOTSUP);
+    // SAFETY: the enclosing function made this call.
+    unsafe { run_nested(tx, function, deadline) }
+}
+
+#[inline(never)]
+unsafe fn run_nested(tx: &Transaction, function: Function, deadline: Option<&Deadline>) -> Result {
+    let step = tx.nest_function(function);
+    if step == Err(Exit::Retry) {
+        tx.pass_retry_on(deadline)?;
     }
-    match tx.nest_function(function) {
-        Err(Exit::Retry) if deadline.is_none() => Err(Errno::EAGAIN),
-        // SAFETY: the enclosing function made this call.
-        step => unsafe { after_nested(tx, step) },
-    }
+    // SAFETY: the caller's promise.
+    unsafe { after_nested(tx, step) }
 }
 
 #[inline(never)]
@@ -316,9 +323,14 @@ fn checked<T>(pointer: *mut T) -> Step<*mut T> {
     is_usable(pointer).then_some(pointer).ok_or(INVALID)
 }
 
-/// Aligned and not null, in one comparison: the rotation makes a misaligned address huge.
+/// Whether all are aligned for a word and not null, in one test: null turns negative.
 #[inline(always)]
+fn are_plainly_usable<const N: usize>(addresses: [usize; N]) -> bool {
+    const ALIGNMENT: usize = align_of::<Word>();
+    let bits = (addresses.iter()).fold(0, |bits, address| bits | address.wrapping_sub(ALIGNMENT));
+    likely(bits & (isize::MIN as usize | (ALIGNMENT - 1)) == 0)
+}
+
 fn is_usable<T>(pointer: *const T) -> bool {
-    let shift = align_of::<T>().ilog2();
-    likely(pointer.addr().rotate_right(shift).wrapping_sub(1) < usize::MAX >> shift)
+    !pointer.is_null() && pointer.is_aligned()
 }

@@ -2,9 +2,9 @@
 
 use super::domain::{LOCKED, WATCHED, keep_order_in_models};
 use super::write_set::Write;
-use super::{Exit, Step, Transaction, Word, retry};
+use super::{Exit, Step, Transaction, Word};
 use crate::sys::atomic::Ordering::{Relaxed, Release, SeqCst};
-use crate::sys::hint::rarely;
+use crate::sys::hint::likely;
 use core::cell::Cell;
 use core::mem::replace;
 use core::sync::atomic::compiler_fence;
@@ -27,7 +27,7 @@ enum Obstacle {
 
 impl Transaction {
     /// Ends the run, unless it fails.
-    #[inline]
+    #[inline(always)]
     pub(super) fn commit(&self) -> Step {
         if self.writes.len() != 0 {
             self.commit_writes()?;
@@ -38,100 +38,107 @@ impl Transaction {
         Ok(())
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn commit_writes(&self) -> Step {
         if self.has_priority.get() {
             self.reserve_writes();
         }
         // SAFETY: the function has returned.
         let writes = unsafe { self.writes.entries() };
-        let version = loop {
-            match self.prepare(writes) {
-                Ok(version) => break version,
-                Err(obstacle) => self.back_out(obstacle)?,
-            }
-        };
-        self.enter(Phase::Writing);
-        writes.iter().map(Cell::get).for_each(write_back);
-        let mut watched = 0;
-        for write in writes.iter().map(Cell::get) {
-            if write.displaced < LOCKED {
-                // Release pairs with the first load in `load_within_snapshot`, and with `lock`.
-                write.lock.store(version, Release);
-                if write.displaced & WATCHED != 0 {
-                    watched |= retry::filter(write.lock);
-                }
-            }
-        }
-        self.enter(Phase::Outside);
-        self.writes.clear();
-        if watched != 0 {
-            self.threads.wake_watchers(watched);
-        }
-        Ok(())
-    }
-
-    /// Takes the locks, checks the run, and gives its version.
-    #[inline(always)]
-    fn prepare(&self, writes: &[Cell<Write>]) -> Result<u64, Obstacle> {
-        // The count tells this commit from the thread's next, which a waiter might otherwise wait
-        // out.
-        let count = (self.stamp.get() as u32).wrapping_add(1);
-        let stamp = LOCKED | u64::from(self.entry.number) << 32 | u64::from(count);
-        self.stamp.set(stamp);
-        self.enter(Phase::Locking);
-        for write in writes {
-            let displaced = self.lock(write, stamp)?;
-            write.update(|write| Write { displaced, ..write });
+        let (stamp, snapshot) = (self.begin_locking(), self.snapshot.get());
+        if let Some(first) = (writes.iter()).find(|write| !lock_at_once(write, snapshot, stamp)) {
+            self.lock_in_full(writes, first)?;
         }
         keep_order_in_models();
         // Before the check, so that whoever overwrites what this run read has no older version.
         let version = self.domain.next_version();
-        match !self.must_defer() && self.validate().is_ok() {
-            true => Ok(version),
-            false => Err(Obstacle::Conflict),
+        if self.must_defer() || self.validate().is_err() {
+            self.back_out();
+            return Err(Exit::Conflict);
         }
+        self.enter(Phase::Writing);
+        writes.iter().map(Cell::get).for_each(write_back);
+        let mut marks = 0;
+        for write in writes.iter().map(Cell::get).filter(Write::took_its_lock) {
+            // Release pairs with the first load in `load_within_snapshot`, and with `take`.
+            write.lock.store(version, Release);
+            marks |= write.displaced;
+        }
+        self.enter(Phase::Outside);
+        if marks & WATCHED != 0 {
+            self.wake_watchers();
+        }
+        self.writes.clear();
+        Ok(())
     }
 
-    /// Gives what the lock held: `stamp` itself if an earlier word shares it.
+    /// Gives the stamp. Its count tells this commit from the thread's next, which a waiter might
+    /// otherwise wait out.
     #[inline(always)]
-    fn lock(&self, write: &Cell<Write>, stamp: u64) -> Result<u64, Obstacle> {
-        let lock = write.get().lock;
-        let (mut word, mut has_extended) = (lock.load(Relaxed), false);
-        loop {
-            if word > self.snapshot.get() {
-                rarely();
-                let address = write.get().address;
-                match word {
-                    _ if word == stamp => return Ok(word),
-                    stamp @ LOCKED.. => return Err(Obstacle::Held { address, stamp }),
-                    // The run need not have read the word.
-                    _ => (self.extend_snapshot(word, replace(&mut has_extended, true)))
-                        .or(Err(Obstacle::Conflict))?,
-                }
-            }
-            // Pairs with the last unlocking, and with the mark of a thread that is going to sleep.
-            match lock.compare_exchange(word, stamp, SeqCst, Relaxed) {
-                Ok(_) => return Ok(word),
-                Err(newer) => word = newer,
-            }
-        }
+    fn begin_locking(&self) -> u64 {
+        let count = (self.stamp.get() as u32).wrapping_add(1);
+        let stamp = LOCKED | u64::from(self.entry.number) << 32 | u64::from(count);
+        self.stamp.set(stamp);
+        self.enter(Phase::Locking);
+        stamp
     }
 
-    /// Puts the locks back as they were. Succeeds if it is worth taking them again.
+    /// Takes the locks from that of `first` on. A failure leaves none taken.
     #[cold]
     #[inline(never)]
-    fn back_out(&self, obstacle: Obstacle) -> Step {
+    fn lock_in_full(&self, writes: &[Cell<Write>], first: &Cell<Write>) -> Step {
+        let taken = writes.iter().take_while(|it| !core::ptr::eq(*it, first));
+        let mut taken = taken.count();
+        while let Err(obstacle) = writes.iter().skip(taken).try_for_each(|it| self.lock(it)) {
+            self.back_out();
+            match obstacle {
+                Obstacle::Held { address, stamp } => self.await_unlock(address, stamp)?,
+                Obstacle::Conflict => return Err(Exit::Conflict),
+            }
+            self.begin_locking();
+            taken = 0;
+        }
+        Ok(())
+    }
+
+    fn lock(&self, write: &Cell<Write>) -> Result<(), Obstacle> {
+        let Write { address, lock, .. } = write.get();
+        let (own, mut has_extended) = (self.stamp.get(), false);
+        loop {
+            let word = lock.load(Relaxed);
+            match word {
+                // An earlier word shares the lock.
+                _ if word == own => {
+                    write.update(|write| Write {
+                        displaced: own,
+                        ..write
+                    });
+                    return Ok(());
+                }
+                stamp @ LOCKED.. => return Err(Obstacle::Held { address, stamp }),
+                // The run need not have read the word.
+                _ if word > self.snapshot.get() => {
+                    (self.extend_snapshot(word, replace(&mut has_extended, true)))
+                        .or(Err(Obstacle::Conflict))?;
+                }
+                _ => {}
+            }
+            if take(write, word, own) {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Puts the locks back as they were.
+    #[cold]
+    #[inline(never)]
+    fn back_out(&self) {
         // The first entry under each lock is the one that took it.
         for write in self.writes.iter().filter(|&write| self.has_locked(write)) {
-            // Release hands on what `lock` acquired.
+            // Release hands on what `take` acquired.
             write.lock.store(write.displaced, Release);
         }
         self.enter(Phase::Outside);
-        match obstacle {
-            Obstacle::Held { address, stamp } => self.await_unlock(address, stamp),
-            Obstacle::Conflict => Err(Exit::Conflict),
-        }
     }
 
     /// Relaxed: nobody else stores this stamp.
@@ -145,6 +152,24 @@ impl Transaction {
         self.phase.store(phase as u8, Relaxed);
         compiler_fence(SeqCst);
     }
+}
+
+#[inline(always)]
+fn lock_at_once(write: &Cell<Write>, snapshot: u64, stamp: u64) -> bool {
+    let word = write.get().lock.load(Relaxed);
+    likely(word <= snapshot && take(write, word, stamp))
+}
+
+/// Takes the lock if it still holds `displaced`.
+#[inline(always)]
+fn take(write: &Cell<Write>, displaced: u64, stamp: u64) -> bool {
+    write.update(|write| Write { displaced, ..write });
+    // Pairs with the last unlocking, and with the mark of a thread that is going to sleep.
+    (write
+        .get()
+        .lock
+        .compare_exchange(displaced, stamp, SeqCst, Relaxed))
+    .is_ok()
 }
 
 #[inline(always)]

@@ -46,7 +46,7 @@ impl Transaction {
     #[inline(always)]
     pub fn run_function(&self, function: Function, deadline: Option<&Deadline>) -> Result {
         self.stack_base.set(stack_depth());
-        self.run(deadline, || {
+        self.run(deadline, move || {
             self.runner.store(thread::descriptor(), Relaxed);
             self.call(function)
         })

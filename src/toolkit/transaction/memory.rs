@@ -39,11 +39,11 @@ impl Transaction {
         self.finish_orphans();
         let now = self.domain.advance_past_commits();
         let starts = self.threads.iter().filter_map(Transaction::since);
-        self.retired.release_up_to(starts.fold(now, u64::min));
+        self.release_up_to(starts.fold(now, u64::min));
     }
 
-    /// Waits for every run that has begun to end. Then releases this thread's retired blocks, and
-    /// those that ended threads left. Without a deadline (not even `NEVER`) this is a try.
+    /// Waits for every run that has begun to end. Then releases retired blocks. Without a deadline
+    /// (not even `NEVER`) this is a try.
     pub fn quiesce(&self, deadline: Option<&Deadline>) -> Result {
         let now = self.domain.advance_past_commits();
         for thread in self.threads.iter() {
@@ -55,12 +55,20 @@ impl Transaction {
                 deadline,
             )?;
         }
-        self.retired.release_up_to(now);
-        for thread in self.threads.iter().filter(|thread| thread.claim()) {
-            thread.retired.release_up_to(now);
-            thread.unclaim();
-        }
+        self.release_up_to(now);
         Ok(())
+    }
+
+    /// This thread's blocks, and those that ended threads left.
+    fn release_up_to(&self, snapshot: u64) {
+        self.retired.release_up_to(snapshot);
+        let has_leftovers = |thread: &&Self| thread.entry.has_leftovers.load(Relaxed);
+        for thread in self.threads.iter().filter(has_leftovers) {
+            if thread.claim() {
+                thread.retired.release_up_to(snapshot);
+                thread.unclaim();
+            }
+        }
     }
 
     /// Acquire pairs with `leave_run` and `begin`, which end the accesses of earlier runs.
@@ -75,7 +83,7 @@ impl Transaction {
         !is_claimed.load(Relaxed) && !is_claimed.swap(true, Acquire)
     }
 
-    /// The thread is ending. Blocks that cannot be released yet pass to whoever claims this next.
+    /// The thread is ending. Blocks that cannot be released yet are left to the other threads.
     pub(super) fn resign(&self) {
         if self.retired.len() != 0 {
             self.reclaim();
@@ -88,6 +96,7 @@ impl Transaction {
 
     fn unclaim(&self) {
         self.retired.shrink_if_empty();
+        (self.entry.has_leftovers).store(self.retired.len() != 0, Relaxed);
         self.entry.is_claimed.store(false, Release);
     }
 }

@@ -11,6 +11,7 @@ use super::domain::{Domain, Lock, Priority, keep_order_in_models};
 use super::{Exit, Step, Transaction};
 use crate::sys::Result;
 use crate::sys::atomic::Ordering::{Relaxed, SeqCst};
+use crate::wait::pause_after_conflict;
 use crate::watch::Kind;
 
 /// How many a transaction takes before it asks for priority.
@@ -37,7 +38,11 @@ impl Transaction {
 
     /// Between a run that met a conflict and the next.
     pub(super) fn resolve_conflict(&self) -> Result {
-        self.count_setback().or_else(|_| self.take_priority())
+        if self.count_setback().is_err() {
+            return self.take_priority();
+        }
+        pause_after_conflict(self.setbacks.get());
+        Ok(())
     }
 
     pub(super) fn take_priority(&self) -> Result {

@@ -6,7 +6,6 @@
 
 use super::Transaction;
 use super::domain::{Lock, WATCHED, lock_number};
-use super::state::Threads;
 use super::waiting::Event;
 use crate::sys::atomic::Ordering::{Relaxed, Release};
 use crate::sys::futex::{self, Scope, Word};
@@ -17,25 +16,47 @@ use crate::watch::{self, Kind};
 /// In every sleeper's filter, so that clearing it changes the half that the kernel watches.
 const ASLEEP: u64 = 1;
 
-pub fn filter(lock: &Lock) -> u64 {
+fn filter(lock: &Lock) -> u64 {
     (ASLEEP << 1) << (lock_number(lock) % 63)
 }
 
 impl Transaction {
+    /// A nested transaction has retried. Fails if it may not wait, and otherwise sees to it that the
+    /// outermost runs again by its deadline.
+    pub fn pass_retry_on(&self, deadline: Option<&Deadline>) -> Result {
+        let deadline = deadline.ok_or(Errno::EAGAIN)?;
+        if deadline.has_passed() {
+            return Err(Errno::ETIMEDOUT);
+        }
+        if deadline.is_before(&self.alarm.get()) {
+            self.alarm.set(*deadline);
+        }
+        Ok(())
+    }
+
     /// After a run that retried. It touches none of the words, which may have been freed.
     pub(super) fn await_change(&self) -> Result {
-        let deadline = self.deadline.get().ok_or(Errno::EAGAIN)?;
+        let (deadline, alarm) = (self.deadline.get().ok_or(Errno::EAGAIN)?, self.alarm.get());
         if self.reads.len() == 0 {
-            return Err(Errno::EDEADLK);
+            if !alarm.is_set() {
+                return Err(Errno::EDEADLK);
+            }
+            self.last_read.set(self.domain.address());
         }
+        // The enclosing function gets to hear of a nested deadline that is also the outermost's.
+        let has_alarm = alarm.is_set() && (alarm == deadline || alarm.is_before(&deadline));
         // Words that keep changing would keep the thread from ever sleeping.
-        if deadline.has_passed() {
+        if !has_alarm && deadline.has_passed() {
             return Err(Errno::ETIMEDOUT);
         }
         let awaited = self.last_read.get();
         self.entry.awaited.store(awaited, Relaxed);
         watch::using(Kind::Transaction, awaited);
-        self.wait_for(Event::Change, Some(&deadline))
+        let limit = if has_alarm { alarm } else { deadline };
+        match self.wait_for(Event::Change, Some(&limit)) {
+            Err(Errno::ETIMEDOUT) if has_alarm => Ok(()),
+            result => result,
+        }
     }
 
     pub(super) fn sleep_until_change(&self, deadline: &Deadline) -> Result {
@@ -58,18 +79,19 @@ impl Transaction {
     /// False if the lock is newer than the snapshot, or is held: the next run then waits for it.
     fn watch(&self, lock: &Lock) -> bool {
         let mark = |word| (word <= self.snapshot.get()).then_some(word | WATCHED);
-        // Release pairs with the exchange in `lock`, and carries the filter. So it writes even if
+        // Release pairs with the exchange in `take`, and carries the filter. So it writes even if
         // the mark is there.
         lock.fetch_update(Release, Relaxed, mark).is_ok()
     }
-}
 
-impl Threads {
-    /// Relaxed: a woken thread learns what changed from the locks.
+    /// After a commit has unlocked. Relaxed: a woken thread learns what changed from the locks.
     #[cold]
     #[inline(never)]
-    pub(super) fn wake_watchers(&self, changed: u64) {
-        for entry in self.iter().map(|thread| &thread.entry) {
+    pub(super) fn wake_watchers(&self) {
+        let changed = (self.writes.iter())
+            .filter(|write| write.took_its_lock() && write.displaced & WATCHED != 0)
+            .fold(0, |bits, write| bits | filter(write.lock));
+        for entry in self.threads.iter().map(|thread| &thread.entry) {
             if entry.interest.load(Relaxed) & changed == 0 {
                 continue;
             }

@@ -15,14 +15,14 @@ impl Transaction {
     pub fn run(&self, deadline: Option<&Deadline>, body: impl Fn() -> Step) -> Result {
         self.deadline.set(deadline.copied());
         self.setbacks.set(0);
-        let run_until_done = || loop {
+        let run_until_done = move || loop {
             self.begin();
             match body().and_then(|()| self.commit()) {
                 Ok(()) => return Ok(()),
                 Err(exit) => self.recover(exit)?,
             }
         };
-        let result = with_cleanup(|| self.abandon(), run_until_done);
+        let result = with_cleanup(move || self.abandon(), run_until_done);
         self.end();
         result
     }
@@ -51,6 +51,7 @@ impl Transaction {
     fn begin(&self) {
         let snapshot = self.domain.now();
         self.snapshot.set(snapshot);
+        self.alarm.set(Deadline::NEVER);
         // SeqCst with the fence in `Domain::advance_past_commits`: that thread sees this run, or
         // this run sees all that was committed before.
         self.status.since.store(snapshot, SeqCst);

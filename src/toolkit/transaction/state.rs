@@ -32,6 +32,8 @@ pub struct Entry {
     pub awaited: AtomicUsize,
     /// Whether some thread has this `Transaction`, and so its cells.
     pub is_claimed: AtomicBool,
+    /// Whether it had retired blocks when it was last given up. Only a hint.
+    pub has_leftovers: AtomicBool,
     /// Its thread was left behind by `fork` in the middle of writing back.
     pub is_orphan: AtomicBool,
     pub number: u32,
@@ -81,6 +83,8 @@ pub struct Transaction {
     pub(super) stack_base: Cell<usize>,
     /// None for a try.
     pub(super) deadline: Cell<Option<Deadline>>,
+    /// The earliest deadline of the nested transactions that have retried in this run.
+    pub(super) alarm: Cell<Deadline>,
     /// Everything read so far was current when the clock showed this.
     pub(super) snapshot: Cell<u64>,
     /// How often the transaction has lost to another since it began or last slept.
@@ -114,6 +118,7 @@ impl Transaction {
             runner: AtomicUsize::new(0),
             stack_base: Cell::new(0),
             deadline: Cell::new(None),
+            alarm: Cell::new(Deadline::NEVER),
             snapshot: Cell::new(0),
             setbacks: Cell::new(0),
             has_priority: Cell::new(false),

@@ -3,7 +3,7 @@
 //! A filter spares most accesses any search. A small set is searched in order, and a larger one
 //! through a chained hash table. The newest entry heads its chain, so entries can be popped.
 
-use super::domain::Lock;
+use super::domain::{LOCKED, Lock};
 use super::exit::{NO_MEMORY, Step};
 use super::log::Log;
 use crate::sys::hash;
@@ -24,6 +24,14 @@ pub struct Write {
     pub next: u32,
 }
 
+impl Write {
+    /// Once a commit has all its locks. Otherwise an earlier entry took it.
+    #[inline(always)]
+    pub fn took_its_lock(&self) -> bool {
+        self.displaced < LOCKED
+    }
+}
+
 pub struct WriteSet {
     /// Has at least the bit of each entry, and every bit while there is a table.
     filter: Cell<u64>,
@@ -34,7 +42,9 @@ pub struct WriteSet {
 
 #[inline(always)]
 fn bit(address: usize) -> u64 {
-    1 << hash::slot(address, u64::BITS as usize)
+    // Fibonacci hashing in 32 bits, which takes half the instructions.
+    const FACTOR: u32 = (hash::mix(1) >> 32) as u32;
+    1 << ((address as u32).wrapping_mul(FACTOR) >> (u32::BITS - u64::BITS.ilog2()))
 }
 
 impl WriteSet {

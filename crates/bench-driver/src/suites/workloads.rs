@@ -204,7 +204,7 @@ pub fn transactions() -> (Spec, Box<dyn Suite>) {
         on_glibc("fine-mutexes"),
         on_library("rsync-mutex"),
     ];
-    resident(Spec::new("transactions", &peers, 7, 80))
+    resident(Spec::new("transactions", &peers, 7, 60))
 }
 
 pub fn record(name: &str) -> (Spec, Box<dyn Suite>) {
