@@ -53,6 +53,7 @@ place "$LIBDIR/$SONAME" install -m 755 "$LIB"
 place "$LIBDIR/rsync-posix/librsync.so" ln -sfn "../$SONAME"
 place "$LIBDIR/rsync-posix/librsync.a" install -m 644 "$STATIC_LIB"
 place "$LIBDIR/rsync-posix/${DETECTOR##*/}" install -m 755 "$DETECTOR"
+place "$LIBDIR/rsync-posix/${EXPLORER##*/}" install -m 755 "$EXPLORER"
 place "$LIBDIR/pkgconfig/rsync-posix.pc" fill_in packaging/rsync-posix.pc.in
 for name in rsync-posix-config.cmake rsync-posix-config-version.cmake; do
     place "$LIBDIR/cmake/rsync-posix/$name" fill_in "packaging/$name.in"

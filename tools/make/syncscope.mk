@@ -1,7 +1,7 @@
 # The syncscope command, its tests and its cost.
 
 SYNCSCOPE := $(BUILD)/bin/syncscope
-SYNCSCOPE_SOURCES := Cargo.toml Cargo.lock $(shell find $(addprefix crates/,syncscope statistics detector formats task) -type f)
+SYNCSCOPE_SOURCES := Cargo.toml Cargo.lock $(shell find $(addprefix crates/,syncscope statistics detector explorer-protocol formats task) -type f)
 
 ALL_TARGETS += syncscope
 TEST_TARGETS += test-syncscope

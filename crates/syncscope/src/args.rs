@@ -15,6 +15,8 @@ use crate::output::{Destination, Format};
 pub enum Request {
     Watch(WatchOptions),
     Compare(CompareOptions),
+    Explore(ExploreOptions),
+    Replay(ReplayOptions),
     Inspect(Pid, Destination),
     Explain(Pid),
     Snapshot(Pid, Destination),
@@ -35,6 +37,30 @@ pub struct CompareOptions {
     pub command: Vec<OsString>,
     pub rounds: u32,
     pub shows_output: bool,
+    pub destination: Destination,
+}
+
+pub struct ExploreOptions {
+    pub command: Vec<OsString>,
+    pub time: Option<Duration>,
+    pub runs: Option<u64>,
+    pub seed: u64,
+    pub jobs: Option<u64>,
+    pub max_delay: Duration,
+    pub calls_only: bool,
+    pub spurious_wakeups: bool,
+    pub lists_outputs: bool,
+    pub shows_output: bool,
+    pub schedule: Option<PathBuf>,
+    pub destination: Destination,
+}
+
+pub struct ReplayOptions {
+    pub command: Vec<OsString>,
+    pub schedule: PathBuf,
+    pub uses_gdb: bool,
+    /// Set when gdb has us start the program.
+    pub region: Option<PathBuf>,
     pub destination: Destination,
 }
 
@@ -135,6 +161,93 @@ fn comparing() -> Command {
         .arg(program())
 }
 
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text
+        .parse()
+        .ok()
+        .filter(|seconds| (0.0..=1e9).contains(seconds));
+    seconds
+        .map(Duration::from_secs_f64)
+        .ok_or("expected a number of seconds, such as 10 or 0.5")
+}
+
+fn exploring() -> Command {
+    let number = |name, help| {
+        Arg::new(name)
+            .long(name)
+            .value_name("N")
+            .allow_negative_numbers(true)
+            .help(help)
+    };
+    let some_seconds = |text: &str| {
+        Some(seconds(text)?)
+            .filter(|it| !it.is_zero())
+            .ok_or("expected more than 0 seconds")
+    };
+    reporting(
+        "explore",
+        "Run a program under many schedules until it fails, and explain how",
+    )
+    .args([
+        number(
+            "seconds",
+            "Search for N seconds [default: 10, or no limit with --runs]",
+        )
+        .value_parser(some_seconds),
+        number("runs", "Try at most N schedules").value_parser(value_parser!(u64).range(1..)),
+        number("seed", "Choose the schedules by this number")
+            .default_value("1")
+            .value_parser(value_parser!(u64)),
+        number("jobs", "Make N runs at once [default: one for each core]")
+            .short('j')
+            .value_parser(value_parser!(u64).range(1..=1024)),
+        number(
+            "max-delay",
+            "Hold threads up for at most N seconds, so that sleeps and timeouts end early",
+        )
+        .default_value("0.5")
+        .value_parser(seconds),
+        flag(
+            "calls-only",
+            "Switch threads only at calls, not between instructions",
+        ),
+        flag(
+            "spurious-wakeups",
+            "Let waits on condition variables return for no reason",
+        ),
+        flag(
+            "outputs",
+            "List each different output, with a schedule for it",
+        ),
+        flag(
+            "show-output",
+            "Pass on the output of the failing run, or else of the first",
+        )
+        .conflicts_with("outputs"),
+        file(
+            "schedule",
+            "Write the failing schedule to FILE [default: PROGRAM.schedule]",
+        ),
+        file("html", "Also write a self-contained web page to FILE"),
+        program(),
+    ])
+}
+
+fn replaying() -> Command {
+    reporting(
+        "replay",
+        "Run a program under a schedule that explore has written",
+    )
+    .args([
+        file("schedule", "The schedule").long(None).required(true),
+        flag("gdb", "Start gdb, in which `run` follows the schedule")
+            .conflicts_with_all(["output", "json", "html"]),
+        file("for-gdb", "Become the program, with the plan in FILE").hide(true),
+        file("html", "Also write a self-contained web page to FILE"),
+        program(),
+    ])
+}
+
 fn of_process(name: &'static str, about: &'static str, help: &'static str) -> Command {
     let pid = Arg::new("pid").value_name("PID").required(true).help(help);
     with_graph(reporting(name, about)).arg(pid.value_parser(value_parser!(Pid).range(1..)))
@@ -150,7 +263,8 @@ pub fn command() -> Command {
         .about(env!("CARGO_PKG_DESCRIPTION"))
         .after_help(
             "Exit status: the program's own; 98 for a deadlock, 99 for the other findings of check,\n\
-             124 after --timeout, 125 if syncscope itself fails. compare gives 0 once it has reported.",
+             97 for a failure under explore or replay, 124 after --timeout, 125 if syncscope itself fails.\n\
+             compare gives 0 once it has reported.",
         )
         .subcommand_required(true)
         .arg_required_else_help(true)
@@ -159,6 +273,8 @@ pub fn command() -> Command {
             watching("check", "Also report lock orders that could deadlock, and misuse"),
             with_ranking(watching("profile", "Rank what a program's threads wait for")),
             comparing(),
+            exploring(),
+            replaying(),
             with_ranking(of_process(
                 "snapshot",
                 "Show the profile so far of a program that is being profiled",
@@ -205,6 +321,27 @@ pub fn parse() -> Request {
             command: values(matches, "command"),
             rounds: value(matches, "rounds").expect("it has a default"),
             shows_output: matches.get_flag("show-output"),
+            destination: destination(matches),
+        }),
+        "explore" => Request::Explore(ExploreOptions {
+            command: values(matches, "command"),
+            time: value(matches, "seconds"),
+            runs: value(matches, "runs"),
+            seed: value(matches, "seed").expect("it has a default"),
+            jobs: value(matches, "jobs"),
+            max_delay: value(matches, "max-delay").expect("it has a default"),
+            calls_only: matches.get_flag("calls-only"),
+            spurious_wakeups: matches.get_flag("spurious-wakeups"),
+            lists_outputs: matches.get_flag("outputs"),
+            shows_output: matches.get_flag("show-output"),
+            schedule: value(matches, "schedule"),
+            destination: destination(matches),
+        }),
+        "replay" => Request::Replay(ReplayOptions {
+            command: values(matches, "command"),
+            schedule: value(matches, "schedule").expect("it is required"),
+            uses_gdb: matches.get_flag("gdb"),
+            region: value(matches, "for-gdb"),
             destination: destination(matches),
         }),
         "snapshot" => Request::Snapshot(pid(), destination(matches)),

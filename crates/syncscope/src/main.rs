@@ -3,6 +3,7 @@
 mod args;
 mod check;
 mod compare;
+mod explore;
 mod failure;
 mod inspect;
 mod launch;
@@ -30,6 +31,8 @@ fn main() -> ExitCode {
     let outcome = match args::parse() {
         Request::Watch(options) => supervise::run(&options),
         Request::Compare(options) => compare::run(&options),
+        Request::Explore(options) => explore::explore(&options),
+        Request::Replay(options) => explore::replay(&options),
         Request::Inspect(pid, destination) => inspect::run(pid, &destination),
         Request::Explain(pid) => inspect::explain(pid),
         Request::Snapshot(pid, destination) => snapshot::run(pid, &destination),

@@ -75,7 +75,7 @@ fn matches(pattern: &str, text: &str) -> bool {
 }
 
 /// Bytes that are not text become U+FFFD, which only a comment may hold.
-fn decode(bytes: &[u8]) -> String {
+pub fn decode(bytes: &[u8]) -> String {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         String::from_utf16_lossy(
             &bytes

@@ -43,6 +43,11 @@ pub fn kill(pid: Pid, signal: c_int) -> nix::Result<()> {
     Errno::result(unsafe { libc::kill(pid as libc::pid_t, signal) }).map(drop)
 }
 
+pub fn kill_thread(pid: Pid, tid: Pid, signal: c_int) {
+    // SAFETY: the call takes no pointers.
+    unsafe { libc::syscall(libc::SYS_tgkill, pid, tid, signal) };
+}
+
 /// A child that has ended. nix's `waitpid` would lose one that a real-time signal has killed.
 pub fn reap_any_child() -> Option<(Pid, ExitStatus)> {
     let mut status = 0;

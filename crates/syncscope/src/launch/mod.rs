@@ -20,9 +20,8 @@ use rsync_posix_formats::watch::Session;
 use crate::failure::{Failure, Result};
 use crate::probe::Family;
 use crate::sys;
-pub use program::Program;
-use signals::Recipient;
-pub use signals::Signals;
+pub use program::{Program, cannot_run};
+pub use signals::{Recipient, Signals};
 
 pub const SONAME: &str = "librsync-posix.so.1";
 
@@ -181,9 +180,11 @@ pub fn preload(command: &mut Command) {
                 .join(SONAME),
         )
     };
-    let mut library = beside_us()
-        .filter(|path| path.exists())
-        .unwrap_or_else(|| SONAME.into());
+    let library = beside_us().filter(|path| path.exists());
+    preload_file(command, library.unwrap_or_else(|| SONAME.into()));
+}
+
+pub fn preload_file(command: &mut Command, mut library: PathBuf) {
     // The loader splits LD_PRELOAD at spaces, and knows no way to quote them.
     if library.as_os_str().as_encoded_bytes().contains(&b' ') {
         let directory = library.parent().map(Path::as_os_str).map(OsString::from);
@@ -191,7 +192,7 @@ pub fn preload(command: &mut Command) {
             "LD_LIBRARY_PATH",
             joined(directory, ":", env::var_os("LD_LIBRARY_PATH")),
         );
-        library = PathBuf::from(SONAME);
+        library = library.file_name().unwrap_or_default().into();
     }
     command.env(
         "LD_PRELOAD",

@@ -16,15 +16,15 @@ const ROWS: usize = 100;
 const SITES: usize = 5;
 const GRAPH_NODES: usize = 60;
 
-fn escaped(text: &str) -> String {
+pub fn escaped(text: &str) -> String {
     text.replace('&', "&amp;")
         .replace('<', "&lt;")
         .replace('>', "&gt;")
         .replace('"', "&quot;")
 }
 
-pub fn write(out: &mut String, report: &Report) -> Result {
-    let command = escaped(&report.command.join(" "));
+/// `command` has been escaped.
+pub fn write_head(out: &mut String, command: &str) -> Result {
     writeln!(
         out,
         "<!DOCTYPE html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">"
@@ -41,7 +41,12 @@ pub fn write(out: &mut String, report: &Report) -> Result {
         out,
         "<title>syncscope: {command}</title>\n<style>\n{}</style>",
         include_str!("page.css")
-    )?;
+    )
+}
+
+pub fn write(out: &mut String, report: &Report) -> Result {
+    let command = escaped(&report.command.join(" "));
+    write_head(out, &command)?;
     writeln!(out, "<h1>Lock profile</h1>\n<code>{command}</code>")?;
     for finding in &report.findings {
         writeln!(out, "<pre>{}</pre>", escaped(&finding.to_string()))?;

@@ -137,7 +137,7 @@ fn lock(lock: &Lock) -> Value {
     })
 }
 
-fn frame(frame: &Frame) -> Value {
+pub fn frame(frame: &Frame) -> Value {
     json!({
         "function": frame.function,
         "file": frame.file,

@@ -14,7 +14,8 @@ use std::path::PathBuf;
 
 use crate::failure::{Context, Failure, Result};
 use crate::report::Report;
-pub use json::VERSION as JSON_VERSION;
+pub use html::{escaped, write_head as write_page_head};
+pub use json::{VERSION as JSON_VERSION, frame as json_frame};
 pub use text::duration;
 
 #[derive(Clone, Copy, PartialEq)]

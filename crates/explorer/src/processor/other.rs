@@ -1,0 +1,64 @@
+//! A processor whose instructions we do not know.
+
+use std::ops::Range;
+
+use libc::{c_int, c_long};
+
+use super::Instruction;
+use crate::modules::Module;
+
+pub const COPY_SIZE: usize = 1;
+pub const REACH: usize = 0;
+pub const RED_ZONE: usize = 0;
+
+#[derive(Clone, Copy)]
+pub enum Encoding {}
+
+pub fn trap(_is_debugged: bool) -> (u8, c_int) {
+    (0, libc::SIGTRAP)
+}
+
+pub fn scan(_: &Module, _function: Range<usize>) -> Vec<Instruction> {
+    Vec::new()
+}
+
+pub fn displaced(instruction: &Instruction, _to: usize) -> Option<[u8; COPY_SIZE]> {
+    match instruction.encoding {}
+}
+
+#[repr(transparent)]
+pub struct Context(libc::ucontext_t);
+
+impl Context {
+    pub fn pc(&self) -> usize {
+        0
+    }
+
+    pub fn set_pc(&mut self, _: usize) {}
+
+    pub fn trap_address(&self, _signal: c_int) -> usize {
+        0
+    }
+
+    pub fn stack_pointer(&self) -> usize {
+        0
+    }
+
+    pub fn argument(&self, _index: usize) -> usize {
+        0
+    }
+
+    pub fn digest(&self) -> u64 {
+        0
+    }
+
+    pub fn operand(&self, instruction: &Instruction) -> usize {
+        match instruction.encoding {}
+    }
+
+    pub fn syscall(&self, _number: c_long) -> Option<([usize; 6], Option<c_long>)> {
+        None
+    }
+
+    pub fn set_syscall(&mut self, _number: c_long, _result: Option<c_long>) {}
+}

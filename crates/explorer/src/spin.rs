@@ -1,0 +1,186 @@
+//! Recognises threads that spin: they come to a site with the same registers, the same stack and the
+//! same value in memory as before.
+//!
+//! Giving such a thread's turn away is always fair. Letting time pass for it, or calling the run a
+//! livelock, is not if its loop counts in memory that no armed site shows us. So all sites are armed
+//! first, and the threads must show again that they get nowhere.
+
+use rsync_posix_explorer_protocol::Wake;
+use rustc_hash::FxHashMap;
+
+use crate::processor::{Context, RED_ZONE};
+use crate::world::{Id, World};
+use crate::{sites, sys};
+
+/// Longer loops are left to the scheduler's quantum.
+const MAX_STATES: usize = 96;
+const MIN_REPEATS: u64 = 24;
+const STACK_BYTES: usize = 1024;
+/// After so many examinations, a run's spins no longer keep their sites armed.
+const MAX_EXAMINATIONS: u32 = 8;
+
+/// One thread's.
+#[derive(Default)]
+pub struct Spin {
+    /// With the value that the site was about to use, from the second time on.
+    states: FxHashMap<u64, Option<u64>>,
+    /// Since any thread last made progress, which was `epoch`.
+    repeats: u64,
+    epoch: u64,
+    is_repeating: bool,
+    may_write: bool,
+}
+
+#[derive(Default)]
+pub struct Spins {
+    epoch: u64,
+    /// How many segments there were at the last progress.
+    segments: usize,
+    is_examining: bool,
+    examinations: u32,
+}
+
+impl Spin {
+    pub fn reset(&mut self) {
+        if !self.states.is_empty() {
+            self.states.clear();
+        }
+        (self.repeats, self.is_repeating) = (0, false);
+    }
+
+    pub fn repeats(&self) -> u64 {
+        self.repeats
+    }
+
+    pub fn is_repeating(&self) -> bool {
+        self.is_repeating
+    }
+
+    /// Threads that keep changing memory, or trying locks, may only be out of luck.
+    pub fn note_write(&mut self) {
+        self.may_write = true;
+    }
+
+    pub fn is_hopeless(&self) -> bool {
+        !self.may_write
+    }
+}
+
+impl Spins {
+    pub fn is_examining(&self) -> bool {
+        self.is_examining
+    }
+
+    pub fn note_disarming(&mut self) {
+        self.examinations += u32::from(std::mem::take(&mut self.is_examining));
+    }
+
+    /// Whether a spin's passes count against its sites.
+    pub fn are_charged(&self) -> bool {
+        self.examinations > MAX_EXAMINATIONS && !self.is_examining
+    }
+}
+
+impl World {
+    pub fn note_progress(&mut self) {
+        self.spins.epoch += 1;
+        self.spins.segments = self.record.segments.items().len();
+    }
+
+    /// A call inside a spin is part of it.
+    pub fn note_call(&mut self, name: &str) {
+        self.note_behaviour(|behaviour| behaviour | 1 << (sys::digest(name) % 32));
+        if !self.thread().spin.is_repeating {
+            self.note_progress();
+        }
+    }
+
+    /// For a thread that has learned something which registers and memory need not show.
+    pub fn note_input(&mut self) {
+        self.thread().spin.reset();
+        self.note_progress();
+    }
+
+    pub fn state(&mut self, context: &Context) -> u64 {
+        let (pointer, stack) = (context.stack_pointer(), &self.thread().stack);
+        let end = if stack.contains(&pointer) {
+            stack.end
+        } else {
+            pointer.next_multiple_of(sys::PAGE)
+        };
+        let start = pointer - RED_ZONE;
+        // SAFETY: the signal's frame lies below this part of the stack, and its top above.
+        let bytes = unsafe {
+            std::slice::from_raw_parts(start as *const u8, end.min(pointer + STACK_BYTES) - start)
+        };
+        sys::digest((context.digest(), bytes))
+    }
+
+    /// True if the thread has been in `state` before, and found the same `value` then.
+    pub fn is_repeat(&mut self, state: u64, value: impl FnOnce() -> u64) -> bool {
+        let spin = &mut self.thread().spin;
+        if spin.states.len() > MAX_STATES {
+            spin.states.clear();
+        }
+        let mut is_repeat = false;
+        let compare = |earlier: &mut Option<u64>| {
+            let value = Some(value());
+            is_repeat = std::mem::replace(earlier, value) == value;
+        };
+        spin.states.entry(state).and_modify(compare).or_default();
+        spin.is_repeating = is_repeat;
+        if is_repeat {
+            self.add_repeats(1)
+        } else {
+            self.note_progress()
+        }
+        is_repeat
+    }
+
+    /// For a loop without armed sites, whose state was the same at two nudges.
+    pub fn note_stalled_spin(&mut self, is_in_own_code: bool) {
+        self.add_repeats(MIN_REPEATS + MAX_STATES as u64 + 1);
+        self.thread().spin.may_write |= !is_in_own_code;
+    }
+
+    fn add_repeats(&mut self, count: u64) {
+        let epoch = self.spins.epoch;
+        let spin = &mut self.thread().spin;
+        if std::mem::replace(&mut spin.epoch, epoch) != epoch {
+            (spin.repeats, spin.may_write) = (0, false);
+        }
+        spin.repeats += count;
+    }
+
+    /// Whether it has gone round its loop since anything last happened.
+    pub fn is_looping(&self, id: Id) -> bool {
+        let (thread, spin) = (&self.threads[id], &self.threads[id].spin);
+        spin.epoch == self.spins.epoch
+            && spin.repeats > MIN_REPEATS + spin.states.len() as u64
+            && thread.wait.is_none()
+    }
+
+    /// Has threads that seem to be all that is left prove that they spin.
+    pub fn examine_spins(&mut self) {
+        if self.spins.is_examining
+            || sites::is_debugged()
+            || !self.live.iter().any(|&id| self.is_looping(id))
+        {
+            return;
+        }
+        if !self
+            .choices()
+            .iter()
+            .any(|it| it.is_useful() && it.wake == Wake::Ready)
+        {
+            self.spins.is_examining = true;
+            self.arm_everything();
+            self.spins.epoch += 1;
+        }
+    }
+
+    /// Drops the segments in which threads only took turns to spin, but for one each.
+    pub fn forget_spinning(&mut self, spinners: usize) {
+        self.keep_segments(self.spins.segments + spinners);
+    }
+}
