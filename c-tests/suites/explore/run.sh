@@ -9,6 +9,7 @@
 source tools/runner.sh
 only=${2:-} parallel=2 time_limit=120 quiet=1
 
+unset RUST_BACKTRACE
 here=$(dirname "$(realpath "$0")")
 build=$(realpath "$1")
 syncscope=$build/bin/syncscope

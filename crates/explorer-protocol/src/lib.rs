@@ -254,6 +254,8 @@ coded!(
 pub struct Segment {
     pub thread: u32,
     pub wake: u32,
+    /// The thread stops since it spins or yields, which is no preemption.
+    pub gives_way: u32,
     pub stop: Stop,
 }
 

@@ -7,7 +7,7 @@ use crate::world::{Chooser, Id, On, Point, PointKind, Wait, World};
 use crate::{region, sys};
 
 /// How long threads wait for each other's locks, while others run, before that is a deadlock.
-const CYCLE_STEPS: u64 = 8192;
+const CYCLE_STEPS: u64 = 2048;
 
 #[derive(Clone, Copy)]
 pub struct Choice {

@@ -71,9 +71,16 @@ impl Turn {
         let (access, size) = (site.instruction.access, site.instruction.size);
         let address = context.operand(&site.instruction);
         let (kind, is_repeat) = self.classify(index, address, context);
+        // One function may serve many variables, as those of atomics do in unoptimised code.
+        let variable = if sites::is_in_own_module(address) {
+            address
+        } else {
+            0
+        };
+        let place = sys::digest((index, variable));
         let point = |stop| Point {
             stop,
-            place: index as u64,
+            place,
             object: address,
             kind,
         };
@@ -91,7 +98,7 @@ impl Turn {
         }
         if let Some(count) = count.filter(|_| access == Access::Update && size <= 8) {
             let between = Point {
-                place: !(index as u64),
+                place: !place,
                 ..point(site.stop(Until::Store, count))
             };
             if let Some(choice) = self.decide(&between) {

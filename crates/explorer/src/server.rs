@@ -46,8 +46,23 @@ fn region_path() -> Option<&'static CStr> {
     }
 }
 
+/// It would see none of the waits that we stand in for, and report races that there are not.
+fn refuse_thread_sanitizer() {
+    const MESSAGE: &str = "it is built with ThreadSanitizer, which cannot follow a chosen schedule; use a build without\n";
+    // SAFETY: the name is a C string, and the pointer and the length are those of the message.
+    unsafe {
+        if !libc::dlsym(libc::RTLD_DEFAULT, c"__tsan_init".as_ptr()).is_null() {
+            raw!(libc::SYS_write, 2, MESSAGE.as_ptr(), MESSAGE.len());
+            sys::die();
+        }
+        // Or the program would find our error.
+        libc::dlerror();
+    }
+}
+
 /// Does once what every run would otherwise do.
 fn prepare() {
+    refuse_thread_sanitizer();
     calls::prepare();
     sites::prepare();
     traps::prepare();

@@ -90,6 +90,7 @@ pub struct Site {
 struct Table {
     /// By address.
     sites: Vec<Site>,
+    /// From the bias, which is 0 for a program at a fixed address, to the end.
     own: Vec<Range<usize>>,
     runtime: Vec<Range<usize>>,
 }
@@ -133,10 +134,11 @@ pub fn is_in_runtime(address: usize) -> bool {
         .is_some_and(|table| table.runtime.iter().any(|range| range.contains(&address)))
 }
 
-pub fn is_in_own_code(address: usize) -> bool {
-    TABLE
-        .get()
-        .is_some_and(|table| table.own.iter().any(|range| range.contains(&address)))
+pub fn is_in_own_module(address: usize) -> bool {
+    address != 0
+        && TABLE
+            .get()
+            .is_some_and(|table| table.own.iter().any(|range| range.contains(&address)))
 }
 
 pub fn is_debugged() -> bool {

@@ -9,10 +9,11 @@ use rustc_hash::FxHashMap;
 
 use crate::options::Choice;
 use crate::world::{Id, Point, PointKind, Thread};
-use crate::{region, sys};
+use crate::{region, sites, sys};
 
 /// Beyond this many, a run's preemptions only cost time.
 const MAX_PREEMPTIONS: u32 = 5000;
+const MANY_PLACES: u64 = 40;
 const MAX_SPURIOUS: u32 = 3;
 /// The distance between the priorities of groups, within which their threads differ.
 const BAND: i64 = 1 << 20;
@@ -48,6 +49,8 @@ pub struct Strategy {
     grouping: Grouping,
     /// The chance, at a choice, that deadlines may pass early.
     haste: f64,
+    /// Static variables are likelier to be the program's own than what a runtime keeps on the heap.
+    favours_variables: bool,
     groups: Vec<u64>,
     priorities: Vec<i64>,
     group_priorities: FxHashMap<u64, i64>,
@@ -104,6 +107,7 @@ impl Strategy {
             } else {
                 pick(&mut random, &[0.0, 0.1, 0.5, 1.0])
             },
+            favours_variables: lessons.places > MANY_PLACES && random.bool(),
             random,
             method,
             groups: Vec::new(),
@@ -196,6 +200,10 @@ impl Strategy {
         }
         let weight = if threads[me].has_just_written {
             2.0
+        } else {
+            1.0
+        } * if self.favours_variables && sites::is_in_own_module(point.object) {
+            5.0
         } else {
             1.0
         };

@@ -142,7 +142,7 @@ pub unsafe fn change_action(
         }
         match new.map(|new| new.sa_sigaction) {
             Some(handler) if handler > libc::SIG_IGN => {
-                drop(HANDLED.fetch_or(signal_bit(signal), Relaxed))
+                HANDLED.fetch_or(signal_bit(signal), Relaxed);
             }
             Some(handler) => {
                 HANDLED.fetch_and(!signal_bit(signal), Relaxed);
@@ -288,7 +288,7 @@ fn check_stall(turn: &mut Turn, context: &Context) {
         .chain(turn.alarm.as_ref().map(|it| it.deadline))
         .any(is_due);
     if stall.states.contains(&state) {
-        turn.note_stalled_spin(sites::is_in_own_code(context.pc()));
+        turn.note_stalled_spin(sites::is_in_own_module(context.pc()));
         turn.trace_spin(0);
     } else if spent
         > if has_sleeper {

@@ -238,6 +238,9 @@ impl Turn {
             Event::new(Action::Preempted, next, point.object)
         };
         self.trace_always(event);
+        if let Some(last) = self.record.segments.items_mut().last_mut() {
+            last.gives_way = matches!(point.kind, PointKind::Spin | PointKind::Yield).into();
+        }
         self.switch(point.stop, choice);
     }
 
@@ -296,6 +299,7 @@ impl Turn {
             let next = Segment {
                 thread: choice.thread as u32,
                 wake: choice.wake as u32,
+                gives_way: 0,
                 stop: Stop::END,
             };
             if !self.record.segments.push(next) {

@@ -217,6 +217,10 @@ fn multiplex(
     let mut has_timed_out = false;
     loop {
         let result = turn.outside(&mut attempt);
+        if result == 0 && length == Some(Some(0)) {
+            turn.call_point("", 0, PointKind::Yield);
+            return 0;
+        }
         if result != 0 || has_timed_out {
             return result;
         }

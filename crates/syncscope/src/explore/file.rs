@@ -173,6 +173,7 @@ fn parse_segment(field: Field) -> Parsed<Segment> {
     Ok(Segment {
         thread: field.at("thread").number()?,
         wake: wake as u32,
+        gives_way: 0,
         stop,
     })
 }
@@ -377,6 +378,7 @@ mod tests {
             Segment {
                 thread: until as u32,
                 wake: until as u32 % 3,
+                gives_way: 0,
                 stop,
             }
         };

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::fmt::{Result, Write};
 
-use super::report::{Account, Report, excerpt, location};
+use super::report::{Account, Report, last_words, location};
 use super::story::{Part, count};
 use crate::output::{escaped, write_page_head};
 
@@ -32,7 +32,7 @@ pub fn write(out: &mut String, report: &Report) -> Result {
             out,
             report,
             account,
-            &excerpt(account.all_lines(), usize::MAX, PRINTED_LINES),
+            &last_words(account.all_lines(), PRINTED_LINES),
         )?;
     }
     for (number, account) in (1..).zip(report.outputs.iter().flatten()) {

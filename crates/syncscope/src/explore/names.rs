@@ -29,6 +29,16 @@ pub struct Place {
     pub within: Option<String>,
 }
 
+fn is_hidden(frame: &Frame) -> bool {
+    let starts = |text: &Option<String>, starts: &[&str]| {
+        text.iter()
+            .any(|text| starts.iter().any(|start| text.starts_with(start)))
+    };
+    is_plumbing(frame)
+        || starts(&frame.file, &["/usr/include/", "/rust/deps/"])
+        || starts(&frame.function, &["__rustc::", "_Unwind_", "__gnu_cxx::"])
+}
+
 impl<'a> Names<'a> {
     pub fn new(files: &'a Files, record: &Record) -> Self {
         let modules = record.modules.items().iter().map(|module| {
@@ -80,13 +90,16 @@ impl<'a> Names<'a> {
         let mut stack: Vec<Frame> = addresses
             .flat_map(|address| self.frames(address - 1))
             .collect();
-        let is_hidden = |frame: &Frame| {
-            is_plumbing(frame)
-                || frame
-                    .file
-                    .as_deref()
-                    .is_some_and(|file| file.starts_with("/usr/include/"))
+        // Rust's real `main` is called by its runtime, from one that the compiler writes.
+        let is_runtime = |frame: &Frame| {
+            frame
+                .function
+                .as_deref()
+                .is_some_and(|it| it.starts_with("std::rt::"))
         };
+        if let Some(start) = stack.iter().position(is_runtime) {
+            stack.truncate(start + 1);
+        }
         let within = stack
             .iter()
             .take_while(|frame| is_hidden(frame))
@@ -101,7 +114,12 @@ impl<'a> Names<'a> {
             let name = self
                 .module_at(address)
                 .and_then(|(module, offset)| self.files.variable(module, offset));
-            self.variables.insert(address, name);
+            // The insides of Rust's runtime and of its atomics are no names of the program's.
+            let name = name.filter(|name| !name.starts_with("std::"));
+            self.variables.insert(
+                address,
+                name.map(|name| name.trim_end_matches(".v.value").into()),
+            );
         }
         self.variables[&address].clone()
     }

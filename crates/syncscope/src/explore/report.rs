@@ -88,8 +88,16 @@ pub fn lines(bytes: &[u8]) -> Vec<String> {
         .collect()
 }
 
+/// The last lines, or those that a backtrace would push out of sight.
+pub fn last_words(lines: Vec<String>, most: usize) -> Vec<String> {
+    let focus = lines
+        .iter()
+        .position(|line| line.contains("panicked at") || line.contains("ERROR: AddressSanitizer"));
+    excerpt(lines, focus.unwrap_or(usize::MAX), most)
+}
+
 /// At most `most` of them, from around `focus`.
-pub fn excerpt(mut lines: Vec<String>, focus: usize, most: usize) -> Vec<String> {
+fn excerpt(mut lines: Vec<String>, focus: usize, most: usize) -> Vec<String> {
     let start = focus
         .saturating_sub(2)
         .min(lines.len().saturating_sub(most));

@@ -39,7 +39,7 @@ impl Schedule {
     pub fn preemptions(&self) -> usize {
         self.segments
             .iter()
-            .filter(|segment| segment.stop.is_preemption())
+            .filter(|segment| segment.stop.is_preemption() && segment.gives_way == 0)
             .count()
     }
 }

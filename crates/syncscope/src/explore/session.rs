@@ -23,9 +23,12 @@ const DEFAULT_TIME: Duration = Duration::from_secs(10);
 /// For a failure, or for all outputs together.
 const SHRINKING_TIME: Duration = Duration::from_secs(3);
 /// How hard to look for a schedule that passes, if none has before the first failure.
-const RUNS_FOR_A_PASS: u64 = 100;
-const TIME_FOR_A_PASS: Duration = Duration::from_secs(1);
+const RUNS_FOR_A_PASS: u64 = 60;
+const TIME_FOR_A_PASS: Duration = Duration::from_secs(3);
+/// A failure is repeated so many times before it is traced, unless a run is slow.
 const CONFIRMATIONS: usize = 3;
+
+const SLOW_RUN: Duration = Duration::from_secs(1);
 
 pub struct Session<'a> {
     options: &'a ExploreOptions,
@@ -238,7 +241,7 @@ impl Session<'_> {
             self.tolerate_signal(result)?;
         }
         for sample in [&shrunk, &found] {
-            let confirmations = if self.options.lists_outputs || sample.run.time > TIME_FOR_A_PASS {
+            let confirmations = if self.options.lists_outputs || sample.run.time > SLOW_RUN {
                 0
             } else {
                 CONFIRMATIONS

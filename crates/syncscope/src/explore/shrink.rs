@@ -12,6 +12,9 @@ use super::job::Job;
 use super::run::{Order, Result, Run, Schedule};
 use super::search::{Sample, digest};
 
+const SMALL_RUNS: u64 = 300;
+const SMALL_STEPS: u64 = 400_000;
+const SMALL_OVERTIME: u32 = 5;
 const FRESH_RUNS: u64 = 200;
 const FRESH_STARTS: u32 = 4;
 
@@ -37,31 +40,62 @@ pub fn patience(run: &Run) -> Duration {
     run.time * 20 + Duration::from_secs(5)
 }
 
+/// A busy machine must not make for a worse story, so a small amount of work may take longer.
+struct Budget {
+    start: Instant,
+    time: Duration,
+    runs: u64,
+    steps: u64,
+}
+
+impl Budget {
+    fn new(time: Duration) -> Self {
+        Self {
+            start: Instant::now(),
+            time,
+            runs: 0,
+            steps: 0,
+        }
+    }
+
+    fn is_left(&self) -> bool {
+        let is_small = self.runs < SMALL_RUNS && self.steps < SMALL_STEPS;
+        self.start.elapsed() < self.time * if is_small { SMALL_OVERTIME } else { 1 }
+    }
+
+    fn run(&mut self, job: &mut Job, order: Order) -> Result<Run> {
+        let run = job.run(order, || !self.is_left())?;
+        (self.runs, self.steps) = (self.runs + 1, self.steps.saturating_add(run.summary.steps));
+        Ok(run)
+    }
+}
+
 struct Shrinker<'a, 'b> {
     job: &'a mut Job<'b>,
     best: &'a mut Sample,
     keeps_output: bool,
-    deadline: Instant,
+    budget: &'a mut Budget,
     tried: HashSet<u64>,
 }
 
 /// `best` is valid even if this fails.
 pub fn shrink(job: &mut Job, best: &mut Sample, keeps_output: bool, time: Duration) -> Result<()> {
-    let deadline = Instant::now() + time;
-    descend(job, best, keeps_output, deadline)?;
+    descend(job, best, keeps_output, &mut Budget::new(time))?;
     // No edit moves a preemption, so another failing run may shrink further.
-    let deadline = deadline.min(Instant::now() + time / 4);
-    let mut starts = 0;
+    let (mut budget, mut starts) = (Budget::new(time / 10), 0);
     for number in 1..=FRESH_RUNS {
-        if best.schedule.preemptions() <= 1 || starts == FRESH_STARTS || Instant::now() > deadline {
+        if best.schedule.preemptions() <= 1 || starts == FRESH_STARTS || !budget.is_left() {
             break;
         }
-        let order = Order::Search {
-            seed: digest((best.number, number)),
-            number,
-            max_steps: best.run.max_steps,
-        };
-        let run = job.run(order, || Instant::now() > deadline)?;
+        let seed = digest((best.number, number));
+        let run = budget.run(
+            job,
+            Order::Search {
+                seed,
+                number,
+                max_steps: best.run.max_steps,
+            },
+        )?;
         if run.ending == best.run.ending && (!keeps_output || job.printed() == best.printed) {
             let mut other = Sample {
                 run,
@@ -69,7 +103,7 @@ pub fn shrink(job: &mut Job, best: &mut Sample, keeps_output: bool, time: Durati
                 printed: job.printed(),
                 ..*best
             };
-            descend(job, &mut other, keeps_output, deadline)?;
+            descend(job, &mut other, keeps_output, &mut budget)?;
             starts += 1;
             if cost(&other.run, &other.schedule) < cost(&best.run, &best.schedule) {
                 *best = other;
@@ -79,16 +113,21 @@ pub fn shrink(job: &mut Job, best: &mut Sample, keeps_output: bool, time: Durati
     Ok(())
 }
 
-fn descend(job: &mut Job, best: &mut Sample, keeps_output: bool, deadline: Instant) -> Result<()> {
+fn descend(
+    job: &mut Job,
+    best: &mut Sample,
+    keeps_output: bool,
+    budget: &mut Budget,
+) -> Result<()> {
     let mut shrinker = Shrinker {
         job,
         best,
         keeps_output,
-        deadline,
+        budget,
         tried: HashSet::new(),
     };
     shrinker.attempt(Vec::new())?;
-    while shrinker.drop_threads()? | shrinker.drop_stretches()? | shrinker.lengthen()? {}
+    while shrinker.drop_stretches()? | shrinker.drop_threads()? | shrinker.lengthen()? {}
     Ok(())
 }
 
@@ -98,23 +137,18 @@ impl Shrinker<'_, '_> {
     }
 
     fn has_time(&self) -> bool {
-        Instant::now() < self.deadline
+        self.budget.is_left()
     }
 
     fn attempt(&mut self, segments: Vec<Segment>) -> Result<bool> {
         if !self.has_time() || !self.tried.insert(digest(&segments)) {
             return Ok(false);
         }
-        let (wish, deadline) = (
-            Schedule {
-                segments,
-                ..self.best.schedule
-            },
-            self.deadline,
-        );
-        let run = self
-            .job
-            .run(Order::Try(&wish), || Instant::now() > deadline)?;
+        let wish = Schedule {
+            segments,
+            ..self.best.schedule
+        };
+        let run = self.budget.run(self.job, Order::Try(&wish))?;
         let schedule = self.job.schedule(&run);
         if run.ending != self.best.run.ending
             || cost(&run, &schedule) >= cost(&self.best.run, &self.best.schedule)

@@ -21,7 +21,7 @@ const PHRASES: usize = 4;
 /// By a part of the function's name: what the call does, and what it does it to.
 const CALLS: [(&str, &str, &str); 18] = [
     ("unlock", "unlocks", "lock"),
-    ("_try", "tries", "lock"),
+    ("_try", "tries", "object"),
     ("rdlock", "read-locks", "lock"),
     ("wrlock", "write-locks", "lock"),
     ("mutex_destroy", "destroys", "lock"),
@@ -50,6 +50,8 @@ pub struct Step {
     pub value: Option<i64>,
     pub other: Option<u32>,
     pub stack: Vec<Frame>,
+    /// It happened inside the standard library, and is worth telling only if nothing else is.
+    is_internal: bool,
 }
 
 pub struct Chapter {
@@ -171,20 +173,15 @@ fn wait_phrase(event: &Event, name: &str, names: &mut Names) -> String {
     }
 }
 
-fn phrase(event: &Event, name: &str, place: &Place, names: &mut Names) -> String {
+fn phrase(event: &Event, name: &str, names: &mut Names) -> String {
     let value = match signed(event) {
         Some(value) if value.unsigned_abs() >= 1 << 32 => Some(format!("{value:#x}")),
         value => value.map(|value| value.to_string()),
     };
     let with_value = |verb: &str, link: &str, names: &mut Names| {
-        let noun = if place.within.is_some() {
-            "library state"
-        } else {
-            "memory"
-        };
         format!(
             "{verb} {}{}",
-            names.object(event.address, noun),
+            names.object(event.address, "memory"),
             value
                 .as_ref()
                 .map_or(String::new(), |value| format!("{link}{value}"))
@@ -239,13 +236,22 @@ impl Story {
         );
         let is_shared = shared_words(events);
         let (mut last_thread, mut switches, most_switches) = (0, 0, schedule.switches());
-        for event in events {
+        let last_chapter = events
+            .iter()
+            .rposition(|it| Some(it.thread) != events.last().map(|last| last.thread));
+        for (index, event) in events.iter().enumerate() {
             let (action, name) = (event.action(), String::from_utf8_lossy(event.name.bytes()));
             switches +=
                 usize::from(std::mem::replace(&mut last_thread, event.thread) != event.thread);
             // What comes after the schedule's end is only threads that go round in circles.
             let is_beyond = switches > most_switches && action != Action::Stuck;
-            let is_private = is_access(action) && !is_shared(event.address);
+            // What the last thread finds in a variable matters even if nobody has written it yet.
+            let is_evidence = action == Action::Read
+                && Some(index) > last_chapter
+                && names
+                    .variable(event.address)
+                    .is_some_and(|it| !it.starts_with("std"));
+            let is_private = is_access(action) && !is_shared(event.address) && !is_evidence;
             if is_beyond || (is_private && story.thread_names.contains_key(&event.thread)) {
                 continue;
             }
@@ -260,17 +266,21 @@ impl Story {
             });
             let variable = address.and_then(|address| names.variable(address));
             // The insides of a standard lock or channel mean nothing to the reader.
-            let is_internal = variable.is_none() && (is_access(action) || name == "futex_wake");
-            let text = match place
-                .within
-                .as_deref()
-                .map(short_name)
-                .filter(|_| is_internal)
-            {
-                Some(function) if !function.to_lowercase().contains("atomic") => {
-                    format!("calls {function}")
+            let is_inner = is_access(action)
+                || action == Action::Preempted
+                || (action == Action::Call
+                    && (event.address == 0 && event.other == NO_THREAD || name == "futex_wake"));
+            let function = place.within.as_deref().map(short_name).filter(|it| {
+                is_inner && variable.is_none() && !it.to_lowercase().contains("atomic")
+            });
+            let is_internal = function.is_some() && action != Action::Preempted;
+            let text = match function {
+                Some(function) if is_internal => format!("calls {function}"),
+                Some(_) if place.stack.is_empty() => {
+                    "is preempted inside the standard library".into()
                 }
-                _ => phrase(event, &name, &place, &mut names),
+                Some(function) => format!("is preempted inside {function}"),
+                None => phrase(event, &name, &mut names),
             };
             let is_call = matches!(
                 action,
@@ -285,8 +295,17 @@ impl Story {
                 value: signed(event).filter(|_| is_access(action)),
                 other: Some(event.other).filter(|&other| other != NO_THREAD),
                 stack: place.stack,
+                is_internal,
             };
             story.add(event.thread, step);
+        }
+        let only_spins = |it: &Chapter| {
+            it.steps
+                .iter()
+                .all(|step| step.action == Action::Wait && step.call.is_none())
+        };
+        while story.chapters.last().is_some_and(only_spins) {
+            story.chapters.pop();
         }
         story
     }
@@ -450,7 +469,9 @@ impl Chapter {
 
 fn row(steps: &[Step]) -> Row<'_> {
     let (first, last) = (&steps[0], &steps[steps.len() - 1]);
-    let mut phrases: Vec<&str> = steps.iter().map(|step| step.text.as_str()).collect();
+    let has_own = steps.iter().any(|step| !step.is_internal);
+    let told = steps.iter().filter(|step| !(has_own && step.is_internal));
+    let mut phrases: Vec<&str> = told.map(|step| step.text.as_str()).collect();
     phrases.dedup();
     if phrases.len() > PHRASES {
         phrases.splice(PHRASES / 2..phrases.len() - PHRASES / 2, ["..."]);

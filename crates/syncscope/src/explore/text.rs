@@ -5,7 +5,7 @@ use std::fmt::{Result, Write};
 use rsync_posix_detector::text::Printable;
 use rsync_posix_explorer_protocol::Action;
 
-use super::report::{Account, Report, excerpt, lines, location};
+use super::report::{Account, Report, last_words, lines, location};
 use super::story::{Part, Row, count};
 
 /// A longer source line pushes its own row's text aside, and not all the others'.
@@ -132,7 +132,7 @@ fn write_printed(out: &mut String, account: &Account) -> Result {
     ] {
         if !bytes.is_empty() {
             writeln!(out, "\n  standard {stream}:")?;
-            excerpt(lines(bytes), usize::MAX, PRINTED_LINES)
+            last_words(lines(bytes), PRINTED_LINES)
                 .iter()
                 .try_for_each(|line| writeln!(out, "  | {}", Printable(line)))?;
         }
