@@ -21,7 +21,7 @@ $(OUT)/%$(1): %.c $(SOURCE)common.h
 $(OUT)/%$(1): %.cpp $(SOURCE)common.h
 	$(CXX) -std=c++20 $(ALL_FLAGS) -DFIXED=$(2) -o $$@ $$<
 $(OUT)/%$(1): %.rs
-	rustc --edition 2024 $(filter -g,$(FLAGS)) $(if $(filter -O2,$(FLAGS)),-O) $(if $(1),--cfg fixed) -o $$@ $$<
+	MAKEFLAGS= rustc --edition 2024 $(filter -g,$(FLAGS)) $(if $(filter -O2,$(FLAGS)),-O) $(if $(1),--cfg fixed) -o $$@ $$<
 endef
 $(eval $(call rules,-fixed,1))
 $(eval $(call rules,,0))

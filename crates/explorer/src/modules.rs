@@ -1,6 +1,6 @@
 //! The loaded ELF files, as they lie in memory.
 
-use std::ffi::{CStr, c_void};
+use std::ffi::{CStr, CString, c_void};
 use std::ops::Range;
 use std::os::unix::ffi::OsStringExt;
 
@@ -8,6 +8,8 @@ use gimli::{BaseAddresses, CieOrFde, EhFrame, EhFrameHdr, NativeEndian, UnwindSe
 use libc::{Elf64_Phdr, Elf64_Sym, c_int};
 use rsync_posix_explorer_protocol::FILE_NAME;
 use rustc_hash::FxHashMap;
+
+use crate::sys;
 
 const SYSTEM_FOLDERS: [&str; 5] = [
     "/lib/",
@@ -32,6 +34,8 @@ pub struct Module {
     pub bias: usize,
     is_program: bool,
     headers: &'static [Elf64_Phdr],
+    /// Read in place of memory, if it is set.
+    file: Option<&'static [u8]>,
 }
 
 /// The program comes first.
@@ -58,6 +62,7 @@ pub fn all() -> Vec<Module> {
                 bias: info.dlpi_addr as usize,
                 is_program,
                 headers,
+                file: None,
             });
         }
         0
@@ -108,8 +113,25 @@ impl Module {
         self.segments(libc::PT_LOAD, libc::PF_X)
     }
 
+    /// For code that has a debugger's breakpoints in it.
+    pub fn prefer_file(&mut self) {
+        let path = CString::new(self.path.clone()).unwrap_or_default();
+        self.file = Some(sys::read_file(&path).leak());
+    }
+
     /// From `address` to the end of its segment.
     pub fn bytes_from(&self, address: usize) -> Option<&'static [u8]> {
+        if let Some(file) = self.file {
+            let address = address.wrapping_sub(self.bias) as u64;
+            let holds = |it: &&Elf64_Phdr| {
+                it.p_type == libc::PT_LOAD && address.wrapping_sub(it.p_vaddr) < it.p_filesz
+            };
+            let header = self.headers.iter().find(holds)?;
+            return file.get(
+                (header.p_offset + address - header.p_vaddr) as usize
+                    ..(header.p_offset + header.p_filesz) as usize,
+            );
+        }
         let segment = self
             .segments(libc::PT_LOAD, libc::PF_R)
             .find(|it| it.contains(&address))?;

@@ -156,7 +156,10 @@ pub fn lesson_index(site: usize) -> usize {
 
 pub fn prepare() {
     let mut table = Table::default();
-    for module in modules::all() {
+    for mut module in modules::all() {
+        if is_debugged() && module.is_own() {
+            module.prefer_file();
+        }
         if module.is_runtime() {
             table.runtime.push(module.extent());
         } else if module.is_own()
@@ -198,12 +201,13 @@ fn find(module: &Module, number: u32) -> Option<Vec<Site>> {
             .then_some(())?;
     }
     let site = |((instruction, callee), copy): ((Instruction, _), usize)| {
-        let code = processor::displaced(&instruction, copy)?;
-        // SAFETY: the copy lies in our new mapping, and the instruction in readable code.
-        let first_byte = unsafe {
-            (copy as *mut [u8; COPY_SIZE]).write(code);
-            (instruction.address as *const u8).read()
-        };
+        let original = module.bytes_from(instruction.address)?;
+        let (code, first_byte) = (
+            processor::displaced(&instruction, original, copy)?,
+            original[0],
+        );
+        // SAFETY: the copy lies in our new mapping.
+        unsafe { (copy as *mut [u8; COPY_SIZE]).write(code) };
         let offset = (instruction.address - module.bias) as u64;
         Some(Site {
             instruction,

@@ -36,7 +36,7 @@ case_story_of_a_crash_and_of_a_spin() {
 
 case_story_stays_short_among_a_hundred_threads() {
     explore 97 --runs 2000 -- half_written_pair
-    says 'starts threads 1 to 100' 'is preempted before it writes `high`' 'thread 100 (check)' 'with 1 preemption'
+    says 'starts threads 1 to 99' 'is preempted before it writes `high`' 'thread 100 (check)' 'with 1 preemption'
     (($(wc -l <report) < 45)) || fail "too long"
 }
 

@@ -18,7 +18,8 @@ THREAD(wait_in_vain)
         long long start = now_ms(clock);
         struct timespec deadline = in_ms(clock, ms);
         LOCK(lock);
-        assert(pthread_cond_timedwait(&condvar, &lock, &deadline) == ETIMEDOUT);
+        while (pthread_cond_timedwait(&condvar, &lock, &deadline) != ETIMEDOUT)
+            ;
         UNLOCK(lock);
         assert(now_ms(clock) - start >= ms && now_ms(clock) - start < ms + 1000);
     }

@@ -22,7 +22,11 @@ pub fn scan(_: &Module, _function: Range<usize>) -> Vec<Instruction> {
     Vec::new()
 }
 
-pub fn displaced(instruction: &Instruction, _to: usize) -> Option<[u8; COPY_SIZE]> {
+pub fn displaced(
+    instruction: &Instruction,
+    _original: &[u8],
+    _to: usize,
+) -> Option<[u8; COPY_SIZE]> {
     match instruction.encoding {}
 }
 

@@ -164,7 +164,7 @@ fn import(module: &Module, it: &iced_x86::Instruction) -> Option<usize> {
 }
 
 /// Code for address `to` that does what the instruction does, and goes on after it.
-pub fn displaced(instruction: &Instruction, to: usize) -> Option<[u8; COPY_SIZE]> {
+pub fn displaced(instruction: &Instruction, original: &[u8], to: usize) -> Option<[u8; COPY_SIZE]> {
     const RETURN_ADDRESS_AT: usize = COPY_SIZE - 8;
     let encoding = &instruction.encoding;
     let length = usize::from(encoding.length);
@@ -173,10 +173,7 @@ pub fn displaced(instruction: &Instruction, to: usize) -> Option<[u8; COPY_SIZE]
     // A call becomes a push of its own return address, which unwinders know, and a jump.
     let start = if encoding.is_call { 6 } else { 0 };
     let end = start + length;
-    // SAFETY: the instruction was decoded from there, and no trap has been set yet.
-    copy[start..end].copy_from_slice(unsafe {
-        std::slice::from_raw_parts(instruction.address as *const u8, length)
-    });
+    copy[start..end].copy_from_slice(original.get(..length)?);
     let distance = |target: usize, from: usize| {
         i32::try_from(target.wrapping_sub(to + from) as isize)
             .ok()

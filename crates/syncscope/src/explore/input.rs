@@ -15,6 +15,8 @@ use super::region::{memory_file, path_of};
 use crate::failure::say;
 use crate::sys;
 
+/// What is collected before any run has asked for it.
+const EAGER_BYTES: u64 = 16 << 20;
 const MAX_BYTES: u64 = 1 << 30;
 
 pub struct Input {
@@ -72,7 +74,7 @@ impl Input {
         self.source.is_some() && self.file.metadata().is_ok_and(|file| file.atime() != 0)
     }
 
-    /// Reads to the end. With `patience` it stops at a longer pause, and may be called again.
+    /// Reads to the end. With `patience` it stops early, or at a longer pause, and may be called again.
     pub fn collect(
         &mut self,
         patience: Option<Duration>,
@@ -105,7 +107,11 @@ impl Input {
                 break;
             }
             self.file.write_all(&buffer[..length])?;
-            if self.file.stream_position()? > MAX_BYTES {
+            let size = self.file.stream_position()?;
+            if patience.is_some() && size > EAGER_BYTES {
+                break;
+            }
+            if size > MAX_BYTES {
                 return Err(io::Error::other(
                     "it is longer than 1 GiB; give it as a file",
                 ));

@@ -344,6 +344,10 @@ impl Story {
                 steps: vec![step],
             });
         };
+        if matches!(&chapter.steps[..], [.., before, gap] if gap.action == Action::Gap && before.stack == step.stack)
+        {
+            chapter.steps.pop();
+        }
         match chapter.steps.last() {
             // A call that has to wait has not done its work yet.
             Some(last)
