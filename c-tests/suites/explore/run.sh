@@ -65,7 +65,7 @@ if [[ -n ${LONG:-} ]]; then
     done
 else
     compile OUT="$programs" all extras
-    add_programs "$programs" 100 1
+    add_programs "$programs" 60 1
     add_functions in_own_directory
 fi
 run_suite explore

@@ -85,11 +85,11 @@ pub fn named_sites() -> impl Iterator<Item = (usize, u32)> {
 }
 
 impl World {
-    pub fn follow_guide(&mut self, mut choices: Vec<Choice>) -> Choice {
+    pub fn follow_guide(&mut self, choices: Vec<Choice>) -> Choice {
         self.last_relief = self.steps();
         while let Some(segment) = segments().get(self.record.summary.cursor as usize) {
             self.record.summary.cursor += 1;
-            if let Some(choice) = self.choice_for(segment, &mut choices) {
+            if let Some(choice) = self.choice_for(segment, &choices) {
                 self.set_stop(segment.stop);
                 return choice;
             }
@@ -107,7 +107,7 @@ impl World {
         }
     }
 
-    fn choice_for(&mut self, segment: &Segment, choices: &mut Vec<Choice>) -> Option<Choice> {
+    fn choice_for(&mut self, segment: &Segment, choices: &[Choice]) -> Option<Choice> {
         let (id, wake) = (segment.thread as usize, Wake::from(segment.wake));
         let is_exact = Mode::from(region::plan().mode) == Mode::Exact;
         let allowance = if is_exact { u64::MAX } else { self.allowance() };

@@ -85,7 +85,8 @@ impl World {
         if self.steps() > region::plan().max_steps {
             self.give_up(Verdict::TooLong);
         }
-        if self.steps().is_multiple_of(CYCLE_STEPS) {
+        if self.steps() >= self.last_cycle_check + CYCLE_STEPS {
+            self.last_cycle_check = self.steps();
             self.look_for_cycle(self.steps() - CYCLE_STEPS, false);
         }
     }

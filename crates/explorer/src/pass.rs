@@ -8,6 +8,9 @@ use crate::sys;
 use crate::turn::Turn;
 use crate::world::{Point, PointKind};
 
+/// A thread gives way whenever it has passed one racy read so many times.
+const POLLS: u64 = 256;
+
 impl Turn {
     pub fn pass_site(&mut self, index: usize, context: &Context) {
         if self.skip_early_pass(index) {
@@ -70,7 +73,14 @@ impl Turn {
         let site = &sites::all()[index];
         let (access, size) = (site.instruction.access, site.instruction.size);
         let address = context.operand(&site.instruction);
-        let (kind, is_repeat) = self.classify(index, address, context);
+        let (mut kind, is_repeat) = self.classify(index, address, context);
+        // It may be waiting while it counts, and the site will not stay armed for ever.
+        if kind == PointKind::Choice
+            && access == Access::Read
+            && count.is_some_and(|count| count % POLLS == 0)
+        {
+            kind = PointKind::Yield;
+        }
         // One function may serve many variables, as those of atomics do in unoptimised code.
         let variable = if sites::is_in_own_module(address) {
             address

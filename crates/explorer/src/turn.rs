@@ -18,6 +18,8 @@ use crate::sys::{self, Global, raw};
 use crate::world::{Cancellation, Id, On, Point, PointKind, Wait, World};
 use crate::{calls, region, sites};
 
+/// A timeout costs as much as several calls, and a run that polls for ever should end as soon.
+const TIMEOUT_STEPS: u64 = 8;
 /// The virtual time that a call takes.
 const CALL_NS: u64 = 1000;
 
@@ -314,6 +316,7 @@ impl Turn {
         if choice.wake == Wake::Timeout {
             let deadline = self.thread().wait.as_ref().and_then(|wait| wait.deadline);
             self.clock = self.clock.max(deadline.unwrap_or(0));
+            self.record.summary.steps += TIMEOUT_STEPS;
             self.record.summary.delay_ns =
                 self.record.summary.delay_ns.saturating_add(choice.delay);
         }

@@ -37,6 +37,7 @@ pub struct World {
     pub has_news: bool,
     /// The step at which the thread that had waited longest was last given the turn.
     pub last_relief: u64,
+    pub last_cycle_check: u64,
     /// A thread that has ended, and the word which the kernel clears when it is gone.
     pub dying: Option<(c_int, usize)>,
     /// Named semaphores that other processes can still open.
@@ -289,6 +290,7 @@ impl World {
             lends_locks: false,
             has_news: false,
             last_relief: 0,
+            last_cycle_check: 0,
             dying: None,
             public_semaphores: Vec::new(),
             unlinked_semaphores: Vec::new(),

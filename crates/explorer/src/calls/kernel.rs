@@ -22,8 +22,8 @@ pub fn take_over(
     match result {
         None => {}
         Some(error) if error == -c_long::from(EINTR) => {}
-        // SAFETY: these are the arguments of the program's own call.
         Some(done @ 1..) => {
+            // SAFETY: these are the arguments of the program's own call.
             return Some(unsafe { finish_write(turn, number, arguments, done as usize) } as c_long);
         }
         Some(_) => return result,

@@ -90,10 +90,8 @@ impl<'a> Job<'a> {
             // Ctrl-C is for us, and must not pass for a failure.
             setsid()?;
             // SAFETY: the descriptor is open until after the spawn.
-            fcntl(
-                unsafe { BorrowedFd::borrow_raw(theirs_number) },
-                FcntlArg::F_SETFD(FdFlag::empty()),
-            )?;
+            let theirs = unsafe { BorrowedFd::borrow_raw(theirs_number) };
+            fcntl(theirs, FcntlArg::F_SETFD(FdFlag::empty()))?;
             Ok(())
         };
         // SAFETY: `detach` makes only system calls.

@@ -200,7 +200,14 @@ impl Session<'_> {
 
     fn repeats(&mut self, sample: &Sample, order: Order) -> Result<bool> {
         let (job, start) = (&mut self.jobs[sample.job], Instant::now());
-        let run = job.run(order, || start.elapsed() > patience(&sample.run))?;
+        let run = match job.run(order, || start.elapsed() > patience(&sample.run)) {
+            Ok(run) => run,
+            Err(halt) => {
+                return self
+                    .tolerate_signal(Err(halt))
+                    .and_then(|()| self.repeats(sample, order));
+            }
+        };
         Ok(run.ending == sample.run.ending
             && (!self.options.lists_outputs || job.printed() == sample.printed))
     }
