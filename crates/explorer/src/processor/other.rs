@@ -4,8 +4,10 @@ use std::ops::Range;
 
 use libc::{c_int, c_long};
 
-use super::Instruction;
+use super::access;
 use crate::modules::Module;
+
+pub type Instruction = access::Instruction<Encoding>;
 
 pub const COPY_SIZE: usize = 1;
 pub const REACH: usize = 0;

@@ -8,9 +8,11 @@ use iced_x86::{
 };
 use libc::{c_int, c_long};
 
-use super::{Access, Instruction};
+use super::access::{self, Access};
 use crate::modules::Module;
 use crate::sys;
+
+pub type Instruction = access::Instruction<Encoding>;
 
 /// The room for an instruction's copy and the jump back.
 pub const COPY_SIZE: usize = 32;
