@@ -5,10 +5,11 @@ use std::ops::Range;
 use libc::c_int;
 use rsync_posix_explorer_protocol::{Verdict, Wake};
 
-use crate::options::Choice;
+use crate::choice::Choice;
 use crate::sys::{self, MILLISECOND, SECOND};
-use crate::world::{Alarm, Id, On, World};
-use crate::{region, traps};
+use crate::thread::{Id, On};
+use crate::world::{Alarm, World};
+use crate::{actions, region, sites};
 
 /// How long a run waits for the outside world, if it has peers there and if it has none we know of.
 const PATIENCE_WITH_PEERS: u64 = 60 * SECOND;
@@ -89,6 +90,16 @@ impl World {
         }
         self.notice_outside_events();
         spinners.is_empty()
+    }
+
+    /// Ends the run.
+    pub fn conclude(&mut self, verdict: Verdict) -> ! {
+        self.record.summary.verdict = verdict as u32;
+        self.trace_stuck_threads();
+        if sites::is_debugged() {
+            actions::stop_in_debugger(verdict);
+        }
+        sys::die()
     }
 
     /// Stops a run that does not end.
@@ -220,7 +231,7 @@ impl World {
 
     /// Whether something that we do not schedule could let a thread go on.
     fn may_be_rescued(&self, has_spinners: bool) -> bool {
-        let expects_signal = traps::expects_signal();
+        let expects_signal = actions::expects_signal();
         let shared = shared_mappings();
         let is_reachable = |address| self.is_reachable_in(&shared, address);
         let is_open = |id: &Id| {

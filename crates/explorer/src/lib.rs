@@ -7,16 +7,20 @@
 //! | Modules | Job |
 //! |---|---|
 //! | `server`, `region` | Start-up, and a fork for each run |
-//! | `calls`, `traps`, `pass` | The ways in |
-//! | `turn`, `world`, `options`, `idle`, `queue` | The scheduler |
-//! | `strategy`, `guide` | Choosing a new schedule, and following a given one |
-//! | `races`, `spin`, `trace` | What is learned from a run |
+//! | `calls`, `traps`, `pass`, `actions` | The ways in |
+//! | `turn`, `world`, `thread`, `options`, `choice`, `idle`, `queue` | The scheduler |
+//! | `strategy`, `guide`, `follow` | Choosing a new schedule, and following a given one |
+//! | `races`, `spin`, `trace`, `ledgers` | What is learned from a run |
 //! | `modules`, `sites`, `processor` | The program's code |
 
+mod actions;
 mod arena;
 mod calls;
+mod choice;
+mod follow;
 mod guide;
 mod idle;
+mod ledgers;
 mod modules;
 mod options;
 mod pass;
@@ -26,14 +30,12 @@ mod races;
 mod region;
 mod server;
 mod sites;
+mod slot;
 mod spin;
 mod strategy;
 mod sys;
+mod thread;
 mod trace;
 mod traps;
 mod turn;
 mod world;
-
-#[used]
-#[unsafe(link_section = ".init_array")]
-static CONSTRUCTOR: extern "C" fn() = server::start;

@@ -5,8 +5,8 @@ use rsync_posix_explorer_protocol::{Action, Event, Stop, Until};
 use crate::processor::{Access, Context};
 use crate::sites::{self, Callee};
 use crate::sys;
+use crate::thread::{Point, PointKind};
 use crate::turn::Turn;
-use crate::world::{Point, PointKind};
 
 /// A thread gives way whenever it has passed one racy read so many times.
 const POLLS: u64 = 256;

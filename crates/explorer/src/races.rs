@@ -2,10 +2,10 @@
 //! touch memory which another thread uses too, with a write and without a common lock.
 
 use rsync_posix_explorer_protocol::Mode;
-use rustc_hash::FxHashMap;
 
+use crate::ledgers::Use;
 use crate::sites::{self, RACY, SEEN};
-use crate::world::{Id, World};
+use crate::world::World;
 use crate::{guide, region, sys};
 
 /// How often a run passes a site before disarming it: a racy one, another, and any once the run has
@@ -17,38 +17,6 @@ const MANY_TRAPS: u64 = 30_000;
 /// For so many switches, the next thread gets a look at the sites that others have used up.
 const MAX_REVIVALS: u32 = 16;
 const USES_PER_WORD: usize = 12;
-
-#[derive(Default)]
-pub struct Races {
-    /// By the address of eight bytes.
-    uses: FxHashMap<usize, Vec<Use>>,
-    states: FxHashMap<usize, State>,
-    counts: FxHashMap<(Id, usize), u64>,
-    /// Disarmed in this run, without having been found racy.
-    retired: Vec<usize>,
-    revivals: u32,
-    traps: u64,
-}
-
-#[derive(Default)]
-struct State {
-    passes: u32,
-    /// Passes have gone uncounted, so a schedule cannot name one.
-    has_gaps: bool,
-    /// The plan needs it until its cursor is beyond this.
-    needed_until: u32,
-}
-
-#[derive(Clone, Copy)]
-struct Use {
-    site: usize,
-    thread: Id,
-    step: u64,
-    bytes: u8,
-    is_write: bool,
-    /// A bit for each lock held.
-    locks: u64,
-}
 
 impl World {
     /// Counting starts with the second thread: until then a site is disarmed at its first pass.

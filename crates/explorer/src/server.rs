@@ -16,7 +16,7 @@ unsafe extern "C" {
 
 /// Returns in a run, or in a process that is not to be controlled. Another library's constructor
 /// may need this before our own has had its turn.
-pub extern "C" fn start() {
+pub fn start() {
     static HAS_STARTED: AtomicBool = AtomicBool::new(false);
     if HAS_STARTED.swap(true, Relaxed) {
         return;
@@ -30,7 +30,7 @@ pub extern "C" fn start() {
             if is_first && region::setup().socket >= 0 {
                 serve(region::setup().socket);
             }
-            turn::begin_run();
+            calls::threads::adopt_main(&mut turn::begin_run());
         }
     }
     sys::set_errno(errno);

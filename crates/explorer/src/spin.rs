@@ -6,10 +6,11 @@
 //! first, and the threads must show again that they get nowhere.
 
 use rsync_posix_explorer_protocol::Wake;
-use rustc_hash::FxHashMap;
 
+use crate::ledgers::{Spin, Spins};
 use crate::processor::{Context, RED_ZONE};
-use crate::world::{Id, World};
+use crate::thread::Id;
+use crate::world::World;
 use crate::{sites, sys};
 
 /// Longer loops are left to the scheduler's quantum.
@@ -18,27 +19,6 @@ const MIN_REPEATS: u64 = 24;
 const STACK_BYTES: usize = 1024;
 /// After so many examinations, a run's spins no longer keep their sites armed.
 const MAX_EXAMINATIONS: u32 = 8;
-
-/// One thread's.
-#[derive(Default)]
-pub struct Spin {
-    /// With the value that the site was about to use, from the second time on.
-    states: FxHashMap<u64, Option<u64>>,
-    /// Since any thread last made progress, which was `epoch`.
-    repeats: u64,
-    epoch: u64,
-    is_repeating: bool,
-    may_write: bool,
-}
-
-#[derive(Default)]
-pub struct Spins {
-    epoch: u64,
-    /// How many segments there were at the last progress.
-    segments: usize,
-    is_examining: bool,
-    examinations: u32,
-}
 
 impl Spin {
     pub fn reset(&mut self) {

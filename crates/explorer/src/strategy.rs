@@ -7,8 +7,8 @@ use fastrand::Rng;
 use rsync_posix_explorer_protocol::{Lessons, Wake};
 use rustc_hash::FxHashMap;
 
-use crate::options::Choice;
-use crate::world::{Id, Point, PointKind, Thread};
+use crate::choice::Choice;
+use crate::thread::{Id, Point, PointKind, Thread};
 use crate::{region, sites, sys};
 
 /// Beyond this many, a run's preemptions only cost time.

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU32;
 use libc::{c_int, c_long, pollfd, timespec};
 use rsync_posix_explorer_protocol::NUDGE_SIGNAL;
 
-use crate::calls::futex::real;
+use crate::slot::Slot;
 
 pub const MILLISECOND: u64 = 1_000_000;
 pub const SECOND: u64 = 1_000_000_000;
@@ -41,8 +41,13 @@ pub(crate) use raw;
 pub unsafe fn call(number: c_long, arguments: &[usize]) -> c_long {
     let [a, b, c, d, e, f] =
         std::array::from_fn(|index| arguments.get(index).copied().unwrap_or(0));
-    // SAFETY: passed on to the caller.
-    unsafe { real::syscall(number, a, b, c, d, e, f) }
+    static SYSCALL: Slot = Slot::new("syscall\0");
+    // SAFETY: that is the function's type, and the rest is passed on to the caller.
+    unsafe {
+        std::mem::transmute::<usize, unsafe extern "C" fn(c_long, ...) -> c_long>(SYSCALL.address())(
+            number, a, b, c, d, e, f,
+        )
+    }
 }
 
 pub fn errno() -> c_int {

@@ -6,10 +6,10 @@ use libc::c_int;
 use rsync_posix_explorer_protocol::{
     Action, Event, MAX_FRAMES, Module, NO_THREAD, Optional, Record, Text, Until, Wake,
 };
-use rustc_hash::FxHashMap;
 
-use crate::options::Choice;
-use crate::world::{Chooser, Id, On, World};
+use crate::choice::Choice;
+use crate::thread::On;
+use crate::world::{Chooser, World};
 use crate::{modules, region, sites, sys};
 
 /// Of a long segment, only so many events at its start and at its end are kept.
@@ -17,18 +17,6 @@ const HEAD: usize = 300;
 const TAIL: usize = 100;
 /// Unwinding is slow, so beyond this many events only the ends of segments get it.
 const MAX_UNWOUND: usize = 30_000;
-
-#[derive(Default)]
-pub struct Trace {
-    is_on: bool,
-    /// Where the segment's events start in the record.
-    segment_start: usize,
-    unwound: usize,
-    /// The last event is a write that has yet to happen.
-    awaits_value: bool,
-    /// What each thread last waited or spun for.
-    waits: FxHashMap<Id, Event>,
-}
 
 unsafe extern "C" {
     fn _Unwind_Backtrace(
@@ -74,20 +62,14 @@ fn list_modules(record: &mut Record) {
     }
 }
 
-impl Trace {
-    pub fn new(record: &mut Record) -> Self {
-        let is_on = region::plan().is_traced != 0;
-        if is_on {
-            list_modules(record);
-        }
-        Self {
-            is_on,
-            ..Self::default()
+impl World {
+    pub fn begin_trace(&mut self) {
+        self.trace.is_on = region::plan().is_traced != 0;
+        if self.trace.is_on {
+            list_modules(self.record);
         }
     }
-}
 
-impl World {
     pub fn trace(&mut self, event: impl FnOnce() -> Event) {
         if !self.trace.is_on || self.thread().spin.is_repeating() {
             return;

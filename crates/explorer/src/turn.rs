@@ -13,10 +13,12 @@ use std::sync::atomic::compiler_fence;
 use libc::c_int;
 use rsync_posix_explorer_protocol::{Action, Event, Segment, Stop, Until, Verdict, Wake};
 
-use crate::options::Choice;
+use crate::choice::Choice;
+use crate::slot::Slot;
 use crate::sys::{self, Global, raw};
-use crate::world::{Cancellation, Id, On, Point, PointKind, Wait, World};
-use crate::{calls, region, sites};
+use crate::thread::{Cancellation, Id, On, Point, PointKind, Wait};
+use crate::world::World;
+use crate::{region, sites};
 
 /// A timeout costs as much as several calls, and a run that polls for ever should end as soon.
 const TIMEOUT_STEPS: u64 = 8;
@@ -37,6 +39,7 @@ thread_local! {
     static STANDING: Cell<Standing> = const { Cell::new(Standing::Free) };
 }
 
+static CANCEL: Slot = Slot::new("pthread_cancel\0");
 static WORLD: Global<*mut World> = Global::new(null_mut());
 
 fn stand(standing: Standing) {
@@ -64,7 +67,7 @@ pub enum Resumed {
     },
 }
 
-pub fn begin_run() {
+pub fn begin_run() -> Turn {
     extern "C" fn in_child() {
         stand(Standing::Free);
         sites::give_up();
@@ -78,7 +81,10 @@ pub fn begin_run() {
     }
     region::pulse().pid.store(sys::pid(), Relaxed);
     stand(Standing::Inside);
-    calls::threads::adopt_main(&mut Turn { errno: 0 });
+    CANCEL.address();
+    let mut turn = Turn { errno: 0 };
+    turn.begin_trace();
+    turn
 }
 
 pub fn report_panic(panic: &std::panic::PanicHookInfo) {
@@ -374,7 +380,11 @@ impl Turn {
         if self.thread().cancellation == Cancellation::Requested {
             self.thread().cancellation = Cancellation::Delivered;
             // SAFETY: a thread may cancel itself, and our frames can be unwound.
-            self.outside(|| unsafe { calls::threads::real::pthread_cancel(libc::pthread_self()) });
+            self.outside(|| unsafe {
+                std::mem::transmute::<usize, unsafe extern "C-unwind" fn(libc::pthread_t) -> c_int>(
+                    CANCEL.address(),
+                )(libc::pthread_self())
+            });
         }
     }
 }

@@ -1,7 +1,5 @@
 //! C11's threads, which glibc builds on its own calls without passing through ours.
 
-use std::ffi::c_void;
-
 use libc::{
     CLOCK_REALTIME, EBUSY, EINVAL, ENOMEM, ETIMEDOUT, c_int, pthread_cond_t, pthread_mutex_t,
     pthread_t, timespec,
@@ -21,14 +19,6 @@ const ERRORS: [c_int; 5] = [0, EBUSY, EINVAL, ENOMEM, ETIMEDOUT];
 const THRD_ERROR: c_int = 2;
 
 hooks! {
-    // The routine returns an `int`, which `join` takes back out of the same register.
-    fn thrd_create(handle: *mut pthread_t, routine: threads::Routine, argument: *mut c_void) -> c_int = |_| {
-        crate::server::start();
-        match &mut Turn::enter() {
-            Some(turn) => status(threads::create(turn, handle, std::ptr::null(), routine, argument)),
-            None => real::thrd_create(handle, routine, argument),
-        }
-    };
     fn thrd_join(handle: pthread_t, result: *mut c_int) -> c_int = |turn| join(turn, handle, result);
     fn thrd_detach(handle: pthread_t) -> c_int = |turn| status(threads::detach(turn, handle));
     fn thrd_yield() -> () = |turn| drop(threads::give_way(turn));
@@ -50,7 +40,7 @@ hooks! {
         rendezvous::once(turn, "call_once", flag as usize, || real::call_once(flag, routine));
 }
 
-fn status(error: c_int) -> c_int {
+pub fn status(error: c_int) -> c_int {
     ERRORS
         .iter()
         .position(|&it| it == error)

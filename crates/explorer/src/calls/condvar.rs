@@ -7,11 +7,11 @@ use libc::{
     pthread_mutex_t, timespec,
 };
 
+use super::cancellation;
 use super::locks::{self, Lock};
-use super::threads;
 use super::time::{self, Limit};
+use crate::thread::{Held, On, PointKind};
 use crate::turn::{Resumed, Turn};
-use crate::world::{Held, On, PointKind};
 
 type Condvar = *mut pthread_cond_t;
 type Mutex = *mut pthread_mutex_t;
@@ -124,7 +124,7 @@ pub unsafe fn wait<T>(
     let Some(deadline) = limit.deadline() else {
         return EINVAL;
     };
-    threads::test_cancel(turn);
+    cancellation::test_cancel(turn);
     let error = locks::release(turn, mutex.object, unlock);
     if error != 0 {
         return error;
@@ -132,7 +132,7 @@ pub unsafe fn wait<T>(
     let ticket = turn.queues.join(address);
     let (resumed, is_cancelled) = loop {
         let resumed = turn.block(name, On::Condvar { address, ticket }, deadline);
-        let is_cancelled = threads::is_cancelled(turn);
+        let is_cancelled = cancellation::is_cancelled(turn);
         if is_cancelled
             || matches!(resumed, Resumed::TimedOut | Resumed::Spuriously)
             || turn.queues.is_due(address, ticket)
@@ -151,7 +151,7 @@ pub unsafe fn wait<T>(
     }
     let error = mutex.acquire(turn, name, Limit::None);
     if is_cancelled {
-        threads::test_cancel(turn);
+        cancellation::test_cancel(turn);
     }
     match error {
         0 if resumed == Resumed::TimedOut && !is_signalled => ETIMEDOUT,

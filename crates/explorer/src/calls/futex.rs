@@ -8,8 +8,8 @@ use libc::{
 use super::time::{self, Limit};
 use super::{process, threads};
 use crate::sys;
+use crate::thread::{On, Snapshot};
 use crate::turn::{Resumed, Turn};
-use crate::world::{On, Snapshot};
 
 hooks! {
     fn syscall(number: c_long, a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> c_long = |turn| dispatch(turn, number, [a, b, c, d, e, f]);

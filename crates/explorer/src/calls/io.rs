@@ -10,10 +10,10 @@ use libc::{
 };
 
 use super::signals::with_mask;
-use super::{threads, time};
+use super::{cancellation, time};
 use crate::sys::{self, MILLISECOND, raw};
+use crate::thread::{On, PointKind};
 use crate::turn::{Resumed, Turn};
-use crate::world::{On, PointKind};
 
 type Set = *mut fd_set;
 type Mask = *const sigset_t;
@@ -112,7 +112,7 @@ fn await_descriptor(turn: &mut Turn, name: &'static str, fd: c_int, events: i16)
     // Whether a peer was quick enough must not change the schedule.
     let mut must_block = turn.has_peers && events == POLLIN;
     while std::mem::take(&mut must_block) || sys::poll(&mut descriptors, Some(0)) == 0 {
-        threads::test_cancel(turn);
+        cancellation::test_cancel(turn);
         if turn.block(name, On::Descriptors(descriptors.to_vec()), None)
             == (Resumed::Interrupted { restarts: false })
         {

@@ -6,9 +6,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use libc::{EINTR, POLLIN, POLLOUT, c_int, c_long};
 
-use super::{futex, io, threads};
+use super::{cancellation, futex, io};
+use crate::thread::{On, Snapshot};
 use crate::turn::{Resumed, Turn};
-use crate::world::{On, Snapshot};
 use crate::{region, sys};
 
 /// Gives the call's result, or `None` to have it made again.
@@ -76,7 +76,7 @@ pub fn take_over(
     }
     // The locks that glibc takes for itself are no cancellation points.
     if number != libc::SYS_futex {
-        threads::test_cancel(turn);
+        cancellation::test_cancel(turn);
     }
     matches!(resumed, Resumed::Interrupted { restarts } if !restarts || result.is_some())
         .then_some(-c_long::from(EINTR))

@@ -7,8 +7,8 @@ use libc::{
 
 use super::time::Limit;
 use crate::sys;
+use crate::thread::{Held, On, PointKind, Snapshot};
 use crate::turn::{Resumed, Turn};
-use crate::world::{Held, On, PointKind, Snapshot};
 
 type Mutex = *mut pthread_mutex_t;
 type Rwlock = *mut pthread_rwlock_t;

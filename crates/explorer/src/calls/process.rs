@@ -9,9 +9,9 @@ use libc::{
 };
 use rsync_posix_explorer_protocol::Optional;
 
-use super::threads;
+use super::cancellation;
+use crate::thread::On;
 use crate::turn::{Resumed, Turn};
-use crate::world::On;
 use crate::{region, sys};
 
 type Text = *const c_char;
@@ -80,7 +80,7 @@ unsafe fn await_child(
     turn.call("waitpid", 0);
     turn.note_input();
     loop {
-        threads::test_cancel(turn);
+        cancellation::test_cancel(turn);
         // Whether the child was quick enough must not change the schedule.
         let is_interrupted = options & WNOHANG == 0
             && turn.block("waitpid", child(pid, options), None)

@@ -3,24 +3,18 @@
 use libc::{c_int, c_uint, pthread_barrier_t, pthread_barrierattr_t};
 
 use crate::idle;
+use crate::thread::{On, PointKind};
 use crate::turn::Turn;
-use crate::world::{Barrier, On, PointKind};
+use crate::world::Barrier;
 
 pub type Routine = unsafe extern "C-unwind" fn();
 
 hooks! {
-    fn pthread_barrier_init(it: *mut pthread_barrier_t, attributes: *const pthread_barrierattr_t, count: c_uint) -> c_int = |_| {
-        // A barrier that a constructor makes must be known too.
-        crate::server::start();
-        let result = real::pthread_barrier_init(it, attributes, count);
-        Turn::enter().filter(|_| result == 0).into_iter().for_each(|mut turn| add_barrier(&mut turn, it as usize, attributes, count));
-        result
-    };
     fn pthread_barrier_wait(it: *mut pthread_barrier_t) -> c_int = |turn| wait(turn, it);
     fn pthread_once(control: *mut c_int, routine: Routine) -> c_int = |turn| once(turn, "pthread_once", control as usize, || real::pthread_once(control, routine));
 }
 
-unsafe fn add_barrier(
+pub unsafe fn add_barrier(
     turn: &mut Turn,
     address: usize,
     attributes: *const pthread_barrierattr_t,
@@ -82,7 +76,7 @@ pub fn once<T>(turn: &mut Turn, name: &'static str, address: usize, real: impl F
     while turn.holder(address).is_some() {
         turn.block(name, On::Once(address), None);
     }
-    turn.thread().held.push(crate::world::Held {
+    turn.thread().held.push(crate::thread::Held {
         address,
         is_exclusive: true,
     });

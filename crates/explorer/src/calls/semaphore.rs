@@ -7,11 +7,11 @@ use libc::{
     timespec,
 };
 
-use super::threads;
+use super::cancellation;
 use super::time::Limit;
 use crate::sys;
+use crate::thread::{On, PointKind, Snapshot};
 use crate::turn::{Resumed, Turn};
-use crate::world::{On, PointKind, Snapshot};
 
 hooks! {
     fn sem_wait(it: *mut sem_t) -> c_int = |turn| wait(turn, "sem_wait", it, Limit::None);
@@ -33,7 +33,7 @@ unsafe fn wait(turn: &mut Turn, name: &'static str, semaphore: *mut sem_t, limit
         return turn.fail(EINVAL);
     };
     loop {
-        threads::test_cancel(turn);
+        cancellation::test_cancel(turn);
         let snapshot = Snapshot::of(semaphore);
         if real::sem_trywait(semaphore) == 0 {
             turn.note_input();

@@ -7,16 +7,16 @@ use libc::{
     sighandler_t, siginfo_t, sigset_t, timespec,
 };
 
-use super::{threads, time};
+use super::{cancellation, time};
+use crate::actions;
 use crate::sys::{self, Signals, raw};
-use crate::traps;
+use crate::thread::On;
 use crate::turn::{Resumed, Turn};
-use crate::world::On;
 
 type Set = *const sigset_t;
 
 hooks! {
-    fn sigaction(signal: c_int, new: *const libc::sigaction, old: *mut libc::sigaction) -> c_int = |_| traps::change_action(signal, new, old);
+    fn sigaction(signal: c_int, new: *const libc::sigaction, old: *mut libc::sigaction) -> c_int = |_| actions::change_action(signal, new, old);
     fn signal(signal: c_int, handler: sighandler_t) -> sighandler_t = |_| set_handler(signal, handler, libc::SA_RESTART);
     fn __sysv_signal(signal: c_int, handler: sighandler_t) -> sighandler_t = |_| set_handler(signal, handler, libc::SA_RESETHAND | libc::SA_NODEFER);
     fn pthread_sigmask(how: c_int, new: Set, old: *mut sigset_t) -> c_int = |_| change_mask(how, new, old, real::pthread_sigmask);
@@ -47,7 +47,7 @@ unsafe fn bits(set: Set) -> Signals {
 unsafe fn set_handler(signal: c_int, handler: sighandler_t, flags: c_int) -> sighandler_t {
     let (mut new, mut old): (libc::sigaction, libc::sigaction) = std::mem::zeroed();
     (new.sa_sigaction, new.sa_flags) = (handler, flags);
-    if traps::change_action(signal, &new, &mut old) == 0 {
+    if actions::change_action(signal, &new, &mut old) == 0 {
         old.sa_sigaction
     } else {
         libc::SIG_ERR
@@ -63,7 +63,7 @@ unsafe fn change_mask(
     let mut allowed = new.as_ref().copied();
     let asked = allowed.as_mut().map(|set| {
         let bits = std::ptr::from_mut(set).cast::<Signals>();
-        bits.replace(*bits & !traps::reserved()) & traps::reserved()
+        bits.replace(*bits & !actions::reserved()) & actions::reserved()
     });
     let result = real(
         how,
@@ -98,7 +98,7 @@ pub unsafe fn with_mask(
     if mask.is_null() {
         return wait(turn);
     }
-    let mask = bits(mask) & !traps::reserved();
+    let mask = bits(mask) & !actions::reserved();
     let is_interrupted = sys::each_signal(sys::pending_signals() & !mask)
         .any(|signal| sys::handler_flags(signal).is_some());
     let earlier = turn.outside(|| sys::change_mask(SIG_SETMASK, mask));
@@ -113,7 +113,7 @@ pub unsafe fn with_mask(
 
 fn suspend(turn: &mut Turn) -> c_int {
     loop {
-        threads::test_cancel(turn);
+        cancellation::test_cancel(turn);
         if let Resumed::Interrupted { .. } = turn.block("sigsuspend", On::Time, None) {
             return turn.fail(EINTR);
         }
@@ -154,12 +154,12 @@ unsafe fn wait(
     length: Option<u64>,
     can_fail: bool,
 ) -> c_int {
-    let (set, no_time) = (bits(set) & !traps::reserved(), sys::to_timespec(0));
+    let (set, no_time) = (bits(set) & !actions::reserved(), sys::to_timespec(0));
     let deadline = length.and_then(|length| time::finite(turn.after(length)));
     turn.call(name, 0);
     turn.note_input();
     loop {
-        threads::test_cancel(turn);
+        cancellation::test_cancel(turn);
         let signal = raw!(
             libc::SYS_rt_sigtimedwait,
             &raw const set,

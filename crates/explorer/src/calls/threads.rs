@@ -10,40 +10,32 @@ use libc::{
 };
 use rsync_posix_explorer_protocol::{Action, Event, Optional};
 
+use super::cancellation;
 use super::time::Limit;
+use crate::thread::{Cancellation, On, PointKind, Thread};
 use crate::turn::{Resumed, Turn};
-use crate::world::{Cancellation, Chooser, On, PointKind, Thread};
-use crate::{region, server, sys};
+use crate::world::Chooser;
+use crate::{region, sys};
 
 pub type Routine = unsafe extern "C-unwind" fn(*mut c_void) -> *mut c_void;
+type Create = unsafe fn(*mut pthread_t, *const pthread_attr_t, Routine, *mut c_void) -> c_int;
 type Result = *mut *mut c_void;
 
 /// What our handlers and the unwinder may need of a thread's stack.
 const STACK_MARGIN: usize = 64 << 10;
 /// How often glibc goes through a thread's keys.
 const DESTRUCTOR_ROUNDS: usize = 4;
-const CANCEL_ENABLE: c_int = 0;
-const CANCEL_DISABLE: c_int = 1;
 
 /// Its destructor is the last of a thread's code that we schedule.
 static END_KEY: AtomicU32 = AtomicU32::new(0);
 
 unsafe extern "C-unwind" {
     static __libc_stack_end: usize;
-    fn pthread_testcancel();
-    fn pthread_setcancelstate(state: c_int, earlier: *mut c_int) -> c_int;
     fn pthread_attr_getdetachstate(attributes: *const pthread_attr_t, state: *mut c_int) -> c_int;
     fn on_exit(handler: extern "C-unwind" fn(c_int, *mut c_void), argument: *mut c_void) -> c_int;
 }
 
 hooks! {
-    fn pthread_create(handle: *mut pthread_t, attributes: *const pthread_attr_t, routine: Routine, argument: *mut c_void) -> c_int = |_| {
-        server::start();
-        match &mut Turn::enter() {
-            Some(turn) => create(turn, handle, attributes, routine, argument),
-            None => real::pthread_create(handle, attributes, routine, argument),
-        }
-    };
     fn pthread_join(handle: pthread_t, result: Result) -> c_int = |turn| join(turn, "pthread_join", handle, result, Limit::None);
     fn pthread_timedjoin_np(handle: pthread_t, result: Result, time: *const timespec) -> c_int = |turn|
         join(turn, "pthread_timedjoin_np", handle, result, Limit::At(CLOCK_REALTIME, time));
@@ -95,7 +87,7 @@ unsafe extern "C" fn at_thread_end(round: *mut c_void) {
         libc::pthread_setspecific(END_KEY.load(Relaxed), round.wrapping_byte_add(1));
     } else if let Some(mut turn) = Turn::enter() {
         // This frame cannot be unwound.
-        pthread_setcancelstate(CANCEL_DISABLE, null_mut());
+        cancellation::forbid();
         turn.call_point("pthread_exit", 0, PointKind::Choice);
         turn.end();
     }
@@ -147,6 +139,7 @@ pub unsafe fn create(
     attributes: *const pthread_attr_t,
     routine: Routine,
     argument: *mut c_void,
+    real: Create,
 ) -> c_int {
     turn.call_point("pthread_create", routine as usize, PointKind::Choice);
     let mut copy = std::mem::zeroed();
@@ -181,7 +174,7 @@ pub unsafe fn create(
         let mask = *thread
             .mask
             .insert(sys::change_mask(libc::SIG_SETMASK, sys::PARKED));
-        let error = real::pthread_create(handle, attributes, begin, start.cast());
+        let error = real(handle, attributes, begin, start.cast());
         sys::change_mask(libc::SIG_SETMASK, mask);
         error
     });
@@ -235,7 +228,7 @@ pub unsafe fn join(
             let Some(deadline) = limit.deadline() else {
                 return EINVAL;
             };
-            test_cancel(turn);
+            cancellation::test_cancel(turn);
             if turn.block(name, On::Thread(id), deadline) == Resumed::TimedOut {
                 return ETIMEDOUT;
             }
@@ -277,27 +270,6 @@ unsafe fn cancel(turn: &mut Turn, handle: pthread_t) -> c_int {
     turn.note_input();
     turn.deliver_cancellation();
     0
-}
-
-/// A cancellation point.
-pub fn test_cancel(turn: &mut Turn) {
-    if turn.thread().cancellation == Cancellation::Delivered {
-        // SAFETY: our frames can be unwound.
-        turn.outside(|| unsafe { pthread_testcancel() });
-    }
-}
-
-/// Whether the next cancellation point would end this thread.
-pub fn is_cancelled(turn: &mut Turn) -> bool {
-    let mut state = CANCEL_DISABLE;
-    if turn.thread().cancellation == Cancellation::Delivered {
-        // SAFETY: the pointer is to a live integer, and the state is put back.
-        unsafe {
-            pthread_setcancelstate(CANCEL_DISABLE, &raw mut state);
-            pthread_setcancelstate(state, null_mut());
-        }
-    }
-    state == CANCEL_ENABLE
 }
 
 unsafe fn rename(turn: &mut Turn, handle: pthread_t, name: *const c_char) -> c_int {

@@ -8,10 +8,11 @@ use libc::{
     time_t, timespec, timeval,
 };
 
-use super::threads;
+use super::cancellation;
 use crate::sys::{self, SECOND};
+use crate::thread::{On, PointKind};
 use crate::turn::{Resumed, Turn};
-use crate::world::{Alarm, On, PointKind};
+use crate::world::Alarm;
 use crate::{region, sites};
 
 type Time = *const timespec;
@@ -173,7 +174,7 @@ pub unsafe fn sleep_for(
 
 fn sleep_until(turn: &mut Turn, name: &'static str, deadline: Option<u64>) -> c_int {
     loop {
-        threads::test_cancel(turn);
+        cancellation::test_cancel(turn);
         match turn.block(name, On::Time, deadline) {
             Resumed::TimedOut => return 0,
             Resumed::Interrupted { .. } => return EINTR,
