@@ -3,7 +3,7 @@
 
 SOURCE := $(dir $(lastword $(MAKEFILE_LIST)))
 FLAGS ?= -g
-ALL_FLAGS := $(FLAGS) -Wall -Wextra -Werror -Wno-unused-variable -pthread
+ALL_FLAGS := $(FLAGS) -Wall -Wextra -Werror -Wno-unused-variable -pipe -pthread
 names = $(basename $(notdir $(wildcard $(SOURCE)$(1)/*)))
 BUGS := $(call names,bugs)
 VPATH := $(addprefix $(SOURCE),bugs correct programs)

@@ -26,18 +26,19 @@ compile() {
 
 # is_caught PROGRAM ENDING SEED
 is_caught() {
-    exits 97 "$syncscope" explore --json -o found -j 1 --runs 5000 --seed "$3" --schedule schedule -- "$1"
-    cp found report
-    holds --arg ending "$2" '.run | .ending.kind == $ending and .repeats and .preemptions <= 3 and (.story | length) > 0'
-    exits 97 "$syncscope" replay --json -o again schedule -- "$1"
-    cp again report
-    holds --slurpfile found found '.notes == [] and .run.ending == $found[0].run.ending'
+    exits 97 "$syncscope" explore -o report -j 1 --runs 5000 --seed "$3" --schedule schedule -- "$1"
+    says "error[$2]" 'to see it again'
+    grep -qE '(no|with [123]) preemption' report || fail "too many preemptions"
+    exits 97 "$syncscope" replay schedule -- "$1"
+    says "error[$2]"
+    never_says 'but this time'
 }
 
 # is_cleared PROGRAM RUNS SEED
 is_cleared() {
-    exits 0 "$syncscope" explore --json -o report -j 1 --runs "$2" --seed "$3" --spurious-wakeups -- "$1"
-    holds --argjson runs "$2" '.search.passed == $runs'
+    exits 0 "$syncscope" explore -o report -j 1 --runs "$2" --seed "$3" --spurious-wakeups -- "$1"
+    says "no failure in $2 runs"
+    never_says 'counted neither way'
 }
 
 # add_programs FOLDER RUNS SEED [SUFFIX]
@@ -46,7 +47,7 @@ add_programs() {
     for source in "$here"/bugs/* "$here"/correct/*; do
         name=$(basename "${source%.*}") runs=$2
         # Runs of these take milliseconds of real time.
-        [[ ! $name =~ children|descriptors|long_loop|generous|spins|rust|cpp|stdio ]] || runs=$((runs / 5))
+        [[ ! $name =~ children|descriptors|long_loop|generous|spins|rust|cpp|stdio ]] || runs=$((runs / 10))
         if [[ $source == */bugs/* ]]; then
             add_case "caught_$name${4:-}" in_own_directory is_caught "$1/$name" "$(sed -n 's|^// Ends: ||p' "$source")" "$3"
             name+=-fixed

@@ -68,7 +68,8 @@ for file in man/man1/syncscope.1 bash-completion/completions/syncscope zsh/site-
     fish/vendor_completions.d/syncscope.fish; do
     grep -q syncscope "$prefix/share/$file" || fail "share/$file is missing or empty"
 done
-pass "syncscope finds the installed library, and has its man page and completions"
+timeout 60 "$prefix/bin/syncscope" explore --runs 1 -- true </dev/null | grep -q '^no failure' || fail "no explorer"
+pass "syncscope finds the installed library and explorer, and has its man page and completions"
 
 # A name that the program did not export would send its shared libraries to glibc.
 read -ra static_libs < <(pkg-config --variable=static_libs rsync-posix)

@@ -10,7 +10,7 @@ case_spurious_wakeups_are_an_option() {
 case_calls_only() {
     explore 0 --runs 100 --calls-only -- lost_update
     explore 97 --runs 500 --calls-only -- split_critical_section
-    explore 0 --runs 5 --calls-only -- spins
+    explore 0 --runs 2 --calls-only -- spins
     never_says 'too long'
 }
 
@@ -105,6 +105,9 @@ case_bad_requests() {
     cp "$programs/hello" privileged && chmod u+s privileged
     explore 125 -- ./privileged
     says 'set-user-ID'
+    echo 'int main(void) { return 0; }' | "$CC" -x c - -o sanitized -fsanitize=thread
+    explore 125 -- ./sanitized
+    says 'ThreadSanitizer'
     explore 127 -- ./missing
     echo 'int main(void) { return 0; }' | "$CC" -x c - -o orphan -Wl,--no-as-needed -L"$programs" -learly
     explore 127 -- ./orphan

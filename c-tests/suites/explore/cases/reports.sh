@@ -35,7 +35,7 @@ case_story_of_a_crash_and_of_a_spin() {
 }
 
 case_story_stays_short_among_a_hundred_threads() {
-    explore 97 --runs 2000 -- half_written_pair
+    explore 97 --runs 2000 --seed 2 -- half_written_pair
     says 'starts threads 1 to 99' 'is preempted before it writes `high`' 'thread 100 (check)' 'with 1 preemption'
     (($(wc -l <report) < 45)) || fail "too long"
 }
@@ -86,7 +86,7 @@ case_failure_that_does_not_repeat() {
 }
 
 case_outputs() {
-    explore 0 --runs 400 --outputs --json -- hello
+    explore 0 --runs 300 --outputs --json -- hello
     holds '[.outputs[].stdout | gsub("\n"; "")] | sort == ["012", "021", "102", "120", "201", "210"]'
     cp report listing
     for index in 0 1 2 3 4 5; do

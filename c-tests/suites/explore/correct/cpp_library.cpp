@@ -3,7 +3,6 @@
 #include <atomic>
 #include <future>
 #include <latch>
-#include <semaphore>
 #include <shared_mutex>
 
 using namespace std::chrono_literals;
@@ -18,7 +17,6 @@ struct Counted {
 int main()
 {
     std::latch arrived(2);
-    std::binary_semaphore turn(0);
     std::shared_timed_mutex table;
     std::once_flag once;
     int attempts = 0;

@@ -7,6 +7,7 @@ static int counts[6];
 THREAD(use_all)
 {
     for (int kind = 0; kind < 6; kind++) {
+        long long start = now_ms(CLOCK_MONOTONIC);
         struct timespec deadline = in_ms(CLOCK_MONOTONIC, 10);
         if (INDEX == 0)
             assert(LOCK(mutexes[kind]) == 0);
@@ -14,7 +15,7 @@ THREAD(use_all)
             while (pthread_mutex_trylock(&mutexes[kind]) == EBUSY)
                 ;
         else if (pthread_mutex_clocklock(&mutexes[kind], CLOCK_MONOTONIC, &deadline) == ETIMEDOUT)
-            assert(now_ms(CLOCK_MONOTONIC) >= deadline.tv_sec * 1000LL + deadline.tv_nsec / 1000000 && LOCK(mutexes[kind]) == 0);
+            assert(now_ms(CLOCK_MONOTONIC) >= start + 10 && LOCK(mutexes[kind]) == 0);
         counts[kind]++;
         if (kind == PTHREAD_MUTEX_RECURSIVE)
             assert(LOCK(mutexes[kind]) == 0 && UNLOCK(mutexes[kind]) == 0);

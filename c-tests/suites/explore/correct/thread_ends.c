@@ -41,8 +41,10 @@ int main(void)
     START(2, leave);
     while (pthread_tryjoin_np(started[0], &results[0]) == EBUSY)
         ;
-    for (struct timespec deadline; deadline = in_ms(CLOCK_REALTIME, 1), pthread_timedjoin_np(started[1], &results[1], &deadline);)
-        ;
+    struct timespec deadline;
+    do
+        deadline = in_ms(CLOCK_REALTIME, 1);
+    while (pthread_timedjoin_np(started[1], &results[1], &deadline) == ETIMEDOUT);
     assert(results[0] == (void *)7 && results[1] == (void *)7 && destroyed == 4);
     assert(pthread_join(pthread_self(), NULL) == EDEADLK);
 

@@ -19,7 +19,8 @@ const ERRORS: [c_int; 5] = [0, EBUSY, EINVAL, ENOMEM, ETIMEDOUT];
 const THRD_ERROR: c_int = 2;
 
 hooks! {
-    fn thrd_join(handle: pthread_t, result: *mut c_int) -> c_int = |turn| join(turn, handle, result);
+    fn thrd_join(handle: pthread_t, result: *mut c_int) -> c_int = |turn|
+        join(turn, handle, result);
     fn thrd_detach(handle: pthread_t) -> c_int = |turn| status(threads::detach(turn, handle));
     fn thrd_yield() -> () = |turn| drop(threads::give_way(turn));
     fn thrd_sleep(time: Time, left: *mut timespec) -> c_int = |turn| match time::sleep_for(turn, "thrd_sleep", time, left) {
@@ -29,13 +30,18 @@ hooks! {
     };
     fn mtx_lock(it: Mutex) -> c_int = |turn| status(mutex(it).lock(turn, "mtx_lock", Limit::None));
     fn mtx_trylock(it: Mutex) -> c_int = |turn| status(mutex(it).try_lock(turn, "mtx_trylock"));
-    fn mtx_timedlock(it: Mutex, time: Time) -> c_int = |turn| status(mutex(it).lock(turn, "mtx_timedlock", Limit::At(CLOCK_REALTIME, time)));
-    fn mtx_unlock(it: Mutex) -> c_int = |turn| status(locks::unlock(turn, "mtx_unlock", it, unlock));
-    fn cnd_wait(it: Condvar, lock: Mutex) -> c_int = |turn| status(condvar::wait(turn, "cnd_wait", it as usize, &mutex(lock), unlock, Limit::None));
+    fn mtx_timedlock(it: Mutex, time: Time) -> c_int = |turn|
+        status(mutex(it).lock(turn, "mtx_timedlock", Limit::At(CLOCK_REALTIME, time)));
+    fn mtx_unlock(it: Mutex) -> c_int = |turn|
+        status(locks::unlock(turn, "mtx_unlock", it, unlock));
+    fn cnd_wait(it: Condvar, lock: Mutex) -> c_int = |turn|
+        status(condvar::wait(turn, "cnd_wait", it as usize, &mutex(lock), unlock, Limit::None));
     fn cnd_timedwait(it: Condvar, lock: Mutex, time: Time) -> c_int = |turn|
         status(condvar::wait(turn, "cnd_timedwait", it as usize, &mutex(lock), unlock, Limit::At(CLOCK_REALTIME, time)));
-    fn cnd_signal(it: Condvar) -> c_int = |turn| condvar::wake(turn, "cnd_signal", it, 1, real::cnd_signal);
-    fn cnd_broadcast(it: Condvar) -> c_int = |turn| condvar::wake(turn, "cnd_broadcast", it, usize::MAX, real::cnd_broadcast);
+    fn cnd_signal(it: Condvar) -> c_int = |turn|
+        condvar::wake(turn, "cnd_signal", it, 1, real::cnd_signal);
+    fn cnd_broadcast(it: Condvar) -> c_int = |turn|
+        condvar::wake(turn, "cnd_broadcast", it, usize::MAX, real::cnd_broadcast);
     fn call_once(flag: *mut c_int, routine: rendezvous::Routine) -> () = |turn|
         rendezvous::once(turn, "call_once", flag as usize, || real::call_once(flag, routine));
 }

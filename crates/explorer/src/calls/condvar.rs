@@ -18,13 +18,18 @@ type Mutex = *mut pthread_mutex_t;
 type Bytes = [u8; size_of::<pthread_cond_t>()];
 
 hooks! {
-    fn pthread_cond_init(it: Condvar, attributes: *const libc::pthread_condattr_t) -> c_int = |_| real::pthread_cond_init(it, attributes);
-    fn pthread_cond_wait(it: Condvar, mutex: Mutex) -> c_int = |turn| wait_either(turn, "pthread_cond_wait", it, mutex, Limit::None);
+    fn pthread_cond_init(it: Condvar, attributes: *const libc::pthread_condattr_t) -> c_int = |_|
+        real::pthread_cond_init(it, attributes);
+    fn pthread_cond_wait(it: Condvar, mutex: Mutex) -> c_int = |turn|
+        wait_either(turn, "pthread_cond_wait", it, mutex, Limit::None);
     fn pthread_cond_timedwait(it: Condvar, mutex: Mutex, time: *const timespec) -> c_int = |turn|
         wait_either(turn, "pthread_cond_timedwait", it, mutex, Limit::At(clock(it), time));
-    fn pthread_cond_clockwait(it: Condvar, mutex: Mutex, clock: clockid_t, time: *const timespec) -> c_int = |turn|
+    fn pthread_cond_clockwait(
+        it: Condvar, mutex: Mutex, clock: clockid_t, time: *const timespec
+    ) -> c_int = |turn|
         wait_either(turn, "pthread_cond_clockwait", it, mutex, Limit::At(clock, time));
-    fn pthread_cond_signal(it: Condvar) -> c_int = |turn| wake(turn, "pthread_cond_signal", it, 1, real::pthread_cond_signal);
+    fn pthread_cond_signal(it: Condvar) -> c_int = |turn|
+        wake(turn, "pthread_cond_signal", it, 1, real::pthread_cond_signal);
     fn pthread_cond_broadcast(it: Condvar) -> c_int = |turn|
         wake(turn, "pthread_cond_broadcast", it, usize::MAX, real::pthread_cond_broadcast);
 }

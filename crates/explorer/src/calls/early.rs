@@ -24,7 +24,10 @@ fn enter() -> Option<Turn> {
 }
 
 hooks! {
-    fn pthread_create(handle: *mut pthread_t, attributes: *const pthread_attr_t, routine: Routine, argument: *mut c_void) -> c_int = |_|
+    fn pthread_create(
+        handle: *mut pthread_t, attributes: *const pthread_attr_t, routine: Routine,
+        argument: *mut c_void
+    ) -> c_int = |_|
         match &mut enter() {
             Some(turn) => create(turn, handle, attributes, routine, argument, real::pthread_create),
             None => real::pthread_create(handle, attributes, routine, argument),
@@ -35,7 +38,9 @@ hooks! {
             Some(turn) => c11::status(create(turn, handle, std::ptr::null(), routine, argument, real::pthread_create)),
             None => real::thrd_create(handle, routine, argument),
         };
-    fn pthread_barrier_init(it: *mut pthread_barrier_t, attributes: *const pthread_barrierattr_t, count: c_uint) -> c_int = |_| {
+    fn pthread_barrier_init(
+        it: *mut pthread_barrier_t, attributes: *const pthread_barrierattr_t, count: c_uint
+    ) -> c_int = |_| {
         let result = real::pthread_barrier_init(it, attributes, count);
         if let Some(mut turn) = enter().filter(|_| result == 0) {
             rendezvous::add_barrier(&mut turn, it as usize, attributes, count);

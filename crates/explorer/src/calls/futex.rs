@@ -12,7 +12,9 @@ use crate::thread::{On, Snapshot};
 use crate::turn::{Resumed, Turn};
 
 hooks! {
-    fn syscall(number: c_long, a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> c_long = |turn| dispatch(turn, number, [a, b, c, d, e, f]);
+    fn syscall(
+        number: c_long, a: usize, b: usize, c: usize, d: usize, e: usize, f: usize
+    ) -> c_long = |turn| dispatch(turn, number, [a, b, c, d, e, f]);
 }
 
 pub fn command(operation: usize) -> c_int {

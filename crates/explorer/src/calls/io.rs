@@ -19,14 +19,18 @@ type Set = *mut fd_set;
 type Mask = *const sigset_t;
 
 hooks! {
-    fn read(fd: c_int, data: *mut c_void, size: usize) -> isize = |turn| receive(turn, "read", fd, size > 0, || real::read(fd, data, size));
-    fn recv(fd: c_int, data: *mut c_void, size: usize, flags: c_int) -> isize = |turn| receive_from_socket(turn, fd, data, size, flags);
+    fn read(fd: c_int, data: *mut c_void, size: usize) -> isize = |turn|
+        receive(turn, "read", fd, size > 0, || real::read(fd, data, size));
+    fn recv(fd: c_int, data: *mut c_void, size: usize, flags: c_int) -> isize = |turn|
+        receive_from_socket(turn, fd, data, size, flags);
     fn write(fd: c_int, data: *const c_void, size: usize) -> isize = |turn| {
         turn.call("write", 0);
         write_all(turn, fd, data, size)
     };
-    fn connect(fd: c_int, address: *const sockaddr, size: socklen_t) -> c_int = |turn| meet_peers(turn, "connect", || real::connect(fd, address, size));
-    fn bind(fd: c_int, address: *const sockaddr, size: socklen_t) -> c_int = |turn| meet_peers(turn, "bind", || real::bind(fd, address, size));
+    fn connect(fd: c_int, address: *const sockaddr, size: socklen_t) -> c_int = |turn|
+        meet_peers(turn, "connect", || real::connect(fd, address, size));
+    fn bind(fd: c_int, address: *const sockaddr, size: socklen_t) -> c_int = |turn|
+        meet_peers(turn, "bind", || real::bind(fd, address, size));
     fn close(fd: c_int) -> c_int = |turn| {
         turn.call_point("close", 0, PointKind::Choice);
         turn.outside(|| real::close(fd))
@@ -38,16 +42,22 @@ hooks! {
         with_mask(turn, "ppoll", mask, |turn| multiplex(turn, "ppoll", copy(fds, count), length(limit), || real::poll(fds, count, 0)));
     fn epoll_wait(fd: c_int, events: *mut epoll_event, count: c_int, limit: c_int) -> c_int = |turn|
         with_mask(turn, "epoll_wait", null(), |turn| epoll(turn, fd, events, count, limit));
-    fn epoll_pwait(fd: c_int, events: *mut epoll_event, count: c_int, limit: c_int, mask: Mask) -> c_int = |turn|
+    fn epoll_pwait(
+        fd: c_int, events: *mut epoll_event, count: c_int, limit: c_int, mask: Mask
+    ) -> c_int = |turn|
         with_mask(turn, "epoll_pwait", mask, |turn| epoll(turn, fd, events, count, limit));
-    fn select(count: c_int, reads: Set, writes: Set, others: Set, limit: *mut timeval) -> c_int = |turn| {
+    fn select(
+        count: c_int, reads: Set, writes: Set, others: Set, limit: *mut timeval
+    ) -> c_int = |turn| {
         turn.call("select", 0);
         let (start, length) = (turn.clock, limit.as_ref().map(time::from_timeval));
         let result = select_sets(turn, count, [reads, writes, others], length);
         length.flatten().into_iter().for_each(|length| *limit = time::to_timeval(length.saturating_sub(turn.clock - start)));
         result
     };
-    fn pselect(count: c_int, reads: Set, writes: Set, others: Set, limit: *const timespec, mask: Mask) -> c_int = |turn|
+    fn pselect(
+        count: c_int, reads: Set, writes: Set, others: Set, limit: *const timespec, mask: Mask
+    ) -> c_int = |turn|
         with_mask(turn, "pselect", mask, |turn| select_sets(turn, count, [reads, writes, others], length(limit)));
 }
 

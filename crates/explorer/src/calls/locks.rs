@@ -16,32 +16,44 @@ type Spinlock = *mut pthread_spinlock_t;
 type Time = *const timespec;
 
 hooks! {
-    fn pthread_mutex_lock(it: Mutex) -> c_int = |turn| mutex(it).lock(turn, "pthread_mutex_lock", Limit::None);
-    fn pthread_mutex_trylock(it: Mutex) -> c_int = |turn| mutex(it).try_lock(turn, "pthread_mutex_trylock");
+    fn pthread_mutex_lock(it: Mutex) -> c_int = |turn|
+        mutex(it).lock(turn, "pthread_mutex_lock", Limit::None);
+    fn pthread_mutex_trylock(it: Mutex) -> c_int = |turn|
+        mutex(it).try_lock(turn, "pthread_mutex_trylock");
     fn pthread_mutex_timedlock(it: Mutex, time: Time) -> c_int = |turn|
         mutex(it).lock(turn, "pthread_mutex_timedlock", Limit::At(CLOCK_REALTIME, time));
     fn pthread_mutex_clocklock(it: Mutex, clock: clockid_t, time: Time) -> c_int = |turn|
         mutex(it).lock(turn, "pthread_mutex_clocklock", Limit::At(clock, time));
-    fn pthread_mutex_unlock(it: Mutex) -> c_int = |turn| unlock(turn, "pthread_mutex_unlock", it, real::pthread_mutex_unlock);
-    fn pthread_mutex_destroy(it: Mutex) -> c_int = |turn| plain(turn, "pthread_mutex_destroy", it, real::pthread_mutex_destroy);
+    fn pthread_mutex_unlock(it: Mutex) -> c_int = |turn|
+        unlock(turn, "pthread_mutex_unlock", it, real::pthread_mutex_unlock);
+    fn pthread_mutex_destroy(it: Mutex) -> c_int = |turn|
+        plain(turn, "pthread_mutex_destroy", it, real::pthread_mutex_destroy);
 
-    fn pthread_rwlock_rdlock(it: Rwlock) -> c_int = |turn| reading(it).lock(turn, "pthread_rwlock_rdlock", Limit::None);
-    fn pthread_rwlock_tryrdlock(it: Rwlock) -> c_int = |turn| reading(it).try_lock(turn, "pthread_rwlock_tryrdlock");
+    fn pthread_rwlock_rdlock(it: Rwlock) -> c_int = |turn|
+        reading(it).lock(turn, "pthread_rwlock_rdlock", Limit::None);
+    fn pthread_rwlock_tryrdlock(it: Rwlock) -> c_int = |turn|
+        reading(it).try_lock(turn, "pthread_rwlock_tryrdlock");
     fn pthread_rwlock_timedrdlock(it: Rwlock, time: Time) -> c_int = |turn|
         reading(it).lock(turn, "pthread_rwlock_timedrdlock", Limit::At(CLOCK_REALTIME, time));
     fn pthread_rwlock_clockrdlock(it: Rwlock, clock: clockid_t, time: Time) -> c_int = |turn|
         reading(it).lock(turn, "pthread_rwlock_clockrdlock", Limit::At(clock, time));
-    fn pthread_rwlock_wrlock(it: Rwlock) -> c_int = |turn| writing(it).lock(turn, "pthread_rwlock_wrlock", Limit::None);
-    fn pthread_rwlock_trywrlock(it: Rwlock) -> c_int = |turn| writing(it).try_lock(turn, "pthread_rwlock_trywrlock");
+    fn pthread_rwlock_wrlock(it: Rwlock) -> c_int = |turn|
+        writing(it).lock(turn, "pthread_rwlock_wrlock", Limit::None);
+    fn pthread_rwlock_trywrlock(it: Rwlock) -> c_int = |turn|
+        writing(it).try_lock(turn, "pthread_rwlock_trywrlock");
     fn pthread_rwlock_timedwrlock(it: Rwlock, time: Time) -> c_int = |turn|
         writing(it).lock(turn, "pthread_rwlock_timedwrlock", Limit::At(CLOCK_REALTIME, time));
     fn pthread_rwlock_clockwrlock(it: Rwlock, clock: clockid_t, time: Time) -> c_int = |turn|
         writing(it).lock(turn, "pthread_rwlock_clockwrlock", Limit::At(clock, time));
-    fn pthread_rwlock_unlock(it: Rwlock) -> c_int = |turn| unlock(turn, "pthread_rwlock_unlock", it, real::pthread_rwlock_unlock);
+    fn pthread_rwlock_unlock(it: Rwlock) -> c_int = |turn|
+        unlock(turn, "pthread_rwlock_unlock", it, real::pthread_rwlock_unlock);
 
-    fn pthread_spin_lock(it: Spinlock) -> c_int = |turn| spinlock(it).lock(turn, "pthread_spin_lock", Limit::None);
-    fn pthread_spin_trylock(it: Spinlock) -> c_int = |turn| spinlock(it).try_lock(turn, "pthread_spin_trylock");
-    fn pthread_spin_unlock(it: Spinlock) -> c_int = |turn| unlock(turn, "pthread_spin_unlock", it, real::pthread_spin_unlock);
+    fn pthread_spin_lock(it: Spinlock) -> c_int = |turn|
+        spinlock(it).lock(turn, "pthread_spin_lock", Limit::None);
+    fn pthread_spin_trylock(it: Spinlock) -> c_int = |turn|
+        spinlock(it).try_lock(turn, "pthread_spin_trylock");
+    fn pthread_spin_unlock(it: Spinlock) -> c_int = |turn|
+        unlock(turn, "pthread_spin_unlock", it, real::pthread_spin_unlock);
 
     fn flockfile(stream: *mut FILE) -> () = |turn| {
         turn.call("flockfile", 0);

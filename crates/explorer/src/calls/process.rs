@@ -21,18 +21,29 @@ hooks! {
     fn fork() -> pid_t = |turn| spawn(turn, "fork", || real::fork());
     // A child that shared our memory would share the turn too.
     fn vfork() -> pid_t = |_| fork();
-    fn posix_spawn(pid: *mut pid_t, path: Text, actions: Opaque, attributes: Opaque, arguments: Opaque, environment: Opaque) -> c_int = |turn|
+    fn posix_spawn(
+        pid: *mut pid_t, path: Text, actions: Opaque, attributes: Opaque, arguments: Opaque,
+        environment: Opaque
+    ) -> c_int = |turn|
         spawn(turn, "posix_spawn", || real::posix_spawn(pid, path, actions, attributes, arguments, environment));
-    fn posix_spawnp(pid: *mut pid_t, name: Text, actions: Opaque, attributes: Opaque, arguments: Opaque, environment: Opaque) -> c_int = |turn|
+    fn posix_spawnp(
+        pid: *mut pid_t, name: Text, actions: Opaque, attributes: Opaque, arguments: Opaque,
+        environment: Opaque
+    ) -> c_int = |turn|
         spawn(turn, "posix_spawnp", || real::posix_spawnp(pid, name, actions, attributes, arguments, environment));
-    fn popen(command: Text, mode: Text) -> *mut FILE = |turn| spawn(turn, "popen", || real::popen(command, mode));
+    fn popen(command: Text, mode: Text) -> *mut FILE = |turn|
+        spawn(turn, "popen", || real::popen(command, mode));
     fn system(command: Text) -> c_int = |turn| spawn(turn, "system", || real::system(command));
     fn wait(status: *mut c_int) -> pid_t = |turn| await_child(turn, -1, status, 0, null_mut());
-    fn waitpid(pid: pid_t, status: *mut c_int, options: c_int) -> pid_t = |turn| await_child(turn, pid, status, options, null_mut());
-    fn wait4(pid: pid_t, status: *mut c_int, options: c_int, usage: *mut rusage) -> pid_t = |turn| await_child(turn, pid, status, options, usage);
+    fn waitpid(pid: pid_t, status: *mut c_int, options: c_int) -> pid_t = |turn|
+        await_child(turn, pid, status, options, null_mut());
+    fn wait4(pid: pid_t, status: *mut c_int, options: c_int, usage: *mut rusage) -> pid_t = |turn|
+        await_child(turn, pid, status, options, usage);
 
-    fn getrandom(data: *mut c_void, size: usize, flags: c_uint) -> isize = |turn| fill_randomly(turn, data, size);
-    fn getentropy(data: *mut c_void, size: usize) -> c_int = |turn| fill_randomly(turn, data, size).min(0) as c_int;
+    fn getrandom(data: *mut c_void, size: usize, flags: c_uint) -> isize = |turn|
+        fill_randomly(turn, data, size);
+    fn getentropy(data: *mut c_void, size: usize) -> c_int = |turn|
+        fill_randomly(turn, data, size).min(0) as c_int;
     fn srand(seed: c_uint) -> () = |turn| real::srand(repeatable(turn, seed.into()) as c_uint);
     fn srandom(seed: c_uint) -> () = |turn| real::srandom(repeatable(turn, seed.into()) as c_uint);
     fn srand48(seed: c_long) -> () = |turn| real::srand48(repeatable(turn, seed as u64) as c_long);
@@ -42,7 +53,9 @@ hooks! {
         let result = turn.outside(|| real::sched_getaffinity(pid, size, set));
         if result == 0 && (pid == 0 || pid == sys::pid()) { unpinned(size, set) } else { result }
     };
-    fn pthread_getaffinity_np(handle: libc::pthread_t, size: usize, set: *mut cpu_set_t) -> c_int = |turn|
+    fn pthread_getaffinity_np(
+        handle: libc::pthread_t, size: usize, set: *mut cpu_set_t
+    ) -> c_int = |turn|
         match turn.outside(|| real::pthread_getaffinity_np(handle, size, set)) {
             0 => unpinned(size, set),
             error => error,

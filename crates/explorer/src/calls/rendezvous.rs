@@ -11,7 +11,8 @@ pub type Routine = unsafe extern "C-unwind" fn();
 
 hooks! {
     fn pthread_barrier_wait(it: *mut pthread_barrier_t) -> c_int = |turn| wait(turn, it);
-    fn pthread_once(control: *mut c_int, routine: Routine) -> c_int = |turn| once(turn, "pthread_once", control as usize, || real::pthread_once(control, routine));
+    fn pthread_once(control: *mut c_int, routine: Routine) -> c_int = |turn|
+        once(turn, "pthread_once", control as usize, || real::pthread_once(control, routine));
 }
 
 pub unsafe fn add_barrier(

@@ -15,15 +15,19 @@ use crate::turn::{Resumed, Turn};
 
 hooks! {
     fn sem_wait(it: *mut sem_t) -> c_int = |turn| wait(turn, "sem_wait", it, Limit::None);
-    fn sem_timedwait(it: *mut sem_t, time: *const timespec) -> c_int = |turn| wait(turn, "sem_timedwait", it, Limit::At(CLOCK_REALTIME, time));
-    fn sem_clockwait(it: *mut sem_t, clock: clockid_t, time: *const timespec) -> c_int = |turn| wait(turn, "sem_clockwait", it, Limit::At(clock, time));
+    fn sem_timedwait(it: *mut sem_t, time: *const timespec) -> c_int = |turn|
+        wait(turn, "sem_timedwait", it, Limit::At(CLOCK_REALTIME, time));
+    fn sem_clockwait(it: *mut sem_t, clock: clockid_t, time: *const timespec) -> c_int = |turn|
+        wait(turn, "sem_clockwait", it, Limit::At(clock, time));
     fn sem_trywait(it: *mut sem_t) -> c_int = |turn| try_wait(turn, it);
     fn sem_post(it: *mut sem_t) -> c_int = |turn| post(turn, it);
     fn sem_getvalue(it: *mut sem_t, value: *mut c_int) -> c_int = |turn| {
         turn.call("sem_getvalue", it as usize);
         real::sem_getvalue(it, value)
     };
-    fn sem_open(name: *const c_char, flags: c_int, mode: c_uint, value: c_uint) -> *mut sem_t = |turn| open(turn, name, flags, mode, value);
+    fn sem_open(
+        name: *const c_char, flags: c_int, mode: c_uint, value: c_uint
+    ) -> *mut sem_t = |turn| open(turn, name, flags, mode, value);
     fn sem_unlink(name: *const c_char) -> c_int = |turn| unlink(turn, name);
 }
 

@@ -16,20 +16,28 @@ use crate::turn::{Resumed, Turn};
 type Set = *const sigset_t;
 
 hooks! {
-    fn sigaction(signal: c_int, new: *const libc::sigaction, old: *mut libc::sigaction) -> c_int = |_| actions::change_action(signal, new, old);
-    fn signal(signal: c_int, handler: sighandler_t) -> sighandler_t = |_| set_handler(signal, handler, libc::SA_RESTART);
-    fn __sysv_signal(signal: c_int, handler: sighandler_t) -> sighandler_t = |_| set_handler(signal, handler, libc::SA_RESETHAND | libc::SA_NODEFER);
-    fn pthread_sigmask(how: c_int, new: Set, old: *mut sigset_t) -> c_int = |_| change_mask(how, new, old, real::pthread_sigmask);
-    fn sigprocmask(how: c_int, new: Set, old: *mut sigset_t) -> c_int = |_| change_mask(how, new, old, real::sigprocmask);
+    fn sigaction(
+        signal: c_int, new: *const libc::sigaction, old: *mut libc::sigaction
+    ) -> c_int = |_| actions::change_action(signal, new, old);
+    fn signal(signal: c_int, handler: sighandler_t) -> sighandler_t = |_|
+        set_handler(signal, handler, libc::SA_RESTART);
+    fn __sysv_signal(signal: c_int, handler: sighandler_t) -> sighandler_t = |_|
+        set_handler(signal, handler, libc::SA_RESETHAND | libc::SA_NODEFER);
+    fn pthread_sigmask(how: c_int, new: Set, old: *mut sigset_t) -> c_int = |_|
+        change_mask(how, new, old, real::pthread_sigmask);
+    fn sigprocmask(how: c_int, new: Set, old: *mut sigset_t) -> c_int = |_|
+        change_mask(how, new, old, real::sigprocmask);
 
 
     fn kill(pid: pid_t, signal: c_int) -> c_int = |turn| send(turn, pid, signal);
-    fn pthread_kill(handle: pthread_t, signal: c_int) -> c_int = |turn| send_to_thread(turn, handle, signal, || real::pthread_kill(handle, signal));
+    fn pthread_kill(handle: pthread_t, signal: c_int) -> c_int = |turn|
+        send_to_thread(turn, handle, signal, || real::pthread_kill(handle, signal));
     fn pthread_sigqueue(handle: pthread_t, signal: c_int, value: usize) -> c_int = |turn|
         send_to_thread(turn, handle, signal, || real::pthread_sigqueue(handle, signal, value));
 
     fn sigsuspend(mask: Set) -> c_int = |turn| with_mask(turn, "sigsuspend", mask, suspend);
-    fn sigwaitinfo(set: Set, info: *mut siginfo_t) -> c_int = |turn| wait(turn, "sigwaitinfo", set, info, None, true);
+    fn sigwaitinfo(set: Set, info: *mut siginfo_t) -> c_int = |turn|
+        wait(turn, "sigwaitinfo", set, info, None, true);
     fn sigtimedwait(set: Set, info: *mut siginfo_t, limit: *const timespec) -> c_int = |turn| match limit.as_ref().map(time::duration) {
         Some(None) => turn.fail(EINVAL),
         length => wait(turn, "sigtimedwait", set, info, length.flatten(), true),

@@ -36,15 +36,22 @@ unsafe extern "C-unwind" {
 }
 
 hooks! {
-    fn pthread_join(handle: pthread_t, result: Result) -> c_int = |turn| join(turn, "pthread_join", handle, result, Limit::None);
-    fn pthread_timedjoin_np(handle: pthread_t, result: Result, time: *const timespec) -> c_int = |turn|
+    fn pthread_join(handle: pthread_t, result: Result) -> c_int = |turn|
+        join(turn, "pthread_join", handle, result, Limit::None);
+    fn pthread_timedjoin_np(
+        handle: pthread_t, result: Result, time: *const timespec
+    ) -> c_int = |turn|
         join(turn, "pthread_timedjoin_np", handle, result, Limit::At(CLOCK_REALTIME, time));
-    fn pthread_clockjoin_np(handle: pthread_t, result: Result, clock: clockid_t, time: *const timespec) -> c_int = |turn|
+    fn pthread_clockjoin_np(
+        handle: pthread_t, result: Result, clock: clockid_t, time: *const timespec
+    ) -> c_int = |turn|
         join(turn, "pthread_clockjoin_np", handle, result, Limit::At(clock, time));
-    fn pthread_tryjoin_np(handle: pthread_t, result: Result) -> c_int = |turn| try_join(turn, handle, result);
+    fn pthread_tryjoin_np(handle: pthread_t, result: Result) -> c_int = |turn|
+        try_join(turn, handle, result);
     fn pthread_detach(handle: pthread_t) -> c_int = |turn| detach(turn, handle);
     fn pthread_cancel(handle: pthread_t) -> c_int = |turn| cancel(turn, handle);
-    fn pthread_setname_np(handle: pthread_t, name: *const c_char) -> c_int = |turn| rename(turn, handle, name);
+    fn pthread_setname_np(handle: pthread_t, name: *const c_char) -> c_int = |turn|
+        rename(turn, handle, name);
     fn sched_yield() -> c_int = |turn| give_way(turn);
     fn exit(status: c_int) -> () = |turn| {
         announce_exit(turn, status);

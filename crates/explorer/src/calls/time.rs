@@ -18,8 +18,10 @@ use crate::{region, sites};
 type Time = *const timespec;
 
 hooks! {
-    fn clock_gettime(clock: clockid_t, time: *mut timespec) -> c_int = |turn| get_time(turn, clock, time);
-    fn timespec_get(time: *mut timespec, base: c_int) -> c_int = |turn| if base == 1 { 1 + get_time(turn, CLOCK_REALTIME, time) } else { 0 };
+    fn clock_gettime(clock: clockid_t, time: *mut timespec) -> c_int = |turn|
+        get_time(turn, clock, time);
+    fn timespec_get(time: *mut timespec, base: c_int) -> c_int = |turn|
+        if base == 1 { 1 + get_time(turn, CLOCK_REALTIME, time) } else { 0 };
     fn gettimeofday(time: *mut timeval, zone: *mut c_void) -> c_int = |turn| {
         let result = real::gettimeofday(time, zone);
         time.as_mut().into_iter().for_each(|time| *time = to_timeval(read(turn, CLOCK_REALTIME).unwrap_or(0)));
@@ -30,10 +32,14 @@ hooks! {
         copy.as_mut().into_iter().for_each(|copy| *copy = seconds);
         seconds
     };
-    fn clock() -> clock_t = |turn| (read(turn, libc::CLOCK_PROCESS_CPUTIME_ID).unwrap_or(0) / 1000) as clock_t;
+    fn clock() -> clock_t = |turn|
+        (read(turn, libc::CLOCK_PROCESS_CPUTIME_ID).unwrap_or(0) / 1000) as clock_t;
 
-    fn nanosleep(time: Time, left: *mut timespec) -> c_int = |turn| with_errno(sleep_for(turn, "nanosleep", time, left), turn);
-    fn clock_nanosleep(clock: clockid_t, flags: c_int, time: Time, left: *mut timespec) -> c_int = |turn| match flags & libc::TIMER_ABSTIME {
+    fn nanosleep(time: Time, left: *mut timespec) -> c_int = |turn|
+        with_errno(sleep_for(turn, "nanosleep", time, left), turn);
+    fn clock_nanosleep(
+        clock: clockid_t, flags: c_int, time: Time, left: *mut timespec
+    ) -> c_int = |turn| match flags & libc::TIMER_ABSTIME {
         0 => sleep_for(turn, "clock_nanosleep", time, left),
         _ => Limit::At(clock, time).deadline().map_or(EINVAL, |deadline| sleep_until(turn, "clock_nanosleep", deadline)),
     };
@@ -46,14 +52,19 @@ hooks! {
     };
     fn pause() -> c_int = |turn| with_errno(sleep_until(turn, "pause", None), turn);
 
-    fn alarm(seconds: c_uint) -> c_uint = |turn| set_alarm(turn, u64::from(seconds) * SECOND, 0).0.div_ceil(SECOND) as c_uint;
-    fn ualarm(first: c_uint, interval: c_uint) -> c_uint = |turn| (set_alarm(turn, u64::from(first) * 1000, u64::from(interval) * 1000).0 / 1000) as c_uint;
-    fn setitimer(which: c_int, new: *const itimerval, old: *mut itimerval) -> c_int = |turn| set_timer(turn, which, new, old);
+    fn alarm(seconds: c_uint) -> c_uint = |turn|
+        set_alarm(turn, u64::from(seconds) * SECOND, 0).0.div_ceil(SECOND) as c_uint;
+    fn ualarm(first: c_uint, interval: c_uint) -> c_uint = |turn|
+        (set_alarm(turn, u64::from(first) * 1000, u64::from(interval) * 1000).0 / 1000) as c_uint;
+    fn setitimer(which: c_int, new: *const itimerval, old: *mut itimerval) -> c_int = |turn|
+        set_timer(turn, which, new, old);
     fn getitimer(which: c_int, old: *mut itimerval) -> c_int = |turn| match which {
         libc::ITIMER_REAL => report_alarm(alarm_setting(turn), old),
         _ => turn.outside(|| real::getitimer(which, old)),
     };
-    fn timer_create(clock: clockid_t, event: *mut libc::sigevent, timer: *mut c_void) -> c_int = |turn| {
+    fn timer_create(
+        clock: clockid_t, event: *mut libc::sigevent, timer: *mut c_void
+    ) -> c_int = |turn| {
         turn.has_peers = true;
         // glibc calls the function on a thread that blocks every signal, where a trap would kill.
         if event.as_ref().is_some_and(|event| event.sigev_notify == libc::SIGEV_THREAD) {
@@ -61,7 +72,9 @@ hooks! {
         }
         turn.outside(|| real::timer_create(clock, event, timer))
     };
-    fn timerfd_settime(fd: c_int, flags: c_int, new: *const libc::itimerspec, old: *mut libc::itimerspec) -> c_int = |turn| {
+    fn timerfd_settime(
+        fd: c_int, flags: c_int, new: *const libc::itimerspec, old: *mut libc::itimerspec
+    ) -> c_int = |turn| {
         turn.has_peers = true;
         turn.outside(|| real::timerfd_settime(fd, flags, new, old))
     };

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use nix::unistd::{AccessFlags, access};
 use rsync_posix_detector::naming::file_name;
 
 use super::file::ScheduleFile;
@@ -49,10 +50,12 @@ pub struct Outcome {
 }
 
 pub fn schedule_path(options: &ExploreOptions) -> PathBuf {
-    options
-        .schedule
-        .clone()
-        .unwrap_or_else(|| format!("{}.schedule", file_name(&options.command[0])).into())
+    let name = file_name(&options.command[0]);
+    match &options.schedule {
+        Some(path) => path.clone(),
+        None if access(".", AccessFlags::W_OK).is_ok() => format!("{name}.schedule").into(),
+        None => std::env::temp_dir().join(format!("{name}-{}.schedule", std::process::id())),
+    }
 }
 
 /// `a.2.schedule` for `a.schedule`.
