@@ -24,7 +24,7 @@ explore() {
 }
 
 echo "Schedules a second on one core"
-for program in opposite_order-fixed philosophers-fixed; do
+for program in opposite_order-fixed stolen_wakeup-fixed; do
     for option in --calls-only ''; do
         rate=$(explore --runs 2000 $option -- "$programs/$program" | jq '.search.runs * 1000 / .ms | round')
         printf '  %-22s %-13s %6d\n' "$program" "$option" "$rate"

@@ -29,6 +29,9 @@ enum Method {
     /// Partial-order sampling (Yuan et al., 2018): each step has a random priority, which is drawn
     /// again when another thread has used the same object.
     PartialOrder,
+    /// Every thread's drops at its own `step`th choice, so that threads which are alike gather at one
+    /// place. A deadlock of many philosophers needs that.
+    Gathering { step: u32 },
     /// A random walk, which favours the moment after a write.
     Walk { chance: f64 },
 }
@@ -53,6 +56,7 @@ pub struct Strategy {
     favours_variables: bool,
     groups: Vec<u64>,
     priorities: Vec<i64>,
+    steps: Vec<u32>,
     group_priorities: FxHashMap<u64, i64>,
     lowest: i64,
     visits: FxHashMap<u64, u32>,
@@ -70,7 +74,7 @@ impl Strategy {
     pub fn new(lessons: &Lessons) -> Self {
         let plan = region::plan();
         let mut random = Rng::with_seed(plan.seed);
-        let method = match random.u32(..10) {
+        let method = match random.u32(..12) {
             _ if plan.number == 0 => Method::Plain,
             0..2 => Method::Pct {
                 changes: (0..random.u32(..5))
@@ -82,6 +86,12 @@ impl Strategy {
                     .min(0.5),
             },
             6..8 => Method::PartialOrder,
+            8..10 => {
+                let most = pick(&mut random, &[4, 8, 24]);
+                Method::Gathering {
+                    step: random.u32(1..=most),
+                }
+            }
             _ => Method::Walk {
                 chance: pick(&mut random, &[0.5, 0.2, 0.05, 0.01]),
             },
@@ -112,6 +122,7 @@ impl Strategy {
             method,
             groups: Vec::new(),
             priorities: Vec::new(),
+            steps: Vec::new(),
             group_priorities: FxHashMap::default(),
             lowest: 0,
             visits: FxHashMap::default(),
@@ -136,6 +147,7 @@ impl Strategy {
             .entry(group)
             .or_insert_with(|| self.random.i64(1..BAND) * BAND);
         self.groups.push(group);
+        self.steps.push(0);
         self.priorities.push(match self.method {
             Method::Plain => BAND * BAND - id as i64,
             Method::PartialOrder => self.random.i64(0..BAND * BAND),
@@ -213,6 +225,14 @@ impl Strategy {
             Method::Places { chance } => self.random.f64() < chance * weight / visits,
             Method::Walk { chance } => {
                 return self.random.f64() < chance * weight * (16.0 / visits).min(1.0);
+            }
+            Method::Gathering { step } => {
+                self.steps[me] += 1;
+                if self.steps[me] != *step {
+                    return has_news;
+                }
+                self.demote(me);
+                return true;
             }
             Method::PartialOrder => {
                 self.redraw(threads, me);

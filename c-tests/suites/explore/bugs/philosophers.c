@@ -1,12 +1,12 @@
-// Five philosophers all take their left fork first.
+// Ten philosophers all take their left fork first.
 // Ends: deadlock
 #include "../common.h"
 
-static sem_t forks[5];
+static sem_t forks[10];
 
 THREAD(dine)
 {
-    int left = INDEX, right = (left + 1) % 5, swaps = FIXED && left == 0;
+    int left = INDEX, right = (left + 1) % 10, swaps = FIXED && left == 0;
     sem_wait(&forks[swaps ? right : left]);
     sem_wait(&forks[swaps ? left : right]);
     sem_post(&forks[left]);
@@ -16,8 +16,8 @@ THREAD(dine)
 
 int main(void)
 {
-    for (int i = 0; i < 5; i++)
+    for (int i = 0; i < 10; i++)
         sem_init(&forks[i], 0, 1);
-    START(5, dine);
+    START(10, dine);
     JOIN_ALL();
 }
