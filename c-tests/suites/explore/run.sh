@@ -28,7 +28,7 @@ compile() {
 is_caught() {
     exits 97 "$syncscope" explore -o report -j 1 --runs 5000 --seed "$3" --schedule schedule -- "$1"
     says "error[$2]" 'to see it again'
-    grep -qE '(no|with [1-5]) preemption' report || fail "too many preemptions"
+    grep -qE '(no|with [123]) preemption' report || fail "too many preemptions"
     exits 97 "$syncscope" replay schedule -- "$1"
     says "error[$2]"
     never_says 'but this time'
@@ -66,7 +66,7 @@ if [[ -n ${LONG:-} ]]; then
     done
 else
     compile OUT="$programs" all extras
-    add_programs "$programs" 60 1
+    add_programs "$programs" 40 1
     add_functions in_own_directory
 fi
 run_suite explore

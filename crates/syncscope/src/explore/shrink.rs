@@ -12,9 +12,11 @@ use super::job::Job;
 use super::run::{Order, Result, Run, Schedule};
 use super::search::{Sample, digest};
 
-const SMALL_RUNS: u64 = 300;
+const SMALL_RUNS: u64 = 600;
 const SMALL_STEPS: u64 = 400_000;
 const SMALL_OVERTIME: u32 = 5;
+/// How many later places are tried for a segment.
+const PLACES: usize = 16;
 const FRESH_RUNS: u64 = 200;
 const FRESH_STARTS: u32 = 4;
 
@@ -127,7 +129,11 @@ fn descend(
         tried: HashSet::new(),
     };
     shrinker.attempt(Vec::new())?;
-    while shrinker.drop_stretches()? | shrinker.drop_threads()? | shrinker.lengthen()? {}
+    while shrinker.drop_stretches()?
+        | shrinker.drop_threads()?
+        | shrinker.lengthen()?
+        | shrinker.postpone()?
+    {}
     Ok(())
 }
 
@@ -202,6 +208,37 @@ impl Shrinker<'_, '_> {
                 has_gained |= self.attempt(without)?
                     || (unbroken != self.segments() && self.attempt(unbroken)?);
                 end = stretch.start.min(self.segments().len());
+            }
+        }
+        Ok(has_gained)
+    }
+
+    /// Moves a segment to where its thread may have to wait, and so needs no preemption.
+    fn postpone(&mut self) -> Result<bool> {
+        let mut has_gained = false;
+        for index in (0..self.segments().len()).rev() {
+            if !self.has_time()
+                || !self
+                    .segments()
+                    .get(index)
+                    .is_some_and(|it| it.stop.is_preemption())
+            {
+                continue;
+            }
+            let mut others = self.segments().to_vec();
+            let moved = Segment {
+                stop: Stop::BLOCKED,
+                ..others.remove(index)
+            };
+            let later = (index..others.len()).take_while(|&at| others[at].thread != moved.thread);
+            for at in later
+                .filter(|&at| !others[at].stop.is_preemption())
+                .take(PLACES)
+            {
+                if self.attempt([&others[..=at], &[moved], &others[at + 1..]].concat())? {
+                    has_gained = true;
+                    break;
+                }
             }
         }
         Ok(has_gained)

@@ -299,12 +299,9 @@ impl Story {
             };
             story.add(event.thread, step);
         }
-        let only_spins = |it: &Chapter| {
-            it.steps
-                .iter()
-                .all(|step| step.action == Action::Wait && step.call.is_none())
-        };
-        while story.chapters.last().is_some_and(only_spins) {
+        // The list of stuck threads says the same.
+        let only_waits = |it: &Chapter| it.steps.iter().all(|step| step.action == Action::Wait);
+        while !story.stuck.is_empty() && story.chapters.last().is_some_and(only_waits) {
             story.chapters.pop();
         }
         story
