@@ -120,14 +120,6 @@ fn program() -> Arg {
         .value_parser(value_parser!(OsString))
 }
 
-fn seconds(text: &str) -> Result<Duration, &'static str> {
-    let duration = text
-        .parse()
-        .ok()
-        .and_then(|it| Duration::try_from_secs_f64(it).ok());
-    (duration.filter(|it| !it.is_zero())).ok_or("it must be a number of seconds above 0")
-}
-
 fn watching(name: &'static str, about: &'static str) -> Command {
     let timeout = Arg::new("timeout")
         .long("timeout")
@@ -161,7 +153,7 @@ fn comparing() -> Command {
         .arg(program())
 }
 
-fn seconds(text: &str) -> Result<Duration, &'static str> {
+fn seconds_from_zero(text: &str) -> Result<Duration, &'static str> {
     let seconds = text
         .parse()
         .ok()
@@ -169,6 +161,11 @@ fn seconds(text: &str) -> Result<Duration, &'static str> {
     seconds
         .map(Duration::from_secs_f64)
         .ok_or("expected a number of seconds, such as 10 or 0.5")
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let duration = seconds_from_zero(text).ok().filter(|it| !it.is_zero());
+    duration.ok_or("it must be a number of seconds above 0")
 }
 
 fn exploring() -> Command {
@@ -179,11 +176,6 @@ fn exploring() -> Command {
             .allow_negative_numbers(true)
             .help(help)
     };
-    let some_seconds = |text: &str| {
-        Some(seconds(text)?)
-            .filter(|it| !it.is_zero())
-            .ok_or("expected more than 0 seconds")
-    };
     reporting(
         "explore",
         "Run a program under many schedules until it fails, and explain how",
@@ -193,7 +185,7 @@ fn exploring() -> Command {
             "seconds",
             "Search for N seconds [default: 10, or no limit with --runs]",
         )
-        .value_parser(some_seconds),
+        .value_parser(seconds),
         number("runs", "Try at most N schedules").value_parser(value_parser!(u64).range(1..)),
         number("seed", "Choose the schedules by this number")
             .default_value("1")
@@ -206,7 +198,7 @@ fn exploring() -> Command {
             "Hold threads up for at most N seconds, so that sleeps and timeouts end early",
         )
         .default_value("0.5")
-        .value_parser(seconds),
+        .value_parser(seconds_from_zero),
         flag(
             "calls-only",
             "Switch threads only at calls, not between instructions",
