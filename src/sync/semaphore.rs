@@ -26,13 +26,22 @@ pub struct Semaphore {
     /// may be asleep. A killed sleeper leaves that too high, which costs needless wakes.
     state: AtomicU64,
     sharing: u32,
-    glibc_padding: u32,
+    /// Padding to glibc, and written only by `watch`.
+    history: core::sync::atomic::AtomicU32,
     claim: Claim,
     turns: Turns,
     /// These two are unused in a shared semaphore.
     fairness: FairnessTimer,
     handoff: HandoffSlot,
 }
+
+#[cfg(not(loom))]
+const _: () = {
+    use core::mem::offset_of;
+    use rsync_posix_formats::watch::objects::SemaphoreView;
+    assert!(offset_of!(Semaphore, state) == offset_of!(SemaphoreView, value));
+    assert!(offset_of!(Semaphore, history) == offset_of!(SemaphoreView, history));
+};
 
 fn value(state: u64) -> u32 {
     state as u32
@@ -54,7 +63,7 @@ impl Semaphore {
             } else {
                 0
             },
-            glibc_padding: 0,
+            history: Default::default(),
             claim: Claim::new(),
             turns: Turns::new(),
             fairness: FairnessTimer::default(),

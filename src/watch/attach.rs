@@ -39,6 +39,11 @@ pub fn number() -> Option<u8> {
     Some(ATTACHMENT.get()?.number.load(Acquire)).filter(|&number| number != 0)
 }
 
+/// The latest attachment, with its number. In a child that has yet to attach, it is an ancestor's.
+pub fn latest() -> Option<(&'static Region, u8)> {
+    Some((current()?, LAST_NUMBER.load(Relaxed)))
+}
+
 impl Settings {
     /// Whether a report may be made after the process has ended, and needs names to be recorded.
     pub fn outlives_process(&self) -> bool {

@@ -2,12 +2,13 @@
 //!
 //! Only a list's own thread adds to it or moves its top. Any thread may clear an entry.
 
+use super::fork;
 use super::identity::Request;
 use super::object::{mutex_kind, mutex_owner};
 use super::profile::{Attribution, Release};
 use super::watcher::Watcher;
 use crate::sys::observe;
-use rsync_posix_formats::watch::{Hold, Kind, Mode, Origin, Registers};
+use rsync_posix_formats::watch::{Hold, Kind, MAX_HOLDS, Mode, Origin, Registers};
 
 /// An attempt on a lock. The work is done before the lock is taken, so as not to lengthen holds.
 #[derive(Clone, Copy)]
@@ -50,6 +51,7 @@ impl Watcher {
     #[inline(always)]
     fn prepare(self, kind: Kind, address: u64, blocking: bool, frame: Registers) -> Acquisition {
         let stack = self.short_stack_from(frame);
+        fork::note_request(self.thread, address, stack);
         let (serial, origin) = (0, Origin::default());
         let mut request = Request {
             kind,
@@ -95,12 +97,7 @@ impl Watcher {
             }
             return self.count_brief_hold(attribution);
         }
-        let entries = thread.hold_entries();
-        let index = entries
-            .iter()
-            .position(|hold| hold.claim.address.get() == 0)
-            .unwrap_or(entries.len());
-        let Some(hold) = thread.holds.get(index) else {
+        let Some(hold) = self.free_entry(MAX_HOLDS) else {
             thread.unlisted.set(thread.unlisted.get().saturating_add(1));
             self.region.header.dropped_holds.add(1);
             return self.count_brief_hold(attribution);
@@ -115,7 +112,19 @@ impl Watcher {
             attribution.write_to(&hold.account);
             hold.since.set(observe::ticks());
         }
-        thread.top.set(entries.len().max(index + 1) as u32);
+    }
+
+    /// Adds an entry to the list, if one of the first `room` is free.
+    #[inline(always)]
+    pub fn free_entry(self, room: usize) -> Option<&'static Hold> {
+        let entries = self.thread.hold_entries();
+        let index = entries
+            .iter()
+            .position(|hold| hold.claim.address.get() == 0)
+            .unwrap_or(entries.len());
+        let hold = self.thread.holds[..room].get(index)?;
+        self.thread.top.set(entries.len().max(index + 1) as u32);
+        Some(hold)
     }
 
     #[inline(always)]
@@ -170,7 +179,8 @@ impl Watcher {
     }
 
     /// Takes a lock off the lists of up to `most` threads, and says whether any had it.
-    fn drop_holds(self, address: u64, most: usize) -> bool {
+    #[inline(never)]
+    pub fn drop_holds(self, address: u64, most: usize) -> bool {
         let holds = self
             .region
             .threads()
@@ -183,6 +193,7 @@ impl Watcher {
         cleared.take(most).map(count_use).count() > 0
     }
 
+    #[inline(never)]
     pub fn drop_own_hold(self, address: u64) {
         if let Some(hold) = self.own_hold(address) {
             self.remove(hold);
@@ -190,7 +201,7 @@ impl Watcher {
     }
 
     #[inline(always)]
-    fn own_hold(self, address: u64) -> Option<&'static Hold> {
+    pub fn own_hold(self, address: u64) -> Option<&'static Hold> {
         self.thread
             .hold_entries()
             .iter()

@@ -4,7 +4,7 @@ use super::attach;
 use super::object;
 use super::watcher::Watcher;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use rsync_posix_formats::watch::{Claim, Id, Kind, LockInfo, MAX_FRAMES, Mode, Origin};
+use rsync_posix_formats::watch::{Claim, Id, Kind, LockInfo, MAX_FRAMES, Mode, Origin, Region};
 
 /// A [`Claim`] that is not yet in the region.
 #[derive(Clone, Copy)]
@@ -27,14 +27,18 @@ impl Request {
     }
 }
 
-fn new_serial() -> u32 {
-    static LAST: AtomicU32 = AtomicU32::new(0);
-    LAST.fetch_add(1, Relaxed).wrapping_add(1).max(1)
-}
-
 impl Watcher {
-    pub fn create(self, kind: Kind, address: u64) {
-        let serial = new_serial();
+    fn new_serial(self, kind: Kind) -> u32 {
+        static LAST: AtomicU32 = AtomicU32::new(0);
+        if self.mode == Mode::Check && kind.nests() {
+            self.region.header.locks_met.add(1);
+        }
+        LAST.fetch_add(1, Relaxed).wrapping_add(1).max(1)
+    }
+
+    #[inline(never)]
+    pub fn create(self, kind: Kind, address: u64, name: Id) {
+        let serial = self.new_serial(kind);
         if let Some(stamp) = object::serial(kind, address) {
             stamp.store(serial, Relaxed);
         }
@@ -42,7 +46,7 @@ impl Watcher {
             address,
             LockInfo {
                 serial,
-                origin: Origin::new(self.short_stack(), true),
+                origin: Origin::new(self.short_stack(), true).named(name),
                 handed_off: false,
             },
         );
@@ -55,12 +59,17 @@ impl Watcher {
         let is_current =
             |info: &LockInfo| stamp.is_none_or(|stamp| stamp.load(Relaxed) == info.serial);
         let known = self.region.locks.get(address).filter(is_current);
-        known.unwrap_or_else(|| self.first_use(address, stamp, stack()))
+        known.unwrap_or_else(|| self.first_use(kind, address, stamp, stack()))
+    }
+
+    #[inline(never)]
+    pub fn identify_here(self, kind: Kind, address: u64) -> LockInfo {
+        self.identify(kind, address, || self.short_stack())
     }
 
     #[cold]
-    fn first_use(self, address: u64, stamp: Option<&AtomicU32>, stack: Id) -> LockInfo {
-        let fresh = new_serial();
+    fn first_use(self, kind: Kind, address: u64, stamp: Option<&AtomicU32>, stack: Id) -> LockInfo {
+        let fresh = self.new_serial(kind);
         let stamped = stamp.map(|stamp| {
             stamp
                 .compare_exchange(0, fresh, Relaxed, Relaxed)
@@ -93,22 +102,32 @@ impl Watcher {
     fn inherited_info(self, address: u64) -> Option<LockInfo> {
         let parent = attach::inherited()?;
         let info = parent.locks.get(address)?;
-        let mut frames = [0; MAX_FRAMES];
-        let count = frames
-            .iter_mut()
-            .zip(parent.frames(info.origin.stack()))
-            .map(|(place, frame)| *place = frame)
-            .count();
-        let origin = Origin::new(
-            self.intern(&frames[..count]),
-            info.origin.is_initialisation(),
-        );
+        let name = parent.names.get(info.origin.name()).map_or(0, |name| {
+            let mut bytes = [0; 256];
+            let copy = |(place, byte): (&mut u8, u8)| *place = byte;
+            let length = bytes.iter_mut().zip(name.bytes()).map(copy).count();
+            self.intern_name(&bytes[..length])
+        });
+        let stack = self.inherited_stack(parent, info.origin.stack());
+        let origin = Origin::new(stack, info.origin.is_initialisation()).named(name);
         Some(LockInfo { origin, ..info })
     }
 
+    #[inline(never)]
+    pub fn inherited_stack(self, parent: &Region, stack: Id) -> Id {
+        let mut frames = [0; MAX_FRAMES];
+        let count = frames
+            .iter_mut()
+            .zip(parent.frames(stack))
+            .map(|(place, frame)| *place = frame)
+            .count();
+        self.intern_rare(&frames[..count])
+    }
+
     /// A thread releases a lock that another has taken, as it would post a semaphore.
+    #[inline(never)]
     pub fn note_hand_off(self, kind: Kind, address: u64) {
-        let info = self.identify(kind, address, || self.short_stack());
+        let info = self.identify_here(kind, address);
         if !info.handed_off {
             self.store_info(
                 address,

@@ -7,12 +7,14 @@
 //! An `address` is that of a live object of the given kind, and is never 0.
 
 mod attach;
+mod fork;
 mod holds;
 mod identity;
 mod module;
 mod object;
 mod order;
 mod profile;
+mod semaphores;
 mod stack;
 mod unwinder;
 mod waits;
@@ -22,6 +24,7 @@ mod watcher;
 pub use holds::Acquisition;
 pub use profile::Release;
 pub use rsync_posix_formats::watch::{Kind, Wait};
+pub use semaphores::Unit;
 
 use crate::options;
 use crate::sys::observe;
@@ -60,6 +63,7 @@ pub fn start(environment: options::Environment, before_dlopen: impl FnOnce()) {
     };
     if attach::configure(session, waits::on_thread_exit) {
         IS_ON.store(true, Relaxed);
+        fork::install_handler();
         if let Some((detector, response)) = watchdog {
             watchdog::start(detector, response);
         }
@@ -94,7 +98,7 @@ pub fn begin_wait_in(record: &Wait, kind: Kind, address: usize, retakes: usize, 
     #[inline(never)]
     fn publish(record: &Wait) {
         if let Some(wait) = record.read() {
-            Watcher::with(|watcher| watcher.begin_wait(wait));
+            waits::begin(wait);
         }
     }
     if HAS_HOOKS {
@@ -118,7 +122,9 @@ pub fn end_wait() {
     if HAS_HOOKS {
         current_wait().end();
     }
-    when_on(Watcher::end_wait);
+    if is_on() {
+        waits::end();
+    }
 }
 
 /// The thread has taken a lock. `blocking` is false if it would have given up in the end.
@@ -152,8 +158,11 @@ pub fn releasing(kind: Kind, address: usize) {
 /// The thread is about to wake those who wait for an object that nobody owns.
 #[inline(always)]
 pub fn signalling(kind: Kind, address: usize) {
-    when_on_in(Mode::Profile, move |watcher| {
-        watcher.charge_signal(kind, address as u64)
+    when_on(move |watcher| {
+        watcher.note_signal(kind, address as u64);
+        if watcher.mode == Mode::Profile {
+            watcher.charge_signal(kind, address as u64);
+        }
     });
 }
 
@@ -168,8 +177,24 @@ pub fn using(kind: Kind, address: usize) {
 #[inline(always)]
 pub fn created(kind: Kind, address: usize) {
     when_on(move |watcher| {
+        if kind == Kind::Semaphore {
+            watcher.begin_history(address as u64, true);
+        }
         watcher.drop_own_hold(address as u64);
-        watcher.create(kind, address as u64);
+        watcher.create(kind, address as u64, 0);
+    });
+}
+
+/// The thread has opened a named semaphore, which its process may have open already.
+#[inline(always)]
+pub fn opened(address: usize, name: &[u8]) {
+    when_on(move |watcher| {
+        let (address, name) = (address as u64, watcher.intern_name(name));
+        let is_new = watcher.begin_history(address, false);
+        let known = watcher.region.locks.get(address);
+        if is_new || known.is_none_or(|info| info.origin.name() != name) {
+            watcher.create(Kind::Semaphore, address, name);
+        }
     });
 }
 
@@ -195,7 +220,7 @@ fn when_on(event: impl FnOnce(Watcher)) {
     #[cold]
     #[inline(never)]
     fn record(event: impl FnOnce(Watcher)) {
-        Watcher::with(event);
+        Watcher::with_shared_code(event);
     }
     if is_on() {
         record(event);

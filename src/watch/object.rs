@@ -3,7 +3,9 @@
 use core::ptr::NonNull;
 use core::sync::atomic::AtomicU32;
 use rsync_posix_formats::watch::Kind;
-use rsync_posix_formats::watch::objects::{MutexKind, MutexView, RwLockView, thread_in};
+use rsync_posix_formats::watch::objects::{
+    MutexKind, MutexView, RwLockView, SemaphoreView, thread_in,
+};
 
 #[inline]
 fn view<View>(address: u64) -> &'static View {
@@ -19,6 +21,20 @@ pub fn mutex_kind(address: u64) -> MutexKind {
 
 pub fn mutex_owner(address: u64) -> Option<u32> {
     thread_in(view::<MutexView>(address).owner.get())
+}
+
+/// The thread that a mutex or an rwlock names as its holder.
+pub fn owner(kind: Kind, address: u64) -> Option<u32> {
+    match kind.object() {
+        Kind::Mutex => mutex_owner(address),
+        Kind::WriteLock => thread_in(view::<RwLockView>(address).writer.get()),
+        _ => None,
+    }
+}
+
+#[inline]
+pub fn semaphore(address: u64) -> &'static SemaphoreView {
+    view(address)
 }
 
 /// Where an object keeps its serial number. Only these kinds begin and end their lives without a

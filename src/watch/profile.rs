@@ -214,7 +214,7 @@ impl Watcher {
     }
 
     fn origin_of(self, kind: Kind, address: u64) -> Origin {
-        self.identify(kind, address, || self.short_stack()).origin
+        self.identify_here(kind, address).origin
     }
 
     #[inline]

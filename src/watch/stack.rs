@@ -1,7 +1,7 @@
 //! Records call stacks, and the modules that they run through.
 
 use super::watcher::Watcher;
-use crate::sys::{file, observe};
+use crate::sys::file;
 use rsync_posix_formats::watch::{Id, MAX_FRAMES, Registers, mix};
 
 /// Enough to get past a project's own lock wrapper.
@@ -13,7 +13,11 @@ impl Watcher {
     /// The innermost frames of the program.
     #[inline(never)]
     pub fn short_stack(self) -> Id {
-        self.short_stack_from(observe::registers())
+        self.intern_rare(
+            self.settings
+                .unwinder
+                .walk_from_here(&mut [0; SHORT_UNOPTIMISED], SHORT),
+        )
     }
 
     /// `frame` is that of a live caller.
@@ -32,18 +36,23 @@ impl Watcher {
         let frames = self
             .settings
             .unwinder
-            .walk(observe::registers(), &mut frames, MAX_FRAMES);
+            .walk_from_here(&mut frames, MAX_FRAMES);
         if !self.region.stacks.is_half_full() {
-            return self.intern(frames);
+            return self.intern_rare(frames);
         }
         self.region
             .stacks
             .find(key(frames))
-            .unwrap_or_else(|| self.intern(&frames[..frames.len().min(SHORT)]))
+            .unwrap_or_else(|| self.intern_rare(&frames[..frames.len().min(SHORT)]))
+    }
+
+    #[inline(never)]
+    pub fn intern_rare(self, frames: &[u64]) -> Id {
+        self.intern(frames)
     }
 
     #[inline(always)]
-    pub fn intern(self, frames: &[u64]) -> Id {
+    fn intern(self, frames: &[u64]) -> Id {
         self.region.stacks.find_or_insert(key(frames), |stack| {
             for (place, &frame) in stack.0.iter().zip(frames) {
                 place.set(frame);

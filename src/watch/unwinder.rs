@@ -38,6 +38,15 @@ impl Unwinder {
         }
     }
 
+    /// One copy of [`walk`](Self::walk), for all but the path of a mutex.
+    #[inline(never)]
+    pub fn walk_from_here<'a>(&self, frames: &'a mut [u64], wanted: usize) -> &'a [u64] {
+        /// The calls that lead here, beyond [`OWN_FRAMES`].
+        const DETOUR: usize = 3;
+        let detour = if self.own_code.is_empty() { DETOUR } else { 0 };
+        self.walk(observe::registers(), frames, wanted + detour)
+    }
+
     /// Fills `frames` with at least `wanted` return addresses, if there are that many.
     #[inline(always)]
     pub fn walk<'a>(

@@ -45,6 +45,30 @@ impl Watcher {
         result
     }
 
+    /// The same in less code, for events that are not on the path of a mutex.
+    #[inline(always)]
+    pub fn with_shared_code<R>(event: impl FnOnce(Self) -> R) -> Option<R> {
+        #[inline(never)]
+        fn enter() -> Option<Watcher> {
+            let watcher = Watcher::with(|watcher| watcher)?;
+            local().is_busy.set(true);
+            compiler_fence(SeqCst);
+            Some(watcher)
+        }
+        let result = event(enter()?);
+        compiler_fence(SeqCst);
+        local().is_busy.set(false);
+        Some(result)
+    }
+
+    /// The thread's record in `region`, which is that of attachment `number`. It is there for a
+    /// signal handler that has interrupted a hook, and for a child that has just been forked.
+    pub fn record_in(region: &'static Region, number: u8) -> Option<&'static Thread> {
+        let local = local();
+        let record = region.threads.get(usize::from(local.record.get()));
+        record.filter(|_| local.attachment.get() == number)
+    }
+
     /// For the library's own threads.
     pub fn ignore_this_thread() {
         local().is_busy.set(true);
@@ -86,6 +110,8 @@ fn register_thread(local: &Local, settings: &Settings) -> Option<()> {
         record.top.set(0);
         record.unlisted.set(0);
         record.ended.set(0);
+        record.semaphores_used.set(0);
+        record.used_before_signal.set(0);
         record.who.tid.set(tid);
         if settings.outlives_process() {
             write_name(&record.who);
@@ -129,6 +155,7 @@ fn claim_record(region: &'static Region, tid: u32) -> Option<&'static Thread> {
             .add(record.unreleased().next().is_some().into());
         Some(record)
     });
+    header.threads_met.add(record.is_some().into());
     header.dropped_threads.add(record.is_none().into());
     record
 }

@@ -2,6 +2,7 @@ use std::ffi::OsString;
 use std::fs::File;
 use std::io;
 use std::ops::Deref;
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 use std::ptr::NonNull;
@@ -34,17 +35,28 @@ impl Recording {
     pub fn map(file: &File) -> io::Result<Self> {
         let seals = fcntl(file, FcntlArg::F_GET_SEALS);
         let cannot_shrink = seals.is_ok_and(|seals| seals & libc::F_SEAL_SHRINK != 0);
-        if !cannot_shrink || file.metadata()?.len() != size_of::<Region>() as u64 {
+        let size = file.metadata()?.len() as usize;
+        if !cannot_shrink || ![size_of::<Region>(), Region::FIRST_SIZE].contains(&size) {
             return Err(other_version());
         }
-        Self::mapped(|options| options.map_raw_read_only(file))?.checked()
+        // What a region of version 1 lacks stays empty.
+        let whole = Self::empty()?;
+        let (start, flags) = (
+            whole.region.as_ptr().cast(),
+            libc::MAP_SHARED | libc::MAP_FIXED,
+        );
+        // SAFETY: it replaces pages of our own mapping, to which no reference is live.
+        match unsafe { libc::mmap(start, size, libc::PROT_READ, flags, file.as_raw_fd(), 0) } {
+            libc::MAP_FAILED => Err(io::Error::last_os_error()),
+            _ => whole.checked(),
+        }
     }
 
     /// Copies what a deadlock report needs from the region at `address` in a process's `memory`.
     pub(crate) fn copy(memory: &Memory, address: u64) -> io::Result<Self> {
-        let copy = Self::mapped(|options| options.no_reserve_swap().map_anon().map(MmapRaw::from))?;
+        let copy = Self::empty()?;
         let base = copy.region.addr().get();
-        for _heads_then_entries in 0..2 {
+        for _version_then_heads_then_entries in 0..3 {
             for extent in copy.deadlock_extents() {
                 let offset = extent.start - base;
                 // SAFETY: the extent lies in our private mapping, to which no reference is live,
@@ -61,8 +73,14 @@ impl Recording {
         copy.checked()
     }
 
-    fn mapped(map: impl FnOnce(&mut MmapOptions) -> io::Result<MmapRaw>) -> io::Result<Self> {
-        let mapping = map(MmapOptions::new().len(size_of::<Region>()))?;
+    fn empty() -> io::Result<Self> {
+        let mut options = MmapOptions::new();
+        let mapping = MmapRaw::from(
+            options
+                .len(size_of::<Region>())
+                .no_reserve_swap()
+                .map_anon()?,
+        );
         Ok(Self {
             region: NonNull::new(mapping.as_mut_ptr().cast()).ok_or(io::ErrorKind::OutOfMemory)?,
             _mapping: Some(mapping),
@@ -70,7 +88,7 @@ impl Recording {
     }
 
     fn checked(self) -> io::Result<Self> {
-        if self.header.magic.get() == Region::MAGIC {
+        if [Region::MAGIC, Region::FIRST_MAGIC].contains(&self.header.magic.get()) {
             Ok(self)
         } else {
             Err(other_version())

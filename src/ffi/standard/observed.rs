@@ -9,7 +9,7 @@ use super::next::{Next, is_direct};
 use crate::binding;
 use crate::sys::glibc::Call;
 use crate::wait::cancel;
-use crate::watch::{self, Acquisition, Kind, Release};
+use crate::watch::{self, Acquisition, Kind, Release, Unit};
 use core::ffi::c_int;
 
 /// A call in a watched process.
@@ -191,6 +191,38 @@ pub fn blocking<C>(
         event(kind, call.address);
         call.wait(|record| watch::begin_wait_in(record, kind, call.address, 0, false))
     })
+}
+
+/// A call that takes a unit of a semaphore. `blocking` is `None` if it never waits.
+#[inline(always)]
+pub fn taking_unit<C>(
+    next: Next<impl Fn(usize) -> c_int>,
+    semaphore: *mut C,
+    blocking: Option<Blocking>,
+    call: impl Fn() -> c_int,
+) -> c_int {
+    #[inline(never)]
+    fn watched(call: Watched, blocking: Option<Blocking>) -> c_int {
+        let (kind, address) = (Kind::Semaphore, call.address);
+        let unit = Unit::request(address);
+        if blocking.is_some() {
+            watch::using(kind, address);
+        }
+        let status = match blocking {
+            Some(Blocking::Forever) => {
+                call.wait(|record| watch::begin_wait_in(record, kind, address, 0, false))
+            }
+            _ => call.run(),
+        };
+        if status == 0 {
+            unit.inspect(Unit::succeed);
+            if blocking.is_none() {
+                watch::using(kind, address);
+            }
+        }
+        status
+    }
+    observe(next, semaphore, call, move |call| watched(call, blocking))
 }
 
 /// Runs `event` if the call succeeds.

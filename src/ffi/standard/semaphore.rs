@@ -1,7 +1,7 @@
 //! Semaphores.
 
 use super::next::{self, next, step_aside};
-use super::observed;
+use super::observed::{self, Blocking};
 use crate::ffi::convert::{deadline, object, status_in_errno, store};
 use crate::sync::{Semaphore, named_semaphore};
 use crate::sys::Result;
@@ -58,20 +58,25 @@ pub unsafe extern "C" fn sem_open(
     mode: mode_t,
     value: c_uint,
 ) -> *mut sem_t {
-    step_aside!(sem_open(name, flags, mode, value));
-    // `mode` and `value` hold whatever was in their registers unless `flags` has O_CREAT.
-    // SAFETY: the C contract.
-    match unsafe { c_string(name) }.and_then(|name| named_semaphore::open(name, flags, mode, value))
-    {
-        Ok(semaphore) => {
-            watch::created(Kind::Semaphore, semaphore.as_ptr() as usize);
-            semaphore.as_ptr().cast()
+    let open = || {
+        step_aside!(sem_open(name, flags, mode, value));
+        // `mode` and `value` hold whatever was in their registers unless `flags` has O_CREAT.
+        // SAFETY: the C contract.
+        let name = unsafe { c_string(name) };
+        match name.and_then(|name| named_semaphore::open(name, flags, mode, value)) {
+            Ok(semaphore) => semaphore.as_ptr().cast(),
+            Err(error) => {
+                error.set();
+                libc::SEM_FAILED
+            }
         }
-        Err(error) => {
-            error.set();
-            libc::SEM_FAILED
-        }
+    };
+    let semaphore = open();
+    if semaphore != libc::SEM_FAILED && watch::is_on() {
+        // SAFETY: the call has succeeded, so the name is a C string.
+        watch::opened(semaphore.addr(), unsafe { CStr::from_ptr(name) }.to_bytes());
     }
+    semaphore
 }
 
 #[unsafe(no_mangle)]
@@ -103,11 +108,10 @@ pub unsafe extern "C-unwind" fn sem_post(semaphore: *mut sem_t) -> c_int {
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn sem_wait(semaphore: *mut sem_t) -> c_int {
-    observed::blocking(
+    observed::taking_unit(
         next!(sem_wait(semaphore)),
-        watch::using,
-        Kind::Semaphore,
         semaphore,
+        Some(Blocking::Forever),
         move || {
             // SAFETY: the C contract.
             let semaphore = unsafe { object::<_, Semaphore>(semaphore) };
@@ -118,16 +122,10 @@ pub unsafe extern "C-unwind" fn sem_wait(semaphore: *mut sem_t) -> c_int {
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn sem_trywait(semaphore: *mut sem_t) -> c_int {
-    observed::confirming(
-        next!(sem_trywait(semaphore)),
-        watch::using,
-        Kind::Semaphore,
-        semaphore,
-        move || {
-            // SAFETY: the C contract.
-            status_in_errno(unsafe { object(semaphore) }.and_then(Semaphore::try_wait))
-        },
-    )
+    observed::taking_unit(next!(sem_trywait(semaphore)), semaphore, None, move || {
+        // SAFETY: the C contract.
+        status_in_errno(unsafe { object(semaphore) }.and_then(Semaphore::try_wait))
+    })
 }
 
 #[unsafe(no_mangle)]
@@ -157,7 +155,7 @@ unsafe fn wait_until(
 ) -> c_int {
     let next = next::timed(call, semaphore, clock, time);
     let clock = clock.unwrap_or(libc::CLOCK_REALTIME);
-    observed::announcing(next, watch::using, Kind::Semaphore, semaphore, move || {
+    observed::taking_unit(next, semaphore, Some(Blocking::Limited), move || {
         // SAFETY: the C contract.
         let (semaphore, deadline) =
             unsafe { (object::<_, Semaphore>(semaphore), deadline(clock, time)) };

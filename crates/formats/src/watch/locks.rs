@@ -1,19 +1,30 @@
 use super::cell::U64;
 use super::table::{Id, mix};
 
-/// Where a lock came from: a stack, and whether that initialised it or only used it first.
+/// Where a lock came from: a stack, and whether that initialised it or only used it first. A named
+/// semaphore's also has its name, so that this goes wherever the lock is mentioned.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Origin(pub u32);
 
 impl Origin {
     const INITIALISED: u32 = 1 << 30;
+    const NAME_SHIFT: u32 = 16;
 
     pub const fn new(stack: Id, initialised: bool) -> Self {
         Self(stack | if initialised { Self::INITIALISED } else { 0 })
     }
 
     pub const fn stack(self) -> Id {
-        self.0 & (Self::INITIALISED - 1)
+        self.0 % (1 << Self::NAME_SHIFT)
+    }
+
+    pub const fn named(self, name: Id) -> Self {
+        Self(self.0 | name << Self::NAME_SHIFT)
+    }
+
+    /// An entry of [`Region::names`](super::Region::names).
+    pub const fn name(self) -> Id {
+        (self.0 % Self::INITIALISED) >> Self::NAME_SHIFT
     }
 
     pub const fn is_initialisation(self) -> bool {

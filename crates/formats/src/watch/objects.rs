@@ -29,6 +29,47 @@ pub struct RwLockView {
     pub serial: U32,
 }
 
+/// A `sem_t`.
+#[repr(C)]
+pub struct SemaphoreView {
+    pub value: U32,
+    _sleepers_and_sharing: [U32; 2],
+    /// Padding to glibc. A watched process keeps a [`History`] here.
+    pub history: U32,
+}
+
+/// How a semaphore has been used: a tag, two flags, and its first value in the low half.
+#[derive(Clone, Copy)]
+pub struct History(pub u32);
+
+impl History {
+    /// A thread has posted it that held one of its units.
+    pub const RETURNED: u32 = 1 << 16;
+    /// It began at 0, or a thread has posted it that held none. That stays so.
+    pub const SIGNAL: u32 = 1 << 17;
+    const TAG: u32 = 0x2d6b;
+    const TAG_SHIFT: u32 = 18;
+
+    pub const fn new(value: u32) -> Self {
+        let use_so_far = match value {
+            1..=0xffff => value,
+            _ => Self::SIGNAL,
+        };
+        Self(Self::TAG << Self::TAG_SHIFT | use_so_far)
+    }
+
+    /// False for whatever the padding held in a semaphore that no watched process has met.
+    pub const fn is_kept(self) -> bool {
+        self.0 >> Self::TAG_SHIFT == Self::TAG
+    }
+
+    /// How many there are in all, as long as it may be serving as a lock.
+    pub fn units(self) -> Option<u32> {
+        (self.is_kept() && self.0 & Self::SIGNAL == 0).then_some(self.0 & 0xffff)
+    }
+}
+
+pub const SEMAPHORE_HISTORY: u64 = offset_of!(SemaphoreView, history) as u64;
 pub const MUTEX_OWNER: u64 = offset_of!(MutexView, owner) as u64;
 pub const MUTEX_KIND: u64 = offset_of!(MutexView, kind) as u64;
 pub const MUTEX_SERIAL: u64 = offset_of!(MutexView, serial) as u64;

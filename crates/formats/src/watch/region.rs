@@ -38,11 +38,20 @@ pub struct Region {
     /// Keyed by [`Subject::histogram_key`].
     pub histograms: Table<Histogram, 4096>,
     pub nestings: Table<Nesting, 16384>,
+
+    // Version 1 ends here.
+    /// Of named semaphores.
+    pub names: Table<Text<256>, 8192>,
+    /// Keyed by [`Bequest::key`].
+    pub bequests: Table<Bequest, 256>,
 }
 
 impl Region {
     /// Ends in the format's version.
-    pub const MAGIC: u64 = u64::from_be_bytes(*b"rsWatch\x01");
+    pub const MAGIC: u64 = u64::from_be_bytes(*b"rsWatch\x02");
+    /// Version 1 is shorter, and has zeroes in every field that has been added since.
+    pub const FIRST_MAGIC: u64 = Self::MAGIC - 1;
+    pub const FIRST_SIZE: usize = core::mem::offset_of!(Self, names);
     /// The name of the memory file, as `/proc/PID/maps` shows it.
     pub const FILE_NAME: &CStr = c"librsync-watch";
 
@@ -52,12 +61,18 @@ impl Region {
 
     /// The addresses of the parts that a deadlock report reads. Ask again after copying them:
     /// their heads tell how long they are.
-    pub fn deadlock_extents(&self) -> [Range<usize>; 3] {
+    pub fn deadlock_extents(&self) -> [Range<usize>; 5] {
         let threads = self.threads().as_ptr_range();
+        let if_present = |extent: Range<usize>| match self.header.magic.get() {
+            Self::MAGIC => extent,
+            _ => extent.start..extent.start,
+        };
         [
             core::ptr::from_ref(self).addr()..self.modules.extent().end,
             self.stacks.extent(),
             threads.start.addr()..threads.end.addr(),
+            if_present(self.names.extent()),
+            if_present(self.bequests.extent()),
         ]
     }
 
@@ -92,6 +107,9 @@ pub struct Header {
     /// Acquisitions beyond [`MAX_HOLDS`].
     pub dropped_holds: U64,
     pub executable: Text<1024>,
+    /// How many of each it has met, for `check` to say what it covered.
+    pub threads_met: U32,
+    pub locks_met: U32,
 }
 
 /// Bytes up to the first NUL.
@@ -147,9 +165,22 @@ pub struct Thread {
     /// No entry of `holds` from here on is in use.
     pub top: U32,
     pub holds: [Hold; MAX_HOLDS],
+    /// The [bits](Self::semaphore_bit) of the semaphores that it has asked for a unit.
+    pub semaphores_used: U64,
+    /// The same, when it last signalled anything. That may have passed its units on.
+    pub used_before_signal: U64,
 }
 
+// Version 1 had padding in place of the last fields of both.
+const _: () = assert!(size_of::<Header>() == 1088 && size_of::<Thread>() == 3200);
+
 impl Thread {
+    /// Semaphores may share one, but neighbours do not.
+    #[inline]
+    pub fn semaphore_bit(address: u64) -> u64 {
+        1 << (address / 32 % 61)
+    }
+
     /// The entries in use, and the gaps between them.
     #[inline]
     pub fn hold_entries(&self) -> &[Hold] {
@@ -177,7 +208,7 @@ pub struct Hold {
     pub claim: Claim,
     pub since: U64,
     pub account: Account,
-    /// How often the thread has taken it.
+    /// How often the thread has taken it; of a semaphore, the units.
     pub depth: U32,
     /// Not 0 if ending with it is no fault, as with a robust mutex.
     pub excused: U32,
@@ -241,6 +272,25 @@ pub struct Destruction {
     pub destroyer: ThreadName,
     pub held: Claim,
     pub holder: ThreadName,
+}
+
+/// A lock that a child of `fork` has waited for, and that a thread of its parent had taken.
+#[repr(C)]
+pub struct Bequest {
+    pub holder: ThreadName,
+    pub parent: U32,
+    /// The stack at which the lock was taken.
+    pub taken: U32,
+    /// The return addresses of the call of `fork`, up to the first 0.
+    pub fork: [U64; 8],
+    /// Not 0 if the holder is known not to be the thread that made that call.
+    pub is_left_behind: U32,
+}
+
+impl Bequest {
+    pub fn key(address: u64) -> u64 {
+        mix(0, address)
+    }
 }
 
 /// What a time is attributed to: a [`Subject`] and a [`Tally`].

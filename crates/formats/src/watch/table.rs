@@ -49,7 +49,7 @@ impl<T, const N: usize> Table<T, N> {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Id, &T)> {
-        // Acquire: pairs with the store of the key in `insert`.
+        // Acquire: pairs with the store of the key in `publish`.
         (1..)
             .zip(&self.entries[..self.used()])
             .filter(|(_, entry)| entry.key.load(Acquire) != 0)
@@ -59,7 +59,7 @@ impl<T, const N: usize> Table<T, N> {
     #[inline]
     pub fn find(&self, key: u64) -> Option<Id> {
         for place in self.probe(key) {
-            // Acquire: pairs with the exchange in `insert`, which follows the entry's writes.
+            // Acquire: pairs with the exchange in `publish`, which follows the entry's writes.
             let id = place.load(Acquire);
             if self.entry(id)?.key.load(Relaxed) == key | 1 {
                 return Some(id);
@@ -88,20 +88,9 @@ impl<T, const N: usize> Table<T, N> {
         };
         let entry = &self.entries[position as usize];
         fill(&entry.value);
-        entry.key.store(key | 1, Release);
-        for place in self.probe(key) {
-            let Err(other) = place.compare_exchange(0, position + 1, AcqRel, Acquire) else {
-                return position + 1;
-            };
-            if self
-                .entry(other)
-                .is_some_and(|rival| rival.key.load(Relaxed) == key | 1)
-            {
-                entry.key.store(0, Relaxed);
-                return other;
-            }
-        }
-        0
+        let (index, first) = (self.index.as_flattened(), self.entries.as_ptr().cast());
+        // SAFETY: there are `N` entries of this size, and each begins with its key.
+        unsafe { publish(index, first, size_of::<Entry<T>>(), position + 1, key) }
     }
 
     #[inline]
@@ -114,6 +103,41 @@ impl<T, const N: usize> Table<T, N> {
         let index = self.index.as_flattened();
         (0..2 * N).map(move |step| &index[((key >> 32) as usize + step) % (2 * N)])
     }
+}
+
+/// Gives entry `id` its key and enters it in `index`, unless a rival has been quicker. It is not
+/// generic, so that all tables share its code.
+///
+/// # Safety
+/// `first` is the first of half as many keys as `index` has places, `stride` bytes apart.
+#[inline(never)]
+unsafe fn publish(
+    index: &[AtomicU32],
+    first: *const AtomicU64,
+    stride: usize,
+    id: Id,
+    key: u64,
+) -> Id {
+    let key_of = |id: Id| {
+        let position = Some((id as usize).wrapping_sub(1)).filter(|&it| it < index.len() / 2)?;
+        // SAFETY: the caller's promise.
+        Some(unsafe { &*first.byte_add(position * stride) })
+    };
+    let Some(own) = key_of(id) else {
+        return 0;
+    };
+    own.store(key | 1, Release);
+    for step in 0..index.len() {
+        let place = &index[((key >> 32) as usize + step) % index.len()];
+        let Err(other) = place.compare_exchange(0, id, AcqRel, Acquire) else {
+            return id;
+        };
+        if key_of(other).is_some_and(|rival| rival.load(Relaxed) == key | 1) {
+            own.store(0, Relaxed);
+            return other;
+        }
+    }
+    0
 }
 
 #[cfg(test)]
