@@ -31,8 +31,9 @@ never_says() {
     ! grep -qF -- "$1" report || fail "the report has: $1"
 }
 
+# But that `check` has found nothing.
 says_nothing() {
-    [[ ! -s report ]] || fail "a false alarm"
+    ! grep -qv '^check: no problems found in ' report || fail "a false alarm"
 }
 
 # The first argument is in the report, and the second on the line below it.

@@ -7,7 +7,9 @@ use rsync_posix_formats::watch::{Kind, Waiting};
 use crate::holder::Holder;
 use crate::process::Process;
 use crate::procfs::{FileId, Pid};
-use crate::report::{Lock, Position};
+use crate::report::{Lock, Position, Trace};
+use crate::scan::Scan;
+use crate::semaphores::Meaning;
 
 /// Tells one wait of a thread from its earlier and later ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -72,6 +74,12 @@ pub trait Probe {
 
     /// Gives the object that the thread awaits a better name than the symbol table's, if it can.
     fn name(&self, process: &Rc<Process>, tid: Pid, wait: &Waiting, lock: &mut Lock);
+
+    /// What a wait on a semaphore is for, if an interpreter has made it.
+    fn meaning(&self, scan: &Scan, process: &Rc<Process>, tid: Pid) -> Option<Meaning>;
+
+    /// Puts an interpreter's names and frames in place of the machine's.
+    fn translate(&self, scan: &Scan, traces: &mut [Trace]);
 
     /// Also of a thread that has ended since it was seen.
     fn thread_name(&self, tid: Pid) -> Option<String>;

@@ -26,7 +26,7 @@ impl Describer<'_> {
         let count = members.len();
         let processes = distinct(members.iter().map(|member| member.0)).len();
         let waiting_step = traces.first().and_then(Trace::wait);
-        let noun = waiting_step.map_or("end", |step| step.lock.kind.noun());
+        let noun = waiting_step.map_or("end".into(), |step| step.lock.noun());
         let is_warning = deadlock.is_warning();
         let waker = if is_warning {
             "only a signal"
@@ -62,15 +62,23 @@ impl Describer<'_> {
             _ if awaits(Kind::Semaphore) => "a signal handler may post a semaphore",
             _ => "a signal handler may end one of the waits",
         };
-        let mut notes = Vec::from_iter(self.bystanders(&members));
+        let semaphore_doubt = (deadlock.fault == Fault::Cycle)
+            .then(|| self.scan.semaphore_doubt(&members))
+            .flatten();
+        let doubt = semaphore_doubt.as_deref().unwrap_or(doubt);
+        let (cause, remark) = self.cause(&traces).map(|it| (it.summary, it.note)).unzip();
+        // An idle service, or one that another thread will free, looks the same.
+        let verdict = match is_warning {
+            false => "deadlock: ",
+            true if deadlock.fault == Fault::AllBlocked || semaphore_doubt.is_some() => "",
+            true => "probable deadlock: ",
+        };
+        let mut notes = Vec::from_iter(remark.into_iter().chain(self.bystanders(&members)));
         notes.extend(is_warning.then(|| format!("the program runs on, since {doubt}")));
         Finding {
             fault: deadlock.fault,
             is_warning,
-            summary: format!(
-                "{}deadlock: {summary}",
-                if is_warning { "probable " } else { "" }
-            ),
+            summary: format!("{verdict}{}", cause.flatten().unwrap_or(summary)),
             traces,
             notes,
         }
@@ -118,6 +126,10 @@ impl Describer<'_> {
         }
         for (index, wait) in waits {
             traces[index].steps.push(wait);
+        }
+        self.add_holders_before_fork(&mut traces);
+        if let Some(probe) = self.scan.probe {
+            probe.translate(self.scan, &mut traces);
         }
         traces
     }

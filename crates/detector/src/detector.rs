@@ -61,7 +61,7 @@ impl Detector {
     /// Whether something looks like a deadlock and will soon be confirmed or cleared.
     pub fn has_suspicion(&self) -> bool {
         let is_open = |(deadlock, since): (&Deadlock, &Instant)| {
-            !deadlock.is_doubtful
+            (!deadlock.is_doubtful || deadlock.is_telling)
                 && !self.has_reported(deadlock)
                 && since.elapsed() < 5 * CONFIRMATION
         };
@@ -77,7 +77,7 @@ impl Detector {
         let earlier = std::mem::take(&mut self.suspected_since);
         let mut confirmed = Vec::new();
         for deadlock in suspects::find(scan, pids) {
-            let timeout = if deadlock.is_doubtful {
+            let timeout = if deadlock.is_doubtful && !deadlock.is_telling {
                 DOUBTFUL_CONFIRMATION
             } else {
                 CONFIRMATION

@@ -4,6 +4,7 @@
 //! from `/proc`. The command adds a [`blocked::Probe`] for the waits that are not recorded.
 
 pub mod blocked;
+mod causes;
 mod cycles;
 pub mod describe;
 mod detector;
@@ -20,6 +21,7 @@ pub mod procfs;
 mod recording;
 pub mod report;
 pub mod scan;
+pub mod semaphores;
 mod signals;
 mod suspects;
 pub mod tables;

@@ -11,6 +11,7 @@ use crate::report::{Frame, Lock, LockOrigin, Thread};
 use crate::unwind::Rule;
 
 const OUR_MODULES: &[&str] = &["librsync.so", "librsync-posix.so"];
+const NAMED_SEMAPHORE: &str = "/dev/shm/sem.";
 const RUNTIME_MODULES: &[&str] = &["libc.so", "libstdc++.so", "libc++.so", "ld-linux"];
 
 /// What a module's file can tell. Offsets are addresses as the file has them.
@@ -140,14 +141,36 @@ impl<'a> Namer<'a> {
             _ => format!("{}:{address:x}", self.pid().unwrap_or(0)),
         };
         let origin = origin.or_else(|| Some(self.process?.lock_info(kind, address)?.origin));
+        let (name, location) = match self.semaphore_name(origin, &location) {
+            Some(name) => (
+                Some(format!("/{name}")),
+                format!("{NAMED_SEMAPHORE}{name}+0x0"),
+            ),
+            None => (name, location),
+        };
         Lock {
             id,
             kind: kind.object(),
             name,
+            class: None,
             scope: None,
             location,
             origin: origin.and_then(|it| self.origin(it)),
         }
+    }
+
+    /// As it was opened, or else as its file is called.
+    fn semaphore_name(&self, origin: Option<Origin>, location: &str) -> Option<String> {
+        let recorded = || {
+            let name = Vec::from_iter(self.recording?.names.get(origin?.name())?.bytes());
+            Some(
+                String::from_utf8_lossy(&name)
+                    .trim_start_matches('/')
+                    .into(),
+            )
+        };
+        let mapped = || location.strip_prefix(NAMED_SEMAPHORE)?.strip_suffix("+0x0");
+        recorded().or_else(|| mapped().map(String::from))
     }
 
     pub fn origin(&self, origin: Origin) -> Option<LockOrigin> {

@@ -42,7 +42,7 @@ pub struct Dependency {
 }
 
 impl Dependency {
-    fn new(need: Need<Node>, blamed: Vec<Node>) -> Self {
+    pub fn new(need: Need<Node>, blamed: Vec<Node>) -> Self {
         Self {
             need,
             blamed,
@@ -85,7 +85,8 @@ impl Needs<'_> {
         };
         let process = self.scan.process(pid)?;
         Some(match self.scan.blocked(&process, tid)?.on {
-            Awaited::Object(wait) => self.object(&process, tid, &wait),
+            Awaited::Object(wait) => (self.semaphore(&process, tid, &wait))
+                .unwrap_or_else(|| self.object(&process, tid, &wait)),
             Awaited::Thread(other) => {
                 let other = Node::Thread(pid, other);
                 Dependency::new(On(other), vec![other])
@@ -120,7 +121,7 @@ impl Needs<'_> {
     }
 
     /// Anyone who can reach the object.
-    fn wakers(&self, process: &Process, wait: &Waiting) -> Need<Node> {
+    pub fn wakers(&self, process: &Process, wait: &Waiting) -> Need<Node> {
         // These can end without any thread's help, by a timer or a process's death.
         let is_active = matches!(
             wait.kind,
@@ -139,8 +140,8 @@ impl Needs<'_> {
         // A signal can move a sleeper to its mutex's queue without its knowing.
         let (lock, awaits_signal) = (wait.retaking().unwrap_or(*wait), wait.retakes != 0);
         let holders = match lock.timed {
-            false => self.scan.holders(process, tid, &lock),
-            true => Vec::new(),
+            false if lock.kind != Kind::Semaphore => self.scan.holders(process, tid, &lock),
+            _ => Vec::new(),
         };
         let mutex = process.mutex_kind(lock.kind, lock.address);
         // Any thread may unlock a default mutex, and some programs use one as a semaphore.
@@ -156,7 +157,13 @@ impl Needs<'_> {
         let (mut needs, mut blamed, mut abandoned) = (Vec::new(), Vec::new(), None);
         for holder in holders {
             let is_itself = holder.tid == tid;
-            match (holder.state, holder.pid) {
+            let state = match holder.state {
+                HolderState::BeforeFork if process.was_left_behind(holder.tid, lock.address) => {
+                    HolderState::Gone
+                }
+                state => state,
+            };
+            match (state, holder.pid) {
                 (HolderState::Holds, _) if is_itself && (is_handed_over || awaits_signal) => {}
                 (HolderState::Holds | HolderState::Queued, Some(pid)) => {
                     let node = Node::Thread(pid, holder.tid);

@@ -58,6 +58,8 @@ pub struct Trace {
     /// The processes for one of which it waits in `wait`, each as its first thread.
     pub children: Vec<Thread>,
     pub position: Option<Position>,
+    /// How to learn more of its process.
+    pub hint: Option<String>,
 }
 
 impl Trace {
@@ -68,6 +70,7 @@ impl Trace {
             joins: None,
             children: Vec::new(),
             position: None,
+            hint: None,
         }
     }
 }
@@ -127,6 +130,8 @@ pub struct Lock {
     /// The same for the same lock throughout a report.
     pub id: String,
     pub kind: Kind,
+    /// What an interpreter calls it, such as `RLock`.
+    pub class: Option<String>,
     /// Its variable, such as `accounts[2].lock`.
     pub name: Option<String>,
     /// The function in which that variable is a local.
@@ -153,4 +158,6 @@ pub struct Frame {
     pub module: Option<String>,
     /// An address inside the call, as `addr2line -e MODULE` wants it; absolute without a module.
     pub offset: u64,
+    /// The signal whose handler the frames before it belong to.
+    pub interrupted_by: Option<String>,
 }

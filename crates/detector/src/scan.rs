@@ -118,7 +118,7 @@ impl<'a> Scan<'a> {
                 .map(|table| table.holders(tid))
                 .unwrap_or_default(),
             kind if kind.is_owned() => self.lock_holders(process, wait),
-            _ => Vec::new(),
+            _ => (self.holding(process, tid, wait)).map_or(Vec::new(), |it| it.holders),
         }
     }
 

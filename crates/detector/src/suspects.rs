@@ -53,6 +53,8 @@ pub struct Deadlock {
     /// It is suspected and not proven: another thread may yet release a file's lock, or a default
     /// mutex that serves as a semaphore and has not been posted before. Or a handler may act.
     pub is_doubtful: bool,
+    /// Though it may be in doubt, it is shown as soon as a proven one would be.
+    pub(crate) is_telling: bool,
 }
 
 impl Deadlock {
@@ -113,6 +115,8 @@ impl Search<'_> {
             witnesses: behind.iter().filter_map(member).collect(),
             abandoned: None,
             is_doubtful: self.needs.rigour != Rigour::Proof,
+            is_telling: fault == Fault::Cycle
+                && (self.needs).is_telling(nodes, |pid| self.stuck.contains(Node::Process(pid))),
         }
     }
 

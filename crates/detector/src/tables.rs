@@ -97,6 +97,7 @@ impl Table {
             id: location.clone(),
             kind: Kind::RecordLock,
             name: None,
+            class: None,
             scope: None,
             location,
             origin: None,

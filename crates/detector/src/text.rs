@@ -55,15 +55,21 @@ impl Display for Thread {
     }
 }
 
+impl Lock {
+    pub fn noun(&self) -> String {
+        Printable(self.class.as_deref().unwrap_or(self.kind.noun())).to_string()
+    }
+}
+
 impl Display for Lock {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
         match &self.name {
             Some(name) => {
-                write!(out, "{} `{}`", self.kind.noun(), Printable(name))?;
+                write!(out, "{} `{}`", self.noun(), Printable(name))?;
                 let mut scope = self.scope.iter();
                 scope.try_for_each(|function| write!(out, " of {}", Printable(function)))
             }
-            None => write!(out, "{} at {}", self.kind.noun(), Printable(&self.location)),
+            None => write!(out, "{} at {}", self.noun(), Printable(&self.location)),
         }
     }
 }
@@ -171,7 +177,9 @@ impl Display for Headline<'_> {
         if let Some(step) = trace.wait() {
             write_action(out, step, &trace.thread)?;
             // The other kinds say by themselves what was called.
-            if !matches!(step.lock.kind, Kind::Futex | Kind::FutexLock | Kind::Pipe) {
+            if step.lock.class.is_none()
+                && !matches!(step.lock.kind, Kind::Futex | Kind::FutexLock | Kind::Pipe)
+            {
                 return Ok(());
             }
         } else if let Some(other) = &trace.joins {
@@ -268,7 +276,10 @@ fn write_stack(out: &mut Formatter, label: &str, stack: &[Frame], limit: usize) 
     callers
         .iter()
         .take(limit - 1)
-        .try_for_each(|caller| writeln!(out, "        from {caller}"))
+        .try_for_each(|caller| match &caller.interrupted_by {
+            Some(signal) => writeln!(out, "        interrupted by {signal} at {caller}"),
+            None => writeln!(out, "        from {caller}"),
+        })
 }
 
 #[cfg(test)]

@@ -185,7 +185,7 @@ impl Profile {
             subject.address.get(),
         );
         let origin = Origin(subject.origin.get());
-        let is_variable = namer.module_at(address).is_some();
+        let is_variable = namer.module_at(address).is_some() || origin.name() != 0;
         if let Some(&index) = by_origin.get(&(kind, origin)).filter(|_| !is_variable) {
             return Some(index);
         }

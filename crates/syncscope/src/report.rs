@@ -7,7 +7,9 @@ use std::path::PathBuf;
 use rsync_posix_detector::report::{Finding, Thread, Trace};
 use rsync_posix_detector::{Pid, procfs};
 
+use crate::check::Coverage;
 use crate::profile::Profile;
+use crate::suppress::Unused;
 
 /// A longer list of values is cut short in the text report.
 const SHOWN_VALUES: usize = 32;
@@ -17,6 +19,9 @@ pub struct Report {
     pub command: Vec<String>,
     pub findings: Vec<Finding>,
     pub suppressed: u64,
+    pub unused_suppressions: Vec<Unused>,
+    /// Of `check`.
+    pub coverage: Option<Coverage>,
     /// What was not recorded or examined, and how often.
     pub gaps: BTreeMap<String, u64>,
     pub profile: Option<Profile>,

@@ -124,7 +124,12 @@ impl Supervisor {
                 }
                 if self.warns_at_once {
                     for warning in watched.take_warnings() {
-                        let _ = std::io::stderr().write_all(format!("{warning}\n").as_bytes());
+                        let report = Report {
+                            findings: vec![warning],
+                            ..Report::default()
+                        };
+                        let text = Format::Text.render(&report, 0);
+                        let _ = std::io::stderr().write_all(format!("{text}\n").as_bytes());
                     }
                 }
                 next_look = Instant::now() + Detector::INTERVAL;

@@ -38,7 +38,6 @@ impl Live {
 }
 
 pub struct Watched {
-    mode: Mode,
     live: BTreeMap<Pid, Live>,
     remembered: Vec<Rc<Recording>>,
     detector: Detector,
@@ -56,10 +55,10 @@ pub struct Watched {
 impl Watched {
     pub fn new(mode: Mode, suppressions: Suppressions, mut report: Report) -> Self {
         report.profile = (mode == Mode::Profile).then(Profile::new);
+        report.coverage = (mode == Mode::Check).then(check::Coverage::default);
         let symbols = Rc::new(Files::default());
         let prober = Prober::new(symbols.clone(), std::process::id());
         Self {
-            mode,
             live: BTreeMap::new(),
             remembered: Vec::new(),
             detector: Detector::default(),
@@ -83,6 +82,8 @@ impl Watched {
                 };
                 if let Some(before_exec) = self.live.insert(pid, live) {
                     self.retire(before_exec.recording);
+                } else if let Some(coverage) = &mut self.report.coverage {
+                    coverage.processes += 1;
                 }
                 self.has_had_processes = true;
             }
@@ -188,6 +189,7 @@ impl Watched {
         while let Some((_, live)) = self.live.pop_first() {
             self.retire(live.recording);
         }
+        self.report.unused_suppressions = self.suppressions.unused();
         self.report
     }
 
@@ -196,7 +198,8 @@ impl Watched {
         if let Some(profile) = &mut self.report.profile {
             profile.add(&recording, &*self.symbols);
         }
-        if self.mode == Mode::Check {
+        if let Some(coverage) = &mut self.report.coverage {
+            coverage.add(&recording);
             let verdict = check::run(
                 &recording,
                 Namer::recorded(&*self.symbols, &recording),
@@ -256,6 +259,7 @@ fn note_gaps(report: &mut Report, region: &Recording) {
     }
     for (what, count) in [
         ("a call stack was not recorded", &region.stacks.dropped),
+        ("a semaphore's name was not recorded", &region.names.dropped),
         ("a module was not recorded", &region.modules.dropped),
         (
             "a nested acquisition was not checked",

@@ -6,7 +6,7 @@ shows_the_sleepers() {
     says_then 'waits for mutex `index_lock`, held by thread "waits' "$(site take_index waits.c takes-index)"
     says_then 'waits for events on descriptors, in epoll_wait' "$(site await_events waits.c polls)"
     says_then 'waits for a signal' "$(site nap_in_handler waits.c handler-naps)"
-    says "from $(site be_interrupted waits.c raises)"
+    says "interrupted by SIGUSR2 at $(site be_interrupted waits.c raises)"
     says_then 'to call exec or end (uninterruptibly' "$(site vfork_for_ever waits.c vforks)"
 }
 

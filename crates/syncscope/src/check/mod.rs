@@ -2,6 +2,8 @@
 
 mod order;
 
+use std::collections::HashSet;
+
 use rsync_posix_detector::Recording;
 use rsync_posix_detector::naming::Namer;
 use rsync_posix_detector::report::{Action, Fault, Finding, Step, Thread, Trace};
@@ -12,6 +14,32 @@ use crate::suppress::Suppressions;
 pub struct Verdict {
     pub findings: Vec<Finding>,
     pub is_cut_short: bool,
+}
+
+/// How much there was to check.
+#[derive(Clone, Copy, Default)]
+pub struct Coverage {
+    pub processes: u64,
+    /// Those that made a call of the library's.
+    pub threads: u64,
+    pub locks: u64,
+    /// Distinct ways in which a lock was taken while others were held.
+    pub nestings: u64,
+}
+
+impl Coverage {
+    pub fn add(&mut self, recording: &Recording) {
+        // Version 0.1 of the library counts nothing, but shows at least these.
+        let nested = recording
+            .dependencies
+            .iter()
+            .flat_map(|(_, it)| recording.held_by(it).iter().chain([&it.wanted]));
+        let locks = nested.map(Claim::identity).collect::<HashSet<_>>().len();
+        self.threads +=
+            u64::from(recording.header.threads_met.get()).max(recording.threads().len() as u64);
+        self.locks += u64::from(recording.header.locks_met.get()).max(locks as u64);
+        self.nestings += recording.dependencies.iter().count() as u64;
+    }
 }
 
 struct Checker<'a> {

@@ -7,7 +7,7 @@ use rsync_posix_formats::watch::Histogram;
 
 use super::graph::Graph;
 use super::text::{
-    COLUMNS, SITE_DEPTH, cells, duration, headline, label, remarks, site_lists, site_name,
+    COLUMNS, SITE_DEPTH, cells, counted, duration, headline, label, remarks, site_lists, site_name,
 };
 use crate::profile::{Clock, Profile, Row};
 use crate::report::Report;
@@ -68,6 +68,32 @@ fn write_profile(out: &mut String, profile: &Profile) -> Result {
         "<h2>Ranking</h2>\n<p>Together, {}.</p>",
         headline(profile, &ranking)
     )?;
+    let (awaited, unawaited): (Vec<&Row>, Vec<&Row>) =
+        ranking.iter().partition(|row| row.waits > 0);
+    write_ranking(out, &awaited, 1, clock)?;
+    if !unawaited.is_empty() {
+        let objects = counted(unawaited.len() as u64, "object", "objects");
+        writeln!(
+            out,
+            "<details><summary>{objects} that nobody waited for</summary>"
+        )?;
+        write_ranking(out, &unawaited, awaited.len() + 1, clock)?;
+        writeln!(out, "</details>")?;
+    }
+    write_order(out, &Graph::of(profile, GRAPH_NODES))?;
+    writeln!(out, "<h2>Waits</h2>")?;
+    if awaited.is_empty() {
+        writeln!(out, "<p>No thread had to wait.</p>")?;
+    }
+    (1..)
+        .zip(awaited.iter().take(ROWS))
+        .try_for_each(|(rank, row)| write_details(out, rank, row, clock))
+}
+
+fn write_ranking(out: &mut String, rows: &[&Row], first_rank: usize, clock: Clock) -> Result {
+    let Some(most) = rows.first().map(|row| row.waited.max(1)) else {
+        return Ok(());
+    };
     write!(
         out,
         r#"<div class="scroll"><table><tr><th>#<th class="name">object"#
@@ -75,8 +101,7 @@ fn write_profile(out: &mut String, profile: &Profile) -> Result {
     COLUMNS
         .iter()
         .try_for_each(|column| write!(out, "<th>{column}"))?;
-    let most = ranking.first().map_or(0, |row| row.waited).max(1);
-    for (rank, row) in (1..).zip(ranking.iter().take(ROWS)) {
+    for (rank, row) in (first_rank..).zip(rows.iter().take(ROWS)) {
         let share = 100.0 * row.waited as f64 / most as f64;
         write!(
             out,
@@ -91,22 +116,11 @@ fn write_profile(out: &mut String, profile: &Profile) -> Result {
             .try_for_each(|cell| write!(out, "<td>{cell}"))?;
     }
     writeln!(out, "\n</table></div>")?;
-    if ranking.len() > ROWS {
-        writeln!(
-            out,
-            "<p>{} more objects are in the JSON report.</p>",
-            ranking.len() - ROWS
-        )?;
+    if rows.len() > ROWS {
+        let more = rows.len() - ROWS;
+        writeln!(out, "<p>{more} more are in the JSON report.</p>")?;
     }
-    write_order(out, &Graph::of(profile, GRAPH_NODES))?;
-    writeln!(out, "<h2>Waits</h2>")?;
-    if ranking.iter().all(|row| row.waits == 0) {
-        writeln!(out, "<p>No thread had to wait.</p>")?;
-    }
-    let mut awaited = (1..)
-        .zip(ranking.iter().take(ROWS))
-        .filter(|(_, row)| row.waits > 0);
-    awaited.try_for_each(|(rank, row)| write_details(out, rank, row, clock))
+    Ok(())
 }
 
 fn write_details(out: &mut String, rank: usize, row: &Row, clock: Clock) -> Result {

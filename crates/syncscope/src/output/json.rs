@@ -8,6 +8,7 @@ use rsync_posix_detector::text::Headline;
 use rsync_posix_formats::watch::{Histogram, Kind};
 use serde_json::{Value, json};
 
+use crate::notes;
 use crate::profile::{Clock, Profile, Row};
 use crate::report::{Inspection, NamedObject, Party, Report};
 
@@ -20,7 +21,12 @@ pub fn write(out: &mut String, report: &Report) -> Result {
         "findings": array(&report.findings, finding),
         "suppressed": report.suppressed,
         "dropped": array(&report.gaps, |(what, count)| json!({ "what": what, "count": count })),
+        "unused_suppressions": array(&report.unused_suppressions, |it| json!({ "file": it.file, "line": it.line, "rule": it.rule })),
+        "notes": notes::of(report),
     });
+    if let Some(it) = report.coverage {
+        document["coverage"] = json!({ "processes": it.processes, "threads": it.threads, "locks": it.locks, "nestings": it.nestings });
+    }
     if !report.command.is_empty() {
         document["command"] = json!(report.command);
     }
@@ -130,6 +136,7 @@ fn lock(lock: &Lock) -> Value {
     json!({
         "id": lock.id,
         "kind": lock.kind.noun(),
+        "class": lock.class,
         "name": lock.name,
         "scope": lock.scope,
         "location": (!lock.location.is_empty()).then_some(&lock.location),
@@ -144,6 +151,7 @@ pub fn frame(frame: &Frame) -> Value {
         "line": frame.line,
         "module": frame.module,
         "offset": format!("{:#x}", frame.offset),
+        "interrupted_by": frame.interrupted_by,
     })
 }
 

@@ -6,6 +6,7 @@ use rsync_posix_detector::groups::Grouped;
 use rsync_posix_detector::report::Frame;
 use rsync_posix_detector::text::Printable;
 
+use crate::notes;
 use crate::profile::{Clock, Profile, Row, Site};
 use crate::report::{Inspection, NamedObject, Report};
 
@@ -57,6 +58,7 @@ pub fn write(out: &mut String, report: &Report, top: usize) -> Result {
     for finding in &report.findings {
         section(&|out| write!(out, "{finding}"))?;
     }
+    section(&|out| write_coverage(out, report))?;
     section(&|out| {
         remarks(report)
             .iter()
@@ -65,7 +67,29 @@ pub fn write(out: &mut String, report: &Report, top: usize) -> Result {
     out.write_str(&sections.join("\n"))
 }
 
-/// What was silenced or dropped.
+fn write_coverage(out: &mut String, report: &Report) -> Result {
+    let Some(it) = report.coverage.filter(|it| it.processes > 0) else {
+        return Ok(());
+    };
+    writeln!(
+        out,
+        "check: {} in {}, {}, {} and {}",
+        match report.errors().count() as u64 {
+            0 => "no problems found".into(),
+            count => counted(count, "problem", "problems") + " found",
+        },
+        counted(it.processes, "process", "processes"),
+        counted(it.threads, "thread", "threads"),
+        counted(it.locks, "lock", "locks"),
+        counted(it.nestings, "nesting", "nestings"),
+    )
+}
+
+pub fn counted(count: u64, one: &str, many: &str) -> String {
+    format!("{count} {}", if count == 1 { one } else { many })
+}
+
+/// What was silenced or dropped, and the notes.
 pub fn remarks(report: &Report) -> Vec<String> {
     let times = |(what, &count): (&String, &u64)| {
         if count == 1 {
@@ -79,6 +103,7 @@ pub fn remarks(report: &Report) -> Vec<String> {
     suppressed
         .into_iter()
         .chain(report.gaps.iter().map(times))
+        .chain(notes::of(report))
         .collect()
 }
 

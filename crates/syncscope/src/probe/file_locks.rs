@@ -163,6 +163,7 @@ pub fn awaited(circle: &Circle, process: &Process, tid: Pid, call: Call) -> Opti
             id: format!("{range}{}:{}", file.dev(), file.ino()),
             kind,
             name: None,
+            class: None,
             scope: None,
             location: format!("{range}{}", path.display()),
             origin: None,

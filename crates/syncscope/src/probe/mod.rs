@@ -4,6 +4,7 @@ mod calls;
 mod family;
 mod file_locks;
 mod futex;
+mod handlers;
 mod interrupt;
 mod names;
 mod position;
@@ -23,9 +24,12 @@ use rsync_posix_detector::blocked::{Awaited, Blocked, Probe, Stamp};
 use rsync_posix_detector::holder::{Holder, HolderState};
 use rsync_posix_detector::process::Process;
 use rsync_posix_detector::procfs::{self, FileId, Status};
-use rsync_posix_detector::report::{Lock, Position, State};
+use rsync_posix_detector::report::{Lock, Position, State, Trace};
+use rsync_posix_detector::scan::Scan;
+use rsync_posix_detector::semaphores::Meaning;
 use rsync_posix_formats::watch::{Kind, Waiting};
 
+use crate::python::Python;
 use crate::symbols::{Files, Registers};
 use calls::{Call, Purpose};
 pub use family::Family;
@@ -46,6 +50,7 @@ pub struct Prober {
     threads: RefCell<HashMap<Pid, Seen>>,
     processes: RefCell<BTreeMap<Pid, Kept>>,
     names: RefCell<names::Cache>,
+    python: Python,
     sweeps: Cell<usize>,
     /// It reads nothing anew, and tells what was last seen.
     is_memory: bool,
@@ -61,6 +66,7 @@ impl Prober {
             threads: RefCell::default(),
             processes: RefCell::default(),
             names: RefCell::default(),
+            python: Python::default(),
             sweeps: Cell::new(0),
             is_memory: false,
         }
@@ -282,6 +288,15 @@ impl Probe for Prober {
 
     fn name(&self, process: &Rc<Process>, tid: Pid, wait: &Waiting, lock: &mut Lock) {
         self.improve_name(process, tid, wait, lock);
+    }
+
+    fn meaning(&self, scan: &Scan, process: &Rc<Process>, tid: Pid) -> Option<Meaning> {
+        self.python.meaning(scan, process, tid, &self.files)
+    }
+
+    fn translate(&self, scan: &Scan, traces: &mut [Trace]) {
+        self.python.translate(scan, traces, &self.files);
+        crate::notes::point_to_thread_dumps(scan, traces);
     }
 
     fn thread_name(&self, tid: Pid) -> Option<String> {

@@ -14,6 +14,7 @@ use rsync_posix_detector::report::{Frame, Position, State};
 use super::Prober;
 use super::calls::Purpose;
 use super::futex::{self, Futex};
+use super::handlers;
 use super::sample::Sample;
 use super::unwind::RawFrame;
 use crate::symbols::readable;
@@ -80,6 +81,9 @@ impl Prober {
         for frame in stack.iter_mut().filter(|it| it.function.is_none()) {
             frame.function = exported_name(shown, frame);
         }
+        handlers::mark_interruptions(shown, &mut stack, &namer, tid, &|address| {
+            sample.word(process, address)
+        });
         Some(Position {
             state: sample.pulse.state,
             call: sample.call.map(|call| call.name()),

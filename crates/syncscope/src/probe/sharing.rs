@@ -59,7 +59,10 @@ impl Belongings {
     fn maps(&self, memory: FileId) -> bool {
         let find = || {
             let shared = Mapping::all(self.reader).into_iter().filter(|it| it.shared);
-            let anonymous = shared.filter(|it| it.deleted && it.path == Path::new("/dev/zero"));
+            let anonymous = shared.filter(|it| {
+                it.deleted
+                    && (it.path == Path::new("/dev/zero") || is_unlinked_semaphore(it, self.reader))
+            });
             anonymous.map(|it| it.file).collect()
         };
         self.anonymous_memory.get_or_init(find).contains(&memory)
@@ -134,7 +137,7 @@ impl Circle {
         holders.is_empty() || relatives.any(|pid| self.belongings(pid).is_forbidden)
     }
 
-    /// Only anonymous memory has a closed set of users.
+    /// Only anonymous memory, or a named semaphore that has lost its name, has a closed set of users.
     pub fn sharers(&self, memory: FileId) -> Option<Vec<Pid>> {
         let users = self.candidates().filter(|(_, it)| it.maps(memory));
         let users: Vec<Pid> = users.map(|it| it.0).collect();
@@ -180,6 +183,7 @@ impl Circle {
                 id,
                 kind: Kind::Pipe,
                 name: None,
+                class: None,
                 scope: None,
                 origin: None,
             },
@@ -206,4 +210,14 @@ impl Info {
     pub fn number(&self, field: &str, radix: u32) -> Option<u64> {
         u64::from_str_radix(self.values(field).next()?, radix).ok()
     }
+}
+
+/// A semaphore is made under another name or none, so its creator's mapping always seems deleted.
+fn is_unlinked_semaphore(mapping: &Mapping, reader: Pid) -> bool {
+    use std::os::unix::fs::DirEntryExt;
+    let path = mapping.path.to_string_lossy();
+    let is_linked = |files: fs::ReadDir| files.flatten().any(|it| it.ino() == mapping.file.inode);
+    (path.starts_with("/dev/shm/sem.") || path.starts_with("/dev/shm/#"))
+        && mapping.addresses.end - mapping.addresses.start == 4096
+        && fs::read_dir(format!("/proc/{reader}/root/dev/shm")).is_ok_and(|files| !is_linked(files))
 }

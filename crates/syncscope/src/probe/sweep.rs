@@ -269,12 +269,17 @@ impl Prober {
             };
             self.processes.borrow_mut().insert(kept.process.pid, kept);
         }
+        let kept = self.processes.borrow();
+        let known = kept.values().filter(|it| it.layout_read.is_some());
+        self.python
+            .remember(scan, known.map(|it| &it.process), &self.files);
     }
 
     /// A prober that goes on telling what has just been remembered.
     pub fn memory(&self) -> Self {
         Self {
             is_memory: true,
+            python: self.python.memory(),
             ..self.clone()
         }
     }

@@ -18,6 +18,7 @@ use rsync_posix_detector::report::Frame;
 use rsync_posix_detector::unwind::Rule;
 
 use super::code::Code;
+use super::debuginfod;
 use super::demangle::{is_mangled, readable};
 use super::variables::{Bytes, Variables};
 
@@ -31,6 +32,7 @@ pub struct Elf {
     code: OnceCell<Rc<Code>>,
     debug: OnceCell<Debug>,
     frames: RefCell<HashMap<u64, Vec<Frame>>>,
+    exports: RefCell<HashMap<&'static str, Option<u64>>>,
 }
 
 struct Debug {
@@ -76,6 +78,7 @@ impl Elf {
             code: OnceCell::new(),
             debug: OnceCell::new(),
             frames: RefCell::default(),
+            exports: RefCell::default(),
         }
     }
 
@@ -83,15 +86,6 @@ impl Elf {
         self.code
             .get_or_init(|| Code::new(&self.file).into())
             .clone()
-    }
-
-    pub fn export(&self, name: &str) -> Option<u64> {
-        let mut symbols = self.file.dynamic_symbols().chain(self.file.symbols());
-        Some(
-            symbols
-                .find(|it| it.is_definition() && it.name() == Ok(name))?
-                .address(),
-        )
     }
 
     pub fn variables(&self) -> &Variables {
@@ -112,6 +106,23 @@ impl Elf {
                 (!rest.is_empty()).then_some(rest)
             })
         }))
+    }
+
+    /// The address of a symbol.
+    pub fn export(&self, name: &'static str) -> Option<u64> {
+        *self.exports.borrow_mut().entry(name).or_insert_with(|| {
+            let mut symbols = self.file.dynamic_symbols().chain(self.file.symbols());
+            let symbol = symbols.find(|it| it.is_definition() && it.name() == Ok(name))?;
+            Some(symbol.address())
+        })
+    }
+
+    /// A source file at its own path, or else debuginfod's copy.
+    pub fn source_file(&self, path: &str) -> Option<PathBuf> {
+        let cached = || debuginfod::source(self.file.build_id().ok()??, path);
+        Some(PathBuf::from(path))
+            .filter(|it| it.is_file())
+            .or_else(cached)
     }
 
     pub fn frames(&self, address: u64) -> Vec<Frame> {
@@ -141,7 +152,7 @@ impl Elf {
         })
     }
 
-    /// Looks where gdb does: by build id, then by debug link.
+    /// Looks where gdb does: by build id, then by debug link, then in debuginfod's cache.
     fn separate_debug_file(&self) -> Option<File> {
         let id = self.file.build_id().ok().flatten();
         let mut candidates = Vec::new();
@@ -161,6 +172,10 @@ impl Elf {
                     .map(|it| it.join(OsStr::from_bytes(name))),
             );
         }
+        candidates.extend(
+            id.into_iter()
+                .flat_map(|id| debuginfod::cached(id, "debuginfo")),
+        );
         candidates
             .iter()
             .filter_map(|path| parse(path))

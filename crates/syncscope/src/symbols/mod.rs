@@ -1,6 +1,7 @@
 //! Symbols, debug information and unwind tables from ELF files.
 
 mod code;
+mod debuginfod;
 mod demangle;
 mod elf;
 mod locals;
@@ -10,7 +11,7 @@ mod variables;
 use std::cell::{OnceCell, RefCell};
 use std::collections::HashMap;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use rsync_posix_detector::module::{Module, VDSO};
@@ -36,7 +37,7 @@ type FileVersion = (PathBuf, i64, i64);
 pub struct Files {
     modules: RefCell<HashMap<FileVersion, Option<Rc<Elf>>>>,
     vdso: OnceCell<Option<Rc<Elf>>>,
-    sources: RefCell<HashMap<String, Vec<String>>>,
+    sources: RefCell<HashMap<PathBuf, Rc<[String]>>>,
 }
 
 impl Files {
@@ -58,7 +59,7 @@ impl Files {
         Some(self.elf(module)?.code())
     }
 
-    pub fn export(&self, module: &Module, name: &str) -> Option<u64> {
+    pub fn export(&self, module: &Module, name: &'static str) -> Option<u64> {
         self.elf(module)?.export(name)
     }
 
@@ -70,21 +71,21 @@ impl Files {
         read(self.elf(module)?.variables())
     }
 
-    fn source_line(&self, frame: &Frame) -> Option<String> {
-        let (path, line) = (frame.file.as_ref()?, frame.line?);
-        let mut sources = self.sources.borrow_mut();
-        let lines = sources.entry(path.clone()).or_insert_with(|| {
-            let is_regular = std::path::Path::new(path).is_file();
-            let bytes = is_regular
-                .then(|| std::fs::read(path).ok())
-                .flatten()
-                .unwrap_or_default();
-            String::from_utf8_lossy(&bytes)
+    /// The lines of a source file, without their indentation.
+    pub fn source(&self, path: &Path) -> Rc<[String]> {
+        let read = || {
+            let bytes = path.is_file().then(|| std::fs::read(path).ok()).flatten();
+            String::from_utf8_lossy(&bytes.unwrap_or_default())
                 .lines()
                 .map(|line| line.trim().replace('\t', " "))
                 .collect()
-        });
-        lines
+        };
+        let mut sources = self.sources.borrow_mut();
+        sources.entry(path.into()).or_insert_with(read).clone()
+    }
+
+    pub fn source_line(&self, path: &Path, line: u32) -> Option<String> {
+        self.source(path)
             .get((line as usize).checked_sub(1)?)
             .filter(|text| (1..=MAX_SOURCE_LINE).contains(&text.len()))
             .cloned()
@@ -93,17 +94,16 @@ impl Files {
 
 impl Symbols for Files {
     fn frames(&self, module: &Module, offset: u64) -> Vec<Frame> {
-        let frames = self
-            .elf(module)
-            .map(|elf| elf.frames(offset))
-            .unwrap_or_default();
-        frames
-            .into_iter()
-            .map(|frame| Frame {
-                source: self.source_line(&frame),
-                ..frame
-            })
-            .collect()
+        let Some(elf) = self.elf(module) else {
+            return Vec::new();
+        };
+        let source =
+            |frame: &Frame| self.source_line(&elf.source_file(frame.file.as_ref()?)?, frame.line?);
+        let with_source = |frame| Frame {
+            source: source(&frame),
+            ..frame
+        };
+        elf.frames(offset).into_iter().map(with_source).collect()
     }
 
     fn variable(&self, module: &Module, offset: u64) -> Option<String> {
