@@ -307,8 +307,9 @@ int rsync_mutexes_unlock(pthread_mutex_t *const *mutexes, size_t count);
  *
  * A client declares the most that it will hold, and then requests and releases units in any order.
  * No request deadlocks or starves, provided that each client whose requests are granted releases
- * everything in the end, without waiting for another client. Every array has an element for each
- * kind, and `kinds` must be the allocator's.
+ * everything in the end, without waiting for another client. Units that are to be kept for good
+ * belong outside the totals. Every array has an element for each kind, and `kinds` must be the
+ * allocator's.
  *
  * A client belongs to the process that joined, and any of its threads may use it. It outlasts the
  * thread, the handle and exec, and leaves when the process ends, however it ends.
@@ -327,9 +328,9 @@ int rsync_mutexes_unlock(pthread_mutex_t *const *mutexes, size_t count);
 #define RSYNC_ALLOCATOR_MAX_CLIENTS 1024
 
 /**
- * Once this many later requests have overtaken a waiting one, those of its rivals stand back,
- * safe or not: until it is over if they hold nothing, and at times if they keep taking and
- * releasing.
+ * Once this many later requests have overtaken a waiting one, clients that could keep it waiting
+ * stand back, even from safe requests: until it is over if they hold nothing, and at times if they
+ * keep taking and releasing. A request that is made again after an error starts afresh.
  */
 #define RSYNC_ALLOCATOR_OVERTAKES 16
 
@@ -393,7 +394,7 @@ int rsync_allocator_request(rsync_allocator_t *allocator,
                             size_t kinds);
 
 /**
- * Like `rsync_allocator_request`, but gives `EAGAIN` rather than wait.
+ * Like `rsync_allocator_request`, but gives `EAGAIN` rather than wait. Nobody stands back for it.
  */
 int rsync_allocator_tryrequest(rsync_allocator_t *allocator,
                                rsync_client_t client,

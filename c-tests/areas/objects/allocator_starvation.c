@@ -58,6 +58,61 @@ TEST(only_rivals_stand_back)
     CHECK_OK(finish(waiter));
 }
 
+static void take_and_release_freely(struct client client, const unsigned *units, size_t kinds)
+{
+    for (int round = 0; round < 1000; round++) {
+        CHECK_OK(rsync_allocator_tryrequest(PARTS(client), units, kinds));
+        CHECK_OK(rsync_allocator_release(PARTS(client), units, kinds));
+    }
+}
+
+TEST(nobody_stands_back_for_what_a_waiter_has_not_asked_for)
+{
+    rsync_allocator_t *allocator = NEW_ALLOCATOR(1, 1, 3);
+    struct client slow = JOIN(allocator, 1, 0, 0), client = JOIN(allocator, 1, 1, 3);
+    CHECK_OK(TRY(slow, 1, 0, 0));
+    CHECK_OK(TRY(client, 0, 0, 1));
+    struct task *waiter = START_REQUEST(client, 1, 0, 1);
+    struct client other = JOIN(allocator, 0, 1, 1);
+    take_and_release_freely(other, EACH(0, 1, 1));
+    CHECK_OK(TRY(other, 0, 1, 0));
+    CHECK_ERROR(TRY(JOIN(allocator, 0, 0, 1), 0, 0, 1), EAGAIN);
+    CHECK_OK(LEAVE(slow));
+    CHECK_OK(finish(waiter));
+}
+
+TEST(the_last_rival_that_can_release_is_not_paused)
+{
+    rsync_allocator_t *allocator = NEW_ALLOCATOR(3, 1);
+    struct client busy = JOIN(allocator, 2, 0), blocked = JOIN(allocator, 3, 0);
+    CHECK_OK(TRY(JOIN(allocator, 0, 1), 0, 1));
+    CHECK_OK(TRY(busy, 1, 0));
+    CHECK_OK(TRY(blocked, 1, 0));
+    struct task *waiter = START_REQUEST(blocked, 2, 0);
+    take_and_release_freely(busy, EACH(1, 0));
+    CHECK_OK(LEAVE(busy));
+    CHECK_OK(finish(waiter));
+}
+
+/* Each swaps one kind for the other and back, so it returns every unit but never holds nothing. */
+TEST(hogs_that_go_hand_over_hand_are_stopped_without_the_wanted_kind)
+{
+    rsync_allocator_t *allocator = NEW_ALLOCATOR(2, 2);
+    struct client hogs[] = {JOIN(allocator, 1, 1), JOIN(allocator, 1, 1)};
+    CHECK_OK(TRY(hogs[0], 1, 0));
+    CHECK_OK(TRY(hogs[1], 1, 0));
+    struct task *waiter = START_REQUEST(JOIN(allocator, 2, 0), 2, 0);
+    int turn = 1;
+    do {
+        turn = !turn;
+        CHECK_OK(TRY(hogs[turn], 0, 1));
+        CHECK_OK(RELEASE(hogs[turn], 1, 0));
+    } while (TRY(hogs[turn], 1, 0) == 0 && RELEASE(hogs[turn], 0, 1) == 0);
+    CHECK_OK(TRY(hogs[!turn], 0, 1));
+    CHECK_OK(RELEASE(hogs[!turn], 1, 0));
+    CHECK_OK(finish(waiter));
+}
+
 TEST(a_waiter_is_protected_behind_one_that_waits_for_another_kind)
 {
     rsync_allocator_t *allocator = NEW_ALLOCATOR(1, 2);

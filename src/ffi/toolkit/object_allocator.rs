@@ -2,8 +2,9 @@
 //!
 //! A client declares the most that it will hold, and then requests and releases units in any order.
 //! No request deadlocks or starves, provided that each client whose requests are granted releases
-//! everything in the end, without waiting for another client. Every array has an element for each
-//! kind, and `kinds` must be the allocator's.
+//! everything in the end, without waiting for another client. Units that are to be kept for good
+//! belong outside the totals. Every array has an element for each kind, and `kinds` must be the
+//! allocator's.
 //!
 //! A client belongs to the process that joined, and any of its threads may use it. It outlasts the
 //! thread, the handle and exec, and leaves when the process ends, however it ends.
@@ -31,9 +32,9 @@ pub type rsync_client_t = u64;
 pub const RSYNC_ALLOCATOR_MAX_KINDS: usize = 64;
 /// The most clients of an allocator at one time.
 pub const RSYNC_ALLOCATOR_MAX_CLIENTS: usize = 1024;
-/// Once this many later requests have overtaken a waiting one, those of its rivals stand back,
-/// safe or not: until it is over if they hold nothing, and at times if they keep taking and
-/// releasing.
+/// Once this many later requests have overtaken a waiting one, clients that could keep it waiting
+/// stand back, even from safe requests: until it is over if they hold nothing, and at times if they
+/// keep taking and releasing. A request that is made again after an error starts afresh.
 pub const RSYNC_ALLOCATOR_OVERTAKES: u32 = 16;
 
 const _: () = assert!(
@@ -136,7 +137,7 @@ pub unsafe extern "C-unwind" fn rsync_allocator_request(
     run(|| unsafe { request(allocator, client, units, kinds, Some(&Deadline::NEVER)) })
 }
 
-/// Like `rsync_allocator_request`, but gives `EAGAIN` rather than wait.
+/// Like `rsync_allocator_request`, but gives `EAGAIN` rather than wait. Nobody stands back for it.
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn rsync_allocator_tryrequest(
     allocator: *mut rsync_allocator_t,

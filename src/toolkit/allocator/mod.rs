@@ -122,10 +122,10 @@ impl Allocator {
         if accounts().any(|(account, &count)| count > account.held.get()) {
             return Err(Errno::EPERM);
         }
-        for (account, &count) in accounts().filter(|&(_, &count)| count != 0) {
+        for (kind, (account, &count)) in accounts().enumerate().filter(|(_, one)| *one.1 != 0) {
             let left = account.held.get().saturating_sub(count);
             locked.transaction.set(&account.held, left);
-            client.has_released.store(1, Relaxed);
+            client.released.fetch_or(1 << kind, Relaxed);
         }
         locked.serve_waiters();
         Ok(())

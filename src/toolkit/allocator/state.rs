@@ -39,11 +39,11 @@ pub struct Record {
     pub decider: Decider,
     /// How many later requests have been granted while this client's waits.
     pub overtakes: AtomicU32,
-    /// Whether it has released anything since it was last granted something.
-    pub has_released: AtomicU32,
+    /// A bit for each kind that it has released since it last took that kind or became a holder.
+    pub released: AtomicU64,
 }
 assert_layout!(Record, format::CLIENT_ACCOUNTS, process at format::CLIENT_PROCESS,
-    has_released at format::CLIENT_ACCOUNTS - 4);
+    released at format::CLIENT_ACCOUNTS - 8);
 
 /// One client's dealings in one kind of resource.
 #[repr(C)]

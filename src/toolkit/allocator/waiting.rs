@@ -118,11 +118,13 @@ impl Locked<'_> {
     }
 
     fn grant(&self, client: Client, place: Option<Place>) {
+        let released = client.released.load(Relaxed) & !client.wanted_kinds();
+        let released = if client.is_holder() { released } else { 0 };
+        client.released.store(released, Relaxed);
         for account in client.accounts {
             let held = account.held.get().saturating_add(account.wanted());
             self.transaction.set(&account.held, held);
         }
-        client.has_released.store(0, Relaxed);
         self.count_overtake(place);
     }
 

@@ -11,7 +11,7 @@ pub const CLIENTS_USED: usize = 0;
 
 /// Offsets in a client, which starts with a cell that says whether it has joined.
 pub const CLIENT_PROCESS: usize = 24;
-pub const CLIENT_ACCOUNTS: usize = 56;
+pub const CLIENT_ACCOUNTS: usize = 64;
 
 /// A client has an account for each kind, which starts with a cell for the units held.
 pub const ACCOUNT_SIZE: usize = 24;
