@@ -67,6 +67,9 @@ pub trait Probe {
     /// All the processes that can reach some shared memory, if no other ever could.
     fn sharers(&self, memory: FileId) -> Option<Vec<Pid>>;
 
+    /// Whether another process has the same memory, as after `clone(CLONE_VM)`.
+    fn shares_all_memory(&self, pid: Pid) -> bool;
+
     /// Forgets who was seen to share pipes, locks and memory, and looks in every process.
     fn look_everywhere(&self);
 

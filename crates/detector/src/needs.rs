@@ -129,7 +129,10 @@ impl Needs<'_> {
         );
         let pids = match process.place_of(wait.address) {
             _ if wait.timed || is_active => None,
-            Place::Private { pid, .. } => Some(vec![pid]),
+            Place::Private { pid, .. } => {
+                let is_shared = self.scan.probe.is_some_and(|it| it.shares_all_memory(pid));
+                (!is_shared).then(|| vec![pid])
+            }
             Place::Shared { file, .. } => self.scan.probe.and_then(|probe| probe.sharers(file)),
         };
         let expected = self.expected_signals(wait.kind);

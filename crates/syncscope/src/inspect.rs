@@ -35,6 +35,7 @@ pub fn run(id: Pid, destination: &Destination) -> Result<u8> {
     let prober = Prober::new(symbols.clone(), pid);
     let mut detector = Detector::default();
     let mut report = Report::default();
+    let mut deadlocks = Vec::new();
     for round in 1.. {
         let scan = Scan::new(&[], Some(&prober));
         prober.survey(&scan);
@@ -42,12 +43,10 @@ pub fn run(id: Pid, destination: &Destination) -> Result<u8> {
             scan: &scan,
             symbols: &*symbols,
         };
-        let deadlocks = detector.look(&scan, &prober.family());
-        report
-            .findings
-            .extend(deadlocks.iter().map(|it| describer.deadlock(it)));
+        deadlocks.extend(detector.look(&scan, &prober.family()));
         // A busy program may give a new suspicion at every look.
         if !detector.has_suspicion() || round == MAX_ROUNDS {
+            report.findings = deadlocks.iter().map(|it| describer.deadlock(it)).collect();
             report.inspections = threads::now(&scan, &prober, &symbols);
             break;
         }

@@ -83,10 +83,19 @@ pub fn is_ignored(signal: c_int) -> bool {
     }
 }
 
-/// Whether two descriptors, each of a thread, share an open file. Neither glibc nor nix has `kcmp`,
-/// nor has every kernel.
+/// Whether two descriptors, each of a thread, share an open file.
 pub fn is_same_open_file(first: (Pid, c_int), second: (Pid, c_int)) -> Option<bool> {
-    const KCMP_FILE: libc::c_long = 0;
+    const KCMP_FILE: i64 = 0;
+    is_same(KCMP_FILE, first, second)
+}
+
+pub fn is_same_address_space(first: Pid, second: Pid) -> Option<bool> {
+    const KCMP_VM: i64 = 1;
+    is_same(KCMP_VM, (first, 0), (second, 0))
+}
+
+/// Neither glibc nor nix has `kcmp`, nor has every kernel.
+fn is_same(kind: i64, first: (Pid, c_int), second: (Pid, c_int)) -> Option<bool> {
     let [first, second] = [first, second].map(|(tid, it)| [i64::from(tid), i64::from(it)]);
     // SAFETY: the call takes no pointers.
     let order = unsafe {
@@ -94,7 +103,7 @@ pub fn is_same_open_file(first: (Pid, c_int), second: (Pid, c_int)) -> Option<bo
             libc::SYS_kcmp,
             first[0],
             second[0],
-            KCMP_FILE,
+            kind,
             first[1],
             second[1],
         )

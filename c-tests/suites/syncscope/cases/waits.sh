@@ -189,6 +189,10 @@ case_waits_in_other_namespaces() {
     says_then 'waits for child process "gone"' "$(site reap waits.c reaps)"
 }
 
+case_waits_for_a_process_with_the_same_memory() {
+    is_never_accused waits woken_by_a_clone
+}
+
 case_waits_for_an_outsider() {
     mkfifo fifo
     # The program has both ends too, so that only the outsider can tell it from a deadlock.

@@ -4,6 +4,7 @@
 
 #include <fcntl.h>
 #include <linux/futex.h>
+#include <sched.h>
 #include <sys/epoll.h>
 #include <sys/file.h>
 #include <sys/syscall.h>
@@ -314,6 +315,19 @@ static void service(void)
     finish(worker);
 }
 
+static int open_gate_later(void *unused)
+{
+    linger();
+    open_gate(0);
+    return unused != NULL;
+}
+
+static void woken_by_a_clone(void)
+{
+    MUST(clone(open_gate_later, bulk + sizeof bulk, CLONE_VM | SIGCHLD, NULL) < 0);
+    await_gate(NULL);
+}
+
 static void stopped_peer(void)
 {
     int ends[2];
@@ -422,4 +436,4 @@ PLAY(SCENARIO(flock_and_mutex), SCENARIO(ranges_in_two_processes), SCENARIO(rang
      SCENARIO(flock_twice), SCENARIO(wait_before_reading), SCENARIO(write_end_left_open),
      SCENARIO(stream_and_mutex), SCENARIO(once_and_mutex), SCENARIO(rwlock_and_mutex),
      SCENARIO(on_the_heap), SCENARIO(crowd), SCENARIO(service), SCENARIO(stopped_peer),
-     SCENARIO(zoo), SCENARIO(restless), SCENARIO(undumpable))
+     SCENARIO(zoo), SCENARIO(restless), SCENARIO(undumpable), SCENARIO(woken_by_a_clone))

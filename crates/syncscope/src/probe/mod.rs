@@ -277,6 +277,10 @@ impl Probe for Prober {
         self.circle.sharers(memory)
     }
 
+    fn shares_all_memory(&self, pid: Pid) -> bool {
+        self.circle.shares_all_memory(pid)
+    }
+
     fn look_everywhere(&self) {
         self.circle.family.replace(Family::searched(self.root));
         self.circle.widen();

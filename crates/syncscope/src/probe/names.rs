@@ -2,7 +2,9 @@
 
 use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
+use std::time::Duration;
 
+use gimli::X86_64;
 use rsync_posix_detector::Pid;
 use rsync_posix_detector::module::Module;
 use rsync_posix_detector::naming::{Namer, Symbols, is_plumbing};
@@ -10,15 +12,18 @@ use rsync_posix_detector::process::Process;
 use rsync_posix_detector::report::Lock;
 use rsync_posix_formats::watch::{Kind, Waiting};
 
-use super::Prober;
-use super::sample::Sample;
+use super::sample::{Pulse, Sample};
 use super::unwind::RawFrame;
+use super::{Prober, interrupt};
 use crate::symbols::{Machine, Read, Scope, Variable};
 
 /// A report lists no more threads than this that have one stack, so no more objects are named.
 const NAMES_FOR_A_STACK: usize = 16;
 /// How many different stacks are searched for variables.
 const STACKS: usize = 32;
+/// How many sleeping threads are stopped for one report, and how long each may take to stop.
+const STOPS: usize = 8;
+const PATIENCE: Duration = Duration::from_millis(50);
 const MAX_STREAMS: usize = 4096;
 
 /// A variable's path, and its function if it is a local.
@@ -28,6 +33,7 @@ type Name = (String, Option<String>);
 pub struct Cache {
     names: HashMap<(Pid, u64), Option<Name>>,
     attempts: HashMap<Vec<u64>, usize>,
+    stops: usize,
     common_roots: HashMap<Pid, Rc<[Root]>>,
 }
 
@@ -90,6 +96,53 @@ impl Prober {
             *attempts += 1;
             (*attempts <= NAMES_FOR_A_STACK).then_some(())?;
         }
+        let search = || self.search(process, tid, wait);
+        search().or_else(|| {
+            let threads = [process.threads[0], tid].into_iter();
+            let stopped = threads.filter(|&it| self.complete_registers(process, it));
+            (stopped.count() > 0).then(search)?
+        })
+    }
+
+    /// Optimised code keeps pointers in registers that the kernel shows only to a tracer. A stop
+    /// goes unnoticed by a futex wait that has no deadline and whose word is as it expects.
+    fn complete_registers(&self, process: &Process, tid: Pid) -> bool {
+        let complete = || {
+            let sample = self.sample(tid).filter(|it| it.may_be_blocked())?;
+            let (call, context) = (sample.call?, sample.context.as_ref()?);
+            let is_plain =
+                [libc::FUTEX_WAIT, libc::FUTEX_WAIT_BITSET].contains(&call.futex_operation()?);
+            let has_variables = |frame| {
+                let scopes = self.scopes(process, frame, &|_| None);
+                scopes.is_some_and(|it| !it.1.is_empty())
+            };
+            let is_worthwhile = is_plain
+                && !self.is_memory
+                && self.names.borrow().stops < STOPS
+                && context.registers.get(X86_64::RBX).is_none()
+                && self
+                    .stack(process, tid, &sample)
+                    .frames
+                    .iter()
+                    .any(has_variables)
+                && process.read_u32(call.arguments[0]) == Some(call.arguments[2] as u32)
+                && sample.is_current(&Pulse::of(tid)?);
+            is_worthwhile.then_some(())?;
+            self.names.borrow_mut().stops += 1;
+            let context = interrupt::context_of(process.memory(), tid, PATIENCE).ok()?;
+            let pulse = sample.pulse.clone();
+            self.keep(
+                tid,
+                &Sample::new(process, tid, pulse, Some(call), Some(context)).into(),
+            );
+            self.names.borrow_mut().common_roots.remove(&process.pid)
+        };
+        complete().is_some()
+    }
+
+    fn search(&self, process: &Process, tid: Pid, wait: &Waiting) -> Option<Name> {
+        let sample = self.shown(process, tid)?;
+        let frames = &self.stack(process, tid, &sample).frames;
         let first = process
             .threads
             .first()

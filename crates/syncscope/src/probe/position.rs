@@ -71,7 +71,7 @@ impl Prober {
                 if inside >= depth && !is_plumbing(&inlined) && !is_toolkit && !is_ours {
                     break 'frames;
                 }
-                through = entry_name(frame, inlined.function).or(through);
+                through = (entry_name(frame, inlined.function).or(through)).filter(|_| !is_ours);
             }
             inside += 1;
         }

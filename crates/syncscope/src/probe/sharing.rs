@@ -17,6 +17,7 @@ use rsync_posix_detector::report::Lock;
 use rsync_posix_formats::watch::Kind;
 
 use super::family::Family;
+use crate::sys;
 
 /// What a process has open or mapped.
 pub struct Belongings {
@@ -24,6 +25,7 @@ pub struct Belongings {
     pub reader: Pid,
     pub descriptors: Vec<(c_int, PathBuf)>,
     anonymous_memory: std::cell::OnceCell<Vec<FileId>>,
+    shares_all_memory: std::cell::OnceCell<bool>,
     is_forbidden: bool,
     expires: Instant,
 }
@@ -51,6 +53,7 @@ impl Belongings {
             reader,
             descriptors,
             anonymous_memory: Default::default(),
+            shares_all_memory: Default::default(),
             is_forbidden: is_denied && !procfs::has_process_ended(pid),
             expires: Instant::now() + lifetime,
         }
@@ -135,6 +138,18 @@ impl Circle {
         let family = self.family.borrow().members.clone();
         let mut relatives = family.into_iter().chain(parents.map(|it| it.parent));
         holders.is_empty() || relatives.any(|pid| self.belongings(pid).is_forbidden)
+    }
+
+    /// Whether a parent, child or sibling has the same memory, as after `clone(CLONE_VM)`.
+    pub fn shares_all_memory(&self, pid: Pid) -> bool {
+        let find = || {
+            let parent = procfs::stat(pid).map_or(0, |it| it.parent);
+            let family = self.family.borrow();
+            let near = [pid, parent].map(|it| family.children.get(&it));
+            let mut others = near.into_iter().flatten().flatten().chain([&parent]);
+            others.any(|&it| it != pid && sys::is_same_address_space(pid, it) == Some(true))
+        };
+        *self.belongings(pid).shares_all_memory.get_or_init(find)
     }
 
     /// Only anonymous memory, or a named semaphore that has lost its name, has a closed set of users.

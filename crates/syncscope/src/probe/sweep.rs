@@ -72,7 +72,7 @@ impl Prober {
         Some(sample)
     }
 
-    fn keep(&self, tid: Pid, sample: &Rc<Sample>) {
+    pub(super) fn keep(&self, tid: Pid, sample: &Rc<Sample>) {
         let now = Instant::now();
         let mut threads = self.threads.borrow_mut();
         let seen = threads.entry(tid).or_insert_with(|| Seen {
