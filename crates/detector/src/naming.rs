@@ -194,7 +194,7 @@ impl<'a> Namer<'a> {
         let is_in_shm = mapping.path.starts_with("/dev/shm");
         siblings
             .find(|entry| is_in_shm && entry.ino() == mapping.file.inode)
-            .map(|entry| entry.path())
+            .map(|entry| entry.path().components().collect())
     }
 
     /// A thread as it was when `who` was recorded.

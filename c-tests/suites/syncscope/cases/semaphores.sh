@@ -76,6 +76,14 @@ case_semaphores_leave_the_first_recording_format_readable() {
     explains_two_mutexes
 }
 
+case_semaphores_are_named_without_the_library() {
+    NAME=/syncscope-jobs-$$ "$programs/semaphores" named_signal &
+    eventually inspection_says $! 'waits for semaphore'
+    kill $!
+    rm /dev/shm/sem.syncscope-jobs-$$
+    says "waits for semaphore \`/syncscope-jobs-$$\`"
+}
+
 case_semaphores_are_profiled_by_name() {
     watch 0 profile --json -- semaphores named_in_turn
     holds '[.profile.ranking[] | [(.lock.name | split("-")[0]), .acquisitions]] | sort == [["/orders", 2], ["/stock", 2]]'

@@ -177,6 +177,12 @@ static void named(void)
     cross(orders, open_unlinked("stock"));
 }
 
+/* The test removes the name. */
+static void named_signal(void)
+{
+    sem_wait(sem_open(getenv("NAME"), O_CREAT | O_EXCL, 0600, 0));
+}
+
 static void named_in_turn(void)
 {
     sem_t *both[] = {open_unlinked("orders"), open_unlinked("stock")};
@@ -281,4 +287,5 @@ PLAY(SCENARIO(opposite), SCENARIO(opposite_while_busy), SCENARIO(rescued),
      SCENARIO(rescued_by_a_handler), SCENARIO(philosophers), SCENARIO(philosophers_while_busy),
      SCENARIO(all_units_stuck), SCENARIO(one_unit_returns), SCENARIO(each_wants_another),
      SCENARIO(shared), SCENARIO(named), SCENARIO(named_in_turn), SCENARIO(late_consumer),
-     SCENARIO(last_reader_posts), SCENARIO(batons), SCENARIO(many_taken))
+     SCENARIO(last_reader_posts), SCENARIO(batons), SCENARIO(many_taken),
+     SCENARIO(named_signal))

@@ -2,11 +2,10 @@
 
 use gimli::X86_64;
 use nix::sys::signal::Signal;
-use rsync_posix_detector::Pid;
 use rsync_posix_detector::naming::Namer;
-use rsync_posix_detector::procfs::Status;
 use rsync_posix_detector::report::Frame;
 
+use super::sample::Pulse;
 use super::unwind::RawFrame;
 use crate::symbols::Read;
 
@@ -20,22 +19,20 @@ pub fn mark_interruptions(
     raw: &[RawFrame],
     stack: &mut [Frame],
     namer: &Namer,
-    tid: Pid,
+    pulse: &Pulse,
     read: Read,
 ) {
     let is_signal = |frame: &RawFrame| {
         let row = (frame.code.as_ref()).and_then(|it| it.0.row(frame.address.wrapping_sub(it.1)));
         row.is_some_and(|row| row.is_signal)
     };
-    let mut mask = None;
+    let mut mask = pulse.blocked;
     for (index, frame) in raw.iter().enumerate().filter(|it| is_signal(it.1)) {
-        let (Some(context), Some(status)) = (frame.registers.get(X86_64::RSP), Status::of(tid))
-        else {
+        let Some(context) = frame.registers.get(X86_64::RSP) else {
             return;
         };
         let earlier = read(context.wrapping_add(EARLIER_MASK)).unwrap_or(0);
-        let during = mask.replace(earlier).or(status.bits("SigBlk")).unwrap_or(0);
-        let caught = status.bits("SigCgt").unwrap_or(0);
+        let during = std::mem::replace(&mut mask, earlier);
         let given = read(context.wrapping_add(SIGNAL_NUMBER)).map(|it| it as i32);
         let interrupted = namer.stack(raw[index + 1..].iter().map(|it| it.address.wrapping_add(1)));
         if let Some(first) = stack
@@ -43,7 +40,7 @@ pub fn mark_interruptions(
             .checked_sub(interrupted.len())
             .and_then(|it| stack.get_mut(it))
         {
-            first.interrupted_by = Some(name(during & !earlier, caught, given));
+            first.interrupted_by = Some(name(during & !earlier, pulse.caught, given));
         }
     }
 }

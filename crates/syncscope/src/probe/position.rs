@@ -81,7 +81,7 @@ impl Prober {
         for frame in stack.iter_mut().filter(|it| it.function.is_none()) {
             frame.function = exported_name(shown, frame);
         }
-        handlers::mark_interruptions(shown, &mut stack, &namer, tid, &|address| {
+        handlers::mark_interruptions(shown, &mut stack, &namer, &sample.pulse, &|address| {
             sample.word(process, address)
         });
         Some(Position {

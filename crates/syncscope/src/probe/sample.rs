@@ -29,6 +29,9 @@ pub struct Pulse {
     /// How often it has left a processor, and how often of its own accord.
     pub switches: u64,
     pub sleeps: u64,
+    /// The signals that it blocks, and those that have handlers.
+    pub blocked: u64,
+    pub caught: u64,
 }
 
 impl Pulse {
@@ -46,6 +49,8 @@ impl Pulse {
             },
             switches: sleeps + status.number("nonvoluntary_ctxt_switches")?,
             sleeps,
+            blocked: status.bits("SigBlk")?,
+            caught: status.bits("SigCgt")?,
         })
     }
 }
