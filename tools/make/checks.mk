@@ -38,6 +38,7 @@ lint-rust:
 	$(CARGO) fmt --all --check
 	$(CLIPPY) --workspace --target-dir target -- -D warnings
 	RUSTFLAGS='--cfg loom' $(CLIPPY) --package rsync-posix --target-dir target/loom -- -D warnings
+	$(CLIPPY) --package rsync-posix-explorer --features no-port --target-dir target -- -D warnings
 	$(CARGO) fmt --check --manifest-path $(PARKING_LOT_PEER)/Cargo.toml
 	$(CLIPPY) --manifest-path $(PARKING_LOT_PEER)/Cargo.toml --target-dir target/peers -- -D warnings
 	rustfmt --check --edition 2024 $(LONE_RUST_PROGRAMS)

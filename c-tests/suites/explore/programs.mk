@@ -11,7 +11,7 @@ VPATH := $(addprefix $(SOURCE),bugs correct programs)
 .PHONY: all extras
 .DELETE_ON_ERROR:
 all: $(addprefix $(OUT)/,$(BUGS) $(BUGS:=-fixed) $(call names,correct))
-extras: $(addprefix $(OUT)/,hello spurious odd libearly.so optimised stripped static linked toolkit)
+extras: $(addprefix $(OUT)/,hello late_race spurious odd libearly.so optimised stripped static linked toolkit)
 
 $(shell mkdir -p $(OUT))
 

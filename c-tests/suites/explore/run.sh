@@ -47,7 +47,7 @@ add_programs() {
     for source in "$here"/bugs/* "$here"/correct/*; do
         name=$(basename "${source%.*}") runs=$2
         # Runs of these take milliseconds of real time.
-        [[ ! $name =~ children|descriptors|long_loop|generous|spins|rust|cpp|stdio ]] || runs=$((runs / 10))
+        [[ ! $name =~ children|descriptors|long_loop|generous|patient|spins|rust|cpp|stdio ]] || runs=$((runs / 10))
         if [[ $source == */bugs/* ]]; then
             add_case "caught_$name${4:-}" in_own_directory is_caught "$1/$name" "$(sed -n 's|^// Ends: ||p' "$source")" "$3"
             name+=-fixed

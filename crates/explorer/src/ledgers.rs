@@ -13,6 +13,8 @@ pub struct Races {
     pub retired: Vec<usize>,
     pub revivals: u32,
     pub traps: u64,
+    /// The plan stops at a pass that only a deep run counts.
+    pub names_late_pass: bool,
 }
 
 #[derive(Default)]
@@ -45,6 +47,8 @@ pub struct Spin {
     pub epoch: u64,
     pub is_repeating: bool,
     pub may_write: bool,
+    /// The thread's state when it last paused, and how many sites it has passed since.
+    pub round: Option<(u64, u32)>,
 }
 
 #[derive(Default)]

@@ -10,23 +10,46 @@ use crate::turn::Turn;
 
 /// A thread gives way whenever it has passed one racy read so many times.
 const POLLS: u64 = 256;
+/// After so many pauses at one place, a thread may be polling through sites that are not armed.
+const SUSPICIOUS_PAUSES: [u64; 2] = [128, 1024];
 
 impl Turn {
     pub fn pass_site(&mut self, index: usize, context: &Context) {
         if self.skip_early_pass(index) {
             return;
         }
+        if sites::all()[index].is_opaque() {
+            return self.pass_opaque(index);
+        }
         let count = self.count_pass(index);
         let is_repeat = match sites::all()[index].callee {
+            Some((Callee::Pauses, _)) => self.pass_pause(count, context),
             Some((callee, name)) => {
                 self.pass_call(index, count, callee, name, context);
                 false
             }
             None => self.pass_access(index, count, context),
         };
-        if !is_repeat || sites::is_debugged() || self.spins.are_charged() {
+        if !is_repeat || sites::is_debugged() || self.is_spin_charged() {
             self.charge_pass(index);
         }
+    }
+
+    fn pass_opaque(&mut self, index: usize) {
+        self.thread().spin.note_write();
+        // It must stay armed until the spin has been judged.
+        if !self.thread().spin.is_repeating() || self.is_looping(self.me) {
+            self.charge_pass(index);
+        }
+    }
+
+    /// True if the thread is going round in a circle.
+    fn pass_pause(&mut self, count: Option<u64>, context: &Context) -> bool {
+        if count.is_some_and(|count| SUSPICIOUS_PAUSES.contains(&count)) {
+            self.arm_everything();
+        }
+        self.begin_round(context);
+        self.thread().spin.is_repeating()
     }
 
     fn pass_call(
@@ -133,7 +156,7 @@ impl Turn {
     fn classify(&mut self, index: usize, address: usize, context: &Context) -> (PointKind, bool) {
         let instruction = &sites::all()[index].instruction;
         let (access, size) = (instruction.access, instruction.size);
-        let state = self.state(context);
+        let state = self.state_at_site(address, context);
         let is_repeat = self.is_repeat(state, || {
             sys::peek_number(address, size.min(8).into()).unwrap_or(0)
         });

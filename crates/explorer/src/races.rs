@@ -14,6 +14,10 @@ const RACY_PASSES: u32 = 2000;
 const PASSES: u32 = 400;
 const FEW_PASSES: u32 = 48;
 const MANY_TRAPS: u64 = 30_000;
+/// Every so many runs are deep: they stay with any site for longer, while they have traps to spend.
+const DEEP_PERIOD: u64 = 16;
+const DEEP_PASSES: u32 = 50_000;
+const DEEP_TRAPS: u64 = 100_000;
 /// For so many switches, the next thread gets a look at the sites that others have used up.
 const MAX_REVIVALS: u32 = 16;
 const USES_PER_WORD: usize = 12;
@@ -24,6 +28,9 @@ impl World {
         for (site, _) in self.races.states.drain() {
             sites::all()[site].set_armed(true);
         }
+        self.races.names_late_pass = guide::segments()
+            .iter()
+            .any(|it| sites::of_stop(&it.stop).is_some() && it.stop.count > RACY_PASSES.into());
         for (site, cursor) in guide::named_sites() {
             self.races.states.entry(site).or_default().needed_until = cursor;
         }
@@ -80,6 +87,7 @@ impl World {
     /// Disarms the site if it has had its share of the run's time.
     pub fn charge_pass(&mut self, site: usize) {
         let is_racy = self.is_racy(site);
+        let is_deep = self.is_deep();
         self.races.traps += 1;
         let state = self.races.states.entry(site).or_default();
         state.passes += 1;
@@ -87,8 +95,10 @@ impl World {
         let mode = Mode::from(region::plan().mode);
         let limit = match () {
             () if is_needed && mode == Mode::Exact => u32::MAX,
-            () if is_needed => RACY_PASSES,
+            () if is_needed && !is_deep => RACY_PASSES,
+            () if is_needed => DEEP_PASSES,
             () if sites::is_debugged() => 0,
+            () if is_deep && !state.has_gaps => DEEP_PASSES,
             () if state.has_gaps || self.races.traps > MANY_TRAPS => FEW_PASSES,
             () if is_racy => RACY_PASSES,
             () => PASSES,
@@ -99,7 +109,21 @@ impl World {
                 .extend((mode == Mode::Search && !is_racy).then_some(site));
             sites::all()[site].set_armed(false);
             self.spins.note_disarming();
+            self.trace_lost_sight();
         }
+    }
+
+    /// So are the runs that follow a deep one which has found a racy site, and edits of a deep one.
+    fn is_deep(&self) -> bool {
+        let plan = region::plan();
+        let last_turn = plan.number / DEEP_PERIOD * DEEP_PERIOD;
+        if Mode::from(plan.mode) != Mode::Search {
+            return self.races.names_late_pass;
+        }
+        last_turn > 0
+            && (plan.number == last_turn || self.lessons.last_discovery == last_turn)
+            && self.races.traps < DEEP_TRAPS
+            && self.steps() < plan.max_steps / 2
     }
 
     pub fn note_behaviour(&mut self, change: impl FnOnce(u64) -> u64) {

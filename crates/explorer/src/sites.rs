@@ -16,7 +16,7 @@ use crate::processor::{self, Access, COPY_SIZE, Instruction, REACH};
 use crate::{region, sys};
 
 /// The library functions whose calls are sites, by the starts of their names.
-const IMPORTS: [(Callee, &[&str]); 4] = [
+const IMPORTS: [(Callee, &[&str]); 5] = [
     (
         Callee::Prints,
         &[
@@ -58,6 +58,33 @@ const IMPORTS: [(Callee, &[&str]); 4] = [
         ],
     ),
     (Callee::Reads, &["memcmp", "str"]),
+    (
+        Callee::Pauses,
+        &[
+            "sleep",
+            "usleep",
+            "nanosleep",
+            "clock_nanosleep",
+            "thrd_sleep",
+            "sched_yield",
+            "pthread_yield",
+            "thrd_yield",
+        ],
+    ),
+];
+
+/// Calls to these are no sites: the scheduler sees all that they do.
+const TRANSPARENT: [&str; 10] = [
+    "pthread_mutex_",
+    "pthread_spin_",
+    "pthread_rwlock_",
+    "pthread_cond_",
+    "pthread_self",
+    "pthread_testcancel",
+    "sem_",
+    "mtx_",
+    "__errno_location",
+    "__tls_get_addr",
 ];
 
 /// What a library function does that other threads can notice.
@@ -70,6 +97,9 @@ pub enum Callee {
     /// Through its first argument, as does the next.
     Writes,
     Reads,
+    /// Sleeps or yields.
+    Pauses,
+    Unknown,
 }
 
 /// What the lessons hold for a site.
@@ -176,10 +206,10 @@ pub fn prepare() {
 fn find(module: &Module, number: u32) -> Option<Vec<Site>> {
     let imports = module.imports();
     let known = |name: &'static str| {
-        let entry = IMPORTS
-            .iter()
-            .find(|(_, starts)| starts.iter().any(|start| name.starts_with(start)))?;
-        Some((entry.0, name))
+        let is_among = |starts: &[&str]| starts.iter().any(|start| name.starts_with(start));
+        let entry = IMPORTS.iter().find(|(_, starts)| is_among(starts));
+        let callee = entry.map_or(Callee::Unknown, |entry| entry.0);
+        (!name.is_empty() && !is_among(&TRANSPARENT)).then_some((callee, name))
     };
     let callee = |instruction: &Instruction| match instruction.access {
         Access::Import(slot) => known(imports.get(&slot)?).map(Some),
@@ -230,6 +260,10 @@ fn find(module: &Module, number: u32) -> Option<Vec<Site>> {
 /// Below the module if there is room, for the heap grows upwards from the program.
 fn map_near(module: Range<usize>, size: usize, protection: c_int) -> Option<usize> {
     const STRIDE: usize = 1 << 20;
+    #[allow(
+        clippy::reversed_empty_ranges,
+        reason = "without a port there is no reach"
+    )]
     let distances = (STRIDE..REACH).step_by(STRIDE);
     let below = distances
         .clone()
@@ -262,7 +296,7 @@ pub fn arm() {
             && (plan.number <= lessons.last_discovery + 2 || plan.number.is_multiple_of(16)));
     for (index, site) in all().iter().enumerate() {
         let is_harmless = lessons.sites[lesson_index(index)] == SEEN;
-        let is_wanted = !is_debugged() && (is_survey || !is_harmless);
+        let is_wanted = !is_debugged() && !site.is_opaque() && (is_survey || !is_harmless);
         site.set_armed(is_wanted || named.binary_search(&index).is_ok());
     }
 }
@@ -288,6 +322,12 @@ impl Site {
             offset: self.offset,
             count,
         }
+    }
+
+    /// It changes state that we cannot see. That matters only to whether a loop is a spin.
+    pub fn is_opaque(&self) -> bool {
+        self.instruction.access == Access::ThreadLocal
+            || matches!(self.callee, Some((Callee::Unknown, _)))
     }
 
     pub fn is_armed(&self) -> bool {

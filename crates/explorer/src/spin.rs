@@ -4,6 +4,9 @@
 //! Giving such a thread's turn away is always fair. Letting time pass for it, or calling the run a
 //! livelock, is not if its loop counts in memory that no armed site shows us. So all sites are armed
 //! first, and the threads must show again that they get nowhere.
+//!
+//! A loop that sleeps or yields is a spin too. Such a call leaves arbitrary values in registers and
+//! below the stack, so there the state is taken before the call, when those are dead.
 
 use rsync_posix_explorer_protocol::Wake;
 
@@ -16,7 +19,10 @@ use crate::{sites, sys};
 /// Longer loops are left to the scheduler's quantum.
 const MAX_STATES: usize = 96;
 const MIN_REPEATS: u64 = 24;
+/// How much of the stack is compared, until the spin is examined.
 const STACK_BYTES: usize = 1024;
+/// How many sites a loop may pass from one pause to the next.
+const MAX_ROUND: u32 = 32;
 /// After so many examinations, a run's spins no longer keep their sites armed.
 const MAX_EXAMINATIONS: u32 = 8;
 
@@ -25,7 +31,7 @@ impl Spin {
         if !self.states.is_empty() {
             self.states.clear();
         }
-        (self.repeats, self.is_repeating) = (0, false);
+        (self.repeats, self.is_repeating, self.may_write) = (0, false, false);
     }
 
     pub fn repeats(&self) -> u64 {
@@ -54,14 +60,15 @@ impl Spins {
     pub fn note_disarming(&mut self) {
         self.examinations += u32::from(std::mem::take(&mut self.is_examining));
     }
-
-    /// Whether a spin's passes count against its sites.
-    pub fn are_charged(&self) -> bool {
-        self.examinations > MAX_EXAMINATIONS && !self.is_examining
-    }
 }
 
 impl World {
+    /// Whether a spin's passes count against its sites. One that writes has nothing to prove.
+    pub fn is_spin_charged(&self) -> bool {
+        self.spins.examinations > MAX_EXAMINATIONS
+            && !(self.spins.is_examining && self.threads[self.me].spin.is_hopeless())
+    }
+
     pub fn note_progress(&mut self) {
         self.spins.epoch += 1;
         self.spins.segments = self.record.segments.items().len();
@@ -81,19 +88,54 @@ impl World {
         self.note_progress();
     }
 
+    /// For a thread that is about to wait. A sleep in a loop that only reads is part of the spin.
+    pub fn note_wait(&mut self, is_sleep: bool) {
+        let spin = &mut self.thread().spin;
+        if !is_sleep || !spin.is_hopeless() {
+            spin.reset();
+        }
+        if !spin.is_repeating {
+            self.note_progress();
+        }
+    }
+
+    pub fn begin_round(&mut self, context: &Context) {
+        let state = sys::digest((context.digest_at_call(), self.stack_digest(context, 0)));
+        self.thread().spin.round = Some((state, 0));
+    }
+
+    pub fn state_at_site(&mut self, address: usize, context: &Context) -> u64 {
+        match &mut self.thread().spin.round {
+            Some((state, passes)) if *passes < MAX_ROUND => {
+                *passes += 1;
+                sys::digest((*state, *passes, context.pc(), address))
+            }
+            _ => self.state(context),
+        }
+    }
+
     pub fn state(&mut self, context: &Context) -> u64 {
+        sys::digest((context.digest(), self.stack_digest(context, RED_ZONE)))
+    }
+
+    fn stack_digest(&mut self, context: &Context, below: usize) -> u64 {
+        let most = if self.spins.is_examining {
+            usize::MAX
+        } else {
+            STACK_BYTES
+        };
         let (pointer, stack) = (context.stack_pointer(), &self.thread().stack);
         let end = if stack.contains(&pointer) {
             stack.end
         } else {
             pointer.next_multiple_of(sys::PAGE)
         };
-        let start = pointer - RED_ZONE;
+        let start = pointer - below;
         // SAFETY: the signal's frame lies below this part of the stack, and its top above.
         let bytes = unsafe {
-            std::slice::from_raw_parts(start as *const u8, end.min(pointer + STACK_BYTES) - start)
+            std::slice::from_raw_parts(start as *const u8, below + most.min(end - pointer))
         };
-        sys::digest((context.digest(), bytes))
+        sys::digest(bytes)
     }
 
     /// True if the thread has been in `state` before, and found the same `value` then.

@@ -151,6 +151,15 @@ impl World {
         }
     }
 
+    /// After a site is disarmed, the next look at what it wrote may come many writes later.
+    pub fn trace_lost_sight(&mut self) {
+        if std::mem::take(&mut self.trace.awaits_value)
+            && let Some(event) = self.record.events.items_mut().last_mut()
+        {
+            event.value = Optional::new(None);
+        }
+    }
+
     pub fn trace_access(&mut self, action: Action, address: usize, size: u8) {
         let value = |size| Optional::new(sys::peek_number(address, size));
         self.trace(|| Event {
@@ -175,7 +184,9 @@ impl World {
         };
         let event = self.complete(event);
         self.trace.waits.insert(self.me, event);
-        self.append(event);
+        if !(matches!(on, On::Time) && self.thread().spin.is_repeating()) {
+            self.append(event);
+        }
     }
 
     pub fn trace_spin(&mut self, address: usize) {
@@ -199,6 +210,7 @@ impl World {
             .unwrap_or(0);
         let action = match choice.wake {
             Wake::Ready => return,
+            Wake::Timeout if choice.delay == 0 && self.thread().spin.is_repeating() => return,
             Wake::Timeout => Action::Timeout,
             Wake::Spurious => Action::Spurious,
         };

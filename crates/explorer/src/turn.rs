@@ -255,8 +255,7 @@ impl Turn {
     /// Lets others run until this thread is chosen again.
     pub fn block(&mut self, name: &str, on: On, deadline: Option<u64>) -> Resumed {
         self.trace_wait(name, &on);
-        self.note_progress();
-        self.thread().spin.reset();
+        self.note_wait(matches!(on, On::Time) && deadline.is_some());
         // Before time passes, those in the kernel must see what this thread has done for them.
         if !matches!(on, On::Kernel) {
             self.wake_if(|on| matches!(on, On::Kernel));

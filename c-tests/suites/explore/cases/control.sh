@@ -14,6 +14,11 @@ case_calls_only() {
     never_says 'too long'
 }
 
+case_race_late_in_a_loop() {
+    explore 97 --runs 500 -- late_race
+    says 'reads `total` as 5000'
+}
+
 case_delay_is_limited() {
     explore 0 --runs 100 -- odd late
     says '--max-delay'

@@ -46,15 +46,21 @@ impl Context {
         0
     }
 
+    /// The kernel has put the context just below it.
     pub fn stack_pointer(&self) -> usize {
-        0
+        std::ptr::from_ref(self) as usize
     }
 
     pub fn argument(&self, _index: usize) -> usize {
         0
     }
 
+    /// Never the same twice, or a thread that computes would be taken for one that spins.
     pub fn digest(&self) -> u64 {
+        crate::sys::now(libc::CLOCK_MONOTONIC)
+    }
+
+    pub fn digest_at_call(&self) -> u64 {
         0
     }
 

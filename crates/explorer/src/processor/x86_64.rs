@@ -132,7 +132,12 @@ fn memory_access(
         matches!(register, Register::None | Register::RIP) || register.is_gpr64()
     };
     let is_thread_local = matches!(it.segment_prefix(), Register::FS | Register::GS);
-    if is_thread_local || !is_plain(it.memory_base()) || !is_plain(it.memory_index()) {
+    if is_thread_local {
+        let reads = [OpAccess::Read, OpAccess::CondRead, OpAccess::NoMemAccess];
+        return (!reads.contains(&factory.info(it).op_access(operand)))
+            .then_some(Access::ThreadLocal);
+    }
+    if !is_plain(it.memory_base()) || !is_plain(it.memory_index()) {
         return None;
     }
     // With a register for the bit's number, these reach beyond their operand.
@@ -233,12 +238,23 @@ impl Context {
     /// Of the general and the SSE registers.
     pub fn digest(&self) -> u64 {
         // SAFETY: the kernel points to the signal frame's copy, or to nothing.
-        let vectors = unsafe { self.0.uc_mcontext.fpregs.as_ref() }
-            .map(|state| state._xmm.map(|it| it.element));
+        let vectors = unsafe { self.0.uc_mcontext.fpregs.as_ref() }.map(|state| {
+            let x87 = state._st.map(|it| (it.significand, it.exponent));
+            (state._xmm.map(|it| it.element), x87)
+        });
         sys::digest((
             &self.0.uc_mcontext.gregs[..=libc::REG_RIP as usize],
             vectors,
         ))
+    }
+
+    /// Of the registers that outlast a call.
+    pub fn digest_at_call(&self) -> u64 {
+        use libc::{REG_R12, REG_R13, REG_R14, REG_R15, REG_RBP, REG_RBX, REG_RIP, REG_RSP};
+        let kept = [
+            REG_RBX, REG_RBP, REG_RSP, REG_R12, REG_R13, REG_R14, REG_R15, REG_RIP,
+        ];
+        sys::digest(kept.map(|register| self.get(register)))
     }
 
     pub fn operand(&self, instruction: &Instruction) -> usize {

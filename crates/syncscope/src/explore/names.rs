@@ -115,7 +115,7 @@ impl<'a> Names<'a> {
                 .module_at(address)
                 .and_then(|(module, offset)| self.files.variable(module, offset));
             // The insides of Rust's runtime and of its atomics are no names of the program's.
-            let name = name.filter(|name| !name.starts_with("std::"));
+            let name = name.filter(|name| !name.trim_start_matches('<').starts_with("std::"));
             self.variables.insert(
                 address,
                 name.map(|name| name.trim_end_matches(".v.value").into()),

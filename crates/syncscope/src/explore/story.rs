@@ -267,7 +267,7 @@ impl Story {
             let variable = address.and_then(|address| names.variable(address));
             // The insides of a standard lock or channel mean nothing to the reader.
             let is_inner = is_access(action)
-                || action == Action::Preempted
+                || (action == Action::Preempted && !name.ends_with("exit"))
                 || (action == Action::Call
                     && (event.address == 0 && event.other == NO_THREAD || name == "futex_wake"));
             let function = place.within.as_deref().map(short_name).filter(|it| {
@@ -318,7 +318,8 @@ impl Story {
             .iter()
             .rev()
             .filter_map(|frame| frame.function.as_deref())
-            .find(|it| !it.starts_with("operator()"))
+            // A lambda has no name, and an OpenMP region has that of the function around it.
+            .find(|it| !it.contains("operator()") && *it != "main")
         {
             self.thread_names
                 .entry(event.thread)
