@@ -54,15 +54,15 @@ impl World {
             self.ring_alarm();
             return spinners.is_empty();
         }
+        let are_hopeless = spinners
+            .iter()
+            .all(|&id| self.threads[id].spin.is_hopeless());
         let has_deadline = self.alarm.is_some() || has_timeout;
         if !has_deadline && !self.may_be_rescued(!spinners.is_empty()) {
             if spinners.is_empty() {
                 self.conclude(Verdict::Deadlock);
             }
-            if spinners
-                .iter()
-                .all(|&id| self.threads[id].spin.is_hopeless())
-            {
+            if are_hopeless {
                 self.forget_spinning(spinners.len());
                 self.conclude(Verdict::Livelock);
             }
@@ -71,13 +71,19 @@ impl World {
         if self.retry_system_call() {
             return true;
         }
-        let pause = (idle.waited / 4).clamp(MILLISECOND / 20, 2 * MILLISECOND);
+        let pause =
+            (idle.waited.max(self.spins.waited) / 4).clamp(MILLISECOND / 20, 2 * MILLISECOND);
         let start = sys::now(libc::CLOCK_MONOTONIC);
         sys::sleep(pause);
         // A process that was stopped or starved has not been waiting meanwhile.
         let elapsed = (sys::now(libc::CLOCK_MONOTONIC) - start).min(2 * pause);
         self.clock = self.after(elapsed);
         idle.waited += elapsed;
+        // Each round of a spin is a stretch of its own.
+        if !spinners.is_empty() && are_hopeless {
+            self.spins.waited += elapsed;
+            idle.waited = self.spins.waited;
+        }
         if !has_deadline
             && idle.waited
                 > if self.has_peers {

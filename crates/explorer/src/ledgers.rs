@@ -58,6 +58,8 @@ pub struct Spins {
     pub segments: usize,
     pub is_examining: bool,
     pub examinations: u32,
+    /// How long hopeless spinners have waited for the outside since the last progress.
+    pub waited: u64,
 }
 
 #[derive(Default)]

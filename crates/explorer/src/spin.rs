@@ -70,7 +70,7 @@ impl World {
     }
 
     pub fn note_progress(&mut self) {
-        self.spins.epoch += 1;
+        (self.spins.epoch, self.spins.waited) = (self.spins.epoch + 1, 0);
         self.spins.segments = self.record.segments.items().len();
     }
 

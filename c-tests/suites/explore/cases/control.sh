@@ -80,6 +80,11 @@ case_endless_run_is_not_judged() {
     says 'nothing was judged' 'went on for too long'
 }
 
+case_polling_for_a_signal_is_not_judged() {
+    explore 0 --runs 1 -- odd daemon
+    says 'nothing was judged' 'waited in vain'
+}
+
 all_have_ended() {
     local pid
     for pid in $(<pids); do

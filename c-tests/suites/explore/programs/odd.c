@@ -20,6 +20,11 @@ THREAD(echo)
     return NULL;
 }
 
+static void stop(int signal)
+{
+    counter = -signal;
+}
+
 int main(int count, char **arguments)
 {
     const char *what = arguments[count - 1];
@@ -45,6 +50,10 @@ int main(int count, char **arguments)
         return open("mark", O_WRONLY | O_CREAT | O_EXCL, 0600) >= 0;
     } else if (strcmp(what, "endless") == 0) {
         for (;;)
+            sleep(1);
+    } else if (strcmp(what, "daemon") == 0) {
+        signal(SIGTERM, stop);
+        while (counter >= 0)
             sleep(1);
     } else if (strcmp(what, "late") == 0) {
         sleep(2);
