@@ -4,7 +4,7 @@ FLAGS := -Wall -Wextra -Werror -D_GNU_SOURCE -pthread
 PLAIN := $(basename $(notdir $(wildcard $(SOURCE)/*.c)))
 VARIANTS := two_mutexes-O2 two_mutexes-stripped two_mutexes-split two_mutexes-linked \
 	two_mutexes-static two_mutexes-archive two_mutexes-asan ledger-O0 ledger-O2 relock loader_locked.so \
-	waits-O2 futures std_locks
+	waits-O2 causes-O2 futures std_locks
 PROGRAMS := $(addprefix $(OUT)/,$(PLAIN) $(VARIANTS))
 
 all: $(PROGRAMS)

@@ -8,7 +8,7 @@ use crate::blocked::{Awaited, Descriptor};
 use crate::graph::Need::{self, All, Any, On};
 use crate::holder::HolderState;
 use crate::process::{Place, Process};
-use crate::procfs::Pid;
+use crate::procfs::{self, Pid};
 use crate::scan::Scan;
 use crate::signals;
 
@@ -188,13 +188,35 @@ impl Needs<'_> {
             }
         }
         if needs.is_empty() || awaits_signal {
-            needs.push(self.wakers(process, wait));
+            let mut ways = vec![self.wakers(process, wait)];
+            // A wait for what was held at a fork is no way to idle.
+            let may_be_idle = !wait.kind.is_owned() && process.bequest(wait.address).is_none();
+            if self.is_proof() && may_be_idle {
+                ways.extend(self.supervisor(process.pid).map(On));
+            }
+            needs.push(Any(ways));
         }
         Dependency {
             need: All(needs),
             blamed,
             abandoned,
         }
+    }
+
+    /// The process that forked `pid`, if it may mean to kill it: a child with nothing more to do
+    /// may wait for that on any object. A parent that only waits for its children kills none.
+    fn supervisor(&self, pid: Pid) -> Option<Node> {
+        self.scan.probe?;
+        let parent = procfs::stat(pid).filter(|it| it.is_fork())?.parent;
+        // An orphan's new parent runs another program.
+        let program = |pid| std::fs::read_link(format!("/proc/{pid}/exe")).ok();
+        (program(pid)? == program(parent)?).then_some(())?;
+        let only_waits = |&tid: &Pid| {
+            let awaited = self.awaited_by(Node::Thread(parent, tid));
+            matches!(awaited, Some(Awaited::Children(_) | Awaited::Thread(_)))
+        };
+        let is_passive = self.scan.process(parent)?.threads.iter().all(only_waits);
+        (!is_passive).then_some(Node::Process(parent))
     }
 
     fn children(&self, parent: Pid, children: &[Pid]) -> Dependency {

@@ -22,6 +22,11 @@ case_cause_is_a_handler_inside_the_library() {
         ["in_handler_at_any_moment"]'
 }
 
+case_cause_is_a_handler_without_a_frame() {
+    watch 98 run -- causes-O2 in_a_tail_call
+    says 'a signal handler for SIGUSR1 waits for a mutex that its own thread holds'
+}
+
 case_cause_is_a_fork() {
     watch 98 run -- causes forked
     says 'a child of fork waits for a mutex that was held at the fork' "the fork at $(site forked causes.c forks)"

@@ -10,7 +10,7 @@ for scenario in long_wait cycle_with_a_deadline timed_wait_alone mutex_as_semaph
     mutex_as_semaphore_behind_join mutex_as_semaphore_after_taker_ends mutex_as_semaphore_in_a_ring \
     posted_by_a_handler posted_by_another_process jumped_out_of_a_wait held_by_the_forking_thread \
     robust_owner_ends cancelled_in_a_wait child_of_the_bare_system_call \
-    wait_under_a_recursive_mutex; do
+    wait_under_a_recursive_mutex parked_until_killed pipe_end_in_a_socket long_reads; do
     eval "case_innocent_$scenario() { is_innocent innocent $scenario; }"
 done
 
@@ -22,6 +22,16 @@ done
 case_innocent_range_released_by_another_thread() {
     LIBRSYNC_OPTIONS=shm_locks=$PWD is_innocent innocent range_released_by_another_thread
     remove_table ledger
+}
+
+case_innocent_long_reads_under_inspect() {
+    touch stay
+    "$programs/innocent" long_reads &
+    eventually test -e reading
+    "$syncscope" inspect $! >report
+    rm stay
+    background_exits 0
+    says 'is running'
 }
 
 case_innocent_under_the_setting() {

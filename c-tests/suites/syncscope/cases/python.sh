@@ -79,6 +79,11 @@ case_python_fork() {
     says 'waits for Lock `audit`' 'a child of fork'
 }
 
+case_python_waits_before_reading() {
+    watch 98 run -- "${threads[0]}" -c 'import subprocess as s; s.Popen("yes", stdout=s.PIPE).wait()'
+    says 'waits for child process "yes"' 'from Popen.wait' 'other end is open in process "python'
+}
+
 for scenario in in_order released_by_another; do
     eval "case_python_innocent_$scenario() { watch 0 run -- \"\${threads[@]}\" $scenario; says_nothing; }"
 done

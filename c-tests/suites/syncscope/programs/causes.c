@@ -31,6 +31,18 @@ static void in_handler_while_busy(void)
     in_handler();
 }
 
+static void lock_last(int signal)
+{
+    (void)signal;
+    pthread_mutex_lock(&log_lock);
+}
+
+static void in_a_tail_call(void)
+{
+    signal(SIGUSR1, lock_last);
+    write_log();
+}
+
 /* The signal mostly arrives inside the library. */
 static void in_handler_at_any_moment(void)
 {
@@ -131,4 +143,4 @@ static void forked_with_handlers(void)
 
 PLAY(SCENARIO(in_handler), SCENARIO(in_handler_while_busy), SCENARIO(in_handler_at_any_moment),
      SCENARIO(handler_waits_for_another), SCENARIO(forked), SCENARIO(forked_with_a_semaphore),
-     SCENARIO(forked_with_handlers))
+     SCENARIO(forked_with_handlers), SCENARIO(in_a_tail_call))

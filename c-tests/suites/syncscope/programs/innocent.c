@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <linux/futex.h>
 #include <setjmp.h>
+#include <sys/socket.h>
 #include <sys/syscall.h>
 
 static pthread_mutex_t first = PTHREAD_MUTEX_INITIALIZER;
@@ -303,6 +304,57 @@ static void main_ends_first(void)
     pthread_exit(NULL);
 }
 
+static void parked_until_killed(void)
+{
+    MUST(sem_init(&semaphore, 0, 0));
+    pid_t child = fork();
+    if (child == 0)
+        sem_wait(&semaphore);
+    sleep_ms(LONG_MS);
+    MUST(kill(child, SIGTERM));
+    wait(NULL);
+}
+
+/* No other process has the pipe's other end yet. */
+static void pipe_end_in_a_socket(void)
+{
+    int sockets[2], ends[2];
+    char byte = 0;
+    _Alignas(struct cmsghdr) char control[CMSG_SPACE(sizeof(int))] = {0};
+    struct iovec data = {&byte, 1};
+    struct msghdr message = {
+        .msg_iov = &data, .msg_iovlen = 1, .msg_control = control, .msg_controllen = sizeof control};
+    struct cmsghdr *rights = (struct cmsghdr *)control;
+    MUST(socketpair(AF_UNIX, SOCK_STREAM, 0, sockets));
+    if (fork() == 0) {
+        sleep_ms(LONG_MS);
+        MUST(recvmsg(sockets[1], &message, 0) != 1);
+        memcpy(&ends[1], CMSG_DATA(rights), sizeof(int));
+        _exit(write(ends[1], &byte, 1) != 1);
+    }
+    MUST(pipe(ends));
+    rights->cmsg_len = CMSG_LEN(sizeof(int));
+    rights->cmsg_level = SOL_SOCKET;
+    rights->cmsg_type = SCM_RIGHTS;
+    memcpy(CMSG_DATA(rights), &ends[1], sizeof(int));
+    MUST(sendmsg(sockets[0], &message, 0) != 1);
+    MUST(read(ends[0], &byte, 1) != 1);
+    wait(NULL);
+}
+
+/* Any stop of the thread cuts such a read short. It goes on for as long as `stay` exists. */
+static void long_reads(void)
+{
+    static char bytes[1 << 24];
+    int source = open("/dev/urandom", O_RDONLY);
+    time_t end = time(NULL) + 3;
+    for (int round = 0; time(NULL) < end || access("stay", F_OK) == 0; round++) {
+        MUST(read(source, bytes, sizeof bytes) != sizeof bytes);
+        if (round == 4)
+            close(creat("reading", 0600));
+    }
+}
+
 PLAY(SCENARIO(long_wait), SCENARIO(cycle_with_a_deadline), SCENARIO(timed_wait_alone),
      SCENARIO(mutex_as_semaphore), SCENARIO(mutex_as_semaphore_behind_join),
      SCENARIO(mutex_as_semaphore_after_taker_ends), SCENARIO(mutex_as_semaphore_in_a_ring),
@@ -310,4 +362,5 @@ PLAY(SCENARIO(long_wait), SCENARIO(cycle_with_a_deadline), SCENARIO(timed_wait_a
      SCENARIO(jumped_out_of_a_wait), SCENARIO(held_by_the_forking_thread),
      SCENARIO(robust_owner_ends), SCENARIO(cancelled_in_a_wait), SCENARIO(main_ends_first),
      SCENARIO(child_of_the_bare_system_call), SCENARIO(wait_under_a_recursive_mutex),
-     SCENARIO(range_released_by_another_thread))
+     SCENARIO(range_released_by_another_thread), SCENARIO(parked_until_killed),
+     SCENARIO(pipe_end_in_a_socket), SCENARIO(long_reads))

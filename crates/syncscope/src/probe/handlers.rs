@@ -14,7 +14,7 @@ const EARLIER_MASK: u64 = 296;
 const SIGNAL_NUMBER: u64 = 304;
 const MAX_CANDIDATES: usize = 3;
 
-/// `stack` is what `namer` has made of `raw`.
+/// `stack` is what `namer` has made of `raw`, or of its outer frames.
 pub fn mark_interruptions(
     raw: &[RawFrame],
     stack: &mut [Frame],

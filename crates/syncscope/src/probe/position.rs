@@ -16,6 +16,7 @@ use super::calls::Purpose;
 use super::futex::{self, Futex};
 use super::handlers;
 use super::sample::Sample;
+use super::sweep::Refusal;
 use super::unwind::RawFrame;
 use crate::symbols::readable;
 
@@ -81,7 +82,8 @@ impl Prober {
         for frame in stack.iter_mut().filter(|it| it.function.is_none()) {
             frame.function = exported_name(shown, frame);
         }
-        handlers::mark_interruptions(shown, &mut stack, &namer, &sample.pulse, &|address| {
+        // A handler that ends in a tail call leaves no frame of its own to be shown.
+        handlers::mark_interruptions(raw, &mut stack, &namer, &sample.pulse, &|address| {
             sample.word(process, address)
         });
         Some(Position {
@@ -138,8 +140,16 @@ impl Prober {
                 format!(" (its stack is {:.1} s old)", age.as_secs_f32())
             }
             _ if sample.context.is_some() => String::new(),
-            None | Some(Errno::ESRCH) => " (it was not caught still, so it has no stack)".into(),
-            Some(error) => match tracer() {
+            None if self.is_memory => {
+                " (for its stack, use --timeout or `syncscope inspect`)".into()
+            }
+            None | Some(Refusal::Ptrace(Errno::ESRCH)) => {
+                " (it was not caught still, so it has no stack)".into()
+            }
+            Some(Refusal::InKernel) => {
+                " in the kernel (no stack: stopping it could cut a read or write short)".into()
+            }
+            Some(Refusal::Ptrace(error)) => match tracer() {
                 Some(tracer) => format!(" (no stack: process {tracer} is tracing it)"),
                 None => format!(
                     " (no stack: ptrace gives {error:?}, as under a container's seccomp filter)"

@@ -55,6 +55,51 @@ impl Pulse {
     }
 }
 
+/// A thread's processor time.
+#[derive(Clone, Copy, Default)]
+pub struct Ticks {
+    user: u64,
+    kernel: u64,
+}
+
+impl Ticks {
+    pub fn of(tid: Pid) -> Self {
+        let stat = procfs::read(tid, "stat").unwrap_or_default();
+        let after_name = stat.rsplit(')').next().unwrap_or_default();
+        let mut times = after_name.split_whitespace().skip(11);
+        let mut next = || times.next().and_then(|it| it.parse().ok()).unwrap_or(0);
+        Self {
+            user: next(),
+            kernel: next(),
+        }
+    }
+
+    fn are_all_in_kernel(self) -> bool {
+        self.kernel >= 2 && self.kernel > 32 * self.user
+    }
+}
+
+/// Whether a running thread may be in a long `read` or `write`. The few ticks since `earlier` do
+/// not tell one from a loop of short calls, so they count only if it is known to move much data.
+pub fn may_be_in_long_call(tid: Pid, earlier: Ticks) -> bool {
+    let total = Ticks::of(tid);
+    let recent = Ticks {
+        user: total.user.saturating_sub(earlier.user),
+        kernel: total.kernel.saturating_sub(earlier.kernel),
+    };
+    let moves_much = || {
+        let io = procfs::read(tid, "io")?;
+        let count = |name| {
+            let value = io.lines().find_map(|line| line.strip_prefix(name))?;
+            value.trim().parse::<u64>().ok()
+        };
+        let bytes = count("rchar:")? + count("wchar:")?;
+        Some(bytes / 4096 > count("syscr:")? + count("syscw:")?)
+    };
+    total.are_all_in_kernel()
+        || (recent.user == 0 && recent.kernel > 0 && moves_much() == Some(true))
+}
+
 /// A thread's registers, and the top of its stack.
 pub struct Context {
     pub registers: Registers,

@@ -26,6 +26,7 @@ pub struct Belongings {
     pub descriptors: Vec<(c_int, PathBuf)>,
     anonymous_memory: std::cell::OnceCell<Vec<FileId>>,
     shares_all_memory: std::cell::OnceCell<bool>,
+    is_receiving: std::cell::OnceCell<bool>,
     is_forbidden: bool,
     expires: Instant,
 }
@@ -54,9 +55,19 @@ impl Belongings {
             descriptors,
             anonymous_memory: Default::default(),
             shares_all_memory: Default::default(),
+            is_receiving: Default::default(),
             is_forbidden: is_denied && !procfs::has_process_ended(pid),
             expires: Instant::now() + lifetime,
         }
+    }
+
+    /// Whether descriptors wait in one of its sockets. Nothing tells what they are of.
+    fn is_receiving(&self) -> bool {
+        let has_some = |(number, target): &(c_int, PathBuf)| {
+            target.to_string_lossy().starts_with("socket:")
+                && Info::of(self.reader, *number).number("scm_fds", 10) > Some(0)
+        };
+        *(self.is_receiving).get_or_init(|| self.descriptors.iter().any(has_some))
     }
 
     fn maps(&self, memory: FileId) -> bool {
@@ -131,13 +142,16 @@ impl Circle {
     }
 
     /// Whether a process that we may not read could have inherited what `holders` have, or have
-    /// passed it down to them by `fork`.
+    /// passed it down to them by `fork`; or a descriptor of it may be on its way through a socket.
     pub fn may_hide_more(&self, holders: &[Pid]) -> bool {
         let forked = holders.iter().filter_map(|&pid| procfs::stat(pid));
         let parents = forked.filter(|it| it.is_fork() && it.parent > 1);
         let family = self.family.borrow().members.clone();
         let mut relatives = family.into_iter().chain(parents.map(|it| it.parent));
-        holders.is_empty() || relatives.any(|pid| self.belongings(pid).is_forbidden)
+        // Costly, so asked only before a verdict.
+        let is_receiving = |pid| self.is_wide() && self.belongings(pid).is_receiving();
+        holders.is_empty()
+            || relatives.any(|pid| self.belongings(pid).is_forbidden || is_receiving(pid))
     }
 
     /// Whether a parent, child or sibling has the same memory, as after `clone(CLONE_VM)`.

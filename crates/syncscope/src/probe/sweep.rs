@@ -1,6 +1,6 @@
 //! When threads are sampled: a few at a time while a program runs, or all at once for a report.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -11,7 +11,7 @@ use rsync_posix_detector::process::Process;
 use rsync_posix_detector::report::State;
 use rsync_posix_detector::scan::Scan;
 
-use super::sample::{Pulse, Sample};
+use super::sample::{Pulse, Sample, Ticks, may_be_in_long_call};
 use super::{Family, Prober, interrupt};
 
 /// What a sweep may spend on each class of threads. A new sample costs this much more than
@@ -21,12 +21,6 @@ const SAMPLE_COST: usize = 4;
 const NEW_THREADS: usize = 256;
 const LAYOUTS: usize = 4;
 const LAYOUT_LIFETIME: Duration = Duration::from_secs(1);
-
-/// While a program runs, a thread is stopped only if it has not slept for this long. The time
-/// doubles with each stop, up to the second.
-const FIRST_STOP: Duration = Duration::from_millis(300);
-const RAREST_STOPS: Duration = Duration::from_secs(4);
-const SWEEP_PATIENCE: Duration = Duration::from_millis(30);
 
 /// For a report: how long running threads get to fall asleep, and all the others to stop.
 const GRACE: Duration = Duration::from_millis(40);
@@ -40,9 +34,15 @@ pub struct Seen {
     checked: Instant,
     /// When it was last seen to have slept, or was stopped.
     awake_since: Instant,
-    next_stop: Duration,
-    /// Why it could not be stopped.
-    pub refusal: Option<Errno>,
+    pub refusal: Option<Refusal>,
+}
+
+/// Why a running thread was not stopped.
+#[derive(Clone, Copy)]
+pub enum Refusal {
+    /// It may be in a long `read` or `write`, which a stop would cut short.
+    InKernel,
+    Ptrace(Errno),
 }
 
 /// The last look at a process, by which it can be described after its end.
@@ -80,7 +80,6 @@ impl Prober {
             last_located: None,
             checked: now,
             awake_since: now,
-            next_stop: FIRST_STOP,
             refusal: None,
         });
         if sample.pulse.sleeps != seen.sample.pulse.sleeps || sample.context.is_some() {
@@ -92,26 +91,25 @@ impl Prober {
         (seen.sample, seen.checked) = (sample.clone(), now);
     }
 
-    /// Stops the thread if it has run for `awake` without sleeping, and so is unlikely to be in a
-    /// call that a stop would cut short. Says whether it tried.
-    fn stop(
-        &self,
-        process: &Process,
-        tid: Pid,
-        awake: Option<Duration>,
-        patience: Duration,
-    ) -> bool {
+    /// Stops the thread if it has run for a while without sleeping, and not in the kernel. It is
+    /// then unlikely to be in a call that a stop would cut short.
+    fn stop(&self, process: &Process, tid: Pid, earlier: Ticks, patience: Duration) {
         let is_due = self.threads.borrow().get(&tid).is_some_and(|seen| {
             seen.sample.pulse.state == State::Running
                 && seen.sample.sequence.is_none()
-                && seen.checked - seen.awake_since >= awake.unwrap_or(seen.next_stop)
+                && seen.checked - seen.awake_since >= GRACE / 2
         });
         let sleeps = self.sample(tid).map(|it| it.pulse.sleeps);
         let is_awake = |it: &Pulse| it.state == State::Running && Some(it.sleeps) == sleeps;
         let Some(mut pulse) = is_due.then(|| Pulse::of(tid)).flatten().filter(is_awake) else {
-            return false;
+            return;
         };
-        let context = interrupt::context_of(process.memory(), tid, patience);
+        let context = match may_be_in_long_call(tid, earlier) {
+            true => Err(Refusal::InKernel),
+            false => {
+                interrupt::context_of(process.memory(), tid, patience).map_err(Refusal::Ptrace)
+            }
+        };
         let refusal = context.as_ref().err().copied();
         pulse.sleeps += u64::from(context.is_ok());
         self.keep(
@@ -120,9 +118,8 @@ impl Prober {
         );
         if let Some(seen) = self.threads.borrow_mut().get_mut(&tid) {
             seen.awake_since = Instant::now();
-            (seen.next_stop, seen.refusal) = ((2 * seen.next_stop).min(RAREST_STOPS), refusal);
+            seen.refusal = refusal;
         }
-        true
     }
 
     /// The processes that can be read. Forgets the threads that they no longer have.
@@ -142,7 +139,7 @@ impl Prober {
     }
 
     /// Samples the threads that have gone longest without, within a budget. Gives the processes
-    /// of the family in which a thread may be blocked.
+    /// of the family in which a thread may be blocked. Stops nothing: the program may be healthy.
     pub fn sweep(&self, scan: &Scan) -> Vec<Pid> {
         self.circle.narrow();
         let sweeps = self.sweeps.replace(self.sweeps.get() + 1);
@@ -169,7 +166,6 @@ impl Prober {
                 classes[class].push((seen.map(|it| it.checked), process, tid));
             }
         }
-        let mut has_stopped = false;
         let budgets = [NEW_THREADS * SAMPLE_COST, BUDGET, BUDGET, BUDGET];
         for (class, (mut threads, mut budget)) in classes.into_iter().zip(budgets).enumerate() {
             threads.sort_by_key(|thread| thread.0);
@@ -179,7 +175,6 @@ impl Prober {
                     continue;
                 };
                 let is_same = earlier.is_some_and(|it| Rc::ptr_eq(&it, &sample));
-                has_stopped = has_stopped || self.stop(process, tid, None, SWEEP_PATIENCE);
                 budget = budget.saturating_sub(match class {
                     _ if is_same => 1,
                     // A program that is coming to a halt is followed at any price.
@@ -220,6 +215,7 @@ impl Prober {
             .iter()
             .flat_map(|it| it.threads.iter().map(move |&tid| (it, tid)));
         let mut running: Vec<_> = threads.collect();
+        let mut ticks = HashMap::new();
         let start = Instant::now();
         loop {
             let is_late = start.elapsed() > GRACE;
@@ -231,11 +227,15 @@ impl Prober {
             if running.is_empty() || is_late {
                 break;
             }
+            for &(_, tid) in &running {
+                ticks.entry(tid).or_insert_with(|| Ticks::of(tid));
+            }
             std::thread::sleep(Duration::from_micros(500));
         }
         for (process, tid) in running {
             if let Some(left) = SURVEY_PATIENCE.checked_sub(start.elapsed()) {
-                self.stop(process, tid, Some(GRACE / 2), left.min(SURVEY_PATIENCE / 3));
+                let earlier = ticks.get(&tid).copied().unwrap_or_default();
+                self.stop(process, tid, earlier, left.min(SURVEY_PATIENCE / 3));
             }
         }
     }

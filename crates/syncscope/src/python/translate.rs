@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use rsync_posix_detector::Pid;
 use rsync_posix_detector::blocked::Awaited;
+use rsync_posix_detector::holder::HolderState;
 use rsync_posix_detector::naming::Namer;
 use rsync_posix_detector::report::{self, Action, Lock, Thread, Trace};
 use rsync_posix_detector::scan::Scan;
@@ -46,7 +47,10 @@ impl Translator<'_> {
             trace.joins.iter_mut().for_each(|it| self.rename(it));
             for step in &mut trace.steps {
                 if let Action::Waits { holders, .. } = &mut step.action {
-                    holders.iter_mut().for_each(|it| self.rename(&mut it.0));
+                    let stands_for_process =
+                        |state| matches!(state, HolderState::Process | HolderState::OtherEnd);
+                    let threads = holders.iter_mut().filter(|it| !stands_for_process(it.1));
+                    threads.for_each(|it| self.rename(&mut it.0));
                 }
                 let label = labels.get(&step.lock.id);
                 let is_own_hold = matches!(step.action, Action::Holds) && trace.thread.pid == pid;
