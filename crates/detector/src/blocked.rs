@@ -1,15 +1,9 @@
 //! What a thread is blocked in, whether the library has recorded that or the kernel shows it.
 
-use std::rc::Rc;
-
 use rsync_posix_formats::watch::{Kind, Waiting};
 
-use crate::holder::Holder;
-use crate::process::Process;
-use crate::procfs::{FileId, Pid};
-use crate::report::{Lock, Position, Trace};
-use crate::scan::Scan;
-use crate::semaphores::Meaning;
+use crate::procfs::Pid;
+use crate::report::Lock;
 
 /// Tells one wait of a thread from its earlier and later ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -51,39 +45,28 @@ pub struct Descriptor {
     pub is_open_to_others: bool,
 }
 
-/// Sees what the library does not record. The command has one, and the watchdog none.
-pub trait Probe {
-    /// It may be out of date, which [`is_unmoved`](Self::is_unmoved) would show.
-    fn blocked(&self, process: &Rc<Process>, tid: Pid) -> Option<Blocked>;
+/// What an interpreter's objects say that a wait is for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Meaning {
+    /// The program has nothing to do until it is told to end.
+    Idle,
+    /// An event, a queue or the like, which nobody holds.
+    Signal,
+    /// The end of a thread, or of all the others.
+    Join(Option<Pid>),
+    Lock(Option<(Pid, Evidence)>),
+}
 
-    /// Whether the thread has slept without a break since it had this stamp.
-    fn is_unmoved(&self, process: &Process, tid: Pid, switches: u64) -> bool;
-
-    /// The holder of an object that does not hold its id, for a wait that `blocked` gave.
-    fn holder(&self, process: &Rc<Process>, tid: Pid) -> Option<Holder>;
-
-    fn children(&self, process: &Process) -> Vec<Pid>;
-
-    /// All the processes that can reach some shared memory, if no other ever could.
-    fn sharers(&self, memory: FileId) -> Option<Vec<Pid>>;
-
-    /// Whether another process has the same memory, as after `clone(CLONE_VM)`.
-    fn shares_all_memory(&self, pid: Pid) -> bool;
-
-    /// Forgets who was seen to share pipes, locks and memory, and looks in every process.
-    fn look_everywhere(&self);
-
-    fn position(&self, process: &Rc<Process>, tid: Pid) -> Option<Position>;
-
-    /// Gives the object that the thread awaits a better name than the symbol table's, if it can.
-    fn name(&self, process: &Rc<Process>, tid: Pid, wait: &Waiting, lock: &mut Lock);
-
-    /// What a wait on a semaphore is for, if an interpreter has made it.
-    fn meaning(&self, scan: &Scan, process: &Rc<Process>, tid: Pid) -> Option<Meaning>;
-
-    /// Puts an interpreter's names and frames in place of the machine's.
-    fn translate(&self, scan: &Scan, traces: &mut [Trace]);
-
-    /// Also of a thread that has ended since it was seen.
-    fn thread_name(&self, tid: Pid) -> Option<String>;
+/// How sure it is that the holders are the ones to release, from least to most.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub enum Evidence {
+    /// The waiter has taken units itself, as a producer does whose consumer has yet to begin.
+    Weak,
+    Unreturned,
+    /// So far each post has come from a holder.
+    Returned,
+    /// It is held for the length of a statement, such as Python's `with`.
+    Scoped,
+    /// The lock refuses any other thread.
+    Owned,
 }

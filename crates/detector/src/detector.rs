@@ -8,9 +8,9 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use crate::blocked::Probe;
 use crate::procfs::Pid;
 use crate::recording::Recording;
+use crate::scan::Probe;
 use crate::scan::Scan;
 use crate::suspects::{self, Deadlock};
 

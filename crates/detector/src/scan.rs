@@ -7,12 +7,50 @@ use std::rc::Rc;
 use rsync_posix_formats::watch::objects::{self, thread_in};
 use rsync_posix_formats::watch::{Kind, Waiting};
 
-use crate::blocked::{Awaited, Blocked, Probe, Stamp};
+use crate::blocked::{Awaited, Blocked, Meaning, Stamp};
 use crate::holder::{Holder, HolderState};
 use crate::process::{Place, Process};
-use crate::procfs::{self, Pid, Status, is_thread_of};
+use crate::procfs::{self, FileId, Pid, Status, is_thread_of};
 use crate::recording::Recording;
+use crate::report::{Lock, Position, Trace};
 use crate::tables::Table;
+
+/// Sees what the library does not record. The command has one, and the watchdog none.
+pub trait Probe {
+    /// It may be out of date, which [`is_unmoved`](Self::is_unmoved) would show.
+    fn blocked(&self, process: &Rc<Process>, tid: Pid) -> Option<Blocked>;
+
+    /// Whether the thread has slept without a break since it had this stamp.
+    fn is_unmoved(&self, process: &Process, tid: Pid, switches: u64) -> bool;
+
+    /// The holder of an object that does not hold its id, for a wait that `blocked` gave.
+    fn holder(&self, process: &Rc<Process>, tid: Pid) -> Option<Holder>;
+
+    fn children(&self, process: &Process) -> Vec<Pid>;
+
+    /// All the processes that can reach some shared memory, if no other ever could.
+    fn sharers(&self, memory: FileId) -> Option<Vec<Pid>>;
+
+    /// Whether another process has the same memory, as after `clone(CLONE_VM)`.
+    fn shares_all_memory(&self, pid: Pid) -> bool;
+
+    /// Forgets who was seen to share pipes, locks and memory, and looks in every process.
+    fn look_everywhere(&self);
+
+    fn position(&self, process: &Rc<Process>, tid: Pid) -> Option<Position>;
+
+    /// Gives the object that the thread awaits a better name than the symbol table's, if it can.
+    fn name(&self, process: &Rc<Process>, tid: Pid, wait: &Waiting, lock: &mut Lock);
+
+    /// What a wait on a semaphore is for, if an interpreter has made it.
+    fn meaning(&self, scan: &Scan, process: &Rc<Process>, tid: Pid) -> Option<Meaning>;
+
+    /// Puts an interpreter's names and frames in place of the machine's.
+    fn translate(&self, scan: &Scan, traces: &mut [Trace]);
+
+    /// Also of a thread that has ended since it was seen.
+    fn thread_name(&self, tid: Pid) -> Option<String>;
+}
 
 /// One look at a set of processes. Each is read when first needed.
 pub struct Scan<'a> {

@@ -8,7 +8,7 @@ use std::rc::Rc;
 use rsync_posix_formats::watch::objects::{History, SEMAPHORE_HISTORY};
 use rsync_posix_formats::watch::{Kind, Thread, Waiting};
 
-use crate::blocked::Awaited;
+use crate::blocked::{Awaited, Evidence, Meaning};
 use crate::graph::Need::{self, All, Any, On};
 use crate::holder::{Holder, HolderState};
 use crate::needs::{Dependency, Needs, Node, Rigour};
@@ -16,32 +16,6 @@ use crate::process::{Place, Process};
 use crate::procfs::Pid;
 use crate::scan::Scan;
 use crate::signals;
-
-/// What an interpreter's objects say that a wait is for.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Meaning {
-    /// The program has nothing to do until it is told to end.
-    Idle,
-    /// An event, a queue or the like, which nobody holds.
-    Signal,
-    /// The end of a thread, or of all the others.
-    Join(Option<Pid>),
-    Lock(Option<(Pid, Evidence)>),
-}
-
-/// How sure it is that the holders are the ones to release, from least to most.
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
-pub enum Evidence {
-    /// The waiter has taken units itself, as a producer does whose consumer has yet to begin.
-    Weak,
-    Unreturned,
-    /// So far each post has come from a holder.
-    Returned,
-    /// It is held for the length of a statement, such as Python's `with`.
-    Scoped,
-    /// The lock refuses any other thread.
-    Owned,
-}
 
 pub struct Holding {
     pub holders: Vec<Holder>,
@@ -235,7 +209,7 @@ impl Needs<'_> {
         ))
     }
 
-    /// Whether a suspected cycle is telling enough to be shown without the usual patience.
+    /// Whether a suspected cycle is telling enough to be shown without the usual delay.
     /// `is_stalled` says that none of a process's threads runs.
     pub(crate) fn is_telling(&self, cycle: &[Node], is_stalled: impl Fn(Pid) -> bool) -> bool {
         let judge = |&node: &Node| {

@@ -4,7 +4,7 @@ use std::fmt::{self, Display, Formatter, Write};
 
 use rsync_posix_formats::watch::Kind;
 
-use crate::groups::Grouped;
+use crate::groups::by_stack;
 use crate::holder::HolderState;
 use crate::naming::file_name;
 use crate::report::{Action, Fault, Finding, Frame, Lock, LockOrigin, Step, Thread, Trace};
@@ -280,6 +280,49 @@ fn write_stack(out: &mut Formatter, label: &str, stack: &[Frame], limit: usize) 
             Some(signal) => writeln!(out, "        interrupted by {signal} at {caller}"),
             None => writeln!(out, "        from {caller}"),
         })
+}
+
+/// So few threads are each told in full, unless they are alike in everything.
+const FEW: usize = 8;
+
+/// How many of a group are listed.
+const LISTED: usize = 6;
+
+/// Each trace or group of them, after an empty line.
+pub struct Grouped<'a>(pub &'a [Trace]);
+
+impl Display for Grouped<'_> {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        for group in by_stack(self.0) {
+            let (first, others) = (group[0], &group[1..]);
+            let headline = |trace| Headline(trace).to_string();
+            let are_alike = others.iter().all(|it| headline(it) == headline(first));
+            if group.len() <= if are_alike { 2 } else { FEW } {
+                group.iter().try_for_each(|it| write!(out, "\n{it}"))?;
+                continue;
+            }
+            write!(out, "\n{first}")?;
+            writeln!(
+                out,
+                "    {} more threads have the same stack:",
+                others.len()
+            )?;
+            for other in others.iter().take(LISTED) {
+                write!(out, "      {}", other.thread)?;
+                if other.thread.pid != first.thread.pid {
+                    write!(out, " of process {}", other.thread.pid.unwrap_or(0))?;
+                }
+                if !are_alike {
+                    write!(out, " {}", Headline(other))?;
+                }
+                writeln!(out)?;
+            }
+            if others.len() > LISTED {
+                writeln!(out, "      and {} more", others.len() - LISTED)?;
+            }
+        }
+        Ok(())
+    }
 }
 
 #[cfg(test)]

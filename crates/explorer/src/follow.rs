@@ -10,7 +10,7 @@ use crate::thread::On;
 use crate::world::{Chooser, World};
 
 /// How long to wait for another process to let a segment's thread go on.
-const PATIENCE_MS: u32 = 5000;
+const TIMEOUT_MS: u32 = 5000;
 
 impl World {
     pub fn follow_guide(&mut self, choices: Vec<Choice>) -> Choice {
@@ -62,7 +62,7 @@ impl World {
         if matches!(on, On::Kernel | On::Word { .. }) {
             self.wake_thread(id);
         }
-        for _ in 0..if self.has_peers { PATIENCE_MS } else { 1 } {
+        for _ in 0..if self.has_peers { TIMEOUT_MS } else { 1 } {
             self.notice_outside_events();
             let now = self.choices();
             if let Some(choice) = find(&now) {

@@ -12,8 +12,8 @@ use crate::world::{Alarm, World};
 use crate::{actions, region, sites};
 
 /// How long a run waits for the outside world, if it has peers there and if it has none we know of.
-const PATIENCE_WITH_PEERS: u64 = 60 * SECOND;
-const PATIENCE: u64 = SECOND;
+const TIMEOUT_WITH_PEERS: u64 = 60 * SECOND;
+const TIMEOUT: u64 = SECOND;
 
 /// One stretch of idleness.
 #[derive(Default)]
@@ -87,9 +87,9 @@ impl World {
         if !has_deadline
             && idle.waited
                 > if self.has_peers {
-                    PATIENCE_WITH_PEERS
+                    TIMEOUT_WITH_PEERS
                 } else {
-                    PATIENCE
+                    TIMEOUT
                 }
         {
             self.give_up(Verdict::Waiting);

@@ -26,9 +26,9 @@ pub struct Input {
     source: Option<File>,
 }
 
-fn is_readable(source: &File, patience: Duration) -> bool {
+fn is_readable(source: &File, timeout: Duration) -> bool {
     let mut set = [PollFd::new(source.as_fd(), PollFlags::POLLIN)];
-    sys::poll(&mut set, Some(patience));
+    sys::poll(&mut set, Some(timeout));
     set[0].any() == Some(true)
 }
 
@@ -74,10 +74,10 @@ impl Input {
         self.source.is_some() && self.file.metadata().is_ok_and(|file| file.atime() != 0)
     }
 
-    /// Reads to the end. With `patience` it stops early, or at a longer pause, and may be called again.
+    /// Reads to the end. With `timeout` it stops early, or at a longer pause, and may be called again.
     pub fn collect(
         &mut self,
-        patience: Option<Duration>,
+        timeout: Option<Duration>,
         is_interrupted: impl Fn() -> bool,
     ) -> io::Result<()> {
         let Some(mut source) = self.source.as_ref() else {
@@ -85,8 +85,8 @@ impl Input {
         };
         let (mut buffer, mut pauses) = (vec![0; 1 << 16], 0);
         while !is_interrupted() {
-            if !is_readable(source, patience.unwrap_or(Duration::from_millis(100))) {
-                if patience.is_some() {
+            if !is_readable(source, timeout.unwrap_or(Duration::from_millis(100))) {
+                if timeout.is_some() {
                     return Ok(());
                 }
                 pauses += 1;
@@ -108,7 +108,7 @@ impl Input {
             }
             self.file.write_all(&buffer[..length])?;
             let size = self.file.stream_position()?;
-            if patience.is_some() && size > EAGER_BYTES {
+            if timeout.is_some() && size > EAGER_BYTES {
                 break;
             }
             if size > MAX_BYTES {

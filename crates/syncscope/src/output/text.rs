@@ -2,8 +2,8 @@
 
 use std::fmt::{Result, Write};
 
-use rsync_posix_detector::groups::Grouped;
 use rsync_posix_detector::report::Frame;
+use rsync_posix_detector::text::Grouped;
 use rsync_posix_detector::text::Printable;
 
 use crate::notes;

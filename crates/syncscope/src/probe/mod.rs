@@ -10,23 +10,24 @@ mod names;
 mod position;
 mod sample;
 mod sharing;
+mod state;
 mod sweep;
 mod unwind;
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use gimli::X86_64;
 use rsync_posix_detector::Pid;
-use rsync_posix_detector::blocked::{Awaited, Blocked, Probe, Stamp};
+use rsync_posix_detector::blocked::Meaning;
+use rsync_posix_detector::blocked::{Awaited, Blocked, Stamp};
 use rsync_posix_detector::holder::{Holder, HolderState};
 use rsync_posix_detector::process::Process;
 use rsync_posix_detector::procfs::{self, FileId, Status};
 use rsync_posix_detector::report::{Lock, Position, State, Trace};
+use rsync_posix_detector::scan::Probe;
 use rsync_posix_detector::scan::Scan;
-use rsync_posix_detector::semaphores::Meaning;
 use rsync_posix_formats::watch::{Kind, Waiting};
 
 use crate::python::Python;
@@ -36,25 +37,11 @@ pub use family::Family;
 use futex::Futex;
 use sample::{Pulse, Sample};
 use sharing::Circle;
-use sweep::{Kept, Seen};
+pub use state::Prober;
 use unwind::{Stack, Unwinder};
 
 /// How soon a search of all stacks for a holder is repeated, if it found none.
 const HOLDER_RETRY: Duration = Duration::from_millis(500);
-
-#[derive(Clone)]
-pub struct Prober {
-    files: Rc<Files>,
-    root: Pid,
-    circle: Circle,
-    threads: RefCell<HashMap<Pid, Seen>>,
-    processes: RefCell<BTreeMap<Pid, Kept>>,
-    names: RefCell<names::Cache>,
-    python: Python,
-    sweeps: Cell<usize>,
-    /// It reads nothing anew, and tells what was last seen.
-    is_memory: bool,
-}
 
 impl Prober {
     /// For process `root` and its descendants, but for ourselves.

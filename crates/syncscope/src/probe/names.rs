@@ -1,6 +1,6 @@
 //! Names the objects that no symbol does: streams, and those on a stack or the heap.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -12,9 +12,10 @@ use rsync_posix_detector::process::Process;
 use rsync_posix_detector::report::Lock;
 use rsync_posix_formats::watch::{Kind, Waiting};
 
+use super::interrupt;
 use super::sample::{Pulse, Sample};
+use super::state::{Name, Prober, Root};
 use super::unwind::RawFrame;
-use super::{Prober, interrupt};
 use crate::symbols::{Machine, Read, Scope, Variable};
 
 /// A report lists no more threads than this that have one stack, so no more objects are named.
@@ -23,26 +24,8 @@ const NAMES_FOR_A_STACK: usize = 16;
 const STACKS: usize = 32;
 /// How many sleeping threads are stopped for one report, and how long each may take to stop.
 const STOPS: usize = 8;
-const PATIENCE: Duration = Duration::from_millis(50);
+const TIMEOUT: Duration = Duration::from_millis(50);
 const MAX_STREAMS: usize = 4096;
-
-/// A variable's path, and its function if it is a local.
-type Name = (String, Option<String>);
-
-#[derive(Clone, Default)]
-pub struct Cache {
-    names: HashMap<(Pid, u64), Option<Name>>,
-    attempts: HashMap<Vec<u64>, usize>,
-    stops: usize,
-    common_roots: HashMap<Pid, Rc<[Root]>>,
-}
-
-/// A variable from which to search.
-struct Root {
-    variable: Variable,
-    module: Module,
-    function: Option<String>,
-}
 
 impl Prober {
     pub(super) fn improve_name(
@@ -129,7 +112,7 @@ impl Prober {
                 && sample.is_current(&Pulse::of(tid)?);
             is_worthwhile.then_some(())?;
             self.names.borrow_mut().stops += 1;
-            let context = interrupt::context_of(process.memory(), tid, PATIENCE).ok()?;
+            let context = interrupt::context_of(process.memory(), tid, TIMEOUT).ok()?;
             let pulse = sample.pulse.clone();
             self.keep(
                 tid,

@@ -16,7 +16,7 @@ use super::calls::Purpose;
 use super::futex::{self, Futex};
 use super::handlers;
 use super::sample::Sample;
-use super::sweep::Refusal;
+use super::state::Refusal;
 use super::unwind::RawFrame;
 use crate::symbols::readable;
 

@@ -4,15 +4,15 @@ use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use nix::errno::Errno;
 use rsync_posix_detector::Pid;
-use rsync_posix_detector::blocked::Probe;
 use rsync_posix_detector::process::Process;
 use rsync_posix_detector::report::State;
+use rsync_posix_detector::scan::Probe;
 use rsync_posix_detector::scan::Scan;
 
 use super::sample::{Pulse, Sample, Ticks, may_be_in_long_call};
-use super::{Family, Prober, interrupt};
+use super::state::{Kept, Prober, Refusal, Seen};
+use super::{Family, interrupt};
 
 /// What a sweep may spend on each class of threads. A new sample costs this much more than
 /// finding that the last one still holds.
@@ -24,34 +24,7 @@ const LAYOUT_LIFETIME: Duration = Duration::from_secs(1);
 
 /// For a report: how long running threads get to fall asleep, and all the others to stop.
 const GRACE: Duration = Duration::from_millis(40);
-const SURVEY_PATIENCE: Duration = Duration::from_millis(700);
-
-#[derive(Clone)]
-pub struct Seen {
-    pub sample: Rc<Sample>,
-    /// The last that had a stack.
-    pub last_located: Option<Rc<Sample>>,
-    checked: Instant,
-    /// When it was last seen to have slept, or was stopped.
-    awake_since: Instant,
-    pub refusal: Option<Refusal>,
-}
-
-/// Why a running thread was not stopped.
-#[derive(Clone, Copy)]
-pub enum Refusal {
-    /// It may be in a long `read` or `write`, which a stop would cut short.
-    InKernel,
-    Ptrace(Errno),
-}
-
-/// The last look at a process, by which it can be described after its end.
-#[derive(Clone)]
-pub struct Kept {
-    process: Rc<Process>,
-    first_seen: Instant,
-    layout_read: Option<Instant>,
-}
+const SURVEY_TIMEOUT: Duration = Duration::from_millis(700);
 
 impl Prober {
     /// Brings the thread's sample up to date.
@@ -233,9 +206,9 @@ impl Prober {
             std::thread::sleep(Duration::from_micros(500));
         }
         for (process, tid) in running {
-            if let Some(left) = SURVEY_PATIENCE.checked_sub(start.elapsed()) {
+            if let Some(left) = SURVEY_TIMEOUT.checked_sub(start.elapsed()) {
                 let earlier = ticks.get(&tid).copied().unwrap_or_default();
-                self.stop(process, tid, earlier, left.min(SURVEY_PATIENCE / 3));
+                self.stop(process, tid, earlier, left.min(SURVEY_TIMEOUT / 3));
             }
         }
     }

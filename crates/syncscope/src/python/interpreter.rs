@@ -11,9 +11,8 @@ use rsync_posix_detector::process::Process;
 use rsync_posix_detector::{Pid, procfs};
 
 use super::frame::{self, Frame};
-use super::heap::Heap;
+use super::heap::{Heap, Object};
 use super::layout::{Layout, Offset, VERSIONS};
-use super::locks::Taking;
 use crate::symbols::Files;
 
 /// A list that is being changed can seem to have no end.
@@ -32,6 +31,17 @@ struct Thread {
     ident: u64,
     innermost: Option<u64>,
     stack: OnceCell<Vec<Frame>>,
+}
+
+/// A thread's hold on a lock.
+#[derive(Clone, Copy)]
+pub struct Taking {
+    pub tid: Pid,
+    pub lock: Object,
+    /// Which of the thread's frames took it, and where.
+    pub frame: usize,
+    pub line: Option<u32>,
+    pub is_scoped: bool,
 }
 
 impl Interpreter {

@@ -3,11 +3,11 @@
 use std::path::Path;
 
 use rsync_posix_detector::Pid;
-use rsync_posix_detector::semaphores::Evidence;
+use rsync_posix_detector::blocked::Evidence;
 
 use super::frame::{Frame, receiver};
 use super::heap::Object;
-use super::interpreter::Interpreter;
+use super::interpreter::{Interpreter, Taking};
 use super::names;
 use crate::symbols::Files;
 
@@ -26,17 +26,6 @@ pub enum Wait {
     Event,
     /// For a queue, a condition or the like.
     Signal,
-}
-
-/// A thread's hold on a lock.
-#[derive(Clone, Copy)]
-pub struct Taking {
-    pub tid: Pid,
-    pub lock: Object,
-    /// Which of the thread's frames took it, and where.
-    pub frame: usize,
-    pub line: Option<u32>,
-    pub is_scoped: bool,
 }
 
 impl Interpreter {

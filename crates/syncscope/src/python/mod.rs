@@ -18,11 +18,11 @@ use std::time::{Duration, Instant};
 use nix::time::{ClockId, clock_gettime};
 use rsync_posix_detector::Pid;
 use rsync_posix_detector::blocked::{Awaited, Stamp};
+use rsync_posix_detector::blocked::{Evidence, Meaning};
 use rsync_posix_detector::process::Process;
 use rsync_posix_detector::procfs::Status;
 use rsync_posix_detector::report::Trace;
 use rsync_posix_detector::scan::Scan;
-use rsync_posix_detector::semaphores::{Evidence, Meaning};
 
 use crate::symbols::Files;
 use interpreter::Interpreter;

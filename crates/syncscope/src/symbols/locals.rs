@@ -6,7 +6,7 @@ use std::rc::Rc;
 use gimli::{AttributeValue, Expression, Location, constants as dw};
 
 use super::machine::{Machine, Read};
-use super::variables::{Bytes, Entry, MAX_DEPTH, Variables};
+use super::variables::{Bytes, Entry, MAX_DEPTH, Pointer, Variables, is_pointer};
 
 /// Limits of one search: pointers in a row, objects visited, and pointers in one object.
 const MAX_HOPS: usize = 4;
@@ -43,14 +43,6 @@ impl Storage {
             Self::Words(words) => Some(words.iter().find(|it| it.0 == offset)?.1),
         }
     }
-}
-
-/// A pointer within an object.
-#[derive(Clone)]
-pub(super) struct Pointer {
-    offset: u64,
-    path: String,
-    to: Entry,
 }
 
 /// A way from a variable to an object.
@@ -277,11 +269,4 @@ impl Variables {
 fn is_guard(type_name: &str) -> bool {
     let template = type_name.split_once('<').map_or("", |it| it.0);
     (["Guard", "_guard", "_lock"].iter()).any(|it| template.ends_with(it))
-}
-
-pub(super) fn is_pointer(entry: &Entry) -> bool {
-    matches!(
-        entry.data.tag(),
-        dw::DW_TAG_pointer_type | dw::DW_TAG_reference_type | dw::DW_TAG_rvalue_reference_type
-    )
 }

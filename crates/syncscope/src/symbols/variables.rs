@@ -11,8 +11,6 @@ use gimli::{
     AttributeValue, DebuggingInformationEntry, DwAt, Dwarf, Unit, UnitOffset, constants as dw,
 };
 
-use super::locals::{Pointer, is_pointer};
-
 pub type Bytes = gimli::EndianSlice<'static, gimli::LittleEndian>;
 
 /// Damaged debug information may describe a type that contains itself.
@@ -59,6 +57,21 @@ impl Entry {
     pub fn key(&self) -> Key {
         (self.unit, self.data.offset())
     }
+}
+
+/// A pointer within an object.
+#[derive(Clone)]
+pub(super) struct Pointer {
+    pub(super) offset: u64,
+    pub(super) path: String,
+    pub(super) to: Entry,
+}
+
+pub(super) fn is_pointer(entry: &Entry) -> bool {
+    matches!(
+        entry.data.tag(),
+        dw::DW_TAG_pointer_type | dw::DW_TAG_reference_type | dw::DW_TAG_rvalue_reference_type
+    )
 }
 
 impl Variables {
