@@ -214,11 +214,11 @@ fn a_commit_that_backs_out_keeps_the_mark() {
 #[test]
 fn a_retry_that_times_out_leaves_the_others_their_wake() {
     check(2, |stage| {
-        let patient = spawn(stage, |stage| stage.await_any(1, &[0], &Deadline::NEVER));
+        let untimed = spawn(stage, |stage| stage.await_any(1, &[0], &Deadline::NEVER));
         let hasty = stage.await_any(2, &[0], &Deadline::after(1));
         assert_eq!(hasty, Err(Errno::ETIMEDOUT));
         stage.set(0, 0, 1);
-        patient.join().unwrap().unwrap();
+        untimed.join().unwrap().unwrap();
     });
 }
 

@@ -160,10 +160,10 @@ fn with_target<T>(
         input: Input::new().cannot(READING)?,
         interruption,
     };
-    let collect = |target: &mut Target, patience| {
+    let collect = |target: &mut Target, time_limit| {
         target
             .input
-            .collect(patience, || target.interruption.get().is_some())
+            .collect(time_limit, || target.interruption.get().is_some())
             .cannot(READING)
     };
     if target.input.is_on_offer() {

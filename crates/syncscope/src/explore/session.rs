@@ -13,7 +13,7 @@ use super::region::processors;
 use super::report::{Account, Effort, Report};
 use super::run::{Halt, Order, Printed, Result};
 use super::search::{Findings, Goal, Sample, Tally, digest, search};
-use super::shrink::{patience, shrink};
+use super::shrink::{shrink, time_limit};
 use super::story::{Story, count};
 use super::target::Target;
 use crate::args::ExploreOptions;
@@ -203,7 +203,7 @@ impl Session<'_> {
 
     fn repeats(&mut self, sample: &Sample, order: Order) -> Result<bool> {
         let (job, start) = (&mut self.jobs[sample.job], Instant::now());
-        let run = match job.run(order, || start.elapsed() > patience(&sample.run)) {
+        let run = match job.run(order, || start.elapsed() > time_limit(&sample.run)) {
             Ok(run) => run,
             Err(halt) => {
                 return self

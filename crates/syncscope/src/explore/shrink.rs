@@ -38,7 +38,7 @@ fn cost(run: &Run, schedule: &Schedule) -> Cost {
 }
 
 /// How long a run may take that is much like `run`.
-pub fn patience(run: &Run) -> Duration {
+pub fn time_limit(run: &Run) -> Duration {
     run.time * 20 + Duration::from_secs(5)
 }
 

@@ -19,12 +19,12 @@ use crate::symbols::Registers;
 /// The kernel's "start the call again, unless a handler runs".
 const ERESTARTNOHAND: i64 = 514;
 
-pub fn context_of(memory: &Memory, tid: Pid, patience: Duration) -> nix::Result<Context> {
+pub fn context_of(memory: &Memory, tid: Pid, time_limit: Duration) -> nix::Result<Context> {
     let trace = || {
         let tracee = nix::unistd::Pid::from_raw(tid as i32);
         ptrace::seize(tracee, ptrace::Options::empty())?;
         ptrace::interrupt(tracee)?;
-        let deadline = Instant::now() + patience;
+        let deadline = Instant::now() + time_limit;
         let registers = loop {
             match ptrace::getregs(tracee) {
                 Err(Errno::ESRCH) if Instant::now() < deadline => {

@@ -66,7 +66,7 @@ impl Prober {
 
     /// Stops the thread if it has run for a while without sleeping, and not in the kernel. It is
     /// then unlikely to be in a call that a stop would cut short.
-    fn stop(&self, process: &Process, tid: Pid, earlier: Ticks, patience: Duration) {
+    fn stop(&self, process: &Process, tid: Pid, earlier: Ticks, time_limit: Duration) {
         let is_due = self.threads.borrow().get(&tid).is_some_and(|seen| {
             seen.sample.pulse.state == State::Running
                 && seen.sample.sequence.is_none()
@@ -80,7 +80,7 @@ impl Prober {
         let context = match may_be_in_long_call(tid, earlier) {
             true => Err(Refusal::InKernel),
             false => {
-                interrupt::context_of(process.memory(), tid, patience).map_err(Refusal::Ptrace)
+                interrupt::context_of(process.memory(), tid, time_limit).map_err(Refusal::Ptrace)
             }
         };
         let refusal = context.as_ref().err().copied();
