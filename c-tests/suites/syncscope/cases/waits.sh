@@ -166,6 +166,11 @@ case_waits_in_glibc() {
     says_then 'waits for barrier `start_line`' "$(site await_others hangs.c barrier-wait)"
 }
 
+case_waits_for_a_thread_that_starts_late() {
+    exits 98 "$syncscope" run -- env -i "$programs/hangs" join_late_starter
+    says 'waits for thread "late"'
+}
+
 case_waits_in_a_static_program() {
     "$programs/two_mutexes-static" >out &
     eventually is_accused $!

@@ -2,6 +2,7 @@
 #include "common.h"
 
 #include <fcntl.h>
+#include <sys/syscall.h>
 
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 static pthread_rwlock_t cache_lock = PTHREAD_RWLOCK_INITIALIZER;
@@ -408,7 +409,24 @@ static void on_shared_objects(void)
     }
 }
 
-PLAY(SCENARIO(on_shared_objects), SCENARIO(biased_upgrade), SCENARIO(biased_second_read),
+/* For a while it has no robust list, like a thread that has yet to run. */
+static void *start_late(void *unused)
+{
+    void *list;
+    size_t size;
+    MUST(syscall(SYS_get_robust_list, 0, &list, &size) || syscall(SYS_set_robust_list, NULL, size));
+    sleep_ms(600);
+    MUST(syscall(SYS_set_robust_list, list, size));
+    return await_ready(unused);
+}
+
+static void join_late_starter(void)
+{
+    finish(start("late", start_late, NULL));
+}
+
+PLAY(SCENARIO(join_late_starter), SCENARIO(on_shared_objects),
+     SCENARIO(biased_upgrade), SCENARIO(biased_second_read),
      SCENARIO(rwlock_upgrade), SCENARIO(second_read_behind_writer), SCENARIO(spinlock_and_mutex),
      SCENARIO(once_and_mutex), SCENARIO(owner_gone), SCENARIO(owner_gone_in_busy_process),
      SCENARIO(relock), SCENARIO(held_across_fork), SCENARIO(all_blocked),

@@ -58,16 +58,20 @@ pub fn entry_point(frame: &RawFrame) -> Option<(&'static str, Kind)> {
     ENTRY_POINTS.iter().find(|it| it.0 == name).copied()
 }
 
+/// The kernel clears a thread's id, and wakes its waiters as it would those of a shared word.
+pub fn join(process: &Process, call: Call) -> Option<Futex> {
+    let is_private = call.arguments[1] as i32 & libc::FUTEX_PRIVATE_FLAG != 0;
+    (!is_private).then(|| process.owner_of(call.arguments[0]).map(Futex::Join))?
+}
+
 pub fn recognise(process: &Process, call: Call, stack: &Stack, read: Read) -> Option<Futex> {
     let (operation, word, expected) = (
         call.futex_operation()?,
         call.arguments[0],
         call.arguments[2] as u32,
     );
-    // The kernel clears a thread's id, and wakes its waiters as it would those of a shared word.
-    let is_private = call.arguments[1] as i32 & libc::FUTEX_PRIVATE_FLAG != 0;
-    if let Some(tid) = (!is_private).then(|| process.owner_of(word)).flatten() {
-        return Some(Futex::Join(tid));
+    if let Some(join) = join(process, call) {
+        return Some(join);
     }
     let frames = &stack.frames[..stack.frames.len().min(DEPTH)];
     let object = |(index, frame)| {

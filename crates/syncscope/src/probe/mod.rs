@@ -104,7 +104,7 @@ impl Prober {
     }
 
     fn futex(&self, process: &Process, tid: Pid, sample: &Sample) -> Option<Futex> {
-        *sample.futex.get_or_init(|| {
+        let known = *sample.futex.get_or_init(|| {
             let call = sample
                 .call
                 .filter(|call| call.futex_operation().is_some())?;
@@ -112,7 +112,14 @@ impl Prober {
             futex::recognise(process, call, stack, &|address| {
                 sample.word(process, address)
             })
-        })
+        });
+        match known {
+            // A thread that has yet to run has no control block to be known by.
+            Some(Futex::Object {
+                kind: Kind::Futex, ..
+            }) => futex::join(process, sample.call?).or(known),
+            _ => known,
+        }
     }
 
     fn awaited(&self, process: &Process, tid: Pid, sample: &Sample) -> Option<Awaited> {
