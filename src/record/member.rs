@@ -17,7 +17,7 @@ const HANDOVER: u32 = 250;
 
 /// Among this many owners, the kernel's walk past their locks is much of the cost of finding a
 /// token.
-pub const MANY_OWNERS: u32 = 8;
+const MANY_OWNERS: u32 = 8;
 
 /// An owner's entry in a table.
 #[derive(Clone, Copy)]

@@ -172,7 +172,7 @@ static int stand_by(void *)
 static const struct {
     const char *name;
     int count;
-} bystanders[] = {{"alone", 0}, {"in_a_crowd", 8}};
+} bystanders[] = {{"alone", 0}, {"in_a_crowd", 8}, {"in_a_large_crowd", 32}};
 
 TEST_EACH(the_table_agrees_with_the_kernel, bystanders, library_only(), with_options("shm_locks=%s/table"),
           time_limit(180))

@@ -199,7 +199,7 @@ TEST_EACH(a_new_file_inherits_nothing, engines, ON_EACH_ENGINE)
 
 TEST_EACH(an_unlock_among_many_owners_refuses_a_path_descriptor, engines, ON_EACH_ENGINE)
 {
-    for (int i = 0; i < 10; i++)
+    for (int i = 0; i < 36; i++)
         start_holder(try_lock, F_RDLCK, 100, 1);
     int path = open(case_path("file"), O_PATH);
     int fd = open_locked(F_WRLCK, 0, 1);
@@ -211,7 +211,7 @@ TEST_EACH(an_unlock_among_many_owners_refuses_a_path_descriptor, engines, ON_EAC
 /* Among many owners an unlock checks the file, and not the token. */
 TEST_EACH(an_unlock_in_a_crowd_reaches_the_right_locks, engines, ON_EACH_ENGINE)
 {
-    struct holder *crowd[10];
+    struct holder *crowd[36];
     for (size_t i = 0; i < COUNT_OF(crowd); i++)
         crowd[i] = start_holder(try_lock, F_RDLCK, 100, 1);
     int other = open_named("second", O_RDWR);

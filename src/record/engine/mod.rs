@@ -13,7 +13,7 @@ pub use call::Call;
 use super::cache::{self, Borrowed};
 use super::error::Error;
 use super::folders;
-use super::member::{MANY_OWNERS, Member};
+use super::member::Member;
 use super::request::Access;
 use super::table::{Lock, Table};
 use super::target::{Family, Target};
@@ -110,7 +110,9 @@ impl Call {
         let look_ups = cache::LOOK_UPS.load(Relaxed);
         // If the token has gone since it was seen, so have all the process's locks on the file, and
         // it cannot have taken others without a look-up. Then an unlock may go anywhere.
-        if member.table.rough_owners() >= MANY_OWNERS
+        // That takes two quick calls, which pays once the kernel has this many tokens to pass.
+        const SLOW_TOKEN_CHECK: u32 = 32;
+        if member.table.rough_owners() >= SLOW_TOKEN_CHECK
             && self.family == Family::Process
             && self.is_unlock()
             && member.seen_at.load(Relaxed) == look_ups
